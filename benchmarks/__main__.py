@@ -1,0 +1,18 @@
+"""Run the benchmarks named on the command line, or all of them."""
+
+import importlib
+import os
+import platform
+import sys
+
+import jax
+import QuantLib as ql
+
+BENCHMARKS = ["european", "fitting"]
+
+print(f"{jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores; ", end="")
+print(f"JAX {jax.__version__}, QuantLib {ql.__version__}")
+for name in sys.argv[1:] or BENCHMARKS:
+    if name not in BENCHMARKS:
+        sys.exit(f"No benchmark is called {name}. Choose from: {', '.join(BENCHMARKS)}.")
+    importlib.import_module(f"benchmarks.{name}").run()

@@ -1,0 +1,32 @@
+"""A European Bates chain, beside QuantLib's BatesEngine."""
+
+import numpy as np
+import QuantLib as ql
+
+import jaxopt_pricing as jp
+from benchmarks import quantlib_peer as peer
+from benchmarks.timing import measure, report_ratio
+
+
+def run() -> None:
+    market, model = peer.EXAMPLE_MARKET, peer.EXAMPLE_BATES
+    days, strikes = np.linspace(7, 730, 20).round(), np.linspace(70, 130, 100)
+    engine = ql.BatesEngine(peer.bates_model(market, model), 144)
+    options = [peer.option(strike, day, "put", engine) for day in days for strike in strikes]
+    theirs = measure(lambda: peer.reprice(options))
+
+    grid = jp.Option(strikes, days[:, None] / 365, "put")
+    flat = jp.Option(np.tile(strikes, days.size), np.repeat(days / 365, strikes.size), "put")
+    exact = jp.price(flat, market, model, jp.GaussKronrod())
+    for name, chain in [("20 expiries by 100 strikes", grid), ("the same as a flat list", flat)]:
+        ours = measure(lambda chain=chain: jp.price(chain, market, model))
+        report_ratio(
+            f"European Bates, {name}, each option",
+            ours,
+            len(options),
+            theirs.seconds / len(options),
+            max_error=f"{abs(ours.result.ravel() - exact).max():.1e}",
+            peer_error=f"{abs(np.array(theirs.result) - exact).max():.1e}",
+        )
+    greeks = measure(lambda: jp.greeks(grid, market, model))
+    report_ratio("Every Greek of that chain, beside the peer's price alone", greeks, 2000, theirs.seconds / 2000)

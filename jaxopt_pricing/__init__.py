@@ -1,0 +1,55 @@
+"""Differentiable option pricing in JAX: `price = method(option, market, model)`."""
+
+import os
+
+import jax
+
+from jaxopt_pricing.contracts import Bermudan, Option
+from jaxopt_pricing.market import Curve, Dividends, Market
+from jaxopt_pricing.methods.closed_form import ClosedForm
+from jaxopt_pricing.methods.fourier.gauss_kronrod import GaussKronrod
+from jaxopt_pricing.methods.fourier.lewis import Fourier
+from jaxopt_pricing.models.base import Model, parameter
+from jaxopt_pricing.models.bates import Bates
+from jaxopt_pricing.models.black_scholes import BlackScholes
+from jaxopt_pricing.models.heston import Heston
+from jaxopt_pricing.models.merton import Merton
+from jaxopt_pricing.models.variance_gamma import VarianceGamma
+from jaxopt_pricing.pytrees import pytree
+from jaxopt_pricing.verbs.distribution import density, moments
+from jaxopt_pricing.verbs.evaluation import AccuracyWarning
+from jaxopt_pricing.verbs.greeks import greeks
+from jaxopt_pricing.verbs.implied_vol import VolStatus, implied_vol
+from jaxopt_pricing.verbs.price import price
+
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+SVJD = Bates
+
+__all__ = [
+    "AccuracyWarning",
+    "Bates",
+    "Bermudan",
+    "BlackScholes",
+    "ClosedForm",
+    "Curve",
+    "Dividends",
+    "Fourier",
+    "GaussKronrod",
+    "Heston",
+    "Market",
+    "Merton",
+    "Model",
+    "Option",
+    "SVJD",
+    "VarianceGamma",
+    "VolStatus",
+    "density",
+    "greeks",
+    "implied_vol",
+    "moments",
+    "parameter",
+    "price",
+    "pytree",
+]

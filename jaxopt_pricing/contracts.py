@@ -1,0 +1,136 @@
+"""What is priced: options on one asset or on a basket, and when they may be exercised."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.domains import within
+from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, replace, static
+
+SIGNS = {"call": 1.0, "put": -1.0, "straddle": 0.0}
+
+BASKETS: dict[str, Callable[[Array], Array]] = {
+    "max": lambda spots: jnp.max(spots, axis=-1),
+    "min": lambda spots: jnp.min(spots, axis=-1),
+    "arithmetic": lambda spots: jnp.mean(spots, axis=-1),
+    "geometric": lambda spots: jnp.exp(jnp.mean(jnp.log(spots), axis=-1)),
+}
+
+# A date that differs from the expiry by rounding alone is the expiry.
+DATE_SLACK = 1e-9
+
+
+@pytree
+class Bermudan:
+    """Exercise on `dates` evenly spaced dates (the last at expiry, none today), or at `times` and at expiry."""
+
+    dates: int | None = static(None)
+    times: Numeric = None
+
+    def __post_init__(self) -> None:
+        if (self.dates is None) == (self.times is None):
+            raise ValueError("Give Bermudan either dates=n or times=[...], and not both.")
+        if self.dates is not None:
+            domains.check_count("dates", self.dates)
+            return
+        self.__dict__["times"] = domains.check_times("Exercise times", self.times, domains.POSITIVE)
+        if not self.times.size:
+            raise ValueError("Bermudan times is empty: give at least one exercise time.")
+
+    def is_valid(self) -> Numeric:
+        return True if self.times is None else domains.are_times(self.times, domains.POSITIVE)
+
+    def schedule(self, expiry: Numeric) -> Array:
+        """The exercise times of an option with this one expiry."""
+        if self.dates is None:
+            return jnp.asarray(self.times)
+        # Beside `dates`, `times` is set only by `aged`, and moves every date alike.
+        offset = 0.0 if self.times is None else self.times[0] - 1.0
+        return (expiry - offset) * (jnp.arange(1, self.dates + 1) / self.dates) + offset
+
+    def aged(self, elapsed: Numeric) -> "Bermudan":
+        """The same calendar dates, seen `elapsed` years later."""
+        return replace(self, times=(jnp.ones(1) if self.times is None else self.times) - elapsed)
+
+
+@pytree
+class Kinds:
+    """An array of option kinds, held as signs so that JAX can batch it."""
+
+    signs: Numeric
+    has_straddles: bool = static()
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(["put", "straddle", "call"])[np.asarray(self.signs).astype(int) + 1]
+
+
+class Contract:
+    """What options on one asset and on a basket share."""
+
+    strike: Numeric
+    expiry: Numeric
+    kind: Any
+    exercise: Any
+
+    def __post_init__(self) -> None:
+        domains.check_fields(self)
+        self.__dict__["kind"] = _checked_kind(self.kind)
+        domains.broadcast_shape(
+            {"strike": np.shape(self.strike), "expiry": np.shape(self.expiry), "kind": np.shape(self.sign)}
+        )
+        if not isinstance(self.exercise, Bermudan):
+            if not isinstance(self.exercise, str) or self.exercise not in ("european", "american"):
+                raise ValueError(f"exercise={self.exercise!r} is not 'european', 'american' or a Bermudan(...).")
+            self.__dict__["exercise"] = str(self.exercise)
+        elif self.exercise.times is not None and is_concrete(self.exercise, self.expiry):
+            last, expiry = np.asarray(self.exercise.times)[-1], np.min(np.asarray(self.expiry), initial=np.inf)
+            if last > expiry + DATE_SLACK:
+                raise ValueError(f"The exercise time {last:g} is past the expiry, {expiry:g}.")
+
+    @property
+    def style(self) -> str:
+        """One of "european", "american" and "bermudan"."""
+        return "bermudan" if isinstance(self.exercise, Bermudan) else self.exercise
+
+    @property
+    def sign(self) -> Numeric:
+        """1 for a call, -1 for a put and 0 for a straddle."""
+        return self.kind.signs if isinstance(self.kind, Kinds) else SIGNS[self.kind]
+
+    @property
+    def has_straddles(self) -> bool:
+        return self.kind.has_straddles if isinstance(self.kind, Kinds) else self.kind == "straddle"
+
+    def exercise_value(self, level: Numeric) -> Array:
+        """What exercise at this level of the underlying pays. It is negative out of the money."""
+        gain = level - self.strike
+        if not self.has_straddles:
+            return jnp.multiply(self.sign, gain)
+        return jnp.where(self.sign == 0, jnp.abs(gain), self.sign * gain)
+
+    def payoff(self, level: Numeric) -> Array:
+        return jnp.maximum(self.exercise_value(level), 0.0)
+
+
+@pytree
+class Option(Contract):
+    """Calls, puts or straddles on one asset. `strike`, `expiry` (in years) and `kind` broadcast against each other."""
+
+    strike: Numeric = within(domains.POSITIVE)
+    expiry: Numeric = within(domains.NON_NEGATIVE)
+    kind: Any
+    exercise: Any = "european"
+
+
+def _checked_kind(kind: Any) -> str | Kinds:
+    if isinstance(kind, Kinds):
+        return kind
+    names = np.asarray(kind).astype(str)
+    signs = np.select([names == name for name in SIGNS], list(SIGNS.values()), np.nan)
+    if np.isnan(signs).any():
+        domains.check_choice("kind", str(names[np.isnan(signs)][0]), SIGNS)
+    return Kinds(signs, bool((signs == 0).any())) if names.ndim else str(names)

@@ -1,0 +1,1 @@
+"""Integral equations and analytic approximations for American options under Black-Scholes."""

@@ -1,0 +1,58 @@
+"""What a numerical method must provide."""
+
+from jax import Array
+
+from jaxopt_pricing.contracts import Option
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.rows import Sharing
+
+
+class Method:
+    """A way to compute a price. A subclass is decorated with `pytree` and holds only `static` settings."""
+
+    def refusal(self, problem: Problem) -> str | None:
+        """Why the method cannot price this kind of problem, as in "it needs flat rates", or None if it can."""
+        raise NotImplementedError
+
+    def price(self, problem: Problem) -> Array:
+        """The prices of valid, unexpired options: NaN where the method cannot reach its accuracy."""
+        raise NotImplementedError
+
+    def sharing(self, problem: Problem) -> Sharing | None:
+        """Which options share work, so that a flat list can be grouped before it is compiled."""
+        return None
+
+    def specialized(self, problem: Problem) -> "Method":
+        """The method after a look at whichever inputs are concrete: the place to raise, or to leave out unused code."""
+        return self
+
+
+def unmet(
+    problem: Problem,
+    *,
+    styles: tuple[str, ...],
+    models: tuple[type, ...] = (),
+    curves: bool = True,
+    dividends: bool = True,
+    straddles: bool = True,
+) -> str | None:
+    """The usual reasons to refuse. The keywords say what the method accepts."""
+    option, market, model = problem
+    if not isinstance(option, Option):
+        return "it does not price baskets"
+    if option.style not in styles:
+        return f"it prices only {' and '.join(style.title() for style in styles)} options"
+    if models and not isinstance(model, models):
+        return f"it needs the {' or '.join(kind.__name__ for kind in models)} model"
+    if not curves and market.has_curves:
+        return "it needs a flat rate and yield"
+    if not dividends and market.dividends is not None:
+        return "it does not handle cash dividends"
+    if not straddles and option.has_straddles:
+        return "it does not price straddles"
+    return None
+
+
+def law_columns(problem: Problem) -> set[str]:
+    """The columns that fix the law of the log return: the expiry and the model's parameters."""
+    return {name for name in problem.columns() if name == "expiry" or name.startswith("model.")}

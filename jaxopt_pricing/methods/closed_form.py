@@ -1,0 +1,23 @@
+"""The Black-Scholes formula."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_pricing import black
+from jaxopt_pricing.methods.base import Method, unmet
+from jaxopt_pricing.models.black_scholes import BlackScholes
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.pytrees import pytree
+
+
+@pytree
+class ClosedForm(Method):
+    """The exact price of a European option under Black-Scholes."""
+
+    def refusal(self, problem: Problem) -> str | None:
+        return unmet(problem, styles=("european",), models=(BlackScholes,), dividends=False)
+
+    def price(self, problem: Problem) -> Array:
+        option, market, model = problem
+        forward, deviation = market.forward(option.expiry), model.vol * jnp.sqrt(option.expiry)
+        return market.discount(option.expiry) * black.price(forward, option.strike, deviation, option.sign)

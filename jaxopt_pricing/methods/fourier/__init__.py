@@ -1,0 +1,1 @@
+"""Methods that invert the characteristic function."""

@@ -1,0 +1,1 @@
+"""Methods that step backward on a tree or a grid."""

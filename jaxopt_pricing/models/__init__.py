@@ -1,0 +1,1 @@
+"""The dynamics of the underlying, one model a file."""

@@ -1,0 +1,31 @@
+"""Stochastic variance with jumps."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_pricing.models import jumps
+from jaxopt_pricing.models.heston import SquareRootVariance
+from jaxopt_pricing.pytrees import Numeric, pytree
+
+
+@pytree
+class Bates(SquareRootVariance):
+    """Heston's variance with Merton's jumps (Bates 1996), also called SVJD."""
+
+    jump_rate: Numeric = jumps.rate_parameter()
+    jump_mean: Numeric = jumps.mean_parameter()
+    jump_std: Numeric = jumps.std_parameter()
+
+    @property
+    def jumps(self) -> jumps.Jumps:
+        return jumps.Jumps(self.jump_rate, self.jump_mean, self.jump_std)
+
+    def characteristic_exponent(self, u: Array, t: Array) -> Array:
+        return super().characteristic_exponent(u, t) + t * self.jumps.exponent(u)
+
+    def exponent_swing(self, u: Array, t: Array) -> Array:
+        return t * self.jumps.swing(u)
+
+    def cumulants(self, t: Array) -> Array:
+        pairs = zip(super().cumulants(t), self.jumps.cumulants(), strict=True)
+        return jnp.stack([diffusion + t * jump for diffusion, jump in pairs])

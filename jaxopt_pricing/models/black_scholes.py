@@ -1,0 +1,22 @@
+"""Constant volatility."""
+
+from jax import Array
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.models.base import Model, parameter
+from jaxopt_pricing.pytrees import Numeric, pytree
+
+
+def diffusion_exponent(u: Array, vol: Numeric) -> Array:
+    """The characteristic exponent, for one year, of a driftless geometric Brownian motion."""
+    return -0.5 * vol**2 * u * (u + 1j)
+
+
+@pytree
+class BlackScholes(Model):
+    """Geometric Brownian motion (Black and Scholes 1973)."""
+
+    vol: Numeric = parameter(domains.VOL, typical=(0.1, 0.5), search=(0.001, 5.0))
+
+    def characteristic_exponent(self, u: Array, t: Array) -> Array:
+        return t * diffusion_exponent(u, self.vol)

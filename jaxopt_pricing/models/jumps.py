@@ -1,0 +1,61 @@
+"""Lognormal jumps at Poisson times, as in the Merton and Bates models."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.models.base import parameter
+from jaxopt_pricing.numerics.elementary import complex_exp
+from jaxopt_pricing.pytrees import Numeric
+
+# A log jump this far down is ruin to machine precision, and keeps jump_mean=-inf out of the arithmetic.
+_RUIN = -80.0
+
+
+def rate_parameter() -> Any:
+    return parameter(domains.NON_NEGATIVE, typical=(0.05, 1.5), search=(0.0, 50.0))
+
+
+def mean_parameter() -> Any:
+    return parameter(domains.Domain(upper=5.0, allows_minus_infinity=True), typical=(-0.3, 0.02), search=(-3.0, 1.0))
+
+
+def std_parameter() -> Any:
+    return parameter(domains.Domain(0.0, 5.0), typical=(0.04, 0.3), search=(0.005, 2.0))
+
+
+class Jumps(NamedTuple):
+    """`rate` jumps a year, each with a normal log size. They are compensated, so they leave the forward alone."""
+
+    rate: Numeric
+    mean: Numeric
+    std: Numeric
+
+    @property
+    def finite_mean(self) -> Array:
+        return jnp.maximum(self.mean, _RUIN)
+
+    @property
+    def drift(self) -> Array:
+        return -self.rate * jnp.expm1(self.finite_mean + self.std**2 / 2)
+
+    def exponent(self, u: Array) -> Array:
+        """The characteristic exponent for one year."""
+        return self.rate * (complex_exp(self._size_exponent(u)) - 1) + 1j * u * self.drift
+
+    def swing(self, u: Array) -> Array:
+        # Jumps of nearly one size make the transform nearly periodic.
+        return 2 * self.rate * jnp.exp(self._size_exponent(u).real)
+
+    def cumulants(self) -> Array:
+        """The first four cumulants for one year."""
+        mean, variance = self.mean, self.std**2
+        moments = [mean, mean**2 + variance, mean**3 + 3 * mean * variance]
+        moments.append(mean * moments[2] + 3 * variance * moments[1])
+        cumulants = [self.rate * moment for moment in moments]
+        return jnp.stack(jnp.broadcast_arrays(cumulants[0] + self.drift, *cumulants[1:]))
+
+    def _size_exponent(self, u: Array) -> Array:
+        return u * (1j * self.finite_mean - 0.5 * self.std**2 * u)

@@ -1,0 +1,32 @@
+"""Constant volatility with jumps."""
+
+from jax import Array
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.models import jumps
+from jaxopt_pricing.models.base import Model, parameter
+from jaxopt_pricing.models.black_scholes import diffusion_exponent
+from jaxopt_pricing.pytrees import Numeric, pytree
+
+
+@pytree
+class Merton(Model):
+    """Black-Scholes with lognormal jumps (Merton 1976).
+
+    `jump_rate` counts jumps a year; `jump_mean` and `jump_std` describe the log jump. `jump_mean=-inf` is jump to ruin.
+    """
+
+    vol: Numeric = parameter(domains.VOL, typical=(0.08, 0.4), search=(0.01, 5.0))
+    jump_rate: Numeric = jumps.rate_parameter()
+    jump_mean: Numeric = jumps.mean_parameter()
+    jump_std: Numeric = jumps.std_parameter()
+
+    @property
+    def jumps(self) -> jumps.Jumps:
+        return jumps.Jumps(self.jump_rate, self.jump_mean, self.jump_std)
+
+    def characteristic_exponent(self, u: Array, t: Array) -> Array:
+        return t * (diffusion_exponent(u, self.vol) + self.jumps.exponent(u))
+
+    def exponent_swing(self, u: Array, t: Array) -> Array:
+        return t * self.jumps.swing(u)

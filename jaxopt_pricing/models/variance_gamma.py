@@ -1,0 +1,43 @@
+"""Pure jumps: Brownian motion on a gamma clock."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.models.base import Model, parameter
+from jaxopt_pricing.numerics.elementary import log1p_ratio
+from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree
+
+
+@pytree
+class VarianceGamma(Model):
+    """Brownian motion with vol `sigma` and drift `theta`, on a gamma clock with variance `nu` a year.
+
+    From Madan, Carr and Chang (1998).
+    """
+
+    sigma: Numeric = parameter(domains.VOL, typical=(0.1, 0.4), search=(0.01, 5.0))
+    theta: Numeric = parameter(typical=(-0.4, -0.05), search=(-10.0, 10.0))
+    nu: Numeric = parameter(domains.NON_NEGATIVE, typical=(0.05, 0.8), search=(0.001, 10.0))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if is_concrete(self) and not np.all(jax.tree.map(np.asarray, self).is_valid()):
+            raise ValueError(f"{self} has no finite forward: it needs nu * (theta + sigma**2 / 2) < 1.")
+
+    def is_valid(self) -> Numeric:
+        return self.nu * (self.theta + self.sigma**2 / 2) < 1
+
+    @property
+    def drift(self) -> Array:
+        """The drift that makes the spot over its forward a martingale."""
+        return -self._clock_exponent(jnp.asarray(self.theta + self.sigma**2 / 2 + 0j)).real
+
+    def characteristic_exponent(self, u: Array, t: Array) -> Array:
+        return t * (self._clock_exponent(u * (1j * self.theta - 0.5 * self.sigma**2 * u)) + 1j * u * self.drift)
+
+    def _clock_exponent(self, z: Array) -> Array:
+        """log E[exp(z G)], where G is the clock's reading after a year."""
+        return z * log1p_ratio(-self.nu * z)

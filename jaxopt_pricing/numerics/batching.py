@@ -1,0 +1,31 @@
+"""Loops over a batch that keep memory bounded and compiled shapes few."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def round_up(size: int) -> int:
+    """The next of 1, 2, 3, 4, 6, 8, 12, ..., so that batches of similar size share compiled code."""
+    power = 1 << max(size - 1, 0).bit_length()
+    return 3 * power // 4 if 3 * power // 4 >= size else power
+
+
+def map_chunks(function: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
+    """Apply a batched `function` to equal pieces, of at most `chunk` entries, of the arrays' leading axis."""
+    size = len(jax.tree.leaves(arrays)[0])
+    if size <= chunk:
+        return function(arrays)
+    pieces = -(-size // chunk)
+    length = -(-size // pieces)
+    if chunk % 8 == 0:
+        length += -length % 8  # whole vector registers
+
+    def split(array: jax.Array) -> jax.Array:
+        filler = jnp.broadcast_to(array[-1:], (pieces * length - size, *array.shape[1:]))
+        return jnp.concatenate([array, filler]).reshape(pieces, length, *array.shape[1:])
+
+    results = jax.lax.map(function, jax.tree.map(split, arrays))
+    return jax.tree.map(lambda result: result.reshape(-1, *result.shape[2:])[:size], results)

@@ -1,0 +1,153 @@
+"""Fourier integrals over the half line, by adaptive Filon quadrature.
+
+The transform is fitted by a polynomial on each panel, and the polynomial times exp(iux) is integrated exactly. So the
+panels follow the transform alone: one set serves every x, and a slowly decaying tail costs a few wide panels.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from numpy.polynomial import legendre
+
+from jaxopt_pricing.numerics.elementary import complex_exp, horner, is_double, sincos
+
+NODES = 16
+MAX_PANELS = 20_000
+_SERIES_TERMS = 20
+_POINTS, _WEIGHTS = legendre.leggauss(NODES)
+_TO_LEGENDRE = (np.arange(NODES)[:, None] + 0.5) * legendre.legvander(_POINTS, NODES - 1).T * _WEIGHTS
+
+
+class Samples(NamedTuple):
+    """A transform on one panel. Arrays are (nodes, rows), and flags and widths are (rows,)."""
+
+    values: Array
+    phase: Array  # a continuous angle, whose linear trend is removed before the fit
+    is_last: Array  # nothing that matters lies beyond this panel
+    max_width: Array  # of the next panel
+    leeway: Array | float = 0.0  # this many further tolerances are allowed, for a transform that decays slowly
+
+
+Transform = Callable[[list[Array], Array], Samples]
+
+
+def fourier_integral(
+    transform: Callable[[Any, Array], Samples], parameters: Any, x: Array, first_width: Array, tolerance: Array
+) -> Array:
+    """The integral of Re[exp(iux) f(u)] over u > 0, for each row's transform f and that row's `x`, (rows, members).
+
+    `transform(parameters, u)` samples f, where each of the `parameters` is (rows,). `tolerance` bounds a panel's error.
+    A row that does not converge gives NaN. Derivatives to `parameters` and `x` work to any order in either mode.
+    """
+    leaves, structure = jax.tree.flatten(parameters)
+    integral = _differentiable(lambda leaves, u: transform(jax.tree.unflatten(structure, leaves), u))
+    return integral(leaves, x, *lax.stop_gradient((first_width, tolerance)))
+
+
+def _differentiable(transform: Transform) -> Callable[..., Array]:
+    """Differentiate under the integral sign: a stack of f and its derivatives goes through the same panels."""
+    transform = jax.jit(transform)
+    integral = jax.custom_jvp(functools.partial(_march, transform))
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        moving = [index for index, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)]
+        x_moves = not isinstance(tangents[1], SymbolicZero)
+
+        def stacked(leaves: list[Array], u: Array) -> Samples:
+            def along(shifts: Array) -> tuple[Array, Samples]:
+                moved = {index: leaves[index] + shifts[1 + place] for place, index in enumerate(moving)}
+                samples = transform([moved.get(index, leaf) for index, leaf in enumerate(leaves)], u)
+                return samples.values * (1 + shifts[0] + (1j * u * shifts[-1] if x_moves else 0)), samples
+
+            origin, directions = jnp.zeros(1 + len(moving) + x_moves), jnp.eye(1 + len(moving) + x_moves)
+            _, stack, samples = jax.vmap(
+                lambda direction: jax.jvp(along, (origin,), (direction,), has_aux=True), out_axes=(None, 0, None)
+            )(directions)
+            return samples._replace(values=stack)
+
+        value, *partials = _differentiable(stacked)(*primals)
+        moves = [tangents[0][index][:, None] for index in moving] + [tangents[1]] * x_moves
+        return value, sum(
+            (partial * move for partial, move in zip(partials, moves, strict=True)), jnp.zeros_like(value)
+        )
+
+    integral.defjvp(rule, symbolic_zeros=True)
+    return integral
+
+
+def _march(transform: Transform, leaves: list[Array], x: Array, first_width: Array, tolerance: Array) -> Array:
+    def add_panel(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        total, start, width, done, panels = state
+        half = width / 2
+        offsets = jnp.asarray(_POINTS)[:, None] * half
+        samples = transform(leaves, start + half + offsets)
+        trend = (samples.phase[-1] - samples.phase[0]) / (offsets[-1] - offsets[0])
+        smooth = samples.values * complex_exp(-1j * trend * offsets)
+        # Two products, not one: the second matrix is huge where the coefficients are tiny.
+        coefficients = _transformed(_TO_LEGENDRE, jnp.moveaxis(smooth * half, -2, 0))
+        tables = _transformed(_tables(), coefficients)
+
+        misfit = jnp.abs(coefficients.reshape(NODES, -1, len(x))[-2:, 0]).max(axis=0) / (
+            tolerance * (1 + samples.leeway)
+        )
+        accepted = ~done & ~(misfit > 1)
+        piece = _integrate_panel(tables[..., None], x * (start + half)[:, None], (x + trend[:, None]) * half[:, None])
+        total += jnp.where(accepted[:, None], piece, 0.0)
+        start = jnp.where(accepted, start + width, start)
+        # Panels widen with their distance from the origin, near which a transform's singularities lie.
+        proposed = width * jnp.where(accepted, jnp.clip(1.3 * misfit ** (-1 / 12), 1.0, 3.0), 0.5)
+        done |= accepted & (samples.is_last | jnp.isnan(misfit))
+        width = jnp.where(done, width, jnp.minimum(proposed, samples.max_width))
+        return total, start, width, done, panels + 1
+
+    start = jnp.zeros_like(first_width)
+    stack = jax.eval_shape(transform, leaves, jnp.zeros((NODES, len(x)))).values.shape[:-2]
+    total, _, _, done, _ = lax.while_loop(
+        lambda state: ~jnp.all(state[3]) & (state[4] < MAX_PANELS),
+        add_panel,
+        (jnp.zeros(stack + x.shape), start, first_width, start > 0, jnp.array(0)),
+    )
+    return jnp.where(done[:, None], total, jnp.nan)
+
+
+def _transformed(matrix: np.ndarray, columns: Array) -> Array:
+    return jnp.tensordot(matrix, columns, 1, precision="highest")
+
+
+def _integrate_panel(tables: Array, angle: Array, frequency: Array) -> Array:
+    """Re of exp(i angle) times the integral of p(y) exp(i frequency y) over [-1, 1], from the tables of p."""
+    slow = jnp.abs(frequency) < (2.0 if is_double(frequency) else 4.0)
+    small, inverse = jnp.where(slow, frequency, 0.0), 1 / jnp.where(slow, 1.0, frequency)
+    sine, cosine = sincos(frequency)
+    parts = []
+    for part in (tables.real, tables.imag):
+        series, by_sine, by_cosine = jnp.split(part, [_SERIES_TERMS, _SERIES_TERMS + NODES])
+        by_parts = inverse * (sine * horner(by_sine, inverse) + cosine * horner(by_cosine, inverse))
+        parts.append(jnp.where(slow, horner(series, small), by_parts))
+    sine, cosine = sincos(angle)
+    return cosine * parts[0] - sine * parts[1]
+
+
+@functools.cache
+def _tables() -> np.ndarray:
+    """The matrix from a panel's Legendre coefficients to those that `_integrate_panel` needs.
+
+    For slow waves these are a Taylor series in the frequency; for fast ones, the end terms of repeated integration by
+    parts.
+    """
+    fine_points, fine_weights = legendre.leggauss(NODES + _SERIES_TERMS)
+    fine_values = legendre.legvander(fine_points, NODES - 1)
+    series = [1j**n / math.factorial(n) * (fine_weights * fine_points**n) @ fine_values for n in range(_SERIES_TERMS)]
+    by_sine, by_cosine = [], []
+    for order in range(NODES):
+        left, right = legendre.legval([-1.0, 1.0], legendre.legder(np.eye(NODES), order)).T
+        by_sine.append(1j**order * (right + left))
+        by_cosine.append(-(1j ** (order + 1)) * (right - left))
+    return np.array(series + by_sine + by_cosine)

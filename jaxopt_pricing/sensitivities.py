@@ -1,0 +1,88 @@
+"""The Greeks of any differentiable pricer."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_pricing.contracts import Bermudan
+from jaxopt_pricing.market import shifted
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.pytrees import Numeric, replace
+
+
+class Greeks(NamedTuple):
+    """Each option's price and sensitivities, per unit and not per percent."""
+
+    price: Array
+    delta: Array
+    gamma: Array
+    theta: Array  # a year, as time passes
+    rho: Array
+    dividend_rho: Array
+    vega: Array  # to `vol`, `sigma` or the square root of `v0`
+    vanna: Array
+    volga: Array
+    charm: Array  # delta's change a year, as time passes
+    model: Any  # a model whose fields hold the sensitivity to each parameter
+    stderr: Any = None  # from a simulation, the Greeks' standard errors
+
+
+def moved(problem: Problem, shifts: dict[str, Numeric]) -> Problem:
+    """The problem after shifts in "spot", "time", "rate", "yield", "vol" or a "model." column."""
+    option, market, model = problem
+    if "spot" in shifts:
+        market = replace(market, spot=market.spot + shifts["spot"])
+    if "rate" in shifts:
+        market = replace(market, rate=shifted(market.rate, shifts["rate"]))
+    if "yield" in shifts:
+        market = replace(market, dividend_yield=shifted(market.dividend_yield, shifts["yield"]))
+    if "time" in shifts:
+        option = replace(option, expiry=option.expiry - shifts["time"])
+        if isinstance(option.exercise, Bermudan):
+            option = replace(option, exercise=option.exercise.aged(shifts["time"]))
+        if market.dividends is not None:
+            market = replace(market, dividends=replace(market.dividends, times=market.dividends.times - shifts["time"]))
+    if "vol" in shifts:
+        model = model.with_vol_shift(shifts["vol"])
+    changes = {
+        name: value + shifts[key] for name, value in model.parameters.items() if (key := f"model.{name}") in shifts
+    }
+    return Problem(option, market, replace(model, **changes))
+
+
+def slopes(function: Callable[[Problem], Any], problem: Problem, names: list[str]) -> tuple[Any, dict[str, Any]]:
+    """The value of `function` and its derivative along each named shift.
+
+    One shift moves every option at once, and each feels only its own part, so one forward pass serves the whole chain.
+    """
+
+    def along(shifts: Array) -> Any:
+        return function(moved(problem, dict(zip(names, shifts, strict=True))))
+
+    origin, directions = jnp.zeros(len(names)), jnp.eye(len(names))
+    value, tangents = jax.vmap(lambda direction: jax.jvp(along, (origin,), (direction,)), out_axes=(None, 0))(
+        directions
+    )
+    return value, {name: jax.tree.map(lambda t, i=index: t[i], tangents) for index, name in enumerate(names)}
+
+
+def differentiate(pricer: Callable[[Problem], Array], problem: Problem) -> Greeks:
+    parameters = list(problem.model.parameters)
+    price, first = slopes(pricer, problem, ["rate", "yield", "time", *(f"model.{name}" for name in parameters)])
+    inner, second = slopes(lambda bumped: slopes(pricer, bumped, ["spot", "vol"])[1], problem, ["spot", "vol", "time"])
+    return Greeks(
+        price=price,
+        delta=inner["spot"],
+        gamma=second["spot"]["spot"],
+        theta=first["time"],
+        rho=first["rate"],
+        dividend_rho=first["yield"],
+        vega=inner["vol"],
+        vanna=second["vol"]["spot"],
+        volga=second["vol"]["vol"],
+        charm=second["time"]["spot"],
+        model=replace(problem.model, **{name: first[f"model.{name}"] for name in parameters}),
+    )

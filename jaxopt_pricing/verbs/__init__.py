@@ -1,0 +1,1 @@
+"""The public functions: each checks its inputs, chooses a method and calls it."""

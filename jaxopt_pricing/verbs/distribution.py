@@ -1,0 +1,79 @@
+"""The risk-neutral distribution of the log return, log(S(horizon) / S(0))."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.contracts import Option
+from jaxopt_pricing.market import Market
+from jaxopt_pricing.methods.base import law_columns
+from jaxopt_pricing.methods.fourier.lewis import blur, last_and_next, matching_variance
+from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.numerics.elementary import complex_exp, epsilon
+from jaxopt_pricing.numerics.filon import Samples, fourier_integral
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.pytrees import Numeric
+from jaxopt_pricing.rows import map_rows
+from jaxopt_pricing.verbs.evaluation import checked_problem
+
+
+class Moments(NamedTuple):
+    mean: Array
+    variance: Array
+    skewness: Array
+    excess_kurtosis: Array
+
+
+def moments(market: Market, model: Model, horizon: Numeric) -> Moments:
+    """The moments of the log return over `horizon` years."""
+    return _moments(_at_horizon(market, model, horizon))
+
+
+def density(log_return: Numeric, market: Market, model: Model, horizon: Numeric) -> Array:
+    """The density of the log return over `horizon` years. All the inputs broadcast."""
+    return _density(domains.REAL.check("log_return", log_return), _at_horizon(market, model, horizon))
+
+
+def _at_horizon(market: Market, model: Model, horizon: Numeric) -> Problem:
+    problem = checked_problem(Option(1.0, domains.POSITIVE.check("horizon", horizon), "call"), market, model)
+    if market.dividends is not None:
+        raise ValueError("With cash dividends the log return has no closed law. Use a dividend_yield, or simulate.")
+    return problem
+
+
+@jax.jit
+def _moments(problem: Problem) -> Moments:
+    (option, market, model), _, poison = problem.sanitized()
+    mean, variance, third, fourth = model.cumulants(option.expiry)
+    found = mean + market.log_growth(option.expiry), variance, third / variance**1.5, fourth / variance**2
+    return Moments(*(moment + poison for moment in found))
+
+
+@jax.jit
+def _density(log_return: Array, problem: Problem) -> Array:
+    def density_rows(rows: Problem) -> Array:
+        option, market, model = rows
+        distance = market.log_growth(option.expiry) - option.strike
+        return _invert(*jax.tree.map(jnp.ravel, (model, option.expiry)), distance)
+
+    problem, _, poison = problem.sanitized()
+    # The points travel in the strike's column, which has no other use here.
+    values = map_rows(density_rows, problem.with_columns({"strike": log_return}), law_columns(problem), chunk=128)
+    return jnp.maximum(values, 0.0) + poison
+
+
+def _invert(model: Model, horizon: Array, distance: Array) -> Array:
+    scale = jax.lax.rsqrt(matching_variance(model, horizon) + blur() ** 2)
+    tolerance = max(1e-10, 30 * epsilon())
+
+    def transform(rows: tuple[Model, Array, Array], u: Array) -> Samples:
+        model, horizon, scale = rows
+        exponent = model.characteristic_exponent(u + 0j, horizon) - 0.5 * (blur() * u) ** 2
+        is_last, max_width = last_and_next(model, u + 0j, horizon, exponent, 3 * scale, tolerance)
+        return Samples(complex_exp(exponent), exponent.imag, is_last, max_width, u[0] / scale)
+
+    return fourier_integral(transform, (model, horizon, scale), distance, scale, tolerance * scale) / math.pi

@@ -1,0 +1,25 @@
+"""Prices."""
+
+from jax import Array
+
+from jaxopt_pricing.contracts import Contract
+from jaxopt_pricing.market import Market
+from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.catalogue import choose
+from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, price_or_payoff
+
+
+def price(
+    option: Contract, market: Market, model: Model, method: Method | None = None, *, key: Array | None = None
+) -> Array:
+    """The price of each option, in the shape to which the numeric fields of the three inputs broadcast.
+
+    With no `method`, it uses the fastest deterministic one that applies. Only simulation needs a `key`.
+
+    >>> import jaxopt_pricing as jp
+    >>> print(f"{jp.price(jp.Option(100, 1, 'call'), jp.Market(100, 0.05), jp.BlackScholes(0.2)):.4f}")
+    10.4506
+    """
+    problem = checked_problem(option, market, model)
+    return evaluate(price_or_payoff, problem, choose(problem, method))
