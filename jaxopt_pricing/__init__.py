@@ -6,9 +6,13 @@ import jax
 
 from jaxopt_pricing.contracts import Bermudan, Option
 from jaxopt_pricing.market import Curve, Dividends, Market
+from jaxopt_pricing.methods.approximation.andersen_lake import AndersenLake
 from jaxopt_pricing.methods.closed_form import ClosedForm
 from jaxopt_pricing.methods.fourier.gauss_kronrod import GaussKronrod
 from jaxopt_pricing.methods.fourier.lewis import Fourier
+from jaxopt_pricing.methods.lattice.binomial import Binomial
+from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
+from jaxopt_pricing.methods.lattice.fourier_grid import FourierGrid
 from jaxopt_pricing.models.base import Model, parameter
 from jaxopt_pricing.models.bates import Bates
 from jaxopt_pricing.models.black_scholes import BlackScholes
@@ -17,6 +21,7 @@ from jaxopt_pricing.models.merton import Merton
 from jaxopt_pricing.models.variance_gamma import VarianceGamma
 from jaxopt_pricing.pytrees import pytree
 from jaxopt_pricing.verbs.distribution import density, moments
+from jaxopt_pricing.verbs.early_exercise import early_exercise_premium, exercise_boundary
 from jaxopt_pricing.verbs.evaluation import AccuracyWarning
 from jaxopt_pricing.verbs.greeks import greeks
 from jaxopt_pricing.verbs.implied_vol import VolStatus, implied_vol
@@ -29,13 +34,17 @@ SVJD = Bates
 
 __all__ = [
     "AccuracyWarning",
+    "AndersenLake",
     "Bates",
     "Bermudan",
+    "Binomial",
     "BlackScholes",
     "ClosedForm",
     "Curve",
     "Dividends",
+    "FiniteDifference",
     "Fourier",
+    "FourierGrid",
     "GaussKronrod",
     "Heston",
     "Market",
@@ -46,6 +55,8 @@ __all__ = [
     "VarianceGamma",
     "VolStatus",
     "density",
+    "early_exercise_premium",
+    "exercise_boundary",
     "greeks",
     "implied_vol",
     "moments",

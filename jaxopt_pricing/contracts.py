@@ -1,5 +1,6 @@
 """What is priced: options on one asset or on a basket, and when they may be exercised."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -30,6 +31,7 @@ class Bermudan:
 
     dates: int | None = static(None)
     times: Numeric = None
+    _elapsed: Numeric = dataclasses.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if (self.dates is None) == (self.times is None):
@@ -44,17 +46,20 @@ class Bermudan:
     def is_valid(self) -> Numeric:
         return True if self.times is None else domains.are_times(self.times, domains.POSITIVE)
 
+    @property
+    def elapsed(self) -> Numeric:
+        """The time since the dates were set. It is 0, but theta differentiates by it."""
+        return 0.0 if self._elapsed is None else self._elapsed
+
     def schedule(self, expiry: Numeric) -> Array:
         """The exercise times of an option with this one expiry."""
         if self.dates is None:
-            return jnp.asarray(self.times)
-        # Beside `dates`, `times` is set only by `aged`, and moves every date alike.
-        offset = 0.0 if self.times is None else self.times[0] - 1.0
-        return (expiry - offset) * (jnp.arange(1, self.dates + 1) / self.dates) + offset
+            return jnp.asarray(self.times) - self.elapsed
+        return (expiry + self.elapsed) * (jnp.arange(1, self.dates + 1) / self.dates) - self.elapsed
 
     def aged(self, elapsed: Numeric) -> "Bermudan":
         """The same calendar dates, seen `elapsed` years later."""
-        return replace(self, times=(jnp.ones(1) if self.times is None else self.times) - elapsed)
+        return replace(self, _elapsed=self.elapsed + elapsed)
 
 
 @pytree

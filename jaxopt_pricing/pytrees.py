@@ -60,3 +60,10 @@ def replace(record: T, **changes: Any) -> T:
 def is_concrete(*trees: Any) -> bool:
     """Whether every value is known now, rather than being traced by `jit`, `vmap` or `grad`."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def known_values(tree: T) -> T | None:
+    """The tree's values if they are known now, as they are under `grad` but not under `jit` or `vmap`."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+    return None if any(value is None for value in values) else jax.tree.unflatten(structure, values)

@@ -47,6 +47,8 @@ def find_grouping(problem: Problem, sharing: Sharing | None) -> Grouping | None:
     if not keys or not is_concrete(keys):
         return None
     keys = np.broadcast_arrays(*map(np.asarray, keys))
+    if any(key.size > 1024 and np.unique(key.flat[:1024]).size == 1024 for key in keys):
+        return None  # every option has its own, so spare the sort
     labels = np.zeros(keys[0].size, dtype=np.int64)
     for key in keys:
         distinct, index = np.unique(key.ravel(), return_inverse=True)

@@ -86,3 +86,18 @@ def differentiate(pricer: Callable[[Problem], Array], problem: Problem) -> Greek
         charm=second["time"]["spot"],
         model=replace(problem.model, **{name: first[f"model.{name}"] for name in parameters}),
     )
+
+
+def differentiate_singly(pricer: Callable[[Problem], Array], problem: Problem) -> Greeks:
+    """`differentiate` for Black-Scholes, one derivative at a time. It is the faster for a pricer with no loop."""
+
+    def along(name: str, function: Callable[[Problem], Array]) -> Callable[[Problem], Array]:
+        return lambda at: jax.jvp(lambda shift: function(moved(at, {name: shift})), (jnp.zeros(()),), (jnp.ones(()),))[
+            1
+        ]
+
+    pricer = jax.jit(pricer)
+    delta, vega = along("spot", pricer), along("vol", pricer)
+    first = [pricer, delta, along("spot", delta), along("time", pricer), along("rate", pricer), along("yield", pricer)]
+    found = [greek(problem) for greek in [*first, vega, along("vol", delta), along("vol", vega), along("time", delta)]]
+    return Greeks._make([*found, replace(problem.model, vol=found[6]), None])

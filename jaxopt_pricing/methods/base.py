@@ -5,10 +5,15 @@ from jax import Array
 from jaxopt_pricing.contracts import Option
 from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.rows import Sharing
+from jaxopt_pricing.sensitivities import Greeks, differentiate
 
 
 class Method:
     """A way to compute a price. A subclass is decorated with `pytree` and holds only `static` settings."""
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
 
     def refusal(self, problem: Problem) -> str | None:
         """Why the method cannot price this kind of problem, as in "it needs flat rates", or None if it can."""
@@ -17,6 +22,16 @@ class Method:
     def price(self, problem: Problem) -> Array:
         """The prices of valid, unexpired options: NaN where the method cannot reach its accuracy."""
         raise NotImplementedError
+
+    def greeks(self, problem: Problem) -> Greeks:
+        return differentiate(self.price, problem)
+
+    def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
+        """The critical spots nearest to and farthest from the strike, with `times` and `variances` as the last axes."""
+        raise ValueError(
+            f"{type(self).__name__} gives no exercise boundary. Leave out the method, or use AndersenLake, "
+            "FiniteDifference or FourierGrid."
+        )
 
     def sharing(self, problem: Problem) -> Sharing | None:
         """Which options share work, so that a flat list can be grouped before it is compiled."""

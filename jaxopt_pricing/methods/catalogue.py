@@ -1,14 +1,18 @@
 """Every built-in method, and the choice among them."""
 
+from jaxopt_pricing.methods.approximation.andersen_lake import AndersenLake
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.closed_form import ClosedForm
 from jaxopt_pricing.methods.fourier.gauss_kronrod import GaussKronrod
 from jaxopt_pricing.methods.fourier.lewis import Fourier
+from jaxopt_pricing.methods.lattice.binomial import Binomial
+from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
+from jaxopt_pricing.methods.lattice.fourier_grid import FourierGrid
 from jaxopt_pricing.problem import Problem
 
 # Fastest first: the default is the first of these that accepts the problem.
-DEFAULTS: tuple[Method, ...] = (ClosedForm(), Fourier())
-OTHERS: tuple[Method, ...] = (GaussKronrod(),)
+DEFAULTS: tuple[Method, ...] = (ClosedForm(), Fourier(), AndersenLake(), FiniteDifference(), FourierGrid())
+OTHERS: tuple[Method, ...] = (GaussKronrod(), Binomial())
 
 
 def choose(problem: Problem, method: Method | None) -> Method:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,9 @@ class Model:
 
     A subclass is decorated with `pytree`, declares its fields with `parameter`, and defines `characteristic_exponent`.
     """
+
+    # Set this if the exponent is t times a function of u. `FourierGrid` can then price early exercise.
+    independent_increments: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         domains.check_fields(self)

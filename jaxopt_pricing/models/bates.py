@@ -20,8 +20,8 @@ class Bates(SquareRootVariance):
     def jumps(self) -> jumps.Jumps:
         return jumps.Jumps(self.jump_rate, self.jump_mean, self.jump_std)
 
-    def characteristic_exponent(self, u: Array, t: Array) -> Array:
-        return super().characteristic_exponent(u, t) + t * self.jumps.exponent(u)
+    def jump_exponent(self, u: Array) -> Array:
+        return self.jumps.exponent(u)
 
     def exponent_swing(self, u: Array, t: Array) -> Array:
         return t * self.jumps.swing(u)

@@ -16,6 +16,8 @@ def diffusion_exponent(u: Array, vol: Numeric) -> Array:
 class BlackScholes(Model):
     """Geometric Brownian motion (Black and Scholes 1973)."""
 
+    independent_increments = True
+
     vol: Numeric = parameter(domains.VOL, typical=(0.1, 0.5), search=(0.001, 5.0))
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:

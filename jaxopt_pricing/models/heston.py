@@ -41,7 +41,11 @@ class SquareRootVariance(Model):
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
         constant, slope = self.riccati(u, t)
-        return constant + slope * self.v0
+        return constant + slope * self.v0 + t * self.jump_exponent(u)
+
+    def jump_exponent(self, u: Array) -> Array:
+        """The exponent, for one year, of any jumps that are independent of the variance."""
+        return jnp.zeros_like(u)
 
     def cumulants(self, t: Array) -> Array:
         # Differentiating the exponent loses every digit when kappa is small beside xi.

@@ -16,6 +16,8 @@ class Merton(Model):
     `jump_rate` counts jumps a year; `jump_mean` and `jump_std` describe the log jump. `jump_mean=-inf` is jump to ruin.
     """
 
+    independent_increments = True
+
     vol: Numeric = parameter(domains.VOL, typical=(0.08, 0.4), search=(0.01, 5.0))
     jump_rate: Numeric = jumps.rate_parameter()
     jump_mean: Numeric = jumps.mean_parameter()

@@ -18,6 +18,8 @@ class VarianceGamma(Model):
     From Madan, Carr and Chang (1998).
     """
 
+    independent_increments = True
+
     sigma: Numeric = parameter(domains.VOL, typical=(0.1, 0.4), search=(0.01, 5.0))
     theta: Numeric = parameter(typical=(-0.4, -0.05), search=(-10.0, 10.0))
     nu: Numeric = parameter(domains.NON_NEGATIVE, typical=(0.05, 0.8), search=(0.001, 10.0))

@@ -29,3 +29,15 @@ def map_chunks(function: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
 
     results = jax.lax.map(function, jax.tree.map(split, arrays))
     return jax.tree.map(lambda result: result.reshape(-1, *result.shape[2:])[:size], results)
+
+
+def patch(function: Callable[[Any], jax.Array], arrays: Any, wanted: jax.Array) -> jax.Array:
+    """`function` of each wanted entry of the flat `arrays`, and 0 elsewhere. The rest cost nothing, even under `vmap`."""
+
+    def fill_next(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        values, waiting = state
+        index = jnp.argmax(waiting)
+        value = function(jax.tree.map(lambda array: array[index], arrays))
+        return values.at[index].set(value), waiting.at[index].set(False)
+
+    return jax.lax.while_loop(lambda state: state[1].any(), fill_next, (jnp.zeros(wanted.shape), wanted))[0]

@@ -16,7 +16,7 @@ from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.problem import Problem
-from jaxopt_pricing.pytrees import is_concrete, replace
+from jaxopt_pricing.pytrees import is_concrete
 from jaxopt_pricing.rows import Grouping, find_grouping
 
 
@@ -49,7 +49,7 @@ def evaluate(compute: Callable[[Problem, Any], Any], problem: Problem, method: M
 def warn_of_failures(prices: Array, method: Method) -> None:
     if is_concrete(prices) and (failures := np.isnan(np.asarray(prices)).sum()):
         warnings.warn(
-            f"{type(method).__name__} could not reach its accuracy for {failures} of {prices.size} options, "
+            f"{method.name} could not reach its accuracy for {failures} of {prices.size} options, "
             "so their results are NaN. Check the inputs, or try a more accurate method.",
             AccuracyWarning,
             stacklevel=4,
@@ -70,7 +70,12 @@ def _compiled(compute: Callable[..., Any], problem: Problem, method: Method, gro
 
 def price_or_payoff(problem: Problem, method: Method) -> Array:
     """The method's price, or the payoff at expiry. The method itself never sees a zero expiry."""
-    option, market, _ = problem
-    alive = option.expiry > 0
-    living = problem._replace(option=replace(option, expiry=jnp.where(alive, option.expiry, 1.0)))
-    return jnp.where(alive, method.price(living), option.payoff(market.spot))
+    return jnp.where(problem.option.expiry > 0, method.price(living(problem)), payoff(problem))
+
+
+def living(problem: Problem) -> Problem:
+    return problem.with_columns({"expiry": jnp.where(problem.option.expiry > 0, problem.option.expiry, 1.0)})
+
+
+def payoff(problem: Problem) -> Array:
+    return problem.option.payoff(problem.market.spot)

@@ -1,5 +1,7 @@
 """Greeks."""
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing.contracts import Contract
@@ -8,8 +10,8 @@ from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.problem import Problem
-from jaxopt_pricing.sensitivities import Greeks, differentiate
-from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, price_or_payoff
+from jaxopt_pricing.sensitivities import Greeks, slopes
+from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, living, payoff
 
 
 def greeks(
@@ -26,4 +28,7 @@ def greeks(
 
 
 def _greeks(problem: Problem, method: Method) -> Greeks:
-    return differentiate(lambda bumped: price_or_payoff(bumped, method), problem)
+    found = method.greeks(living(problem))
+    value, slope = slopes(payoff, problem, ["spot"])
+    expired = jax.tree.map(lambda _: 0.0, found)._replace(price=value, delta=slope["spot"])
+    return jax.tree.map(lambda live, dead: jnp.where(problem.option.expiry > 0, live, dead), found, expired)

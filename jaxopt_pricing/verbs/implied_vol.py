@@ -1,6 +1,7 @@
 """Implied vols."""
 
 import enum
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,11 +12,14 @@ from jax import Array
 from jaxopt_pricing import black, domains
 from jaxopt_pricing.contracts import Option
 from jaxopt_pricing.market import Market
+from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.problem import Problem
-from jaxopt_pricing.pytrees import Numeric, is_concrete
-from jaxopt_pricing.verbs.evaluation import checked_problem
+from jaxopt_pricing.pytrees import Numeric
+from jaxopt_pricing.verbs.evaluation import checked_problem, living
+from jaxopt_pricing.vol_search import HIGHEST_VOL, search_vol, zero_vol_price
 
 
 class VolStatus(enum.IntEnum):
@@ -26,7 +30,7 @@ class VolStatus(enum.IntEnum):
     AT_INTRINSIC = 2  # equal to it up to rounding, which fixes no vol
     ABOVE_BOUND = 3  # at or above what any vol gives
     EXPIRED = 4
-    INVALID = 5  # a missing price, or a bad traced input
+    INVALID = 5  # a missing price, a bad traced input, or a method that failed
 
 
 class ImpliedVol(NamedTuple):
@@ -39,8 +43,10 @@ class ImpliedVol(NamedTuple):
         return np.array([status.name.lower().replace("_", " ") for status in VolStatus])[np.asarray(self.status)]
 
 
-def implied_vol(price: Numeric, option: Option, market: Market) -> ImpliedVol:
+def implied_vol(price: Numeric, option: Option, market: Market, method: Method | None = None) -> ImpliedVol:
     """The Black-Scholes vol at which each option is worth `price`. It is differentiable in every input.
+
+    The option's own exercise style applies. `method` is the pricer to invert where there is no formula.
 
     >>> import jaxopt_pricing as jp
     >>> found = jp.implied_vol([10.4506, 1.0], jp.Option(100, 1, "call"), jp.Market(100, 0.05))
@@ -49,8 +55,13 @@ def implied_vol(price: Numeric, option: Option, market: Market) -> ImpliedVol:
     """
     problem = checked_problem(option, market, BlackScholes(0.2))
     price = domains.as_float("price", price)
-    domains.broadcast_shape({"price": np.shape(price), "the options": problem.shape})
-    return _european(price, problem)
+    shape = domains.broadcast_shape({"price": np.shape(price), "the options": problem.shape})
+    method = choose(problem, method)
+    if not math.prod(shape):
+        return ImpliedVol(jnp.zeros(shape), jnp.zeros(shape, jnp.int32))
+    if option.style == "european" and market.dividends is None:
+        return _european(price, problem)
+    return _by_search(price, problem, method)
 
 
 @jax.jit
@@ -63,13 +74,28 @@ def _european(price: Array, problem: Problem) -> ImpliedVol:
     value = (undiscounted - intrinsic) / jnp.where(option.sign == 0, 2.0, 1.0)
     rounding = jnp.where(intrinsic > 0, 4 * epsilon() * jnp.maximum(forward, strike), 0.0)
     ceiling = jnp.minimum(forward, strike)
-    status = classify(valid, option.expiry, value, rounding, value >= ceiling * (1 - 4 * epsilon()) - rounding)
+    status = _classify(valid, option.expiry, value, rounding, value >= ceiling * (1 - 4 * epsilon()) - rounding)
     found = status == VolStatus.OK
     deviation = black.implied_deviation(*jnp.broadcast_arrays(jnp.where(found, value, ceiling / 2), forward, strike))
     return ImpliedVol(jnp.where(found, deviation / jnp.sqrt(jnp.where(found, option.expiry, 1.0)), jnp.nan), status)
 
 
-def classify(valid: Array, expiry: Array, time_value: Array, rounding: Array, too_high: Array) -> Array:
+@jax.jit
+def _by_search(price: Array, problem: Problem, method: Method) -> ImpliedVol:
+    problem, valid, _ = problem.sanitized()
+    shape = jnp.broadcast_shapes(jnp.shape(price), problem.shape)
+    expiry = problem.option.expiry
+    problem = living(problem)
+    floor, noise = zero_vol_price(jax.lax.stop_gradient(problem))
+    status = _classify(valid & ~jnp.isnan(price), expiry, price - floor, noise, jnp.isinf(price))
+    wanted = jnp.broadcast_to(status == VolStatus.OK, shape)
+    vol = search_vol(method, jnp.where(wanted, price, floor), floor, wanted, problem)
+    status = jnp.where(wanted & (vol >= HIGHEST_VOL), VolStatus.ABOVE_BOUND, status)
+    status = jnp.where(wanted & jnp.isnan(vol), VolStatus.INVALID, status).astype(jnp.int32)
+    return ImpliedVol(jnp.where(status == VolStatus.OK, vol, jnp.nan), status)
+
+
+def _classify(valid: Array, expiry: Array, time_value: Array, rounding: Array, too_high: Array) -> Array:
     return jnp.select(
         jnp.broadcast_arrays(~valid, expiry <= 0, time_value < -rounding, time_value <= rounding, too_high),
         [

@@ -1,0 +1,188 @@
+"""The binomial tree of Cox, Ross and Rubinstein (1979), with Broadie and Detemple's refinements (1996)."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_pricing import black, domains
+from jaxopt_pricing.contracts import Bermudan
+from jaxopt_pricing.methods.base import Method, unmet
+from jaxopt_pricing.methods.lattice.exercise import kinked_max
+from jaxopt_pricing.models.black_scholes import BlackScholes
+from jaxopt_pricing.numerics.batching import map_chunks
+from jaxopt_pricing.numerics.elementwise import forward_differentiated
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.pytrees import is_concrete, pytree, static
+
+_STAGES = 4
+
+
+class Terms(NamedTuple):
+    """A batch of options, one in each entry."""
+
+    spot: Array
+    strike: Array
+    sign: Array
+    rate: Array
+    dividend_yield: Array
+    vol: Array
+    expiry: Array
+    elapsed: Array  # zero, but its derivative moves a Bermudan's dates
+
+
+@pytree
+class Binomial(Method):
+    """A tree of `steps` steps. Memory is linear in the steps, for gradients too.
+
+    `smooth` takes the last step by the Black-Scholes formula (BBS), and `extrapolate` adds Richardson's extrapolation
+    from half as many steps to that (BBSR). Bermudan dates move to the nearest step.
+
+    A plain tree is piecewise linear in the spot, so derivatives come from a smoothed tree of the same size.
+    """
+
+    steps: int = static(500)
+    smooth: bool = static(False)
+    extrapolate: bool = static(False)
+
+    def __post_init__(self) -> None:
+        domains.check_count("steps", self.steps, least=1 + self.extrapolate)
+
+    def refusal(self, problem: Problem) -> str | None:
+        styles = ("european", "american", "bermudan")
+        return unmet(problem, styles=styles, models=(BlackScholes,), curves=False, dividends=False)
+
+    def specialized(self, problem: Problem) -> Method:
+        option, market, model = problem
+        inputs = market.rate, market.dividend_yield, option.expiry, model.vol
+        if is_concrete(inputs):
+            rate, dividend_yield, expiry, vol = map(np.asarray, inputs)
+            step = expiry / (self.steps // (1 + self.extrapolate))
+            if np.any((expiry > 0) & (vol <= np.abs(rate - dividend_yield) * np.sqrt(step))):
+                raise ValueError(
+                    f"The vol is too low for a tree of {self.steps} steps: its probabilities would leave [0, 1]. "
+                    "Use more steps, or FiniteDifference."
+                )
+        return self
+
+    def price(self, problem: Problem) -> Array:
+        option, market, model = problem
+        elapsed = option.exercise.elapsed if isinstance(option.exercise, Bermudan) else 0.0
+        columns = market.spot, option.strike, option.sign, market.rate, market.dividend_yield, model.vol
+        shape = problem.shape
+        terms = Terms(
+            *(jnp.broadcast_to(column, shape).ravel() for column in (*columns, option.expiry + elapsed, elapsed))
+        )
+
+        def tree(steps: int) -> Array:
+            def price_chunk(part: Terms) -> Array:
+                exercisable = _exercisable(problem, part.expiry, steps)
+                return _tree(
+                    steps, self.smooth or self.extrapolate, option.style, option.has_straddles, part, exercisable
+                )
+
+            return map_chunks(price_chunk, terms, chunk=16).reshape(shape)
+
+        if not self.extrapolate:
+            return tree(self.steps)
+        half = self.steps // 2
+        return jnp.maximum((self.steps * tree(self.steps) - half * tree(half)) / (self.steps - half), 0.0)
+
+
+def _exercisable(problem: Problem, expiry: Array, steps: int) -> Array:
+    """For a Bermudan, whether each option may be exercised at each step, (steps + 1, options)."""
+    exercise = problem.option.exercise
+    if not isinstance(exercise, Bermudan):
+        return jnp.zeros((steps + 1, 1), bool)
+    nearest = jnp.maximum(jnp.round(jax.vmap(exercise.schedule)(expiry) / expiry[:, None] * steps), 1).astype(int)
+    return jnp.zeros((steps + 1, len(expiry)), bool).at[nearest, jnp.arange(len(expiry))[:, None]].set(True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
+def _tree(steps: int, smooth: bool, style: str, straddles: bool, terms: Terms, exercisable: Array) -> Array:
+    root = _roll_back(steps, smooth, style, straddles, terms, exercisable, margin=0)[0]
+    return jnp.maximum(root, _exercise(terms, terms.spot, straddles)) if style == "american" else root
+
+
+@functools.partial(_tree.defjvp, symbolic_zeros=True)
+def _tree_jvp(steps: int, smooth: bool, style: str, straddles: bool, primals: tuple, tangents: tuple) -> tuple:
+    terms, exercisable = primals
+    moving = {name: move for name, move in tangents[0]._asdict().items() if isinstance(move, Array)}
+    smoothed = forward_differentiated(functools.partial(_smoothed_tree, steps, style, straddles))
+    changes = {name: getattr(terms, name) for name in moving}
+    _, tangent = jax.jvp(lambda changes: smoothed(terms._replace(**changes), exercisable), (changes,), (moving,))
+    return _tree(steps, smooth, style, straddles, terms, exercisable), tangent
+
+
+def _smoothed_tree(steps: int, style: str, straddles: bool, terms: Terms, exercisable: Array) -> Array:
+    """A tree with three roots around a fixed centre, and the parabola through them at the spot."""
+    centre = lax.stop_gradient(terms.spot)
+    low, middle, high = _roll_back(steps, True, style, straddles, terms._replace(spot=centre), exercisable, margin=1)
+    spread = jnp.exp(2 * terms.vol * jnp.sqrt(terms.expiry / steps))
+    below, above = centre * (1 - 1 / spread), centre * (spread - 1)
+    curvature = ((high - middle) / above - (middle - low) / below) / (below + above)
+    slope = (middle - low) / below + curvature * below
+    move = terms.spot - centre
+    hold = middle + move * (slope + move * curvature)
+    delta = slope + 2 * move * curvature
+    hold += terms.elapsed * (
+        terms.rate * hold
+        - (terms.rate - terms.dividend_yield) * terms.spot * delta
+        - (terms.vol * terms.spot) ** 2 * curvature
+    )
+    exercise = _exercise(terms, terms.spot, straddles)
+    return jnp.where(hold > exercise, hold, exercise) if style == "american" else hold
+
+
+def _exercise(terms: Terms, spots: Array, straddles: bool) -> Array:
+    gain = spots - terms.strike
+    return jnp.where(terms.sign == 0, jnp.abs(gain), terms.sign * gain) if straddles else terms.sign * gain
+
+
+def _roll_back(
+    steps: int, smooth: bool, style: str, straddles: bool, terms: Terms, exercisable: Array, margin: int
+) -> Array:
+    """Today's holding values at the root, and at `margin` nodes on each side of it."""
+    dt = terms.expiry / steps
+    move = terms.vol * jnp.sqrt(dt)
+    growth, discount = jnp.exp((terms.rate - terms.dividend_yield) * dt), jnp.exp(-terms.rate * dt)
+    chance = (growth - jnp.exp(-move)) / (2 * jnp.sinh(move))
+    up = discount * jnp.where((chance > 0) & (chance < 1), chance, jnp.nan)
+    down = discount - up
+
+    def spots_at(level: int, count: int) -> Array:
+        # The cap keeps nodes that are never reached from overflowing.
+        rungs = (2 * np.arange(count)[:, None] - level - 2 * margin) * move
+        return terms.spot * jnp.exp(jnp.minimum(rungs, 0.6 * jnp.finfo(move.dtype).maxexp / 2))
+
+    level = steps - smooth
+    spots = spots_at(level, level + 1 + 2 * margin)
+    if smooth:
+        values = discount * black.price(spots * growth, terms.strike, move, terms.sign)
+    else:
+        values = jnp.maximum(_exercise(terms, spots, straddles), 0.0)
+
+    def exercised(values: Array, spots: Array, level: Array | int) -> Array:
+        if style == "european":
+            return values
+        exercise = _exercise(terms, spots, straddles)
+        best = kinked_max(values, exercise, axis=0) if margin else jnp.maximum(values, exercise)
+        return best if style == "american" else jnp.where(exercisable[level], best, values)
+
+    # The live part shrinks a node a step. A scan needs one shape, so it is cut down between a few stages.
+    stride = -(-level // _STAGES)
+    if smooth and level:
+        values = exercised(values, spots, level)
+    while level > 1:
+        count, spots = min(stride, level - 1), spots_at(level, level + 1 + 2 * margin)
+
+        def step_back(values: Array, done: Array, spots: Array = spots, level: int = level) -> tuple[Array, None]:
+            held = down * values + up * jnp.concatenate([values[1:], values[-1:]])
+            return exercised(held, spots * jnp.exp(done * move), level - done), None
+
+        values = lax.scan(step_back, values, jnp.arange(1, count + 1), unroll=2)[0][:-count]
+        level -= count
+    return down * values[:-1] + up * values[1:] if level else values

@@ -1,0 +1,94 @@
+"""Where early exercise pays, and what the right to it is worth."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.contracts import DATE_SLACK, Contract, Option
+from jaxopt_pricing.market import Market, accrued
+from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.catalogue import choose
+from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.models.heston import SquareRootVariance
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
+from jaxopt_pricing.verbs.evaluation import checked_problem
+from jaxopt_pricing.verbs.price import price
+
+
+def early_exercise_premium(
+    option: Contract, market: Market, model: Model, method: Method | None = None, *, key: Array | None = None
+) -> Array:
+    """The option's price by `method`, less that of its European twin."""
+    return price(option, market, model, method, key=key) - price(replace(option, exercise="european"), market, model)
+
+
+def exercise_boundary(
+    option: Option,
+    market: Market,
+    model: Model,
+    times: Numeric,
+    method: Method | None = None,
+    *,
+    variances: Numeric = None,
+    side: str = "near",
+) -> Array:
+    """The critical spot at `times` from today. The shape is the options', then that of `times`, then of `variances`.
+
+    A put is exercised from the "near" boundary down to the "far" one, and a call from the near one up to the far one.
+    The far one is 0 for a put and infinite for a call, unless negative rates give two boundaries. Where exercise never
+    pays or is not allowed, so is the near one. Under Heston and Bates, `variances` defaults to v0.
+
+    >>> import jaxopt_pricing as jp
+    >>> put = jp.Option(100, 1, "put", "american")
+    >>> print(jp.exercise_boundary(put, jp.Market(100, 0.05), jp.BlackScholes(0.2), [0, 0.5, 1]).round(1))
+    [ 80.9  83.9 100. ]
+    """
+    problem = checked_problem(option, market, model)
+    domains.check_choice("side", side, ("near", "far"))
+    if option.style == "european" or option.has_straddles:
+        raise ValueError("exercise_boundary needs American or Bermudan calls and puts.")
+    times = domains.NON_NEGATIVE.check("times", times)
+    if is_concrete(times, option.expiry) and np.size(times) and np.max(times) > np.max(option.expiry) + DATE_SLACK:
+        raise ValueError(f"times reaches {np.max(times):g}, past the expiry. Times count from today, in years.")
+    if variances is not None:
+        if not isinstance(model, SquareRootVariance):
+            raise ValueError(f"variances has no meaning under {type(model).__name__}, whose variance does not move.")
+        variances = domains.VARIANCE.check("variances", variances)
+    return _boundary(problem, choose(problem, method), times, variances)[side == "far"]
+
+
+@jax.jit
+def _boundary(problem: Problem, method: Method, times: Array, variances: Array | None) -> tuple[Array, Array]:
+    shape = problem.shape + jnp.shape(times) + jnp.shape(0.0 if variances is None else variances)
+    problem, _, poison = problem.sanitized()
+    flat_times = jnp.ravel(times)
+    living = problem.with_columns({"expiry": jnp.maximum(problem.option.expiry, DATE_SLACK)})
+    sides = method.boundary(living, flat_times, None if variances is None else jnp.ravel(variances))
+
+    option, market, _ = living.map(lambda column: column[..., None])
+    known = (flat_times >= 0) & (flat_times <= option.expiry + DATE_SLACK)
+    found = []
+    for side, limit in zip(sides, _limits_at_expiry(option, market), strict=True):
+        side = side[..., None] if variances is None else side
+        side = jnp.where((flat_times >= option.expiry - DATE_SLACK)[..., None], limit[..., None], side)
+        found.append((jnp.where(known[..., None], side, jnp.nan) + poison[..., None, None]).reshape(shape))
+    return found[0], found[1]
+
+
+def _limits_at_expiry(option: Option, market: Market) -> tuple[Array, Array]:
+    """The boundaries as an American option expires: exercise pays in the money wherever its carry is positive."""
+    never = jnp.where(option.sign > 0, jnp.inf, 0.0) * jnp.ones_like(option.strike)
+    if option.style != "american":
+        return option.strike * jnp.ones_like(never), never
+    rate, q = (
+        accrued(r, option.expiry) - accrued(r, 0.999 * option.expiry) for r in (market.rate, market.dividend_yield)
+    )
+    gained, lost = jnp.where(option.sign > 0, q, rate), jnp.where(option.sign > 0, rate, q)
+    ratio = gained / jnp.where(lost == 0, 1.0, lost)
+    near = jnp.where(gained > lost, 1.0, jnp.where(gained > 0, jnp.minimum(ratio, 1.0), 0.0))
+    far = jnp.where((gained < 0) & (gained > lost), ratio, 0.0)
+    near, far = (option.strike * jnp.where(option.sign > 0, 1 / level, level) for level in (near, far))
+    return near, far
