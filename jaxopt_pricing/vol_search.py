@@ -30,6 +30,15 @@ class Quotes(NamedTuple):
     floor: Array
     wanted: Array
 
+    def mismatch(self, price: Array, depth_inside: Array | float = 0.0) -> Array:
+        """How far `price` is above the quote, on a scale that is nearly linear in the vol.
+
+        Near the exercise boundary the excess over the floor is quadratic, and out of the money it is exponential.
+        """
+        excess, target = jnp.maximum(price - self.floor, jnp.finfo(price.dtype).tiny), self.price - self.floor
+        by_root = jnp.sqrt(excess) - depth_inside - jnp.sqrt(target)
+        return jnp.where(self.floor > 0, by_root, jnp.log(excess) - jnp.log(target))
+
 
 def zero_vol_price(problem: Problem) -> tuple[Array, Array]:
     """The least price that any vol gives, and how far rounding or the grid may put it off."""
@@ -58,10 +67,8 @@ def search_vol(method: Method, price: Array, floor: Array, wanted: Array, proble
         if isinstance(method, OneBoundary):
             return _search_by_boundary(SCHEMES[method.accuracy], part, quotes, start, slope)
 
-        # Near the exercise boundary the excess over the floor is quadratic in the vol, so its root is nearly linear.
         def mismatch(vol: Array, _: None) -> tuple[Array, None]:
-            excess = method.price(part.with_columns({"model.vol": vol})) - quotes.floor
-            return jnp.sqrt(jnp.maximum(excess, 0.0)) - jnp.sqrt(quotes.price - quotes.floor), None
+            return quotes.mismatch(method.price(part.with_columns({"model.vol": vol}))), None
 
         return secant(mismatch, start, slope, HIGHEST_VOL, quotes.wanted, None, _TOLERANCE / 100)[0]
 
@@ -89,19 +96,18 @@ def _search_vol_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Ar
 
 
 def _european_start(problem: Problem, quotes: Quotes) -> tuple[Array, Array]:
-    """The European vol for the same excess over the floor, and the slope there of that excess's square root."""
+    """The European vol for the same excess over the floor, and the slope there of `Quotes.mismatch`."""
     option, market, _ = problem
     price, floor, wanted = quotes
     forward, discount = jnp.maximum(market.forward(option.expiry), 0.01 * market.spot), market.discount(option.expiry)
     legs, ceiling = jnp.where(option.sign == 0, 2.0, 1.0), jnp.minimum(forward, option.strike)
     lost_carry = jnp.maximum(floor - discount * option.payoff(forward), 0.0)
-    value = jnp.clip((price - floor + 0.3 * lost_carry) / (legs * discount), 1e-30 * ceiling, 0.99 * ceiling)
+    value = jnp.clip((price - floor + 0.3 * lost_carry) / (legs * discount), jnp.finfo(ceiling.dtype).tiny * 1e10, 0.99 * ceiling)
     value = jnp.where(wanted, value, 0.1 * ceiling)
     deviation = black.implied_deviation(value, forward, option.strike)
-    vega = legs * discount * black.vega(forward, option.strike, deviation) * jnp.sqrt(option.expiry)
-    return jnp.where(wanted, jnp.minimum(deviation / jnp.sqrt(option.expiry), 4.0), 0.3), vega / (
-        2 * jnp.sqrt(value * legs * discount)
-    )
+    relative_vega = black.vega(forward, option.strike, deviation) * jnp.sqrt(option.expiry) / value
+    slope = relative_vega * jnp.where(floor > 0, jnp.sqrt(value * legs * discount) / 2, 1.0)
+    return jnp.where(wanted, jnp.minimum(deviation / jnp.sqrt(option.expiry), 4.0), 0.3), slope
 
 
 def _search_by_boundary(scheme: Scheme, problem: Problem, quotes: Quotes, start: Array, slope: Array) -> Array:
@@ -116,12 +122,11 @@ def _search_by_boundary(scheme: Scheme, problem: Problem, quotes: Quotes, start:
         depth = put_boundary.solve(scheme, put, guess * nudge)
         price, clearance = put_price(scheme, trial, depth)
         # In the exercise region the price is flat, so carry the line on through the distance to the boundary.
-        inside = terms.has_one_boundary & (clearance < 0)
-        root = jnp.where(inside, clearance * carry / vol, jnp.sqrt(jnp.maximum(price - quotes.floor, 0.0)))
-        return root[0] - jnp.sqrt(quotes.price - quotes.floor), depth / guess
+        inside = jnp.where(terms.has_one_boundary, jnp.maximum(-clearance, 0.0) * carry / vol, 0.0)
+        return quotes.mismatch(price[0], inside[0]), depth / guess
 
     rough = SCHEMES["fast"]
-    stages = [(rough, _TOLERANCE)] if scheme == rough else [(rough, 1e-3), (scheme, 3e-5)]
+    stages = [(rough, _TOLERANCE)] if scheme == rough else [(rough, 3e-3), (scheme, 3e-5)]
     nudge = jnp.ones((rough.nodes, len(start)))
     for stage, tolerance in stages:
         nudge = nudge[np.linspace(0, len(nudge) - 1, stage.nodes).round().astype(int)]

@@ -18,4 +18,4 @@ def invert(matrix: Array) -> Array:
 
 def apply(matrix: Array, vector: Array) -> Array:
     """(n, n, batch) matrices times (n, batch) vectors."""
-    return sum((matrix[:, column] * vector[column] for column in range(len(vector))), jnp.zeros(()))
+    return jnp.sum(matrix * vector, axis=1)

@@ -184,7 +184,7 @@ def _pasting(scheme: Scheme, put: Put, depth: Array) -> tuple[Array, Array, Arra
     decay = -life_yield * grid.root_wait**2
     density = jnp.exp(decay - d * d / 2) * (scale * grid.weight)
     tail = density * normal.mills_ratio(jnp.abs(d), scheme.normal_degree)
-    held = _total(jnp.where(d > 0, jnp.exp(decay) * grid.weight - tail, tail) * grid.root_wait) * life_yield
+    held = jnp.sum(jnp.where(d > 0, jnp.exp(decay) * grid.weight - tail, tail) * grid.root_wait, axis=1) * life_yield
 
     gain = jnp.maximum(rate, q) * jnp.exp(later) - q
     flow = density * gain
@@ -193,12 +193,11 @@ def _pasting(scheme: Scheme, put: Put, depth: Array) -> tuple[Array, Array, Arra
     d_end = (put.log_limit - depth) / (deviation * root_tau) + carry * root_tau
     yield_discount = jnp.exp(-life_yield * root_tau**2)
     left = yield_discount * normal.cdf(d_end, scheme.normal_degree) + jnp.maximum(held, 0.0)
-    right = _total(flow) * (root_life / vol) + jnp.maximum(-held, 0.0)
+    right = flow.sum(axis=1) * (root_life / vol) + jnp.maximum(-held, 0.0)
 
-    own = -_total(q * density + pull) * (root_life / vol) - yield_discount * normal.pdf(d_end) / (deviation * root_tau)
+    own = -jnp.sum(q * density + pull, axis=1) * (root_life / vol) - yield_discount * normal.pdf(d_end) / (deviation * root_tau)
     cross = jnp.einsum("ipj,ipb->ijb", grid.basis, (pull - flow) / later, precision="highest")
     return left, right, cross * (depth * (root_life / vol)) + np.eye(scheme.nodes)[..., None] * own[:, None]
 
 
-def _total(terms: Array) -> Array:
-    return terms.sum(axis=1)
+
