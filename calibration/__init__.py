@@ -1,0 +1,9 @@
+"""Read option chains, and fit models to them."""
+
+from calibration.calibrating import calibrate
+from calibration.chain import read_chain
+from calibration.fit import load_fit
+from calibration.optimiser import levenberg_marquardt
+from calibration.series import calibrate_dates
+
+__all__ = ["calibrate", "calibrate_dates", "levenberg_marquardt", "load_fit", "read_chain"]

@@ -102,7 +102,9 @@ def _european_start(problem: Problem, quotes: Quotes) -> tuple[Array, Array]:
     forward, discount = jnp.maximum(market.forward(option.expiry), 0.01 * market.spot), market.discount(option.expiry)
     legs, ceiling = jnp.where(option.sign == 0, 2.0, 1.0), jnp.minimum(forward, option.strike)
     lost_carry = jnp.maximum(floor - discount * option.payoff(forward), 0.0)
-    value = jnp.clip((price - floor + 0.3 * lost_carry) / (legs * discount), jnp.finfo(ceiling.dtype).tiny * 1e10, 0.99 * ceiling)
+    value = jnp.clip(
+        (price - floor + 0.3 * lost_carry) / (legs * discount), jnp.finfo(ceiling.dtype).tiny * 1e10, 0.99 * ceiling
+    )
     value = jnp.where(wanted, value, 0.1 * ceiling)
     deviation = black.implied_deviation(value, forward, option.strike)
     relative_vega = black.vega(forward, option.strike, deviation) * jnp.sqrt(option.expiry) / value

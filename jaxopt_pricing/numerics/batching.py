@@ -32,7 +32,7 @@ def map_chunks(function: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
 
 
 def patch(function: Callable[[Any], jax.Array], arrays: Any, wanted: jax.Array) -> jax.Array:
-    """`function` of each wanted entry of the flat `arrays`, and 0 elsewhere. The rest cost nothing, even under `vmap`."""
+    """`function` of each wanted entry of the flat `arrays`, and 0 elsewhere. The rest cost nothing, even in `vmap`."""
 
     def fill_next(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         values, waiting = state

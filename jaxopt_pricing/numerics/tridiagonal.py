@@ -1,4 +1,4 @@
-"""Many complex tridiagonal systems at once. Arrays are (equations, systems), so that each row is one vector operation."""
+"""Many complex tridiagonal systems at once. Arrays are (equations, systems), so each row is one vector operation."""
 
 from typing import Any, NamedTuple
 

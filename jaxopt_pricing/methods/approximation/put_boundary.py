@@ -195,9 +195,8 @@ def _pasting(scheme: Scheme, put: Put, depth: Array) -> tuple[Array, Array, Arra
     left = yield_discount * normal.cdf(d_end, scheme.normal_degree) + jnp.maximum(held, 0.0)
     right = flow.sum(axis=1) * (root_life / vol) + jnp.maximum(-held, 0.0)
 
-    own = -jnp.sum(q * density + pull, axis=1) * (root_life / vol) - yield_discount * normal.pdf(d_end) / (deviation * root_tau)
+    own = -jnp.sum(q * density + pull, axis=1) * (root_life / vol) - yield_discount * normal.pdf(d_end) / (
+        deviation * root_tau
+    )
     cross = jnp.einsum("ipj,ipb->ijb", grid.basis, (pull - flow) / later, precision="highest")
     return left, right, cross * (depth * (root_life / vol)) + np.eye(scheme.nodes)[..., None] * own[:, None]
-
-
-

@@ -1,0 +1,78 @@
+"""Flags that several commands share, and the parsing of their values."""
+
+import math
+import re
+from typing import Annotated, Any
+
+import typer
+
+import jaxopt_pricing as jp
+from calibration.readers.dates import parse_tenor
+
+MARKET, FILE = "The market", "Reading the file"
+
+
+def flag(help: str, panel: str | None = None, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=help, rich_help_panel=panel, metavar=metavar, show_default=False)
+
+
+Json = Annotated[bool, flag("Print JSON, and nothing else.", None, "--json")]
+Spot = Annotated[float | None, flag("The underlying's price.", MARKET)]
+Rate = Annotated[float | None, flag("The continuously compounded rate, as a decimal.", MARKET)]
+Yield = Annotated[float | None, flag("The dividend yield or foreign rate, as a decimal.", MARKET)]
+Dividend = Annotated[
+    list[str] | None,
+    flag("A cash dividend, as in 0.25:1.5 or 40d:1.5. Repeat it for more.", MARKET, metavar="WHEN:AMOUNT"),
+]
+Columns = Annotated[
+    list[str] | None, flag("Name a column, as in strike=K,expiry=Maturity.", FILE, metavar="MEANING=HEADER")
+]
+Decimal = Annotated[str | None, flag("The decimal mark.", FILE, metavar="point|comma")]
+DateOrder = Annotated[str | None, flag("Day first or month first.", FILE, metavar="dmy|mdy")]
+VolUnit = Annotated[str | None, flag("How the file's vols are written.", FILE, metavar="percent|decimal")]
+RateUnit = Annotated[str | None, flag("How its rates and yields are written.", FILE, metavar="percent|decimal")]
+ExpiryUnit = Annotated[str | None, flag("What a bare number of an expiry counts.", FILE, metavar="days|years")]
+
+
+def items(values: list[str] | None) -> list[str]:
+    """A flag's values, whether it was repeated or they were joined by commas."""
+    return [item.strip() for value in values or [] for item in value.split(",") if item.strip()]
+
+
+def pairs(name: str, values: list[str] | None) -> dict[str, str]:
+    # A comma starts a new pair only before a name and an equals sign, so a header may hold commas.
+    found = [part.partition("=") for value in values or [] for part in re.split(r",(?=\s*\w+\s*=)", value)]
+    for key, sign, value in found:
+        if not (key.strip() and sign and value.strip()):
+            raise ValueError(f"{name} takes NAME=VALUE, not {key + sign + value!r}.")
+    return {key.strip(): value.strip() for key, _, value in found}
+
+
+def number(name: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{name} needs a number, not {text!r}.") from None
+
+
+def interval(name: str, text: str | None) -> tuple[float | None, float | None] | None:
+    if text is None:
+        return None
+    low, colon, high = text.partition(":")
+    if not colon:
+        raise ValueError(f"{name} takes LOW:HIGH, and either end may be left out. It got {text!r}.")
+    return (number(name, low) if low else None), (number(name, high) if high else None)
+
+
+def years(name: str, text: str) -> float:
+    return number(name, text) if math.isnan(tenor := parse_tenor(text)) else tenor
+
+
+def dividends(values: list[str] | None) -> jp.Dividends | None:
+    paid = []
+    for item in items(values):
+        when, colon, amount = item.replace("=", ":").partition(":")
+        if not colon:
+            raise ValueError(f"--dividend takes WHEN:AMOUNT, as in 0.25:1.5 or 40d:1.5. It got {item!r}.")
+        paid.append((years("--dividend", when), number("--dividend", amount)))
+    return jp.Dividends(*zip(*sorted(paid), strict=True)) if paid else None

@@ -1,0 +1,118 @@
+"""Levenberg-Marquardt as an optax transformation, and a compiled loop that drives any such transformation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxopt_pricing.numerics.elementary import epsilon
+
+
+class Point(NamedTuple):
+    """The loss at a vector of parameters, with its gradient and a positive approximation of its Hessian."""
+
+    params: Array
+    value: Array
+    gradient: Array
+    curvature: Array
+
+    def newton_step(self, damping: Array | float) -> Array:
+        diagonal = jnp.diag(self.curvature)
+        ridge = damping * diagonal + epsilon() * diagonal.max() + 1e-30
+        return -jax.scipy.linalg.solve(self.curvature + jnp.diag(ridge), self.gradient, assume_a="pos")
+
+    def predicted_gain(self, step: Array) -> Array:
+        return -step @ (self.gradient + self.curvature @ step / 2)
+
+
+class LevenbergMarquardtState(NamedTuple):
+    accepted: Point
+    damping: Array
+
+
+def levenberg_marquardt(damping: float = 1e-2) -> optax.GradientTransformationExtraArgs:
+    """Damped Gauss-Newton steps for a vector of parameters, with one evaluation a step.
+
+    Call `update(gradient, state, params, value=loss, curvature=J.T @ J)`. If the loss rose, the update goes back to
+    the last accepted point and takes a shorter step from there.
+    """
+
+    def init(params: Any) -> LevenbergMarquardtState:
+        nowhere = Point(params, jnp.array(jnp.inf), jnp.zeros_like(params), jnp.eye(len(params)))
+        return LevenbergMarquardtState(nowhere, jnp.array(damping))
+
+    def update(gradient: Any, state: Any, params: Any = None, *, value: Array, curvature: Array, **_: Any) -> Any:
+        before, improved = state.accepted, value < state.accepted.value
+        # Nielsen's rule: trust the quadratic model as far as it predicted the gain.
+        ratio = jnp.nan_to_num((before.value - value) / before.predicted_gain(params - before.params), nan=0.5)
+        factor = jnp.where(improved, jnp.maximum(0.2, 1 - (2 * jnp.minimum(ratio, 1.0) - 1) ** 3), 5.0)
+        factor = jnp.where(jnp.isinf(before.value), 1.0, factor)
+        accepted = optax.tree.where(improved, Point(params, value, gradient, curvature), before)
+        state = LevenbergMarquardtState(accepted, jnp.clip(state.damping * factor, 1e-10, 1e10))
+        return accepted.params + accepted.newton_step(state.damping) - params, state
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+class Outcome(NamedTuple):
+    best: Point
+    extra: Any  # what `evaluate` returned beside the best point
+    steps: Array
+    converged: Array
+
+
+def minimize(
+    evaluate: Callable[[Array], tuple[Point, Any]],
+    start: Array,
+    optimizer: optax.GradientTransformation,
+    max_steps: Array,
+    patience: Array,
+    exact: float,
+) -> Outcome:
+    """Step until a Newton step would gain next to nothing, or the loss is below `exact`, whatever the optimiser.
+
+    It gives up after `max_steps` evaluations, or `patience` in a row that gain nothing.
+    """
+    optimizer = optax.with_extra_args_support(optimizer)
+    tolerance = max(1e-6, 1e3 * epsilon())
+
+    @jax.custom_jvp
+    def value_fn(params: Array) -> Array:  # for line searches
+        return evaluate(params)[0].value
+
+    @value_fn.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        point = evaluate(*primals)[0]
+        return point.value, point.gradient @ tangents[0]
+
+    def step(carry: tuple[Array, Any, Outcome, Array]) -> tuple[Array, Any, Outcome, Array]:
+        params, state, outcome, idle = carry
+        point, extra = evaluate(params)
+        improved = point.value < outcome.best.value
+        best, extra = optax.tree.where(improved | (outcome.steps == 0), (point, extra), (outcome.best, outcome.extra))
+        idle = jnp.where(point.value < outcome.best.value * (1 - 1e-9), 0, idle + 1)
+        remaining = best.predicted_gain(best.newton_step(1e-6))
+        # A flat valley can promise a little more than it ever delivers.
+        settled = remaining <= tolerance * best.value * jnp.where(idle >= 10, 100, 1)
+        converged = jnp.isfinite(best.value) & (settled | (best.value < exact))
+        updates, state = optimizer.update(
+            point.gradient,
+            state,
+            params,
+            value=point.value,
+            grad=point.gradient,
+            value_fn=value_fn,
+            curvature=point.curvature,
+        )
+        return params + updates, state, Outcome(best, extra, outcome.steps + 1, converged), idle
+
+    point, extra = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start))
+    first = Outcome(point._replace(value=point.value + jnp.inf), extra, jnp.array(0), jnp.array(False))
+    return lax.while_loop(
+        lambda carry: ~carry[2].converged & (carry[2].steps < max_steps) & (carry[3] < patience),
+        step,
+        (start, optimizer.init(start), first, jnp.array(0)),
+    )[2]

@@ -1,0 +1,58 @@
+"""Prices and Greeks for a table of options that may differ in style and in market."""
+
+import dataclasses
+import re
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxopt_pricing as jp
+
+GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividend_rho", "vanna", "volga", "charm")
+
+
+def exercise_named(text: str) -> Any:
+    if match := re.fullmatch(r"bermudan\W*(\d+)\W*", text):
+        return jp.Bermudan(dates=int(match[1]))
+    if text not in ("european", "american"):
+        raise ValueError(f"The exercise {text!r} is not european, american, or bermudan:N for N evenly spaced dates.")
+    return text
+
+
+def inputs_of(rows: pd.DataFrame, market: jp.Market, model: Any) -> tuple[jp.Option, jp.Market, Any]:
+    """Rows of one style as a batch. Their own spot, rate, yield or vol replaces the market's or the model's."""
+
+    def own(*names: str) -> dict[str, np.ndarray]:
+        return {name: rows[name].to_numpy() for name in names if name in rows}
+
+    try:
+        return (
+            jp.Option(**own("strike", "expiry", "kind"), exercise=exercise_named(rows["exercise"].iloc[0])),
+            dataclasses.replace(market, **own("spot", "rate", "dividend_yield")),  # type: ignore[type-var]
+            dataclasses.replace(model, **own(*model.parameters)),
+        )
+    except ValueError as error:
+        if not (match := re.match(r"(\w+)\[(\d+)\](.*)", str(error))):
+            raise
+        place = f"Line {rows['line'].iloc[int(match[2])]}: " if "line" in rows else ""
+        raise ValueError(place + match[1] + match[3]) from None
+
+
+def valued(
+    options: pd.DataFrame, market: jp.Market, model: Any, method: Any = None, greeks: bool = True, seed: int = 0
+) -> pd.DataFrame:
+    """The table with each option's price, and its Greeks and sensitivities to the parameters."""
+    batches = [(rows.index, inputs_of(rows, market, model)) for _, rows in options.groupby("exercise")]
+    key, parts = jax.random.key(seed), []
+    for index, inputs in batches:
+        if greeks:
+            found = jp.greeks(*inputs, method, key=key)
+            columns = {name: getattr(found, name) for name in ("price", *GREEKS)}
+            columns |= {f"d_{name}": slope for name, slope in found.model.parameters.items()}
+            columns |= {} if found.stderr is None else {"stderr": found.stderr.price}
+        else:
+            columns = {"price": jp.price(*inputs, method, key=key)}
+        parts.append(pd.DataFrame(jax.device_get(columns), index)[list(columns)])
+    return options.drop(columns="line", errors="ignore").join(pd.concat(parts))

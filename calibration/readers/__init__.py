@@ -1,0 +1,1 @@
+"""From a vendor's file to one tidy table of quotes."""

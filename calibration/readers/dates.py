@@ -1,0 +1,119 @@
+"""Dates and times in any usual spelling. Where day and month cannot be told apart, nothing is guessed."""
+
+import datetime as dt
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_MONTH_NAMES = (
+    "jan ene gen|feb fev|mar mrz maer|apr avr abr|may mai mag mei|jun juin giu|"
+    "jul juil lug|aug aou ago|sep set|oct okt ott out|nov|dec dez dic"
+)
+_MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES.split("|"), 1) for name in names.split()}
+_NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
+_YEAR = r"(?P<year>\d{4}|\d{2})(?![\d:])"
+_DAY = r"(?P<day>\d{1,2})(?:st|nd|rd|th)?"
+_PATTERNS = [
+    re.compile(pattern)
+    for pattern in (
+        r"(?<!\d)(?P<year>\d{4})[-/.]\s?(?P<month>\d{1,2})[-/.]\s?(?P<day>\d{1,2})(?!\d)",
+        rf"(?<!\d)(?P<year>\d{{4}})[-/ ]{_NAME}[-/ ]{_DAY}(?![\d:])",
+        rf"(?<![\d:]){_DAY}(?:\.|\sde)?[-/ ]*{_NAME}(?:\sde)?[-/, ]*{_YEAR}",
+        rf"\b{_NAME}[-/ ]+{_DAY}[-/, ]+'?{_YEAR}",
+        rf"(?<![\d.])(?P<first>\d{{1,2}})(?P<mark>[-/.])\s?(?P<second>\d{{1,2}})(?P=mark)\s?{_YEAR}",
+        r"^(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)(?:\.0+)?(?![\d.])",
+    )
+]
+_CLOCK = re.compile(
+    r"(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:(?:gmt|utc)?([-+]\d\d?):?(\d\d)?|([a-z]+))?"
+)
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8}
+_ZONES |= {"pdt": -7, "bst": 1, "cet": 1, "cest": 2}
+_TENOR = re.compile(r"(\d+(?:[.,]\d+)?)\s*([dtwmyj])[a-z]*", re.IGNORECASE)
+_TENOR_YEARS = {"d": 1 / 365, "t": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0, "j": 1.0}
+
+
+class Stamp(NamedTuple):
+    moment: dt.datetime
+    has_time: bool
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKD", text[:300]).encode("ascii", "ignore").decode().lower().strip(" '\"=")
+
+
+def _match(text: str) -> re.Match[str] | None:
+    return next(filter(None, (pattern.search(text) for pattern in _PATTERNS)), None)
+
+
+def proven_orders(texts: Iterable[str]) -> set[str]:
+    """The orders, "dmy" and "mdy", that some date proves. Dates with dots are written day first."""
+    orders, dotted = set(), False
+    for text in texts:
+        if (match := _match(_plain(text))) and "first" in match.groupdict():
+            orders |= {order for order, part in [("dmy", "first"), ("mdy", "second")] if int(match[part]) > 12}
+            dotted |= match["mark"] == "."
+    return orders or ({"dmy"} if dotted else set())
+
+
+def parse_stamp(text: str, order: str | None, where: str) -> Stamp | None:
+    """The date in `text`, and its time if it has one. A bare number may be a Unix time or a spreadsheet's day."""
+    text = _plain(text)
+    if not (match := _match(text)):
+        return _from_serial(text)
+    parts = match.groupdict()
+    if "first" in parts:
+        if (
+            order is None
+            and int(parts["first"]) != int(parts["second"])
+            and max(int(parts["first"]), int(parts["second"])) <= 12
+        ):
+            raise ValueError(
+                f"{where} holds {match[0]}, which may be day first or month first. Pass --date-order dmy or mdy."
+            )
+        day_first = order == "dmy" or (order is None and int(parts["first"]) > 12)
+        parts["day"], parts["month"] = (parts["first"], parts["second"])[:: 1 if day_first else -1]
+    year = int(parts["year"])
+    try:
+        month = _MONTHS[parts["name"]] if "name" in parts else int(parts["month"])
+        moment = dt.datetime(year + (0 if year > 99 else 2000 if year < 80 else 1900), month, int(parts["day"]))
+        if not 1900 < moment.year < 2200:
+            return None
+        return _with_clock(moment, text[match.end() :])
+    except ValueError:
+        return None
+
+
+def _with_clock(day: dt.datetime, rest: str) -> Stamp:
+    if not (clock := _CLOCK.search(rest)):
+        return Stamp(day, False)
+    hour, minute, second, half, zone_hours, zone_minutes, zone_name = clock.groups()
+    moment = day.replace(
+        hour=int(hour) % 12 + 12 * (half == "pm") if half else int(hour), minute=int(minute), second=int(second or 0)
+    )
+    if moment == day:
+        return Stamp(day, False)  # spreadsheets add midnight to every date
+    if zone_hours or zone_name in _ZONES:
+        hours = int(zone_hours) if zone_hours else _ZONES[zone_name]
+        offset = dt.timedelta(hours=hours, minutes=int(zone_minutes or 0) * (-1 if hours < 0 else 1))
+        moment = moment.replace(tzinfo=dt.timezone(offset))
+    return Stamp(moment, True)
+
+
+def _from_serial(text: str) -> Stamp | None:
+    if not re.fullmatch(r"\d{5,19}([.,]\d*)?", text):
+        return None
+    number = float(text.replace(",", "."))
+    if 20_000 < number < 80_000:
+        return Stamp(dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(number * 86400)), number % 1 > 0)
+    for scale in (1, 1e3, 1e6, 1e9):
+        if 5e8 < number / scale < 5e9:
+            return Stamp(dt.datetime.fromtimestamp(int(number / scale), dt.UTC), True)
+    return None
+
+
+def parse_tenor(text: str) -> float:
+    """The years in a tenor such as 3M or "30 days", or NaN."""
+    match = _TENOR.fullmatch(text.strip())
+    return float(match[1].replace(",", ".")) * _TENOR_YEARS[match[2].lower()] if match else float("nan")

@@ -1,0 +1,68 @@
+"""A table of options to price."""
+
+import datetime as dt
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibration.readers.cells import Cells, Format, first_known
+from calibration.readers.symbols import local_time
+from calibration.readers.table import find_table
+from calibration.readers.text import load_text
+
+# A bare expiry beyond this many years was more likely meant as days.
+LONGEST_BARE_EXPIRY = 20
+_STYLES = {"a": "american", "am": "american", "e": "european", "eu": "european"}
+
+
+def read_options(source: Any, stated: Format, now: dt.datetime | None) -> pd.DataFrame:
+    """Each row's `line`, `strike` and `expiry`, and whichever it has of kind, exercise, symbol, market and vol."""
+    table = find_table(load_text(source), stated.columns)
+    cells = Cells(table, stated)
+    if not table.has("strike"):
+        raise table.lacks("strike", "strike")
+    if not any(map(table.has, ("expiry", "days", "years", "time_left"))):
+        raise table.lacks("expiry", "expiry")
+    columns = {
+        "symbol": cells.each(("symbol", ""), str, ""),
+        "kind": cells.kinds(others=("straddle",)),
+        "exercise": cells.each(("exercise", ""), lambda cell: _STYLES.get(cell.lower(), cell.lower()), ""),
+        **{name: cells.numbers((name, "")) for name in ("strike", "spot")},
+        **{name: cells.shares((name, "")) for name in ("rate", "dividend_yield", "vol")},
+    }
+    frame = pd.DataFrame({"line": table.lines} | {name: column for name, column in columns.items() if table.has(name)})
+    frame["expiry"] = _years_left(cells, now)
+    # Blank rows, titles and footers have at most one cell; anything fuller is an option, and must be whole.
+    filled = np.sum([cells.each(key, bool, False, bool) for key in table.columns], axis=0)
+    repeats_header = cells.each(("strike", ""), table.headers["strike", ""].__eq__, False, bool)
+    is_option = ((filled > 1) & ~repeats_header & (frame["strike"].notna() | frame["expiry"].notna())) | (
+        frame["strike"] > 0
+    )
+    for name in frame.columns.drop(["line", "symbol", "exercise"], errors="ignore"):
+        bad = is_option & ((frame[name] == "") if name == "kind" else frame[name].isna())
+        if bad.any():
+            raise ValueError(f"Line {frame['line'][bad].iloc[0]} of {table.name} has no {name} that can be read.")
+    if (slipped := is_option & table.ragged).any():
+        raise ValueError(f"Line {frame['line'][slipped].iloc[0]} of {table.name} has more cells than the header.")
+    if not is_option.any():
+        raise ValueError(f"{table.name} has a header but no options under it.")
+    return frame[is_option].reset_index(drop=True)
+
+
+def _years_left(cells: Cells, now: dt.datetime | None) -> np.ndarray:
+    def place(stamp: Any) -> dt.datetime:
+        return local_time(stamp, new_york=False, crypto=False)
+
+    settlement = cells.moments(("expiry", ""), place)
+    start = first_known(cells.moments(("date", ""), place), np.full(len(settlement), now, "datetime64[s]"))
+    bare = first_known(*(cells.numbers((name, "")) for name in ("expiry", "time_left")))[np.isnat(settlement)]
+    if (bare > LONGEST_BARE_EXPIRY).any() and not cells.stated.expiry_unit:
+        raise ValueError(
+            f"{cells.table.name} has an expiry of {np.nanmax(bare):g}, which may count days or years. "
+            "Pass --expiry-unit days or --expiry-unit years."
+        )
+    years = first_known((settlement - start) / np.timedelta64(365 * 86400, "s"), cells.years("years"))
+    if (~np.isnat(settlement) & np.isnan(years)).any():
+        raise ValueError(f"{cells.table.name} gives expiries as dates. Pass --date, as in --date 2024-03-15.")
+    return years

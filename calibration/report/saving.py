@@ -1,0 +1,28 @@
+"""The files that `--out` writes."""
+
+import io
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from calibration import plots
+from calibration.files import csv_text, write_files
+from calibration.fit import Fit
+from calibration.report.page import render
+from calibration.series import History
+
+
+def save_fit(fit: Fit, directory: Path) -> None:
+    # fit.json goes last: it marks the directory as finished.
+    contents = {"chain.csv": csv_text(fit.to_frame()), "report.html": render(fit), "fit.json": fit.to_json(2) + "\n"}
+    write_files(directory, contents)
+
+
+def save_history(history: History, directory: Path) -> None:
+    write_files(directory, {"history.csv": csv_text(history.to_frame()), "history.png": png(plots.history(history))})
+
+
+def png(figure: Figure) -> bytes:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=100)
+    return picture.getvalue()

@@ -1,0 +1,120 @@
+"""A fit in words and tables, for both the terminal and the page."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from calibration.fit import SavedFit
+
+_MEANINGS = {
+    "in the money": "the out-of-the-money option at that strike says the same more precisely",
+    "zero bid": "nobody is bidding",
+    "zero ask": "nobody is offering",
+    "zero price": "there is no price",
+    "crossed": "the bid is above the ask",
+    "stale": "it is older than the other quotes",
+    "duplicate": "a later or tighter quote is for the same option",
+    "expired": "it settled before the quote time",
+    "non-standard contract": "it is a mini or an adjusted option",
+    "static arbitrage": "its neighbours' bids and asks would give a riskless profit",
+    "no implied vol": "no vol gives this price",
+    "no vol": "the vol is missing or absurd",
+    "too far from the money": "its time value is too small to give a vol",
+    "unreadable": "its strike, expiry or kind cannot be read",
+    "zero or negative strike": "the row is damaged",
+}
+
+
+class Listing(NamedTuple):
+    title: str
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    words: tuple[int, ...] = (0,)  # the columns that hold words, not numbers
+
+
+def shown(value: Any, style: str, scale: float = 1.0) -> str:
+    return "–" if value is None or value != value else format(scale * value, style)
+
+
+def heading(fit: SavedFit) -> str:
+    return f"{type(fit.model).__name__} fitted to {fit.source}"
+
+
+def circumstances(fit: SavedFit) -> list[str]:
+    when = f" at {fit.quote_time[:16].replace('T', ' ')}" if fit.quote_time else ""
+    return [f"Spot {fit.market.spot:.6g}{when}. The rate comes from {fit.rate_source}.", *fit.notes]
+
+
+def verdict(fit: SavedFit) -> list[tuple[str, str]]:
+    figures = [
+        ("RMS vol error", shown(fit.rmse_vol, ".2f", 100) + " points"),
+        ("On quotes held out", shown(fit.held_out_rmse_vol, ".2f", 100) + " points"),
+        ("On quotes filtered out", shown(fit.filtered_rmse_vol, ".2f", 100) + " points"),
+        ("Inside the spread", shown(fit.inside_spread, ".0%")),
+        ("Quotes used", f"{fit.quotes['used']:,} of {fit.quotes['read']:,}"),
+        ("Converged", "yes" if fit.converged else "NO"),
+    ]
+    return [(label, text) for label, text in figures if not text.startswith("–")]
+
+
+def parameters(fit: SavedFit) -> Listing:
+    rows = [
+        [name, shown(value, ".4g"), shown(fit.standard_errors[name], ".2g")]
+        for name, value in fit.model.parameters.items()
+    ]
+    return Listing("Parameters", ["Name", "Value", "Standard error"], rows)
+
+
+def correlations(fit: SavedFit) -> Listing:
+    names = list(fit.model.parameters)
+    rows = [[name, *(shown(value, ".2f") for value in row)] for name, row in zip(names, fit.correlations, strict=True)]
+    return Listing("Correlations of the estimates", ["", *names], rows)
+
+
+def expiries(fit: SavedFit) -> Listing:
+    rows = [
+        [
+            (row["settlement"] or "–")[:10],
+            shown(row["expiry"], ".1f", 365),
+            shown(row["forward"], ".6g"),
+            shown(row["discount"], ".5f"),
+            str(row["quotes"]),
+            shown(row["rmse_vol"], ".2f", 100),
+            shown(row["inside_spread"], ".0%"),
+        ]
+        for row in fit.expiries
+    ]
+    return Listing("Expiries", ["Expiry", "Days", "Forward", "Discount", "Quotes", "Vol error", "In spread"], rows)
+
+
+def dropped(fit: SavedFit) -> Listing:
+    rows = [
+        [reason, f"{count:,}", _MEANINGS.get(reason, "you filtered it out")]
+        for reason, count in fit.quotes["dropped"].items()
+    ]
+    return Listing("Dropped quotes", ["Reason", "Count", "Why"], rows or [["none", "0", ""]], words=(0, 2))
+
+
+def comparison(fits: Sequence[SavedFit]) -> Listing:
+    rows = [
+        [
+            type(fit.model).__name__,
+            str(len(fit.model.parameters)),
+            shown(fit.rmse_vol, ".2f", 100),
+            shown(fit.held_out_rmse_vol, ".2f", 100),
+            shown(fit.inside_spread, ".0%"),
+            "yes" if fit.converged else "NO",
+        ]
+        for fit in sorted(fits, key=lambda fit: fit.rmse_vol)
+    ]
+    return Listing(
+        "The models compared", ["Model", "Parameters", "Vol error", "Held out", "In spread", "Converged"], rows
+    )
+
+
+def over_time(fits: dict[str, SavedFit]) -> Listing:
+    model = next(iter(fits.values())).model
+    rows = [
+        [day, *(shown(value, ".3g") for value in fit.model.parameters.values()), shown(fit.rmse_vol, ".2f", 100)]
+        for day, fit in fits.items()
+    ]
+    return Listing(f"{type(model).__name__} over time", ["Date", *model.parameters, "Vol error"], rows)

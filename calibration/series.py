@@ -1,0 +1,195 @@
+"""One fit for each quote date, each started from the last."""
+
+import dataclasses
+import hashlib
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+import pandas as pd
+
+import jaxopt_pricing as jp
+from calibration.calibrating import Job
+from calibration.chain import build_chain, check_given, day_of, merged, split_by_date
+from calibration.files import check_writable
+from calibration.fit import SavedFit, load_fit
+from calibration.fitter import Run
+from calibration.readers.cells import Format
+from calibration.readers.quotes import NoSuchDateError, Quotes, read_quotes
+from calibration.readers.text import MissingFileError
+from calibration.settings import Settings, vector_of
+from calibration.terms import Given
+
+
+class History(NamedTuple):
+    fits: dict[str, SavedFit]  # by date
+    failures: dict[str, str]  # the reason, by date or by file
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each date: the parameters and the error, or the `failure`."""
+        rows: list[dict[str, Any]] = [
+            {"date": day, "spot": fit.market.spot, **fit.model.parameters}
+            | {"rmse_vol": fit.rmse_vol, "quotes": fit.quotes["used"], "converged": fit.converged, "failure": ""}
+            for day, fit in self.fits.items()
+        ]
+        rows += [{"date": day, "failure": reason} for day, reason in self.failures.items()]
+        return pd.DataFrame(rows).sort_values("date", ignore_index=True)
+
+
+def calibrate_dates(
+    sources: Any,
+    model: type[jp.Model] | jp.Model = jp.Bates,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    shard: bool = False,
+    **keywords: Any,
+) -> History:
+    """Fit every quote date in one source or in a list of them. It takes the keywords of `read_chain` and `calibrate`.
+
+    A date that fails does not stop the rest. With `out`, each date is saved in its own directory as it finishes, and a
+    later run takes up those whose inputs have not changed. `shard` fits one date on each of JAX's devices.
+    """
+    request = Request.of(keywords)
+    days, failures = request.read(sources if isinstance(sources, list | tuple) else [sources])
+    return request.fit_all(days, failures, model, None if out is None else Path(out), shard)
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The keywords of `read_chain` and `calibrate`, sorted by where they go."""
+
+    stated: Format
+    given: Given
+    settings: Settings
+    date: Any = None
+    expiry: Any = None
+    exercise: str | None = None
+    optimizer: optax.GradientTransformation | None = None
+    max_steps: int | None = None
+    progress: Callable[[str], Any] | None = None
+
+    @staticmethod
+    def of(keywords: dict[str, Any]) -> "Request":
+        rest = {name: value for name, value in keywords.items() if value is not None}
+
+        def take(kind: Any) -> Any:
+            return kind(**{name: rest.pop(name) for name in kind.__annotations__ if name in rest})
+
+        request = Request(take(Format), take(Given), take(Settings), **rest)
+        check_given(request.given, request.exercise)
+        return request
+
+    def read(self, sources: Iterable[Any]) -> tuple[dict[str, Quotes], dict[str, str]]:
+        """The quotes by date, and why any source could not be read."""
+        parts: dict[str, list[Quotes]] = {}
+        errors: dict[str, ValueError] = {}
+        for source in sources:
+            name = "the DataFrame" if isinstance(source, pd.DataFrame) else str(source)
+            self._say(f"Reading {name}")
+            try:
+                for day in split_by_date(read_quotes(source, self.stated, self.date, self.expiry)):
+                    parts.setdefault(day_of(day) or Path(day.name).stem.strip("."), []).append(day)
+            except MissingFileError:
+                raise
+            except ValueError as error:
+                errors[name] = error
+        if not parts:
+            raise next(iter(errors.values()), ValueError("There are no files to fit."))
+        failures = {name: str(error) for name, error in errors.items() if not isinstance(error, NoSuchDateError)}
+        return {day: merged(parts[day]) for day in sorted(parts)}, failures
+
+    def job(self, quotes: Quotes, model: Any, label: str = "") -> Job:
+        self._say(f"{label}Cleaning the quotes")
+        chain = build_chain(quotes, self.given, self.exercise)
+        return Job(chain, model, self.settings, self.optimizer, self.max_steps, lambda stage: self._say(label + stage))
+
+    def fit_all(
+        self,
+        days: dict[str, Quotes],
+        failures: dict[str, str],
+        model: Any,
+        out: Path | None,
+        shard: bool,
+        finished: Callable[[SavedFit], Any] = lambda fit: None,
+    ) -> History:
+        kind = model if isinstance(model, type) else type(model)
+        self.settings.rules(kind, None)  # a mistake here would fail every date alike
+        if out is not None:
+            check_writable(out)
+        history, waiting, last = History({}, dict(failures)), iter(days.items()), None
+        # The first fit has none to start from, so it goes alone.
+        while batch := dict(itertools.islice(waiting, jax.device_count() if shard and last else 1)):
+            for day, result in self._fit_batch(batch, model, last, out):
+                if isinstance(result, str):
+                    history.failures[day] = result
+                else:
+                    history.fits[day] = last = result
+                    finished(result)
+        if out is not None and history.fits and jax.process_index() == 0:
+            from calibration.report.saving import save_history  # it needs matplotlib, which is slow to import
+
+            save_history(history, out)
+        return history
+
+    def _fit_batch(
+        self, batch: dict[str, Quotes], model: Any, last: SavedFit | None, out: Path | None
+    ) -> Iterator[tuple[str, SavedFit | str]]:
+        kind = model if isinstance(model, type) else type(model)
+        marks = {day: self._fingerprint(quotes, model) for day, quotes in batch.items()}
+        results: dict[str, SavedFit | str] = {}
+        jobs: dict[str, Job] = {}
+        for day, quotes in batch.items():
+            try:
+                if saved := _finished_earlier(out, day, marks[day], kind):
+                    results[day] = saved
+                else:
+                    jobs[day] = self.job(quotes, model, f"{day}: ")
+            except ValueError as error:
+                results[day] = str(error)
+        runs = _run_together(jobs, last) if last and len(jobs) > 1 else {}
+        for day in batch:
+            if job := jobs.get(day):
+                try:
+                    fit = job.finish(job.follow(last, runs.get(day)) if last else job.first_run())
+                except ValueError as error:
+                    yield day, str(error)
+                    continue
+                results[day] = fit = dataclasses.replace(fit, fingerprint=marks[day])
+                if out is not None and jax.process_index() == 0:
+                    fit.save(out / day)
+            yield day, results[day]
+
+    def _fingerprint(self, quotes: Quotes, model: Any) -> str:
+        prior = getattr(self.settings.prior, "model", self.settings.prior)
+        inputs = model, self.given, dataclasses.replace(self.settings, prior=prior), self.exercise, self.optimizer
+        with np.printoptions(threshold=10**9, precision=17):
+            digest = hashlib.sha256(repr((inputs, self.max_steps)).encode())
+        digest.update(pd.util.hash_pandas_object(quotes.frame.drop(columns="line"), index=False).to_numpy().tobytes())
+        return digest.hexdigest()[:32]
+
+    def _say(self, stage: str) -> None:
+        if self.progress:
+            self.progress(stage)
+
+
+def _finished_earlier(out: Path | None, day: str, fingerprint: str, kind: type[jp.Model]) -> SavedFit | None:
+    # Processes on different machines would see different files, and fall out of step.
+    if out is None or jax.process_count() > 1:
+        return None
+    try:
+        saved = load_fit(out / day, kind)
+    except ValueError:
+        return None
+    return saved if saved.fingerprint == fingerprint else None
+
+
+def _run_together(jobs: dict[str, Job], last: SavedFit) -> dict[str, Run]:
+    widest = max((job.fitter for job in jobs.values()), key=lambda fitter: fitter.capacity)
+    return dict(
+        zip(jobs, widest.run_across_devices([job.used for job in jobs.values()], vector_of(last.model)), strict=True)
+    )

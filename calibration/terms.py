@@ -1,0 +1,56 @@
+"""The market behind a chain: what the user gives, and what the quotes imply."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxopt_pricing as jp
+
+
+class Given(NamedTuple):
+    """What the user knows of the market."""
+
+    spot: float | None = None
+    rate: float | None = None
+    dividend_yield: float | None = None
+    dividends: jp.Dividends | None = None
+
+
+@dataclasses.dataclass
+class Terms:
+    """The market that a chain implies."""
+
+    spot: float
+    table: pd.DataFrame  # `rate` and `forward`, by expiry
+    rate_source: str
+    notes: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+    def attach(self, frame: pd.DataFrame) -> pd.DataFrame:
+        rows = self.table.reindex(frame["expiry"])
+        return frame.assign(forward=rows["forward"].to_numpy(), discount=np.exp(-rows["rate"] * rows.index).to_numpy())
+
+    def market(self, dividends: jp.Dividends | None) -> jp.Market:
+        """A market whose curves give back every forward and discount factor."""
+        times, rates, forwards = (
+            self.table.index.to_numpy(),
+            self.table["rate"].to_numpy(),
+            self.table["forward"].to_numpy(),
+        )
+        growth = np.log(forwards / self.spot)
+        if dividends is not None:
+            for _ in range(30):
+                to_dividend = np.interp(dividends.times, np.append(0, times), np.append(0, growth))
+                paid = (dividends.times <= times[:, None]) @ (dividends.amounts * np.exp(-to_dividend))
+                if paid.max() >= self.spot:
+                    raise ValueError(f"The dividends add up to more than the spot, {self.spot:g}.")
+                growth = np.log(forwards / (self.spot - paid))
+        try:
+            return jp.Market(self.spot, jp.Curve(times, rates), jp.Curve(times, rates - growth / times), dividends)
+        except ValueError:
+            raise ValueError(
+                f"The spot, {self.spot:g}, is far from the forwards that the quotes imply ({forwards[0]:g} at the "
+                "first expiry). Check the spot and the dates, or pass --spot."
+            ) from None

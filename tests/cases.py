@@ -1,0 +1,121 @@
+"""Inputs that several test files share."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxopt_pricing as jp
+from benchmarks.quantlib_peer import EXAMPLE_BATES as BATES
+from benchmarks.quantlib_peer import EXAMPLE_MARKET as MARKET
+
+ROOT = Path(__file__).parent.parent
+MODELS = {
+    "BlackScholes": jp.BlackScholes(0.25),
+    "Merton": jp.Merton(0.2, 0.5, -0.1, 0.15),
+    "Heston": jp.Heston(0.04, 1.5, 0.06, 0.9, -0.7),
+    "Bates": BATES,
+    "VarianceGamma": jp.VarianceGamma(0.2, -0.15, 0.2),
+}
+# The put on which Bozoudis shows every method.
+THESIS_PUT = jp.Option(45.0, 3.0, "put", "american"), jp.Market(40.0, 0.07), jp.BlackScholes(0.3)
+THESIS_PUT_VALUE = 7.976368
+
+__all__ = ["BATES", "MARKET", "MODELS", "ROOT", "THESIS_PUT", "THESIS_PUT_VALUE"]
+
+
+def reference_batches(group):
+    """The group's reference prices as (option, market, model, prices, tolerances), batched where they can be."""
+    batches = {}
+    for case in map(json.loads, (ROOT / "tests/data/reference_prices.jsonl").read_text().splitlines()):
+        if case["group"] == group:
+            layout = json.dumps([case["model"], case["option"]["exercise"], case["market"].get("dividends")])
+            batches.setdefault(layout, []).append(case)
+    assert batches
+    for layout, cases in batches.items():
+        model, exercise, dividends = json.loads(layout)
+
+        def columns(part, *names, cases=cases):
+            return [np.array([case[part].get(name, 0.0) for case in cases]) for name in names]
+
+        yield (
+            jp.Option(
+                *columns("option", "strike", "expiry", "kind"),
+                exercise if isinstance(exercise, str) else jp.Bermudan(**exercise),
+            ),
+            jp.Market(*columns("market", "spot", "rate", "dividend_yield"), dividends and jp.Dividends(**dividends)),
+            getattr(jp, model)(*columns("parameters", *getattr(jp, model).__match_args__)),
+            *(np.array([case[name] for case in cases]) for name in ("price", "tolerance")),
+        )
+
+
+def real_chain(pattern):
+    found = sorted((ROOT.parent / "shared" / "chains").glob(pattern))
+    if not found:
+        pytest.skip(f"Real chains may not be redistributed, and ../shared/chains/{pattern} is absent.")
+    return found[0]
+
+
+def assert_within(found, expected, tolerance):
+    error = np.abs(np.asarray(found) - np.asarray(expected))
+    assert np.all(error <= tolerance), f"{np.max(error / tolerance):.3g} tolerances off: {found} against {expected}"
+
+
+def differenced_greeks(option, market, model, method=None, step=1e-3):
+    """Greeks by central differences of prices, with every bump in one batch. `step` is relative for the spot."""
+    names = ["spot", "time", "rate", "yield", "vol", *(f"model.{name}" for name in model.parameters)]
+    corners = [{}, *({name: sign} for name in names for sign in (1, -1))]
+    corners += [{"spot": a, name: b} for name in ("vol", "time") for a in (1, -1) for b in (1, -1)]
+    shape = (
+        -1,
+        *[1] * len(np.broadcast_shapes(np.shape(option.strike), np.shape(option.sign), np.shape(option.expiry))),
+    )
+    sizes = {name: step * (4 * market.spot if name == "spot" else 1) for name in names}
+    bump = {name: sizes[name] * np.reshape([corner.get(name, 0) for corner in corners], shape) for name in names}
+    bumped = type(model)(**{name: value + bump[f"model.{name}"] for name, value in model.parameters.items()})
+    prices = jp.price(
+        jp.Option(option.strike, option.expiry - bump["time"], option.kind, option.exercise),
+        jp.Market(market.spot + bump["spot"], market.rate + bump["rate"], market.dividend_yield + bump["yield"]),
+        bumped.with_vol_shift(bump["vol"]),
+        method,
+    )
+
+    def at(**corner):
+        return np.asarray(prices)[corners.index(corner)]
+
+    def first(name):
+        return (at(**{name: 1}) - at(**{name: -1})) / (2 * sizes[name])
+
+    def second(name):
+        return (at(**{name: 1}) - 2 * at() + at(**{name: -1})) / sizes[name] ** 2
+
+    def mixed(name):
+        return sum(a * b * at(**{"spot": a, name: b}) for a in (1, -1) for b in (1, -1)) / (4 * sizes["spot"] * step)
+
+    found = {
+        "price": at(),
+        "gamma": second("spot"),
+        "volga": second("vol"),
+        "vanna": mixed("vol"),
+        "charm": mixed("time"),
+    }
+    found |= {
+        greek: first(name)
+        for greek, name in zip(["delta", "theta", "rho", "dividend_rho", "vega"], names, strict=False)
+    }
+    return found | {name: first(name) for name in names[5:]}
+
+
+def by_name(greeks):
+    found = {name: value for name, value in greeks._asdict().items() if name not in ("model", "stderr")}
+    return jax.device_get(found | {f"model.{name}": value for name, value in greeks.model.parameters.items()})
+
+
+def assert_greeks_agree(greeks, expected, tolerance, cross_tolerance=None):
+    """Each Greek within `tolerance` of its size, where a Greek that passes through zero counts as a tenth its peak."""
+    for name, value in by_name(greeks).items():
+        size = np.maximum(np.abs(expected[name]), 0.1 * np.abs(expected[name]).max())
+        allowed = cross_tolerance if cross_tolerance and name in ("vanna", "volga", "charm") else tolerance
+        assert np.all(np.abs(value - expected[name]) <= allowed * size + 1e-9), (name, value, expected[name])

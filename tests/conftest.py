@@ -1,0 +1,18 @@
+import os
+
+# Compiling takes most of the suite's time, and XLA's older CPU emitters are a third quicker at it.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+import jaxopt_pricing  # noqa: E402, F401
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """One cache for both workers and for the commands that they start."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    path = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared / "compiled"))
+    jax.config.update("jax_compilation_cache_dir", path)

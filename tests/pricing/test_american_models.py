@@ -1,0 +1,57 @@
+import jax
+import numpy as np
+import pytest
+from cases import BATES, MARKET, assert_greeks_agree, assert_within, by_name, differenced_greeks, reference_batches
+
+import jaxopt_pricing as jp
+
+CHAIN = jp.Option(np.array([85.0, 95.0, 100.0, 110.0]), 1.0, "put", "american")
+
+
+def test_reference_prices():
+    for *inputs, prices, tolerances in reference_batches("american_models"):
+        assert_within(jp.price(*inputs), prices, tolerances)
+
+
+@pytest.mark.parametrize("exercise", ["american", jp.Bermudan(times=[0.3, 0.55])], ids=["american", "bermudan"])
+def test_with_no_vol_of_vol_it_is_black_scholes_on_curves_with_dividends(exercise):
+    market = jp.Market(100.0, jp.Curve([0.3, 1.0], [-0.01, 0.05]), 0.01, jp.Dividends([0.4, 0.8], [2.0, 3.0]))
+    option = jp.Option(np.array([[90.0], [110.0]]), 1.0, ["put", "call"], exercise)
+    expected = jp.price(option, market, jp.BlackScholes(0.25))
+    assert_within(jp.price(option, market, jp.Heston(0.0625, 1.0, 0.0625, 0.0, 0.0)), expected, 2e-3)
+
+
+def test_a_call_is_a_put_under_the_share_measure():
+    kappa = BATES.kappa - BATES.rho * BATES.xi
+    jumps = BATES.jump_rate * np.exp(BATES.jump_mean + BATES.jump_std**2 / 2), -BATES.jump_mean - BATES.jump_std**2
+    dual = jp.Bates(BATES.v0, kappa, BATES.kappa * BATES.theta / kappa, BATES.xi, -BATES.rho, *jumps, BATES.jump_std)
+    call = jp.price(jp.Option(100.0, 1.0, ["call"], "american"), jp.Market(CHAIN.strike, 0.01, 0.04), dual)
+    put = jp.price(jp.Option(CHAIN.strike, 1.0, ["put"], "american"), jp.Market(np.full(4, 100.0), 0.04, 0.01), BATES)
+    assert_within(call, put, 2e-3)
+
+
+def test_every_greek_and_the_gradient_match_central_differences():
+    expected = differenced_greeks(CHAIN, MARKET, BATES, jp.FourierGrid("accurate"), step=2e-3)
+    greeks = jp.greeks(CHAIN, MARKET, BATES)
+    assert_greeks_agree(greeks, expected, 1e-2, 5e-2)
+    slopes = jax.grad(lambda model: jp.price(CHAIN, MARKET, model).sum())(BATES)
+    for name, slope in slopes.parameters.items():
+        np.testing.assert_allclose(slope, by_name(greeks)[f"model.{name}"].sum(), rtol=1e-6)
+
+
+def test_the_boundary_falls_with_variance_rises_with_time_and_marks_where_the_price_is_the_payoff():
+    put = jp.Option(100.0, 1.0, "put", "american")
+    surface = jp.exercise_boundary(put, MARKET, BATES, [0.0, 0.5, 0.9], variances=[0.01, 0.04, 0.16])
+    assert surface.shape == (3, 3)
+    assert np.all(np.diff(surface, axis=0) > 0) and np.all(np.diff(surface, axis=1) < 0)
+    strikes = 100 * 100 / (float(surface[0, 1]) * np.array([0.95, 0.98, 1.03, 1.06]))
+    excess = jp.price(jp.Option(strikes, 1.0, "put", "american"), MARKET, BATES) - (strikes - 100)
+    assert list(excess > 1e-3) == [False, False, True, True]
+
+
+def test_a_price_beyond_the_grids_reach_is_withheld_with_a_warning():
+    with pytest.warns(jp.AccuracyWarning, match="FourierGrid could not reach its accuracy"):
+        found = jp.price(
+            jp.Option(100.0, 50.0, "put", "american"), jp.Market(100.0, 0.5), jp.Merton(0.01, 0.1, -2.0, 0.1)
+        )
+    assert np.isnan(found)

@@ -1,0 +1,44 @@
+import jax
+import numpy as np
+import pytest
+from cases import BATES, MARKET, THESIS_PUT
+
+import jaxopt_pricing as jp
+
+PUT = jp.Option(100.0, 1.0, "put")
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (lambda: jp.Option([100, -5], 1, "put"), r"strike\[1\]=-5.0 must be positive"),
+        (lambda: jp.Option(100, -1, "put"), "expiry=-1.0 must not be negative"),
+        (lambda: jp.Option(100, 1, "puts"), "kind='puts' is not one of"),
+        (lambda: jp.Option(100, 1, "put", "asian"), "exercise='asian'"),
+        (lambda: jp.Option([1, 2, 3], [1, 2], "put"), r"do not broadcast: strike \(3,\), expiry \(2,\)"),
+        (lambda: jp.price(jp.Option([1, 2, 3], 1, "put"), jp.Market([1, 2], 0), BATES), "do not broadcast"),
+        (lambda: jp.Heston(0.04, 1, 0.04, 0.5, -1.2), r"rho=-1.2 must lie in \[-1, 1\]"),
+        (lambda: jp.BlackScholes(20), "vol=20.0 means 2,000% a year.*did you mean 0.2"),
+        (lambda: jp.Market(100, 5), "rate=5.0 means 500% a year.*did you mean 0.05"),
+        (lambda: jp.Market(np.nan, 0.05), "spot=nan is not a finite number"),
+        (lambda: jp.VarianceGamma(0.2, 2.0, 1.0), "no finite forward"),
+        (lambda: jp.Bermudan(times=[0.5, 0.25]), "must be sorted"),
+        (lambda: jp.Option(100, 1, "put", jp.Bermudan(times=[0.5, 1.5])), "past the expiry"),
+        (lambda: jp.Dividends([0.5], [-1.0]), "must not be negative"),
+        (lambda: jp.price(PUT, MARKET, jp.Bates), "a model with its parameters"),
+        (lambda: jp.price(*THESIS_PUT, jp.Fourier()), "only European options. Methods that can: AndersenLake"),
+        (lambda: jp.price(*THESIS_PUT[:2], BATES, jp.Binomial()), "needs the BlackScholes model.*FourierGrid"),
+        (lambda: jp.price(*THESIS_PUT[:2], jp.BlackScholes(0.001), jp.Binomial(10)), "vol is too low"),
+    ],
+)
+def test_a_concrete_bad_value_raises_and_names_its_cause(attempt, message):
+    with pytest.raises(ValueError, match=message):
+        attempt()
+
+
+def test_a_traced_bad_value_gives_nan_for_its_own_option_alone():
+    def price(strike, vol):
+        return jp.price(jp.Option(strike, 1.0, "put"), MARKET, jp.BlackScholes(vol))
+
+    found = jax.jit(price)(np.array([100.0, -5.0, 100.0, np.nan]), np.array([0.2, 0.2, 20.0, 0.2]))
+    assert found[0] == jp.price(PUT, MARKET, jp.BlackScholes(0.2)) and np.isnan(found[1:]).all()
