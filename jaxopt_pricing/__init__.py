@@ -4,7 +4,7 @@ import os
 
 import jax
 
-from jaxopt_pricing.contracts import Bermudan, Option
+from jaxopt_pricing.contracts import BasketOption, Bermudan, Option
 from jaxopt_pricing.market import Curve, Dividends, Market
 from jaxopt_pricing.methods.approximation.andersen_lake import AndersenLake
 from jaxopt_pricing.methods.closed_form import ClosedForm
@@ -13,19 +13,31 @@ from jaxopt_pricing.methods.fourier.lewis import Fourier
 from jaxopt_pricing.methods.lattice.binomial import Binomial
 from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
 from jaxopt_pricing.methods.lattice.fourier_grid import FourierGrid
-from jaxopt_pricing.models.base import Model, parameter
+from jaxopt_pricing.methods.simulation.at_boundary import ExerciseAtBoundary
+from jaxopt_pricing.methods.simulation.bundling import Bundling
+from jaxopt_pricing.methods.simulation.importance_sampling import ImportanceSampling
+from jaxopt_pricing.methods.simulation.longstaff_schwartz import LongstaffSchwartz
+from jaxopt_pricing.methods.simulation.monte_carlo import MonteCarlo
+from jaxopt_pricing.methods.simulation.own_paths import least_squares_monte_carlo
+from jaxopt_pricing.methods.simulation.random_tree import RandomTree
+from jaxopt_pricing.methods.simulation.stochastic_mesh import StochasticMesh
+from jaxopt_pricing.models.base import Model, Step, parameter
 from jaxopt_pricing.models.bates import Bates
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.models.heston import Heston
 from jaxopt_pricing.models.merton import Merton
+from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.models.variance_gamma import VarianceGamma
 from jaxopt_pricing.pytrees import pytree
 from jaxopt_pricing.verbs.distribution import density, moments
 from jaxopt_pricing.verbs.early_exercise import early_exercise_premium, exercise_boundary
+from jaxopt_pricing.verbs.estimate import estimate
 from jaxopt_pricing.verbs.evaluation import AccuracyWarning
+from jaxopt_pricing.verbs.exercise_report import exercise_report
 from jaxopt_pricing.verbs.greeks import greeks
 from jaxopt_pricing.verbs.implied_vol import VolStatus, implied_vol
 from jaxopt_pricing.verbs.price import price
+from jaxopt_pricing.verbs.simulate import simulate
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
@@ -35,32 +47,46 @@ SVJD = Bates
 __all__ = [
     "AccuracyWarning",
     "AndersenLake",
+    "BasketOption",
     "Bates",
     "Bermudan",
     "Binomial",
     "BlackScholes",
+    "Bundling",
     "ClosedForm",
     "Curve",
     "Dividends",
+    "ExerciseAtBoundary",
     "FiniteDifference",
     "Fourier",
     "FourierGrid",
     "GaussKronrod",
     "Heston",
+    "ImportanceSampling",
+    "LongstaffSchwartz",
     "Market",
     "Merton",
     "Model",
+    "MonteCarlo",
+    "MultiBlackScholes",
     "Option",
+    "RandomTree",
     "SVJD",
+    "Step",
+    "StochasticMesh",
     "VarianceGamma",
     "VolStatus",
     "density",
     "early_exercise_premium",
+    "estimate",
     "exercise_boundary",
+    "exercise_report",
     "greeks",
     "implied_vol",
+    "least_squares_monte_carlo",
     "moments",
     "parameter",
     "price",
     "pytree",
+    "simulate",
 ]

@@ -14,11 +14,11 @@ from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, replace, static
 
 SIGNS = {"call": 1.0, "put": -1.0, "straddle": 0.0}
 
-BASKETS: dict[str, Callable[[Array], Array]] = {
-    "max": lambda spots: jnp.max(spots, axis=-1),
-    "min": lambda spots: jnp.min(spots, axis=-1),
-    "arithmetic": lambda spots: jnp.mean(spots, axis=-1),
-    "geometric": lambda spots: jnp.exp(jnp.mean(jnp.log(spots), axis=-1)),
+BASKETS: dict[str, Callable[[Array, int], Array]] = {
+    "max": jnp.max,
+    "min": jnp.min,
+    "arithmetic": jnp.mean,
+    "geometric": lambda spots, axis: jnp.exp(jnp.mean(jnp.log(spots), axis)),
 }
 
 # A date that differs from the expiry by rounding alone is the expiry.
@@ -110,6 +110,10 @@ class Contract:
     def has_straddles(self) -> bool:
         return self.kind.has_straddles if isinstance(self.kind, Kinds) else self.kind == "straddle"
 
+    def level(self, spots: Numeric, axis: int = -1) -> Array:
+        """What the strike is compared with. A basket's assets are on `axis`."""
+        return spots
+
     def exercise_value(self, level: Numeric) -> Array:
         """What exercise at this level of the underlying pays. It is negative out of the money."""
         gain = level - self.strike
@@ -129,6 +133,36 @@ class Option(Contract):
     expiry: Numeric = within(domains.NON_NEGATIVE)
     kind: Any
     exercise: Any = "european"
+
+
+@pytree
+class BasketOption(Contract):
+    """An option on the "max", "min", "arithmetic" or "geometric" mean of several spots, or on a function of them.
+
+    The assets are on the last axis of the market's `spot`, and of the array that such a function receives.
+    """
+
+    strike: Numeric = within(domains.POSITIVE)
+    expiry: Numeric = within(domains.NON_NEGATIVE)
+    kind: Any
+    basket: str | Callable[[Array], Array] = static()
+    exercise: Any = "european"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.basket):
+            domains.check_choice("basket", self.basket, BASKETS)
+
+    def level(self, spots: Numeric, axis: int = -1) -> Array:
+        if not callable(self.basket):
+            return BASKETS[self.basket](spots, axis)
+        spots = jnp.moveaxis(spots, axis, -1)
+        level = self.basket(spots)
+        if jnp.shape(level) != spots.shape[:-1]:
+            raise ValueError(
+                f"The basket function must reduce the last axis, which holds the assets, but it turned shape {spots.shape} into {jnp.shape(level)}. Use axis=-1."
+            )
+        return level
 
 
 def _checked_kind(kind: Any) -> str | Kinds:

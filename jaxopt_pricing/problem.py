@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.contracts import DATE_SLACK, Bermudan, Kinds
+from jaxopt_pricing.contracts import DATE_SLACK, BasketOption, Bermudan, Kinds
 from jaxopt_pricing.market import Curve, Market
 from jaxopt_pricing.pytrees import Numeric, replace
+
+_PER_ASSET = ("spot", "dividend_yield", "model.vols")
 
 
 class Problem(NamedTuple):
@@ -20,9 +22,20 @@ class Problem(NamedTuple):
     market: Market
     model: Any
 
+    @property
+    def assets(self) -> int:
+        """How many assets a basket has, or 0 for an option on one."""
+        return np.shape(self.market.spot)[-1] if isinstance(self.option, BasketOption) else 0
+
     def columns(self) -> dict[str, Numeric]:
-        """The columns by name. A model's are prefixed with "model."."""
-        found = {name: getattr(record, field) for name, record, field, _ in self._declared()}
+        """The columns by name. A model's are prefixed with "model.", and a basket has "spot:0", "spot:1" and so on."""
+        found = {}
+        for name, record, field, _ in self._declared():
+            value = getattr(record, field)
+            if name in _PER_ASSET and self.assets:
+                found |= {f"{name}:{asset}": value[..., asset] for asset in range(self.assets)}
+            else:
+                found[name] = value
         if isinstance(self.option.kind, Kinds):
             found["kind"] = self.option.kind.signs
         return found
@@ -32,6 +45,9 @@ class Problem(NamedTuple):
         for name, record, field, _ in self._declared():
             if name in columns:
                 changes[id(record)][field] = columns[name]
+            elif f"{name}:0" in columns:
+                parts = jnp.broadcast_arrays(*(columns[f"{name}:{asset}"] for asset in range(self.assets)))
+                changes[id(record)][field] = jnp.stack(parts, axis=-1)
         if "kind" in columns:
             changes[id(self.option)]["kind"] = replace(self.option.kind, signs=columns["kind"])
         return Problem(*(replace(record, **changes[id(record)]) for record in self))
@@ -49,8 +65,11 @@ class Problem(NamedTuple):
         The term is NaN for an invalid option, and gives the bad input a NaN gradient while sparing the others.
         """
         columns, valid, poison = {}, jnp.array(True), jnp.zeros(())
-        for name, record, field, domain in self._declared():
-            value = jnp.asarray(getattr(record, field), dtype=float)
+        declared = {name: domain for name, _, _, domain in self._declared()}
+        for name, column in self.columns().items():
+            if name == "kind":
+                continue
+            value, domain = jnp.asarray(column, dtype=float), declared[name.partition(":")[0]]
             inside = domain.contains(value)
             columns[name] = jnp.where(inside, value, domain.stand_in)
             valid &= inside

@@ -31,7 +31,7 @@ class Greeks(NamedTuple):
 
 
 def moved(problem: Problem, shifts: dict[str, Numeric]) -> Problem:
-    """The problem after shifts in "spot", "time", "rate", "yield", "vol" or a "model." column."""
+    """The problem after shifts in "spot", "time", "rate", "yield", "vol", a "model." column, or a basket's `Shifts`."""
     option, market, model = problem
     if "spot" in shifts:
         market = replace(market, spot=market.spot + shifts["spot"])
@@ -47,6 +47,16 @@ def moved(problem: Problem, shifts: dict[str, Numeric]) -> Problem:
             market = replace(market, dividends=replace(market.dividends, times=market.dividends.times - shifts["time"]))
     if "vol" in shifts:
         model = model.with_vol_shift(shifts["vol"])
+    for name in filter(lambda name: ":" in name, shifts):
+        kind, *assets = name.split(":")
+        one, *other = (jnp.eye(problem.assets)[int(asset)] for asset in assets)
+        if kind == "spot":
+            market = replace(market, spot=market.spot + shifts[name] * one)
+        elif kind == "vol":
+            model = replace(model, vols=model.vols + shifts[name] * one)
+        else:
+            pair = jnp.outer(one, other[0])
+            model = replace(model, correlation=model.correlation + shifts[name] * (pair + pair.T))
     changes = {
         name: value + shifts[key] for name, value in model.parameters.items() if (key := f"model.{name}") in shifts
     }
@@ -69,23 +79,59 @@ def slopes(function: Callable[[Problem], Any], problem: Problem, names: list[str
     return value, {name: jax.tree.map(lambda t, i=index: t[i], tangents) for index, name in enumerate(names)}
 
 
-def differentiate(pricer: Callable[[Problem], Array], problem: Problem) -> Greeks:
-    parameters = list(problem.model.parameters)
-    price, first = slopes(pricer, problem, ["rate", "yield", "time", *(f"model.{name}" for name in parameters)])
-    inner, second = slopes(lambda bumped: slopes(pricer, bumped, ["spot", "vol"])[1], problem, ["spot", "vol", "time"])
+class Shifts(NamedTuple):
+    """The names of the shifts behind the Greeks. A basket has a spot and a vol for each asset."""
+
+    spots: list[str]
+    vols: list[str]
+    others: list[str]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Shifts":
+        assets, common = range(problem.assets), ["rate", "yield", "time"]
+        if not assets:
+            return cls(["spot"], ["vol"], common + [f"model.{name}" for name in problem.model.parameters])
+        pairs = [f"correlation:{i}:{j}" for i in assets for j in range(i)]
+        return cls([f"spot:{i}" for i in assets], [f"vol:{i}" for i in assets], common + pairs)
+
+
+def collect(problem: Problem, price: Array, first: dict[str, Array], second: Callable[[str, str], Array]) -> Greeks:
+    """The Greeks, from the slope along each shift, and `second`: the slope of a slope along a spot or a vol.
+
+    A basket's per-asset Greeks are lists here, so that every array has the shape of the batch.
+    """
+    spots, vols, _ = Shifts.of(problem)
+
+    def each(greek: Callable[[str, str], Array]) -> Any:
+        found = list(map(greek, spots, vols))
+        return found if problem.assets else found[0]
+
+    vega = each(lambda _, vol: first[vol])
+    if assets := range(problem.assets):
+        pairs = [[first.get(f"correlation:{max(i, j)}:{min(i, j)}", 0 * price) for i in assets] for j in assets]
+        model = replace(problem.model, vols=vega, correlation=pairs)
+    else:
+        model = replace(problem.model, **{name: first[f"model.{name}"] for name in problem.model.parameters})
     return Greeks(
         price=price,
-        delta=inner["spot"],
-        gamma=second["spot"]["spot"],
+        delta=each(lambda spot, _: first[spot]),
+        gamma=each(lambda spot, _: second(spot, spot)),
         theta=first["time"],
         rho=first["rate"],
         dividend_rho=first["yield"],
-        vega=inner["vol"],
-        vanna=second["vol"]["spot"],
-        volga=second["vol"]["vol"],
-        charm=second["time"]["spot"],
-        model=replace(problem.model, **{name: first[f"model.{name}"] for name in parameters}),
+        vega=vega,
+        vanna=each(lambda spot, vol: second(vol, spot)),
+        volga=each(lambda _, vol: second(vol, vol)),
+        charm=each(lambda spot, _: second("time", spot)),
+        model=model,
     )
+
+
+def differentiate(pricer: Callable[[Problem], Array], problem: Problem) -> Greeks:
+    spots, vols, others = Shifts.of(problem)
+    price, first = slopes(pricer, problem, others)
+    inner, second = slopes(lambda bumped: slopes(pricer, bumped, spots + vols)[1], problem, [*spots, *vols, "time"])
+    return collect(problem, price, first | inner, lambda outer, name: second[outer][name])
 
 
 def differentiate_singly(pricer: Callable[[Problem], Array], problem: Problem) -> Greeks:

@@ -2,7 +2,6 @@
 
 from jax import Array
 
-from jaxopt_pricing.contracts import Option
 from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.rows import Sharing
 from jaxopt_pricing.sensitivities import Greeks, differentiate
@@ -10,6 +9,8 @@ from jaxopt_pricing.sensitivities import Greeks, differentiate
 
 class Method:
     """A way to compute a price. A subclass is decorated with `pytree` and holds only `static` settings."""
+
+    needs_key = False
 
     @property
     def name(self) -> str:
@@ -50,10 +51,11 @@ def unmet(
     curves: bool = True,
     dividends: bool = True,
     straddles: bool = True,
+    baskets: bool = False,
 ) -> str | None:
     """The usual reasons to refuse. The keywords say what the method accepts."""
     option, market, model = problem
-    if not isinstance(option, Option):
+    if problem.assets and not baskets:
         return "it does not price baskets"
     if option.style not in styles:
         return f"it prices only {' and '.join(style.title() for style in styles)} options"

@@ -1,34 +1,60 @@
 """Every built-in method, and the choice among them."""
 
+from typing import Any
+
 from jaxopt_pricing.methods.approximation.andersen_lake import AndersenLake
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.closed_form import ClosedForm
 from jaxopt_pricing.methods.fourier.gauss_kronrod import GaussKronrod
 from jaxopt_pricing.methods.fourier.lewis import Fourier
+from jaxopt_pricing.methods.geometric import OnGeometricMean, on_one_asset
 from jaxopt_pricing.methods.lattice.binomial import Binomial
 from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
 from jaxopt_pricing.methods.lattice.fourier_grid import FourierGrid
+from jaxopt_pricing.methods.simulation.at_boundary import ExerciseAtBoundary
+from jaxopt_pricing.methods.simulation.base import Seeded, Simulation
+from jaxopt_pricing.methods.simulation.bundling import Bundling
+from jaxopt_pricing.methods.simulation.importance_sampling import ImportanceSampling
+from jaxopt_pricing.methods.simulation.longstaff_schwartz import LongstaffSchwartz
+from jaxopt_pricing.methods.simulation.monte_carlo import MonteCarlo
+from jaxopt_pricing.methods.simulation.random_tree import RandomTree
+from jaxopt_pricing.methods.simulation.sampling import Source
+from jaxopt_pricing.methods.simulation.stochastic_mesh import StochasticMesh
+from jaxopt_pricing.numerics.random import seed_from
 from jaxopt_pricing.problem import Problem
 
 # Fastest first: the default is the first of these that accepts the problem.
 DEFAULTS: tuple[Method, ...] = (ClosedForm(), Fourier(), AndersenLake(), FiniteDifference(), FourierGrid())
-OTHERS: tuple[Method, ...] = (GaussKronrod(), Binomial())
+OTHERS: tuple[Method, ...] = (
+    GaussKronrod(),
+    Binomial(),
+    MonteCarlo(),
+    LongstaffSchwartz(),
+    StochasticMesh(),
+    ImportanceSampling(),
+    RandomTree(),
+    Bundling(),
+    ExerciseAtBoundary(),
+)
 
 
-def choose(problem: Problem, method: Method | None) -> Method:
-    """`method` if it can price the problem, or the default. Otherwise raises, naming the methods that can."""
+def choose(problem: Problem, method: Method | None, key: Any = None, shard: bool = False) -> Method:
+    """`method`, ready to run, if it can price the problem, or the default. Otherwise raises, naming those that can."""
+    if method is not None and not isinstance(method, Method):
+        raise ValueError(f"method={method!r} is not a method. Pass an instance, such as Fourier().")
+    if getattr(problem.option, "basket", None) == "geometric" and not isinstance(method, Simulation):
+        return OnGeometricMean(choose(on_one_asset(problem), method))
     if method is None:
         for candidate in DEFAULTS:
             if candidate.refusal(problem) is None:
                 return candidate.specialized(problem)
         complaint = f"No deterministic method prices {_describe(problem)}."
-    elif not isinstance(method, Method):
-        raise ValueError(f"method={method!r} is not a method. Pass an instance, such as Fourier().")
     elif (reason := method.refusal(problem)) is None:
-        return method.specialized(problem)
+        method = method.specialized(problem)
+        return Seeded(method, Source(seed_from(key), shard)) if isinstance(method, Simulation) else method
     else:
-        complaint = f"{type(method).__name__} cannot price {_describe(problem)}: {reason}."
-    able = [type(other).__name__ for other in DEFAULTS + OTHERS if other.refusal(problem) is None]
+        complaint = f"{method.name} cannot price {_describe(problem)}: {reason}."
+    able = [other.name for other in DEFAULTS + OTHERS if other.refusal(problem) is None]
     raise ValueError(f"{complaint} Methods that can: {', '.join(able) or 'none'}.")
 
 

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, replace
 
 
@@ -28,17 +29,45 @@ def parameter(
     return domains.within(domain, typical=typical, search=search or (domain.lower, domain.upper))
 
 
+class Step(NamedTuple):
+    """One time step of many paths."""
+
+    log_return: Array  # the change in X, whose exponential has mean 1
+    variance: Array  # at the end of the step, for a model that has one
+    log_likelihood: Numeric = 0.0  # of any draws that do not move smoothly with the parameters, such as jump counts
+
+
 class Model:
     """The risk-neutral law of X(t), the log of the spot over its forward, so that E[exp X(t)] = 1.
 
     A subclass is decorated with `pytree`, declares its fields with `parameter`, and defines `characteristic_exponent`.
+    To be simulated, it also defines `step`.
     """
 
     # Set this if the exponent is t times a function of u. `FourierGrid` can then price early exercise.
     independent_increments: ClassVar[bool] = False
 
+    # Clear this if `step` is accurate only when it is short.
+    exact_steps: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         domains.check_fields(self)
+
+    @property
+    def factors(self) -> int:
+        """How many random draws `step` takes for each path."""
+        return 1
+
+    @property
+    def initial_variance(self) -> Numeric:
+        return 0.0
+
+    def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
+        """A step of length `dt` > 0, from paths with this `variance`."""
+        raise NotImplementedError
+
+    def without_paths(self) -> str | None:
+        return f"{type(self).__name__} defines no step" if type(self).step is Model.step else None
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
         """log E[exp(iu X(t))], continuous in u, for complex u with an imaginary part from -1 to 0."""

@@ -4,13 +4,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing.models import jumps
+from jaxopt_pricing.models.base import Step
 from jaxopt_pricing.models.heston import SquareRootVariance
+from jaxopt_pricing.models.quadratic_exponential import variance_step
+from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, pytree
 
 
 @pytree
 class Bates(SquareRootVariance):
     """Heston's variance with Merton's jumps (Bates 1996), also called SVJD."""
+
+    factors = 3
 
     jump_rate: Numeric = jumps.rate_parameter()
     jump_mean: Numeric = jumps.mean_parameter()
@@ -29,3 +34,8 @@ class Bates(SquareRootVariance):
     def cumulants(self, t: Array) -> Array:
         pairs = zip(super().cumulants(t), self.jumps.cumulants(), strict=True)
         return jnp.stack([diffusion + t * jump for diffusion, jump in pairs])
+
+    def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
+        variance, explained, rest = variance_step(self, variance, dt, noise.normal[1], noise.uniform[1])
+        step = self.jumps.step(variance, rest, dt, noise.normal[0], noise.uniform[2])
+        return step._replace(log_return=step.log_return + explained)

@@ -3,13 +3,20 @@
 from jax import Array
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.models.base import Model, parameter
+from jaxopt_pricing.models.base import Model, Step, parameter
+from jaxopt_pricing.numerics.elementary import safe_sqrt
+from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, pytree
 
 
 def diffusion_exponent(u: Array, vol: Numeric) -> Array:
     """The characteristic exponent, for one year, of a driftless geometric Brownian motion."""
     return -0.5 * vol**2 * u * (u + 1j)
+
+
+def normal_return(variance: Array, normal: Array) -> Array:
+    """A normal log return with this variance, whose exponential has mean 1."""
+    return safe_sqrt(variance) * normal - variance / 2
 
 
 @pytree
@@ -22,3 +29,6 @@ class BlackScholes(Model):
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
         return t * diffusion_exponent(u, self.vol)
+
+    def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
+        return Step(normal_return(self.vol**2 * dt, noise.normal[0]), variance)

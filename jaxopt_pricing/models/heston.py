@@ -9,8 +9,11 @@ from jax import Array
 from jax.scipy.linalg import expm
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.models.base import Model, parameter
+from jaxopt_pricing.models.base import Model, Step, parameter
+from jaxopt_pricing.models.black_scholes import normal_return
+from jaxopt_pricing.models.quadratic_exponential import variance_step
 from jaxopt_pricing.numerics.elementary import complex_sqrt, is_double, log1p_ratio, mean_decay, reciprocal, safe_sqrt
+from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, pytree, replace
 
 
@@ -21,11 +24,17 @@ class SquareRootVariance(Model):
     W has correlation `rho` with the spot's Brownian motion. The Feller condition is not required.
     """
 
+    exact_steps = False
+
     v0: Numeric = parameter(domains.VARIANCE, typical=(0.01, 0.2), search=(1e-4, 9.0))
     kappa: Numeric = parameter(domains.NON_NEGATIVE, typical=(0.5, 8.0), search=(0.01, 100.0))
     theta: Numeric = parameter(domains.VARIANCE, typical=(0.02, 0.15), search=(1e-4, 9.0))
     xi: Numeric = parameter(domains.NON_NEGATIVE, typical=(0.3, 2.0), search=(0.01, 15.0))
     rho: Numeric = parameter(domains.CORRELATION, typical=(-0.85, -0.2), search=(-0.999, 0.999))
+
+    @property
+    def initial_variance(self) -> Numeric:
+        return self.v0
 
     def riccati(self, u: Array, t: Array) -> tuple[Array, Array]:
         """C and D in the diffusion's exponent, C + D v0. This form stays on one branch and never divides by xi."""
@@ -61,6 +70,12 @@ class Heston(SquareRootVariance):
 
     W has correlation `rho` with the spot's Brownian motion. The Feller condition is not required.
     """
+
+    factors = 2
+
+    def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
+        variance, explained, rest = variance_step(self, variance, dt, noise.normal[1], noise.uniform[1])
+        return Step(explained + normal_return(rest, noise.normal[0]), variance)
 
 
 @functools.partial(jnp.vectorize, signature="(),(),(),(),(),()->(4)")

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.models.base import parameter
+from jaxopt_pricing.models.base import Step, parameter
+from jaxopt_pricing.models.black_scholes import normal_return
 from jaxopt_pricing.numerics.elementary import complex_exp
+from jaxopt_pricing.numerics.variates import poisson
 from jaxopt_pricing.pytrees import Numeric
 
 # A log jump this far down is ruin to machine precision, and keeps jump_mean=-inf out of the arithmetic.
@@ -44,6 +46,12 @@ class Jumps(NamedTuple):
     def exponent(self, u: Array) -> Array:
         """The characteristic exponent for one year."""
         return self.rate * (complex_exp(self._size_exponent(u)) - 1) + 1j * u * self.drift
+
+    def step(self, variance: Array, diffusion: Array, dt: Array, normal: Array, uniform: Array) -> Step:
+        """The jumps in `dt`, and a normal return of variance `diffusion`. Given their count, one draw serves both."""
+        count, log_likelihood = poisson(self.rate * dt, uniform)
+        growth = count * (self.finite_mean + self.std**2 / 2) + self.drift * dt
+        return Step(growth + normal_return(diffusion + count * self.std**2, normal), variance, log_likelihood)
 
     def swing(self, u: Array) -> Array:
         # Jumps of nearly one size make the transform nearly periodic.

@@ -4,8 +4,9 @@ from jax import Array
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.models import jumps
-from jaxopt_pricing.models.base import Model, parameter
+from jaxopt_pricing.models.base import Model, Step, parameter
 from jaxopt_pricing.models.black_scholes import diffusion_exponent
+from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, pytree
 
 
@@ -17,6 +18,7 @@ class Merton(Model):
     """
 
     independent_increments = True
+    factors = 2
 
     vol: Numeric = parameter(domains.VOL, typical=(0.08, 0.4), search=(0.01, 5.0))
     jump_rate: Numeric = jumps.rate_parameter()
@@ -32,3 +34,6 @@ class Merton(Model):
 
     def exponent_swing(self, u: Array, t: Array) -> Array:
         return t * self.jumps.swing(u)
+
+    def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
+        return self.jumps.step(variance, self.vol**2 * dt, dt, noise.normal[0], noise.uniform[1])

@@ -6,8 +6,10 @@ import numpy as np
 from jax import Array
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.models.base import Model, parameter
-from jaxopt_pricing.numerics.elementary import log1p_ratio
+from jaxopt_pricing.models.base import Model, Step, parameter
+from jaxopt_pricing.numerics.elementary import epsilon, log1p_ratio
+from jaxopt_pricing.numerics.random import Noise
+from jaxopt_pricing.numerics.variates import GAMMA_TRIALS, log_gamma
 from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree
 
 
@@ -19,6 +21,7 @@ class VarianceGamma(Model):
     """
 
     independent_increments = True
+    factors = 2 + 2 * GAMMA_TRIALS
 
     sigma: Numeric = parameter(domains.VOL, typical=(0.1, 0.4), search=(0.01, 5.0))
     theta: Numeric = parameter(typical=(-0.4, -0.05), search=(-10.0, 10.0))
@@ -39,6 +42,13 @@ class VarianceGamma(Model):
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
         return t * (self._clock_exponent(u * (1j * self.theta - 0.5 * self.sigma**2 * u)) + 1j * u * self.drift)
+
+    def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
+        nu = self.nu + epsilon() ** 0.5 * dt  # a steady clock would be a gamma of infinite shape
+        draw, log_likelihood = log_gamma(dt / nu, noise.normal[-GAMMA_TRIALS:], noise.uniform[1:-GAMMA_TRIALS])
+        root_clock = jnp.sqrt(nu) * jnp.exp(draw / 2)
+        move = root_clock * (self.theta * root_clock + self.sigma * noise.normal[0])
+        return Step(self.drift * dt + move, variance, log_likelihood)
 
     def _clock_exponent(self, z: Array) -> Array:
         """log E[exp(z G)], where G is the clock's reading after a year."""

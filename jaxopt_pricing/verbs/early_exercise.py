@@ -10,6 +10,7 @@ from jaxopt_pricing.contracts import DATE_SLACK, Contract, Option
 from jaxopt_pricing.market import Market, accrued
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
+from jaxopt_pricing.methods.simulation.monte_carlo import MonteCarlo
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.heston import SquareRootVariance
 from jaxopt_pricing.problem import Problem
@@ -22,7 +23,9 @@ def early_exercise_premium(
     option: Contract, market: Market, model: Model, method: Method | None = None, *, key: Array | None = None
 ) -> Array:
     """The option's price by `method`, less that of its European twin."""
-    return price(option, market, model, method, key=key) - price(replace(option, exercise="european"), market, model)
+    twin = replace(option, exercise="european")
+    by_paths = MonteCarlo() if getattr(option, "basket", "geometric") != "geometric" else None
+    return price(option, market, model, method, key=key) - price(twin, market, model, by_paths, key=key)
 
 
 def exercise_boundary(
@@ -48,8 +51,12 @@ def exercise_boundary(
     """
     problem = checked_problem(option, market, model)
     domains.check_choice("side", side, ("near", "far"))
-    if option.style == "european" or option.has_straddles:
-        raise ValueError("exercise_boundary needs American or Bermudan calls and puts.")
+    if option.style == "european" or option.has_straddles or problem.assets:
+        raise ValueError("exercise_boundary needs American or Bermudan calls and puts on one asset.")
+    if getattr(method, "needs_key", False):
+        raise ValueError(
+            "exercise_boundary takes a deterministic method. For a simulation's boundary, use exercise_report."
+        )
     times = domains.NON_NEGATIVE.check("times", times)
     if is_concrete(times, option.expiry) and np.size(times) and np.max(times) > np.max(option.expiry) + DATE_SLACK:
         raise ValueError(f"times reaches {np.max(times):g}, past the expiry. Times count from today, in years.")

@@ -1,5 +1,7 @@
 """Greeks."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,25 +12,44 @@ from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.problem import Problem
-from jaxopt_pricing.sensitivities import Greeks, slopes
+from jaxopt_pricing.sensitivities import Greeks, Shifts, slopes
 from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, living, payoff
 
 
 def greeks(
-    option: Contract, market: Market, model: Model, method: Method | None = None, *, key: Array | None = None
+    option: Contract,
+    market: Market,
+    model: Model,
+    method: Method | None = None,
+    *,
+    key: Array | None = None,
+    shard: bool = False,
 ) -> Greeks:
     """The price, the Greeks and the sensitivity to every model parameter, for each option.
+
+    A basket's Greeks to its spots and vols have the assets on a last axis. A simulation also fills in `stderr`.
 
     >>> import jaxopt_pricing as jp
     >>> print(f"{jp.greeks(jp.Option(100, 1, 'call'), jp.Market(100, 0.05), jp.BlackScholes(0.2)).delta:.4f}")
     0.6368
     """
     problem = checked_problem(option, market, model)
-    return evaluate(_greeks, problem, choose(problem, method))
+    return _stacked(evaluate(_greeks, problem, choose(problem, method, key, shard), shard))
 
 
 def _greeks(problem: Problem, method: Method) -> Greeks:
     found = method.greeks(living(problem))
-    value, slope = slopes(payoff, problem, ["spot"])
-    expired = jax.tree.map(lambda _: 0.0, found)._replace(price=value, delta=slope["spot"])
+    spots = Shifts.of(problem).spots
+    value, slope = slopes(payoff, problem, spots)
+    delta = [slope[spot] for spot in spots] if problem.assets else slope["spot"]
+    expired = jax.tree.map(lambda _: 0.0, found)._replace(price=value, delta=delta)
     return jax.tree.map(lambda live, dead: jnp.where(problem.option.expiry > 0, live, dead), found, expired)
+
+
+def _stacked(found: Any) -> Any:
+    """Turn each list over a basket's assets into a last axis."""
+    if isinstance(found, list):
+        return jnp.stack([_stacked(part) for part in found], axis=-1)
+    return jax.tree.map(
+        lambda leaf: _stacked(leaf) if isinstance(leaf, list) else leaf, found, is_leaf=lambda x: isinstance(x, list)
+    )

@@ -56,6 +56,8 @@ def implied_vol(price: Numeric, option: Option, market: Market, method: Method |
     problem = checked_problem(option, market, BlackScholes(0.2))
     price = domains.as_float("price", price)
     shape = domains.broadcast_shape({"price": np.shape(price), "the options": problem.shape})
+    if getattr(method, "needs_key", False):
+        raise ValueError("implied_vol takes a deterministic method, such as AndersenLake(), or none.")
     method = choose(problem, method)
     if not math.prod(shape):
         return ImpliedVol(jnp.zeros(shape), jnp.zeros(shape, jnp.int32))

@@ -11,15 +11,22 @@ from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, price_or_
 
 
 def price(
-    option: Contract, market: Market, model: Model, method: Method | None = None, *, key: Array | None = None
+    option: Contract,
+    market: Market,
+    model: Model,
+    method: Method | None = None,
+    *,
+    key: Array | None = None,
+    shard: bool = False,
 ) -> Array:
     """The price of each option, in the shape to which the numeric fields of the three inputs broadcast.
 
     With no `method`, it uses the fastest deterministic one that applies. Only simulation needs a `key`.
+    `shard` spreads the options, or a simulation's paths, over all devices.
 
     >>> import jaxopt_pricing as jp
     >>> print(f"{jp.price(jp.Option(100, 1, 'call'), jp.Market(100, 0.05), jp.BlackScholes(0.2)):.4f}")
     10.4506
     """
     problem = checked_problem(option, market, model)
-    return evaluate(price_or_payoff, problem, choose(problem, method))
+    return evaluate(price_or_payoff, problem, choose(problem, method, key, shard), shard)

@@ -1,0 +1,49 @@
+"""The geometric mean of Black-Scholes assets is itself a Black-Scholes asset, so any method for one prices it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_pricing.contracts import Option
+from jaxopt_pricing.market import Curve
+from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.models.black_scholes import BlackScholes
+from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
+from jaxopt_pricing.numerics.elementary import safe_sqrt
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.pytrees import pytree, replace
+
+
+def geometric_law(model: MultiBlackScholes) -> tuple[Array, Array]:
+    """The geometric mean's vol, and the yield that averaging costs it."""
+    vols = jnp.asarray(model.vols)
+    variance = jnp.einsum("...i,ij,...j->...", vols, model.correlation, vols) / model.assets**2
+    return safe_sqrt(variance), (jnp.mean(vols**2, axis=-1) - variance) / 2
+
+
+def on_one_asset(problem: Problem) -> Problem:
+    option, market, model = problem
+    vol, drag = geometric_law(model)
+    if isinstance(market.dividend_yield, Curve):
+        if jnp.ndim(drag):
+            raise ValueError("A geometric basket with a yield curve takes one list of vols. Use jax.vmap for a batch.")
+        income = replace(market.dividend_yield, rates=market.dividend_yield.rates + drag)
+    else:
+        income = jnp.mean(market.dividend_yield, axis=-1) + drag
+    terms = {name: getattr(option, name) for name in Option.__match_args__}
+    return Problem(
+        replace(Option(1.0, 1.0, "put"), **terms),
+        replace(market, spot=option.level(market.spot), dividend_yield=income),
+        replace(BlackScholes(0.0), vol=vol),
+    )
+
+
+@pytree
+class OnGeometricMean(Method):
+    method: Method
+
+    @property
+    def name(self) -> str:
+        return self.method.name
+
+    def price(self, problem: Problem) -> Array:
+        return self.method.price(on_one_asset(problem))

@@ -1,0 +1,96 @@
+"""What a simulation method must provide, and the estimates and Greeks that it gets in return."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.simulation.derivatives import differentiable, sampled_greeks
+from jaxopt_pricing.methods.simulation.sampling import Estimate, Mean, Samples, Source
+from jaxopt_pricing.numerics.batching import map_chunks
+from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.pytrees import pytree
+from jaxopt_pricing.rows import Sharing, map_rows
+from jaxopt_pricing.sensitivities import Greeks
+
+STRIKES_AT_ONCE = 15
+
+
+class Simulation(Method):
+    """A method that needs a key."""
+
+    needs_key = True
+
+    def sample(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
+        """Simulate one option. Whatever is fitted first, such as a policy, uses `anchor`, which has no derivative."""
+        raise NotImplementedError
+
+    def holding_samples(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
+        """`sample`, with an American option's right to exercise today."""
+        found = self.sample(problem, lax.stop_gradient(anchor), source)
+        option, market, _ = problem
+        if option.style != "american":
+            return found
+        payoff = option.payoff(option.level(market.spot))
+        price = jnp.where(found.price.mean() < payoff, payoff, found.price)
+        return Samples(price, jnp.maximum(found.lower, payoff), jnp.maximum(found.upper, payoff), found.parts)
+
+
+@pytree
+class Seeded(Method):
+    """A simulation with its random numbers. Every option of a batch sees the same ones."""
+
+    method: Simulation
+    source: Source
+
+    needs_key = True
+
+    @property
+    def name(self) -> str:
+        return self.method.name
+
+    def sharing(self, problem: Problem) -> Sharing:
+        return Sharing(set(problem.columns()) - {"strike", "kind"}, row_cost=1)
+
+    def price(self, problem: Problem) -> Array:
+        return self._each(differentiable(lambda *inputs: _estimate(*inputs).price), problem)
+
+    def estimate(self, problem: Problem) -> Estimate:
+        return self._each(differentiable(_estimate), problem)
+
+    def greeks(self, problem: Problem) -> Greeks:
+        def greeks_of(one: Problem, seeded: Seeded) -> Greeks:
+            return sampled_greeks(lambda *at: seeded.method.holding_samples(*at, seeded.source).price, one)
+
+        return self._each(greeks_of, problem)
+
+    def _each(self, function: Callable[[Problem, "Seeded"], Any], problem: Problem) -> Any:
+        """`function` of each option. Strikes go through `vmap` together, so their paths are generated once."""
+        shared = self.sharing(problem).columns
+
+        def on_row(row: Problem) -> Any:
+            columns = row.columns()
+            common = {name: column[0, 0] for name, column in columns.items() if name in shared}
+            own = {name: column[0] for name, column in columns.items() if name not in shared}
+
+            def on_option(own: dict[str, Array]) -> Any:
+                return function(row.with_columns(common | own), self)
+
+            if len(own["strike"]) == 1:
+                return jax.tree.map(lambda x: jnp.reshape(x, (1, 1)), on_option(jax.tree.map(jnp.squeeze, own)))
+            return jax.tree.map(lambda x: x[None], map_chunks(jax.vmap(on_option), own, STRIKES_AT_ONCE))
+
+        return map_rows(on_row, problem, shared, chunk=1)
+
+
+def _estimate(problem: Problem, anchor: Problem, seeded: Seeded) -> Estimate:
+    found = seeded.method.holding_samples(problem, anchor, seeded.source)
+    mean = Mean.of(found.price)
+    # A perfect control leaves no sampling error, but its own rounding remains.
+    rounding = max(1e-8, 100 * epsilon()) * lax.stop_gradient(problem.option.strike)
+    lower, upper = jnp.maximum(found.lower - rounding, 0.0), found.upper + rounding
+    return Estimate(jnp.maximum(mean.value, 0.0), mean.stderr, lower, upper, found.parts or {})

@@ -1,0 +1,123 @@
+"""Derivatives of a simulation.
+
+First derivatives are pathwise, with likelihood ratios for the jumps and with exercise times held fixed. Pathwise second
+derivatives miss the kinks, so these are central differences of first derivatives on the same random numbers.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from jaxopt_pricing.methods.simulation.sampling import Mean
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.sensitivities import Greeks, Shifts, collect, moved, slopes
+
+
+def sampled_greeks(replicates: Callable[[Problem, Problem], Array], problem: Problem) -> Greeks:
+    """One option's Greeks and their standard errors, from `replicates(problem, anchor)` of its price."""
+    spots, vols, others = Shifts.of(problem)
+    bumped = spots + vols
+    sizes = jnp.concatenate([_spot_bump(problem), 0.05 * _vols(problem) + 1e-4])
+    scenarios = jnp.concatenate([jnp.zeros((1, len(bumped))), jnp.diag(sizes), -jnp.diag(sizes)])
+
+    def slopes_in(scenario: Array) -> tuple[Array, dict[str, Array]]:
+        shifts = dict(zip(bumped, scenario, strict=True))
+        # The best policy depends on the vol, but not on today's spot.
+        anchor = moved(problem, {name: shifts[name] for name in vols})
+        return slopes(lambda at: replicates(at, anchor), moved(problem, shifts), bumped + others)
+
+    prices, first = lax.map(slopes_in, scenarios)
+
+    def second(name: str, along: str) -> Array:
+        index = bumped.index(along)
+        return (first[name][1 + index] - first[name][1 + len(bumped) + index]) / (2 * sizes[index])
+
+    found = collect(problem, prices[0], {name: slope[0] for name, slope in first.items()}, second)
+    stderr = jax.tree.map(lambda greek: Mean.of(greek).stderr, found)
+    return jax.tree.map(jnp.mean, found)._replace(stderr=stderr)
+
+
+def differentiable(function: Callable[[Problem, Problem, Any], Any]) -> Callable[[Problem, Any], Any]:
+    """`function(problem, anchor, rest)` at its own anchor, differentiable twice in either mode, in bounded memory."""
+
+    def wrapped(problem: Problem, rest: Any) -> Any:
+        leaves, structure = jax.tree.flatten(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), problem))
+        rebuilt = functools.partial(jax.tree.unflatten, structure)
+
+        @jax.custom_jvp
+        def value(leaves: list[Array], rest: Any) -> Any:
+            return function(rebuilt(leaves), rebuilt(leaves), rest)
+
+        @functools.partial(value.defjvp, symbolic_zeros=True)
+        def value_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+            moving, direction = _moving(tangents[0])
+
+            def with_slopes(leaves: list[Array], rest: Any) -> tuple[Any, Any]:
+                def at(shifts: Array) -> tuple[Any, Any]:
+                    return (function(rebuilt(_shifted(leaves, moving, shifts)), rebuilt(leaves), rest),) * 2
+
+                return jax.jacfwd(at, has_aux=True)(jnp.zeros(len(direction)))
+
+            slope, found = _differenced(with_slopes, lambda leaves: _bumps(rebuilt(leaves)))(*primals)
+            return found, jax.tree.map(lambda part: part @ direction, slope)
+
+        return value(leaves, lax.stop_gradient(rest))
+
+    return wrapped
+
+
+def _differenced(function: Callable[..., Any], bumps: Callable[[list[Array]], list[Array]]) -> Callable[..., Any]:
+    """`function(leaves, rest)`, with central differences for its derivative."""
+    function = jax.jit(function)
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        (leaves, rest), (moving, direction) = primals, _moving(tangents[0])
+        sizes = ravel_pytree([bumps(leaves)[index] for index in moving])[0]
+        scenarios = jnp.concatenate([jnp.zeros((1, len(sizes))), jnp.diag(sizes), -jnp.diag(sizes)])
+        found = lax.map(lambda shifts: function(_shifted(leaves, moving, shifts), rest), scenarios)
+
+        def change(part: Array) -> Array:
+            up, down = jnp.split(part[1:], 2)
+            return jnp.tensordot(direction / (2 * sizes), jnp.where(up == down, 0.0, up - down), 1)
+
+        return jax.tree.map(lambda part: part[0], found), jax.tree.map(change, found)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _moving(tangents: list[Any]) -> tuple[list[int], Array]:
+    moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+    return moving, ravel_pytree([tangents[index] for index in moving])[0]
+
+
+def _shifted(leaves: list[Array], moving: list[int], shifts: Array) -> list[Array]:
+    pieces = dict(zip(moving, jnp.split(shifts, np.cumsum([leaves[index].size for index in moving])[:-1]), strict=True))
+    return [leaf + pieces[i].reshape(leaf.shape) if i in pieces else leaf for i, leaf in enumerate(leaves)]
+
+
+def _bumps(problem: Problem) -> list[Array]:
+    sizes = jax.tree.map(lambda leaf: 0.03 * jnp.abs(leaf) + 1e-4, problem)
+    spot = _spot_bump(problem)
+    strike = problem.option.strike * jnp.mean(spot / problem.market.spot)
+    return jax.tree.leaves(sizes.with_columns({"spot": spot.reshape(jnp.shape(problem.market.spot)), "strike": strike}))
+
+
+def _vols(problem: Problem) -> Array:
+    model = problem.model
+    name = next((name for name in ("vols", "vol", "sigma") if hasattr(model, name)), None)
+    return jnp.ravel(getattr(model, name) if name else jnp.sqrt(model.initial_variance))
+
+
+def _spot_bump(problem: Problem) -> Array:
+    """A tenth of a deviation: small enough to bias gamma by about 0.2%, and large enough to be quiet."""
+    deviation = jnp.maximum(_vols(problem), 0.05) * jnp.sqrt(problem.option.expiry)
+    return jnp.minimum(0.1 * deviation, 0.03) * problem.market.spot

@@ -1,0 +1,96 @@
+"""Monte Carlo for European options and baskets."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_pricing import domains, paths
+from jaxopt_pricing.methods.base import unmet
+from jaxopt_pricing.methods.simulation.base import Simulation
+from jaxopt_pricing.methods.simulation.guides import BasketGuides
+from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION
+from jaxopt_pricing.methods.simulation.sampling import BLOCK, Mean, Samples, Source, paired
+from jaxopt_pricing.numerics import random
+from jaxopt_pricing.numerics.regression import combine, least_squares
+from jaxopt_pricing.numerics.sobol import bridged_noise
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.pytrees import pytree, static
+from jaxopt_pricing.timeline import timeline
+
+SCRAMBLES = 32
+
+
+@pytree
+class MonteCarlo(Simulation):
+    """The mean payoff over `paths` paths, a block at a time, so that memory does not grow with them.
+
+    `control` subtracts the spots and, for a basket, the options on each asset and on their geometric mean, in amounts
+    that are fitted on separate paths. `sobol` takes 32 scramblings of Sobol points in place of antithetic pairs.
+    Heston and Bates take `steps` time steps, 64 by default. The interval leaves out the bias of those steps.
+    """
+
+    paths: int = static(100_000)
+    antithetic: bool = static(True)
+    control: bool = static(True)
+    sobol: bool = static(False)
+    steps: int | None = static(None)
+
+    def __post_init__(self) -> None:
+        domains.check_count("paths", self.paths, least=4)
+        domains.check_count("steps", 1 if self.steps is None else self.steps)
+
+    def refusal(self, problem: Problem) -> str | None:
+        return unmet(problem, styles=("european",), baskets=True) or problem.model.without_paths()
+
+    def sample(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
+        amounts = None
+        if self.control:
+            size = 2 * min(self.paths // 2 + 32, 2 * BLOCK)
+            payoff, controls, _ = self._payoffs(anchor, source.branch(TRAINING).seed, jnp.zeros((), int), size, False)
+            payoff, controls = (
+                paired(part) if self.antithetic and not self.sobol else part for part in (payoff, controls)
+            )
+            amounts = least_squares([*controls, jnp.ones_like(payoff)], payoff, jnp.ones_like(payoff))
+
+        def block_values(block: Array, size: int) -> Array:
+            payoff, controls, weight = self._payoffs(problem, source.branch(VALUATION).seed, block, size, self.sobol)
+            if amounts is not None:
+                payoff = (payoff - combine(amounts, list(controls)) - amounts[-1]) * weight + amounts[-1]
+            else:
+                payoff *= weight
+            if self.sobol:
+                return payoff.reshape(SCRAMBLES, -1).mean(axis=1)
+            return paired(payoff) if self.antithetic else payoff
+
+        replicates = source.average(block_values, self.paths, SCRAMBLES if self.sobol else 2)
+        mean = Mean.of(replicates)
+        return Samples(replicates, mean.lower, mean.upper)
+
+    def _payoffs(
+        self, problem: Problem, seed: Array, block: Array, size: int, sobol: bool
+    ) -> tuple[Array, Array, Array]:
+        """One block's discounted payoffs, its controls, which have mean 0, and its `State.weight`."""
+        option, market, model = problem
+        steps = timeline(problem, paths.step_count(model, self.steps))
+        if sobol:
+            each, lanes = size // SCRAMBLES, jnp.arange(size)
+            noise = bridged_noise(
+                seed, len(steps.end), model.factors, block * each + lanes % each, lanes // each, self.paths
+            )
+        else:
+            mirrored = self.antithetic and not self.sobol
+            noise = functools.partial(
+                random.draw, random.fold(seed, block), factors=model.factors, paths=size, antithetic=mirrored
+            )
+        step = functools.partial(paths.take_step, market, model, steps=steps, noise=noise)
+        state = lax.fori_loop(
+            0, len(steps.end), lambda index, state: step(state, index=index), paths.start(market, model, size)
+        )
+
+        level = option.level(state.spot, 0) if problem.assets else state.spot[0]
+        controls = jnp.expm1(state.log_return)
+        if problem.assets:
+            guides = BasketGuides(problem, jnp.reshape(option.expiry, 1))
+            controls = jnp.concatenate([controls, (guides.at(0, state) - guides.today())[:-1]])
+        return market.discount(option.expiry) * option.payoff(level), controls, state.weight

@@ -1,0 +1,83 @@
+"""The random tree of Broadie and Glasserman (1997)."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.methods.base import unmet
+from jaxopt_pricing.methods.simulation.base import STRIKES_AT_ONCE, Simulation
+from jaxopt_pricing.methods.simulation.sampling import Mean, Samples, Source
+from jaxopt_pricing.methods.simulation.stopping import Stopping, View
+from jaxopt_pricing.numerics.memory import check_memory
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.pytrees import is_concrete, pytree, static
+
+
+@pytree
+class RandomTree(Simulation):
+    """`trees` trees with `branches` random branches at every node and date. Only a few dates are affordable.
+
+    The high estimator decides and values on the same branches. The low one values each branch by a decision made on
+    the others. The price is their mean. `control` subtracts a European option's gain along each branch.
+    """
+
+    branches: int = static(40)
+    trees: int = static(64)
+    control: bool = static(True)
+
+    def __post_init__(self) -> None:
+        domains.check_count("branches", self.branches, least=2)
+        domains.check_count("trees", self.trees, least=2)
+
+    def refusal(self, problem: Problem) -> str | None:
+        return unmet(problem, styles=("bermudan",), dividends=False, baskets=True) or problem.model.without_paths()
+
+    def specialized(self, problem: Problem) -> Simulation:
+        exercise, expiry = problem.option.exercise, problem.option.expiry
+        depth = exercise.dates or len(exercise.times) + 1
+        if exercise.dates is None and is_concrete(exercise, expiry):
+            depth -= bool(np.all(np.asarray(exercise.times)[-1] >= np.asarray(expiry)))
+        leaves = math.exp(min(depth * math.log(self.branches), 200))
+        each = 100 * max(problem.assets, 1) * min(math.prod(problem.shape), STRIKES_AT_ONCE)
+        job = f"A random tree of {self.branches} branches on {depth} dates"
+        check_memory(each * leaves, job, "Use fewer of either, or StochasticMesh or LongstaffSchwartz.")
+        return _SizedTree(self.branches, self.trees, self.control, depth)
+
+
+@pytree
+class _SizedTree(RandomTree):
+    name = "RandomTree"
+    depth: int = static(1)
+
+    def sample(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
+        game = Stopping(problem, 2, control=self.control)
+
+        def holding_values(date: int, parents: View, seed: Array) -> tuple[Array, Array]:
+            """Each branch's high and low estimate of its parent's holding value, (parents, branches)."""
+            state = jax.tree.map(lambda part: jnp.repeat(part, self.branches, axis=-1), parents.state)
+            state = state._replace(log_likelihood=jnp.zeros_like(state.variance))
+            view = game.view(date, game.advance(jnp.asarray(date), state, seed, antithetic=False))
+            high = low = view.payoff
+            if date < self.depth - 1:
+                highs, lows = holding_values(date + 1, view, seed)
+                high = jnp.maximum(view.payoff, highs.mean(axis=1))
+                others = (lows.sum(axis=1, keepdims=True) - lows) / (self.branches - 1)
+                low = jnp.where(view.payoff[:, None] > lax.stop_gradient(others), view.payoff[:, None], lows).mean(
+                    axis=1
+                )
+            control, known = game.guide.closest(view.guides), game.guide.closest(parents.guides)[:, None]
+            high, low = (
+                ((value - control) * view.state.weight).reshape(-1, self.branches) + known for value in (high, low)
+            )
+            return high, low
+
+        def tree(seed: Array) -> Array:
+            return jnp.stack(holding_values(0, game.start(1), seed)).mean(axis=(1, 2))
+
+        highs, lows = source.replicate(tree, self.trees).T
+        high, low = Mean.of(highs), Mean.of(lows)
+        return Samples((highs + lows) / 2, low.lower, high.upper, {"high": high.value, "low": low.value})

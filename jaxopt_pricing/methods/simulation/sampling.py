@@ -1,0 +1,113 @@
+"""Where a simulation's random numbers come from, and how its samples become an estimate."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_pricing.numerics import random
+from jaxopt_pricing.numerics.devices import AXIS
+from jaxopt_pricing.numerics.elementary import safe_sqrt
+from jaxopt_pricing.pytrees import Numeric, pytree, replace, static
+
+BLOCK = 2048  # paths at a time, so that memory is bounded and a step's arrays stay in the cache
+
+
+@pytree
+class Source:
+    """A stream of random numbers. If `sharded`, each device draws its own part and only sums pass between them."""
+
+    seed: Array
+    sharded: bool = static(False)
+
+    def branch(self, label: Numeric) -> "Source":
+        return replace(self, seed=random.fold(self.seed, label))
+
+    def share(self, count: int) -> int:
+        """One device's part of `count` things, rounded up."""
+        return -(-count // (jax.device_count() if self.sharded else 1))
+
+    @property
+    def own(self) -> "Source":
+        """This device's stream."""
+        return self.branch(lax.axis_index(AXIS)) if self.sharded else self
+
+    def total(self, part: Any) -> Any:
+        return lax.psum(part, AXIS) if self.sharded else part
+
+    def average(self, function: Callable[[Array, int], Any], paths: int, multiple: int = 2) -> Any:
+        """The mean, entry by entry, of `function(block, size)` over enough numbered blocks to make up `paths`."""
+        blocks = -(-self.share(paths) // BLOCK)
+        size = multiple * -(-self.share(paths) // (blocks * multiple))
+        first = lax.axis_index(AXIS) * blocks if self.sharded else jnp.zeros((), jnp.int32)
+        one_block = jax.jit(lambda block: function(block, size))
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_block, first))
+        sums = lax.scan(
+            lambda sums, block: (jax.tree.map(jnp.add, sums, one_block(block)), None),
+            zeros,
+            first + jnp.arange(blocks, dtype=jnp.int32),
+        )[0]
+        return jax.tree.map(lambda part: self.total(part) / self.total(blocks), sums)
+
+    def replicate(self, function: Callable[[Array], Any], count: int) -> Any:
+        """`function(seed)` for at least `count` independent seeds, stacked on a first axis."""
+        found = lax.map(lambda label: function(self.own.branch(label).seed), jnp.arange(self.share(count)))
+        return lax.all_gather(found, AXIS, tiled=True) if self.sharded else found
+
+
+def paired(values: Array) -> Array:
+    """The means of antithetic pairs on the last axis, which are independent of each other."""
+    return values.reshape(*values.shape[:-1], 2, -1).mean(axis=-2)
+
+
+class Mean(NamedTuple):
+    value: Array
+    stderr: Array
+    margin: Array  # half the width of its 95% interval
+
+    @classmethod
+    def of(cls, replicates: Array) -> "Mean":
+        """From independent, unbiased replicates on the last axis."""
+        count = replicates.shape[-1]
+        stderr = safe_sqrt(replicates.var(axis=-1, ddof=1) / count)
+        return cls(replicates.mean(axis=-1), stderr, _student(count - 1) * stderr)
+
+    def plus(self, other: "Mean") -> "Mean":
+        """The sum with an independent mean."""
+        return Mean(
+            self.value + other.value, *(safe_sqrt(a**2 + b**2) for a, b in zip(self[1:], other[1:], strict=True))
+        )
+
+    @property
+    def lower(self) -> Array:
+        return self.value - self.margin
+
+    @property
+    def upper(self) -> Array:
+        return self.value + self.margin
+
+
+def _student(degrees: int) -> float:
+    from scipy.special import stdtrit  # slow to import, and only simulation needs it
+
+    return float(stdtrit(degrees, 0.975))
+
+
+class Samples(NamedTuple):
+    """What a simulation finds for one option that is not exercised today."""
+
+    price: Array  # independent replicates
+    lower: Numeric
+    upper: Numeric = math.inf
+    parts: dict[str, Array] | None = None
+
+
+class Estimate(NamedTuple):
+    price: Array
+    stderr: Array
+    lower: Array  # the ends of a 95% interval for the true price, infinite where the method has no bound
+    upper: Array
+    parts: dict[str, Array]  # the method's own estimators, by name

@@ -1,0 +1,162 @@
+"""An option as a stopping problem on a list of dates, and the value of following a policy on fresh paths."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_pricing import paths
+from jaxopt_pricing.market import accrued
+from jaxopt_pricing.methods.simulation.guides import guide_for
+from jaxopt_pricing.numerics import random
+from jaxopt_pricing.numerics.regression import combine
+from jaxopt_pricing.paths import State
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.pytrees import Numeric
+from jaxopt_pricing.timeline import Timeline, timeline
+
+
+class View(NamedTuple):
+    """The paths at one date. Money is discounted to today."""
+
+    state: State
+    payoff: Array
+    guides: Array
+
+
+# Whether each path stops at this date, as (ladders, paths).
+Policy = Callable[[Array, View], Array]
+
+
+class Outcome(NamedTuple):
+    """For each ladder and path."""
+
+    cash: Array  # less the hedge's gains
+    weight: Array  # see `State.weight`
+    date: Array
+    spot: Array  # the first asset's, when it stopped
+
+
+class Stopping:
+    """Date k ends interval k, and the last is the expiry. A dividend is paid as the next interval starts.
+
+    An American option becomes two Bermudan "ladders" on the same paths: one of `american_dates` dates, and one of
+    every other date. Any other option has one ladder.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        american_dates: int,
+        steps: int | None = None,
+        control: bool = True,
+        extrapolate: bool = True,
+    ) -> None:
+        option, market, model = self.problem = problem
+        self.american = option.style == "american"
+        dates = timeline(problem, american_dates // 2, refine=2) if self.american else timeline(problem, 1)
+        if market.dividends is not None:
+            dates = Timeline(*map(jnp.append, dates, (option.expiry, option.expiry, False, 0.0)))
+        self.dates, self.count = dates, len(dates.end)
+        ladders = [dates.exercisable]
+        if self.american and extrapolate:
+            ladders.append(dates.exercisable & (jnp.arange(self.count) % 2 == 1))
+        self.allowed = jnp.stack(ladders, axis=1)
+        self.discount = market.discount(dates.end)
+        self.guide = guide_for(problem, dates.end, control)
+
+        share = lax.stop_gradient((dates.end - dates.start) / option.expiry)
+        if steps is None and not model.exact_steps:
+            pace = jnp.maximum(48.0, 4 * lax.stop_gradient(getattr(model, "kappa", 0.0)))
+            steps = jnp.clip(pace * lax.stop_gradient(option.expiry), 32, 2000)  # type: ignore[assignment]
+        self.substeps = jnp.ceil(share * (1 if steps is None else steps) * (1 - 1e-5)).astype(jnp.int32)
+        self.steps_before = jnp.cumsum(self.substeps) - self.substeps
+
+    def start(self, count: int) -> View:
+        state = paths.start(*self.problem[1:], count)
+        today = self.guide.today()
+        return View(state, jnp.zeros(count), jnp.broadcast_to(today, (len(today), count)))
+
+    def advance(self, date: Array, state: State, seed: Array, antithetic: bool = True) -> State:
+        _, market, model = self.problem
+        if market.dividends is not None:
+            state = state.after_dividend(jnp.where(date > 0, self.dates.dividend[date - 1], 0.0))
+        since, count = self.dates.start[date], self.substeps[date]
+        dt = (self.dates.end[date] - since) / jnp.maximum(count, 1)
+
+        def substep(index: Array, state: State) -> State:
+            noise = random.draw(seed, self.steps_before[date] + index, model.factors, len(state.variance), antithetic)
+            return paths.advance(market, model, state, since + index * dt, since + (index + 1) * dt, noise)
+
+        return lax.fori_loop(jnp.zeros_like(count), count, substep, state)
+
+    def level(self, state: State) -> Array:
+        return self.problem.option.level(state.spot, 0) if self.problem.assets else state.spot[0]
+
+    def view(self, date: Numeric, state: State) -> View:
+        payoff = self.discount[date] * self.problem.option.payoff(self.level(state))
+        return View(state, payoff, self.guide.at(date, state))
+
+    def worth_considering(self, view: View) -> Array:
+        """Where exercise beats what holding is certainly worth."""
+        return view.payoff > self.guide.floor(view.guides) + 1e-9 * view.payoff
+
+    def follow(self, policy: Policy, hedges: Array, seed: Array, view: View, first: Numeric = 0) -> Outcome:
+        """Run the paths from just before date `first` until they stop. `hedges` is (ladders, the guide's gains)."""
+
+        def to_date(carry: tuple[Array, View, Outcome]) -> tuple[Array, View, Outcome]:
+            date, before, so_far = carry
+            view, alive = self.view(date, self.advance(date, before.state, seed)), so_far.date < 0
+            gains = self.guide.gains(date, before.guides, view.guides)
+            chosen = self.allowed[date][: len(hedges), None] & policy(date, lax.stop_gradient(view))
+            stops = alive & (chosen | (date == self.count - 1))
+            hedged = combine(hedges.T[:, :, None], gains[: hedges.shape[1]])
+            cash = so_far.cash + jnp.where(stops, view.payoff, 0.0) - jnp.where(alive, hedged, 0.0)
+            stopped = view.state.weight, date, view.state.spot[0]
+            return (
+                date + 1,
+                view,
+                Outcome(cash, *(jnp.where(stops, *pair) for pair in zip(stopped, so_far[1:], strict=True))),
+            )
+
+        zeros = jnp.zeros((len(hedges), len(view.payoff)))
+        begun = jnp.asarray(first, jnp.int32), view, Outcome(zeros, zeros + 1, zeros.astype(jnp.int32) - 1, zeros)
+        return lax.while_loop(lambda carry: carry[0] < self.count, to_date, begun)[2]
+
+    def extrapolated(self, ladders: Array) -> Array:
+        """The option's value from its ladders'. A Bermudan's shortfall from the American is first order in the step."""
+        return 2 * ladders[0] - ladders[1] if len(ladders) > 1 else ladders[0]
+
+    def shortfall_bound(self) -> Array:
+        """The most by which an American option can exceed its first ladder: the carry lost by waiting for a date.
+
+        It needs a payoff that is convex in the spots, and is infinite otherwise.
+        """
+        option, market, _ = self.problem
+        if not self.american:
+            return jnp.zeros(())
+        since, until = self.dates.start[:, None], self.dates.end[:, None]
+        interest, income = (accrued(r, until) - accrued(r, since) for r in (market.rate, market.dividend_yield))
+        strike = option.strike * jnp.maximum(self.discount.max(), 1.0)
+        spots = market.spot * jnp.maximum(jnp.exp(-accrued(market.dividend_yield, until)).max(axis=0), 1.0)
+
+        def lost(sign: float) -> Array:
+            on_spots = spots * jnp.expm1(jnp.maximum(sign * income, 0.0).max(axis=0))
+            return strike * jnp.expm1(jnp.maximum(-sign * interest, 0.0).max()) + on_spots.sum()
+
+        bound = jnp.maximum((option.sign >= 0) * lost(1.0), (option.sign <= 0) * lost(-1.0))
+        if not self.problem.assets or option.basket == "arithmetic":
+            return bound
+        convex = (option.basket == "max") * (option.sign > 0) | (option.basket == "min") * (option.sign < 0)
+        if option.basket == "geometric":
+            # The geometric mean is one asset, with a further yield of at most half the mean variance.
+            drag = jnp.mean(jnp.square(self.problem.model.vols)) / 2 * (until - since).max()
+            return bound + (option.sign >= 0) * spots.mean() * jnp.expm1(drag)
+        return jnp.where(convex, bound, jnp.inf)
+
+
+def repeated(view: View, path: Array, count: int) -> View:
+    """One path of `view`, `count` times over."""
+    return jax.tree.map(lambda part: jnp.repeat(part[..., path, None], count, axis=-1), view)

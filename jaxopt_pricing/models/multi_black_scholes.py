@@ -1,0 +1,72 @@
+"""Several correlated assets, each with a constant volatility."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.models.base import Model, Step
+from jaxopt_pricing.numerics.elementary import epsilon, safe_sqrt
+from jaxopt_pricing.numerics.random import Noise
+from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree
+
+_ROUNDING = 1e-6
+
+
+@pytree
+class MultiBlackScholes(Model):
+    """Geometric Brownian motions with these `vols`, and a `correlation` matrix that defaults to the identity."""
+
+    vols: Numeric = domains.within(domains.VOL)
+    correlation: Numeric = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not np.ndim(self.vols) or not self.assets:
+            raise ValueError(f"vols={self.vols} must list one vol for each asset.")
+        given = np.eye(self.assets) if self.correlation is None else self.correlation
+        matrix = self.__dict__["correlation"] = domains.REAL.check("correlation", given)
+        if np.shape(matrix) != (self.assets,) * 2:
+            raise ValueError(
+                f"correlation must be a {self.assets} by {self.assets} matrix, but has shape {np.shape(matrix)}."
+            )
+        if is_concrete(matrix):
+            for fault, is_present in _faults(np.asarray(matrix), np).items():
+                if is_present:
+                    raise ValueError(f"correlation is not a correlation matrix: {fault}.")
+
+    def is_valid(self) -> Array:
+        faults = _faults(lax.stop_gradient(jnp.asarray(self.correlation)), jnp)
+        return jnp.isfinite(self.correlation).all() & ~jnp.array(list(faults.values())).any()
+
+    @property
+    def assets(self) -> int:
+        return np.shape(self.vols)[-1]
+
+    @property
+    def factors(self) -> int:
+        return self.assets
+
+    @property
+    def loadings(self) -> Array:
+        """Each asset's exposure to each independent factor: a Cholesky factor that allows a singular matrix."""
+        rest, columns = jnp.asarray(self.correlation), []
+        for index in range(self.assets):
+            usable = rest[index, index] > 100 * epsilon()
+            columns.append(jnp.where(usable, rest[index], 0.0) / jnp.where(usable, safe_sqrt(rest[index, index]), 1.0))
+            rest -= jnp.outer(columns[-1], columns[-1])
+        return jnp.asarray(self.vols)[:, None] * jnp.stack(columns, axis=1)
+
+    def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
+        loadings = self.loadings * jnp.sqrt(dt)
+        shocks = sum(loadings[:, [factor]] * normal for factor, normal in enumerate(noise.normal))
+        return Step(shocks - jnp.asarray(self.vols)[:, None] ** 2 * dt / 2, variance)
+
+
+def _faults(matrix: Numeric, numbers: Numeric) -> dict[str, Numeric]:
+    return {
+        "it is not symmetric": abs(matrix - matrix.T).max() > _ROUNDING,
+        "its diagonal is not all 1": abs(numbers.diag(matrix) - 1).max() > _ROUNDING,
+        "an entry lies outside [-1, 1]": abs(matrix).max() > 1 + _ROUNDING,
+        "it is not positive semi-definite": numbers.linalg.eigvalsh(matrix)[0] < -_ROUNDING,
+    }

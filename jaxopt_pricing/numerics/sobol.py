@@ -1,0 +1,73 @@
+"""Scrambled Sobol points, laid on a Brownian bridge so that their best dimensions decide the path's broad shape."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_pricing.numerics import normal
+from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.numerics.random import Noise, threefry, to_normal
+
+MAX_DIMENSIONS = 21_201  # of Joe and Kuo's direction numbers
+
+
+def bridged_noise(
+    seed: Array, steps: int, factors: int, points: Array, scrambles: Array, most_points: int
+) -> Callable[[Array], Noise]:
+    """The noise at each step, for paths that each take a numbered point of a numbered scrambling."""
+    if steps * factors > MAX_DIMENSIONS:
+        raise ValueError(f"Sobol points have {MAX_DIMENSIONS:,} dimensions, too few for {steps:,} steps. Use fewer.")
+    words = jnp.zeros((steps * factors, len(points)), jnp.uint32)
+    for bit, direction in enumerate(_directions(steps * factors, max(most_points - 1, 1).bit_length())):
+        words ^= jnp.where((points >> bit) & 1, direction[:, None], np.uint32(0))
+    words = _scrambled(words, *threefry(seed, jnp.arange(steps * factors)[:, None], scrambles))
+    normals = jnp.tensordot(_bridge(steps), to_normal(words).reshape(steps, factors, -1), 1, precision="highest")
+
+    def at(step: Array) -> Noise:
+        draws = tuple(normals[step])
+        return Noise(draws, tuple(jnp.clip(normal.cdf(z, 12), epsilon(), 1 - epsilon()) for z in draws))
+
+    return at
+
+
+@functools.cache
+def _directions(dimensions: int, bits: int) -> np.ndarray:
+    """Direction numbers, (bits, dimensions). In SciPy's Gray-code order, number k is point 2^(k+1) - 1."""
+    from scipy.stats import qmc  # slow to import, and seldom needed
+
+    engine, found = qmc.Sobol(dimensions, scramble=False), []
+    engine.random(1)
+    for bit in range(bits):
+        engine.fast_forward(2**bit - 1)
+        found.append(engine.random(1)[0] * 2.0**32)
+    return np.array(found).astype(np.uint32)
+
+
+def _scrambled(words: Array, offset: Array, salt: Array) -> Array:
+    """Owen's nested scrambling by a hash in which each bit depends only on those above it (Laine and Karras 2011)."""
+    x = (_reversed(words) + offset) * (salt | np.uint32(1))
+    for even_multiplier in (0x9E3779B8, 0x85EBCA6A, 0xC2B2AE34):
+        x ^= x * np.uint32(even_multiplier)
+    return _reversed(x)
+
+
+def _reversed(x: Array) -> Array:
+    for shift, mask in [(1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF)]:
+        x = ((x >> np.uint32(shift)) & np.uint32(mask)) | ((x & np.uint32(mask)) << np.uint32(shift))
+    return x
+
+
+@functools.cache
+def _bridge(steps: int) -> np.ndarray:
+    """The orthogonal matrix from a bridge's draws (the end, the middle, the quarters...) to the steps' own."""
+    columns, spans = [np.ones(steps)], [(0, steps)]
+    for start, end in spans:
+        if end - start > 1:
+            middle = (start + end) // 2
+            columns.append(np.zeros(steps))
+            columns[-1][start:middle], columns[-1][middle:end] = 1 / (middle - start), -1 / (end - middle)
+            spans += [(start, middle), (middle, end)]
+    return np.array(columns).T / np.linalg.norm(columns, axis=1)

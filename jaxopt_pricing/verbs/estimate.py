@@ -1,0 +1,40 @@
+"""Simulated prices, with their errors."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_pricing.contracts import Contract
+from jaxopt_pricing.market import Market
+from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.catalogue import choose
+from jaxopt_pricing.methods.simulation.base import Seeded, Simulation
+from jaxopt_pricing.methods.simulation.sampling import Estimate
+from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, living, payoff
+
+
+def estimate(
+    option: Contract, market: Market, model: Model, method: Method, *, key: Array | None = None, shard: bool = False
+) -> Estimate:
+    """Each option's simulated price, its standard error, and the ends of a 95% interval for the true price.
+
+    >>> import jax, jaxopt_pricing as jp
+    >>> call, market = jp.Option(100, 1, "call"), jp.Market(100, 0.05)
+    >>> found = jp.estimate(call, market, jp.BlackScholes(0.2), jp.MonteCarlo(), key=jax.random.key(0))
+    >>> bool(found.lower < 10.4506 < found.upper)
+    True
+    """
+    problem = checked_problem(option, market, model)
+    if not isinstance(method, Simulation):
+        raise ValueError(
+            f"estimate needs a simulation, such as MonteCarlo() or LongstaffSchwartz(), not {method!r}. Use price for the others."
+        )
+    return evaluate(_estimate, problem, choose(problem, method, key, shard), shard)
+
+
+def _estimate(problem: Problem, method: Seeded) -> Estimate:
+    found = method.estimate(living(problem))
+    expired = jax.tree.map(lambda _: payoff(problem), found)._replace(stderr=jnp.zeros(()))
+    return jax.tree.map(lambda live, dead: jnp.where(problem.option.expiry > 0, live, dead), found, expired)

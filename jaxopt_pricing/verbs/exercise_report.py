@@ -1,0 +1,108 @@
+"""When and where a simulation's paths are exercised."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.contracts import Contract
+from jaxopt_pricing.market import Market
+from jaxopt_pricing.methods.catalogue import choose
+from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION, PolicySimulation
+from jaxopt_pricing.methods.simulation.sampling import Source
+from jaxopt_pricing.methods.simulation.stopping import Policy, Stopping
+from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.models.heston import SquareRootVariance
+from jaxopt_pricing.paths import State
+from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.pytrees import Numeric
+from jaxopt_pricing.verbs.evaluation import checked_problem
+
+_MOST_PATHS = 200_000
+# Log distances from the strike at which the policy is asked, finest near the money.
+_DEPTHS = 0.05 * np.sinh(np.linspace(0.0, 4.8, 2000))
+
+
+class ExerciseReport(NamedTuple):
+    """One entry for each exercise date, the last of which is the expiry. A boundary is NaN where there is none."""
+
+    times: np.ndarray
+    probability: np.ndarray  # of exercise at this date
+    boundary: np.ndarray  # where the first run's holding value crosses the payoff, at each of the variances if given
+    mean_boundary: np.ndarray  # its mean over the runs
+    exercised_boundary: np.ndarray  # the exercised spot nearest to the strike
+
+
+def exercise_report(
+    option: Contract,
+    market: Market,
+    model: Model,
+    method: PolicySimulation,
+    *,
+    key: Array | None = None,
+    runs: int = 4,
+    variances: Numeric = None,
+) -> ExerciseReport:
+    """The policy of `LongstaffSchwartz`, `Bundling` or `ExerciseAtBoundary` for one option, fitted `runs` times.
+
+    Under Heston and Bates the boundaries are at v0, or form a (dates, variances) surface. Baskets and straddles have
+    probabilities alone. The number of dates depends on the inputs, so this verb cannot run under `jit`.
+    """
+    problem = checked_problem(option, market, model)
+    domains.check_count("runs", runs)
+    if not isinstance(method, PolicySimulation):
+        raise ValueError(f"exercise_report needs LongstaffSchwartz, Bundling or ExerciseAtBoundary, not {method!r}.")
+    if problem.shape or option.expiry == 0:
+        raise ValueError("exercise_report takes one unexpired option.")
+    if variances is not None and not isinstance(model, SquareRootVariance):
+        raise ValueError(f"variances has no meaning under {type(model).__name__}, whose variance does not move.")
+    levels = model.initial_variance if variances is None else domains.VARIANCE.check("variances", variances)
+    seeded = choose(problem, method, key)
+    times, used, probability, boundaries, nearest = jax.device_get(
+        _report(problem, seeded.method, seeded.source, jnp.ravel(levels), runs)
+    )  # type: ignore[attr-defined]
+    boundaries = boundaries[:, used].reshape(runs, -1, *np.shape(levels))
+    found = np.isfinite(boundaries).sum(axis=0)
+    mean = np.where(found > 0, np.nansum(boundaries, axis=0) / np.maximum(found, 1), np.nan)
+    return ExerciseReport(times[used], probability[0, used], boundaries[0], mean, nearest[0, used])
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _report(
+    problem: Problem, method: PolicySimulation, source: Source, variances: Array, runs: int
+) -> tuple[Array, ...]:
+    problem = problem.sanitized()[0]
+    game, option = method.stopping(problem), problem.option
+    dates, one_sided = jnp.arange(game.count), not (problem.assets or option.has_straddles)
+
+    def run(number: Array) -> tuple[Array, Array, Array]:
+        own = Source(jnp.where(number == 0, source.seed, source.branch(100 + number).seed))
+        policy, hedges = method.strategy(game, own.branch(TRAINING))
+        paths = 2 * (min(method.paths, _MOST_PATHS) // 2)
+        outcome = game.follow(policy, 0 * hedges, own.branch(VALUATION).seed, game.start(paths))
+        date, paid = outcome.date[0], outcome.cash[0] > 0
+        probability = jnp.zeros(game.count).at[date].add(paid) / paths
+        if not one_sided:
+            return probability, jnp.full((game.count, len(variances)), jnp.nan), probability * jnp.nan
+        least = jnp.full(game.count, jnp.inf).at[date].min(jnp.where(paid, option.sign * outcome.spot[0], jnp.inf))
+        crossings = lax.map(lambda date: jax.vmap(lambda v: _crossing(game, policy, date, v))(variances), dates)
+        return (
+            probability,
+            crossings.at[-1].set(option.strike),
+            jnp.where(jnp.isinf(least), jnp.nan, option.sign * least),
+        )
+
+    return game.dates.end, game.allowed[:, 0].at[-1].set(True), *lax.map(run, jnp.arange(runs))
+
+
+def _crossing(game: Stopping, policy: Policy, date: Array, variance: Array) -> Array:
+    """The spot nearest to the strike at which the policy exercises."""
+    option, market, _ = game.problem
+    spots = option.strike * jnp.exp(option.sign * _DEPTHS)
+    log_return = jnp.log(spots / market.forward(game.dates.end[date] * (1 - 1e-7)))
+    stops = policy(date, game.view(date, State(spots[None], log_return[None], variance + 0 * spots, 0 * spots)))[0]
+    return jnp.where(stops.any(), spots[jnp.argmax(stops)], jnp.nan)
