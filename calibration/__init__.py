@@ -4,6 +4,7 @@ from calibration.calibrating import calibrate
 from calibration.chain import read_chain
 from calibration.fit import load_fit
 from calibration.optimiser import levenberg_marquardt
+from calibration.returns import fit_variance_gamma
 from calibration.series import calibrate_dates
 
-__all__ = ["calibrate", "calibrate_dates", "levenberg_marquardt", "load_fit", "read_chain"]
+__all__ = ["calibrate", "calibrate_dates", "fit_variance_gamma", "levenberg_marquardt", "load_fit", "read_chain"]

@@ -1,4 +1,4 @@
-"""The charts of a fit. Each function returns a matplotlib `Figure`."""
+"""The charts of a fit and of a comparison. Each function returns a matplotlib `Figure`."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ from calibration.fit import Fit
 if TYPE_CHECKING:
     from calibration.series import History
 
-__all__ = ["density", "errors", "forwards", "history", "smile", "smiles", "term_structure"]
+__all__ = ["density", "error_against_time", "errors", "forwards", "history", "smile", "smiles", "term_structure"]
 
 MARKET_COLOUR, BAND_COLOUR, MODEL_COLOUR = "#1f4e79", "#b7d0e8", "#d9531e"
 _SIZE = (4.4, 3.1)
@@ -115,6 +115,23 @@ def history(found: "History") -> Figure:
             locator = dates.AutoDateLocator(minticks=1, maxticks=6)
             axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
         _label(axes, name, "", "")
+    return figure
+
+
+def error_against_time(table: pd.DataFrame) -> Figure:
+    """Each method of `jaxopt-pricing compare` as a numbered dot. Lower and further left is better."""
+    figure = Figure((9.5, 5.8), layout="constrained")
+    axes, shown = figure.subplots(), table.dropna(subset="rms_error").reset_index(drop=True)
+    colours = dict(zip(sorted(set(table["family"])), [MODEL_COLOUR, MARKET_COLOUR, "#2e7d5b", "#8a5a9e"], strict=False))
+    for number, row in enumerate(shown.itertuples(), 1):
+        place = 1e6 * row.seconds_each, max(row.rms_error, 1e-9)
+        axes.plot(*place, "o", color=colours[row.family], markersize=13, alpha=0.85, label=f"{number}  {row.method}")
+        axes.annotate(str(number), place, color="white", ha="center", va="center_baseline", fontsize=7.5)
+    axes.set(xscale="log", yscale="log")
+    axes.grid(alpha=0.25)
+    _label(axes, "Error against time", "Microseconds for each option", "RMS error in the price")
+    if len(shown):
+        figure.legend(loc="outside right center", frameon=False, fontsize=9, markerscale=0.6)
     return figure
 
 

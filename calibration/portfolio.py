@@ -52,6 +52,9 @@ def valued(
             columns = {name: getattr(found, name) for name in ("price", *GREEKS)}
             columns |= {f"d_{name}": slope for name, slope in found.model.parameters.items()}
             columns |= {} if found.stderr is None else {"stderr": found.stderr.price}
+        elif getattr(method, "needs_key", False):
+            estimate = jp.estimate(*inputs, method, key=key)
+            columns = {"price": estimate.price, "stderr": estimate.stderr}
         else:
             columns = {"price": jp.price(*inputs, method, key=key)}
         parts.append(pd.DataFrame(jax.device_get(columns), index)[list(columns)])

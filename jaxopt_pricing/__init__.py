@@ -7,9 +7,15 @@ import jax
 from jaxopt_pricing.contracts import BasketOption, Bermudan, Option
 from jaxopt_pricing.market import Curve, Dividends, Market
 from jaxopt_pricing.methods.approximation.andersen_lake import AndersenLake
+from jaxopt_pricing.methods.approximation.barone_adesi_whaley import BaroneAdesiWhaley
+from jaxopt_pricing.methods.approximation.broadie_detemple import BroadieDetemple
+from jaxopt_pricing.methods.approximation.geske_johnson import BunchJohnson, GeskeJohnson
+from jaxopt_pricing.methods.approximation.kim import KimIntegral
+from jaxopt_pricing.methods.approximation.near_expiry import NearExpiry
 from jaxopt_pricing.methods.closed_form import ClosedForm
 from jaxopt_pricing.methods.fourier.gauss_kronrod import GaussKronrod
 from jaxopt_pricing.methods.fourier.lewis import Fourier
+from jaxopt_pricing.methods.lattice.accelerated_binomial import AcceleratedBinomial
 from jaxopt_pricing.methods.lattice.binomial import Binomial
 from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
 from jaxopt_pricing.methods.lattice.fourier_grid import FourierGrid
@@ -45,13 +51,17 @@ if "JAX_ENABLE_X64" not in os.environ:
 SVJD = Bates
 
 __all__ = [
+    "AcceleratedBinomial",
     "AccuracyWarning",
     "AndersenLake",
+    "BaroneAdesiWhaley",
     "BasketOption",
     "Bates",
     "Bermudan",
     "Binomial",
     "BlackScholes",
+    "BroadieDetemple",
+    "BunchJohnson",
     "Bundling",
     "ClosedForm",
     "Curve",
@@ -61,14 +71,17 @@ __all__ = [
     "Fourier",
     "FourierGrid",
     "GaussKronrod",
+    "GeskeJohnson",
     "Heston",
     "ImportanceSampling",
+    "KimIntegral",
     "LongstaffSchwartz",
     "Market",
     "Merton",
     "Model",
     "MonteCarlo",
     "MultiBlackScholes",
+    "NearExpiry",
     "Option",
     "RandomTree",
     "SVJD",

@@ -10,7 +10,9 @@ import typer
 
 from calibration.cli import terminal
 from calibration.cli.calibrate import calibrate
+from calibration.cli.compare import compare
 from calibration.cli.demo import demo
+from calibration.cli.history import history
 from calibration.cli.price import price
 
 app = typer.Typer(
@@ -20,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, calibrate, price):
+for command in (demo, calibrate, price, compare, history):
     app.command()(command)
 
 

@@ -1,6 +1,5 @@
 """`jaxopt-pricing price`."""
 
-import dataclasses
 import datetime as dt
 import json as json_format
 from pathlib import Path
@@ -9,11 +8,11 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
-import jaxopt_pricing as jp
 from calibration.cli import flags, terminal
 from calibration.cli.flags import MARKET, flag
+from calibration.cli.inputs import assemble, completed
 from calibration.files import csv_text
-from calibration.fit import MODELS, SavedFit, jsonable, load_fit, model_named
+from calibration.fit import MODELS, jsonable, load_fit
 from calibration.portfolio import GREEKS, valued
 from calibration.readers.cells import Format
 from calibration.readers.dates import parse_stamp
@@ -80,22 +79,19 @@ def price(
     if file and (strike or expiry):
         raise ValueError("Give either a file of options or --strike and --expiry, and not both.")
     options = read_options(file, stated, now) if file else _from_flags(strike, expiry, stated, now)
-    options = _completed(options, kind, exercise or (saved.exercise if saved else "european"))
-    if saved or model and model_named(model) not in (jp.BlackScholes, jp.Merton):
-        options = options.drop(columns="vol", errors="ignore")  # a quoted vol, then, and not the model's
+    options = completed(options, kind, exercise or (saved.exercise if saved else "european"))
     given = {"spot": spot, "rate": rate, "dividend_yield": dividend_yield, "dividends": flags.dividends(dividend)}
-    market = _market(saved, {name: value for name, value in given.items() if value is not None}, options)
-    dynamics = _model(saved, model, {"vol": 0.2} | parameters if "vol" in options else parameters)
+    inputs = assemble(options, saved, given, model, parameters)
     with terminal.progress() as progress:
         progress("Compiling and pricing")
-        table = valued(options, market, dynamics, method and _method_named(method), greeks, seed)
+        table = valued(*inputs, method and _method_named(method), greeks, seed)
     if json or format == "json":
         for row in table.to_dict("records"):
             print(json_format.dumps(jsonable(row)))
     elif csv or format == "csv":
         print(csv_text(table), end="")
     else:
-        terminal.show(price_listing(table)._replace(title=f"Under {type(dynamics).__name__}"))
+        terminal.show(price_listing(table)._replace(title=f"Under {type(inputs[2]).__name__}"))
 
 
 def price_listing(table: pd.DataFrame) -> Listing:
@@ -128,38 +124,6 @@ def _years_to(text: str, stated: Format, now: dt.datetime | None) -> float:
     if is_bare and years > LONGEST_BARE_EXPIRY and not stated.expiry_unit:
         raise ValueError(f"--expiry {text} would be {text} years. Write {text}d for days, or {text}y for years.")
     return years / 365 if is_bare and stated.expiry_unit == "days" else years
-
-
-def _completed(options: pd.DataFrame, kind: str | None, exercise: str) -> pd.DataFrame:
-    if "kind" not in options and kind is None:
-        raise ValueError("Say whether to price calls or puts: pass --kind call, put or straddle.")
-    styles = options["exercise"].replace("", exercise.lower()) if "exercise" in options else exercise.lower()
-    return options.assign(kind=options["kind"] if "kind" in options else str(kind).lower(), exercise=styles)
-
-
-def _market(saved: SavedFit | None, given: dict[str, Any], options: pd.DataFrame) -> jp.Market:
-    if saved is None and (
-        missing := [f"--{name}" for name in ("spot", "rate") if name not in given and name not in options]
-    ):
-        raise ValueError(f"The market is incomplete: pass {' and '.join(missing)}, or --fit.")
-    return dataclasses.replace(saved.market if saved else jp.Market(1.0, 0.0), **given)  # type: ignore[type-var]
-
-
-def _model(saved: SavedFit | None, name: str | None, given: dict[str, float]) -> jp.Model:
-    if not (saved or name or given):
-        raise ValueError("There is no model: pass --fit, or parameters such as --vol 0.2.")
-    closest = min(MODELS.values(), key=lambda kind: len(given.keys() ^ domains_of(kind).keys()))
-    kind = model_named(name) if name else type(saved.model) if saved else closest
-    values = (saved.model.parameters if saved and type(saved.model) is kind else {}) | given
-    for complaint, names in [
-        ("has no", values.keys() - domains_of(kind)),
-        ("also needs", domains_of(kind).keys() - values),
-    ]:
-        if names:
-            raise ValueError(
-                f"{kind.__name__} {complaint} {', '.join('--' + n.replace('_', '-') for n in sorted(names))}."
-            )
-    return kind(**values)
 
 
 def _method_named(name: str) -> Any:

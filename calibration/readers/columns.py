@@ -23,7 +23,9 @@ _SPELLINGS = {
     "lettera laat",
     "price": "mid midprice mark markprice midpoint price optionprice premium marketprice settlementprice settle "
     "preis pramie prix prime precio prima prezzo",
-    "last": "last lastprice lastsale lasttradeprice pxlast close letzter letzterkurs dernier ultimo",
+    "last": "last lastprice lastsale lasttradeprice pxlast close closelast closeprice closingprice letzter "
+    "letzterkurs schluss schlusskurs kurs dernier cloture ultimo cierre chiusura slotkoers",
+    "adjusted_close": "adjclose adjustedclose closeadj adjustedprice",
     "vol": "impliedvol impliedvolatility iv implvolatility implvol markiv ivol midiv volatility sigma vol "
     "implizitevolatilitat volatilitat vola volatiliteimplicite volatilite volatilidadimplicita volatilidad",
     "volume": "volume tradevolume totalvolume volumen umsatz",

@@ -3,11 +3,16 @@
 from typing import Any
 
 from jaxopt_pricing.methods.approximation.andersen_lake import AndersenLake
+from jaxopt_pricing.methods.approximation.barone_adesi_whaley import BaroneAdesiWhaley
+from jaxopt_pricing.methods.approximation.broadie_detemple import BroadieDetemple
+from jaxopt_pricing.methods.approximation.geske_johnson import BunchJohnson, GeskeJohnson
+from jaxopt_pricing.methods.approximation.kim import KimIntegral
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.closed_form import ClosedForm
 from jaxopt_pricing.methods.fourier.gauss_kronrod import GaussKronrod
 from jaxopt_pricing.methods.fourier.lewis import Fourier
 from jaxopt_pricing.methods.geometric import OnGeometricMean, on_one_asset
+from jaxopt_pricing.methods.lattice.accelerated_binomial import AcceleratedBinomial
 from jaxopt_pricing.methods.lattice.binomial import Binomial
 from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
 from jaxopt_pricing.methods.lattice.fourier_grid import FourierGrid
@@ -28,6 +33,12 @@ DEFAULTS: tuple[Method, ...] = (ClosedForm(), Fourier(), AndersenLake(), FiniteD
 OTHERS: tuple[Method, ...] = (
     GaussKronrod(),
     Binomial(),
+    BaroneAdesiWhaley(),
+    GeskeJohnson(),
+    BunchJohnson(),
+    KimIntegral(),
+    BroadieDetemple(),
+    AcceleratedBinomial(),
     MonteCarlo(),
     LongstaffSchwartz(),
     StochasticMesh(),

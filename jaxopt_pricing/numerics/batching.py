@@ -41,3 +41,12 @@ def patch(function: Callable[[Any], jax.Array], arrays: Any, wanted: jax.Array) 
         return values.at[index].set(value), waiting.at[index].set(False)
 
     return jax.lax.while_loop(lambda state: state[1].any(), fill_next, (jnp.zeros(wanted.shape), wanted))[0]
+
+
+def computed_once(function: Callable[[], Any], witness: jax.Array) -> Any:
+    """`function()`, stored. Otherwise XLA copies a long chain of cheap operations into every loop that reads it.
+
+    It cannot see through a branch. `witness` is any traced integer that is not negative.
+    """
+    function = jax.jit(function)
+    return jax.lax.cond(witness >= 0, function, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(function)))

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_pricing.numerics.batching import computed_once
 from jaxopt_pricing.numerics.elementary import is_double
 from jaxopt_pricing.pytrees import Numeric
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_MIRROR = np.array([[1], [-1]], np.int8)
 
 
 class Noise(NamedTuple):
@@ -53,13 +55,16 @@ def draw(seed: Array, step: Numeric, factors: int, paths: int, antithetic: bool 
     """Noise for the paths numbered from `first`. If `antithetic`, the second half mirrors the first."""
     pairs, fresh = -(-factors // 2), -(-paths // 2) if antithetic else paths
     numbers = jnp.asarray(first).astype(jnp.uint32) + jnp.arange(fresh, dtype=jnp.uint32)
-    words = [word for pair in range(pairs) for word in threefry(seed, numbers, step * pairs + pair)][:factors]
-    normals, uniforms = map(to_normal, words), map(to_uniform, words)
+    step = jnp.asarray(step, jnp.int32)
+    words = computed_once(
+        lambda: [word for pair in range(pairs) for word in threefry(seed, numbers, step * pairs + pair)][:factors], step
+    )
+    normals, uniforms = computed_once(lambda: list(map(to_normal, words)), step), map(to_uniform, words)
     if not antithetic:
         return Noise(tuple(normals), tuple(uniforms))
     return Noise(
-        tuple(jnp.concatenate([z, -z])[:paths] for z in normals),
-        tuple(jnp.concatenate([u, 1 - u])[:paths] for u in uniforms),
+        tuple((_MIRROR * z).ravel()[:paths] for z in normals),
+        tuple((0.5 + _MIRROR * (u - 0.5)).ravel()[:paths] for u in uniforms),
     )
 
 

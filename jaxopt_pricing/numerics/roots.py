@@ -1,8 +1,10 @@
 """Roots of many increasing functions at once."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -57,3 +59,29 @@ def secant(
     first = _State(start, start, start, slope, 0 * start, start + jnp.inf, active, memory, jnp.array(0))
     final = lax.while_loop(lambda state: state.active.any() & (state.steps < 60), improve, first)
     return jnp.where(final.active, jnp.nan, final.x), final.slope, final.memory
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def bracketed_root(function: Callable[[Array, Any], Array], low: Array, high: Array, parameters: Any) -> Array:
+    """Where the elementwise `function(x, parameters)` turns positive, by Newton's method from `high`, kept in bounds."""
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, low, high, _, count = state
+        value, slope = jax.jvp(lambda x: function(x, parameters), (x,), (jnp.ones_like(x),))
+        low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
+        proposal = x - value / slope
+        proposal = jnp.where((proposal >= low) & (proposal <= high) & (count < 30), proposal, (low + high) / 2)
+        return proposal, low, high, jnp.max(jnp.abs(proposal - x)), count + 1
+
+    first = high, low, high, jnp.full((), jnp.inf, high.dtype), jnp.array(0)
+    return lax.while_loop(lambda state: (state[3] > epsilon() ** 0.7) & (state[4] < 70), improve, first)[0]
+
+
+@bracketed_root.defjvp
+def _bracketed_root_jvp(
+    function: Callable[[Array, Any], Array], primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    x = bracketed_root(function, *primals)
+    slope = jax.jvp(lambda x: function(x, primals[2]), (x,), (jnp.ones_like(x),))[1]
+    change = jax.jvp(lambda parameters: function(x, parameters), primals[2:], tangents[2:])[1]
+    return x, -change * jnp.where(slope > 1e-12, 1 / jnp.where(slope > 1e-12, slope, 1.0), 0.0)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
@@ -15,7 +14,7 @@ from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.heston import SquareRootVariance
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics import random
-from jaxopt_pricing.numerics.devices import spread
+from jaxopt_pricing.numerics.devices import AXIS, on_every_device
 from jaxopt_pricing.numerics.memory import check_memory
 from jaxopt_pricing.numerics.sobol import bridged_noise
 from jaxopt_pricing.paths import State, start, step_count, take_step
@@ -23,8 +22,6 @@ from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import Numeric, replace
 from jaxopt_pricing.timeline import timeline
 from jaxopt_pricing.verbs.evaluation import checked_problem
-
-_BLOCK = 2048  # paths at a time, so that a step's arrays stay in the cache
 
 
 class Paths(NamedTuple):
@@ -81,53 +78,49 @@ def _simulate(
     problem, _, poison = problem.sanitized()
     poison += jnp.where(domains.are_times(times), 0.0, jnp.nan)
     halves = 1 + antithetic
-    blocks = -(-paths // _BLOCK)
-    width = -(-paths // (blocks * halves))
+    parts = jax.device_count() if shard else 1
+    width = -(-paths // (parts * halves))
 
-    def walk_blocks(numbers: Array, shared: tuple[Problem, Array, Array]) -> tuple[Array, Array]:
+    def walk(part: Array, shared: tuple[Problem, Array, Array]) -> tuple[Array, Array]:
+        """This part's spots and variances, with the paths on the first axis and their mirror images on the second."""
         (option, market, model), times, seed = shared
-        horizon = jnp.maximum(times[-1], 1e-30)
-        option = replace(option, expiry=horizon, exercise=replace(Bermudan(1), dates=None, times=times))
-        steps = timeline(Problem(option, market, model), count)
+        option = replace(
+            option, expiry=jnp.maximum(times[-1], 1e-30), exercise=replace(Bermudan(1), dates=None, times=times)
+        )
+        steps, first = timeline(Problem(option, market, model), count), part * width
         slots = jnp.minimum(jnp.cumsum(steps.exercisable) - steps.exercisable, len(times) - 1)
-
-        def walk(block: Array) -> tuple[Array, Array]:
-            noise = functools.partial(
-                random.draw,
-                seed,
-                factors=model.factors,
-                paths=width * halves,
-                antithetic=antithetic,
-                first=block * width,
+        if sobol:
+            noise = bridged_noise(
+                seed, len(slots), model.factors, first + jnp.arange(width), jnp.zeros(1), parts * width
             )
-            if sobol:
-                points = block * width + jnp.arange(width)
-                noise = bridged_noise(seed, len(slots), model.factors, points, jnp.zeros(1), blocks * width)  # type: ignore[assignment]
+        else:
+            noise = functools.partial(
+                random.draw, seed, factors=model.factors, paths=width * halves, antithetic=antithetic, first=first
+            )
 
-            def step(carry: tuple[State, Array, Array], index: Array) -> tuple[tuple[State, Array, Array], None]:
-                state, spots, variances = carry
-                state = take_step(market, model, state, steps, index, noise)
-                state = state._replace(log_likelihood=jnp.zeros_like(state.variance))
-                return (
-                    state,
-                    spots.at[slots[index]].set(state.spot),
-                    variances.at[slots[index]].set(state.variance),
-                ), None
+        def step(carry: tuple[State, Array, Array], index: Array) -> tuple[tuple[State, Array, Array], None]:
+            state, spots, variances = carry
+            state = take_step(market, model, state, steps, index, noise)
+            state = state._replace(log_likelihood=jnp.zeros_like(state.variance))
+            return (state, spots.at[slots[index]].set(state.spot), variances.at[slots[index]].set(state.variance)), None
 
-            first = start(market, model, width * halves)
-            empty = (jnp.zeros((len(times), *part.shape)) for part in (first.spot, first.variance))
-            _, spots, variances = lax.scan(step, (first, *empty), jnp.arange(len(slots)))[0]
-            return jnp.moveaxis(spots, -1, 0), variances.T
-
-        return lax.map(walk, numbers)
+        today = start(market, model, width * halves)
+        spots, variances = (jnp.zeros((len(times), *array.shape)) for array in (today.spot, today.variance))
+        _, spots, variances = lax.scan(step, (today, spots, variances), jnp.arange(len(slots)))[0]
+        spots, variances = (jnp.moveaxis(a, -1, 0).reshape(halves, width, *a.shape[:-1]) for a in (spots, variances))
+        return spots.swapaxes(0, 1), variances.swapaxes(0, 1)
 
     def in_order(found: Array) -> Array:
-        mirrored = jnp.moveaxis(found.reshape(blocks, halves, width, *found.shape[2:]), 1, 0)
-        kept = mirrored.reshape(halves, blocks * width, *found.shape[2:])[:, : paths // halves]
-        return kept.reshape(paths, *found.shape[2:]) + poison
+        return found[: paths // halves].swapaxes(0, 1).reshape(paths, *found.shape[2:]) + poison
 
-    arguments = np.arange(blocks), (problem, times, seed)
-    spots, variances = map(in_order, spread(walk_blocks, *arguments) if shard else walk_blocks(*arguments))
+    inputs = problem, times, seed
+    if shard:
+        found = on_every_device(lambda shared: lax.all_gather(walk(lax.axis_index(AXIS), shared), AXIS, tiled=True))(
+            inputs
+        )
+    else:
+        found = walk(jnp.zeros((), int), inputs)
+    spots, variances = map(in_order, found)
     return Paths(
         spots if problem.assets else spots[..., 0], variances if isinstance(problem.model, SquareRootVariance) else None
     )

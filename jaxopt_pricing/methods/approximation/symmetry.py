@@ -29,6 +29,26 @@ class PutTerms(NamedTuple):
         )
 
     @property
+    def drift(self) -> Array:
+        return self.rate - self.dividend_yield - self.vol**2 / 2
+
+    def decay_power(self, rate: Array) -> Array:
+        """The p > 0 for which spot^-p, discounted at `rate`, is a martingale."""
+        root = jnp.sqrt(self.drift**2 + 2 * rate * self.vol**2 + 1e-30)
+        rising = self.drift > 0
+        return jnp.where(rising, self.drift + root, 2 * rate) / jnp.where(rising, self.vol**2, root - self.drift)
+
+    @property
+    def log_perpetual_boundary(self) -> Array:
+        """Over the strike, as is the boundary at expiry. The true one lies between them."""
+        return -jnp.log1p(1 / (self.decay_power(self.rate) + 1e-8))
+
+    @property
+    def log_expiry_boundary(self) -> Array:
+        lower = self.dividend_yield > self.rate
+        return jnp.log(jnp.where(lower, self.rate, 1.0) / jnp.where(lower, self.dividend_yield, 1.0))
+
+    @property
     def has_one_boundary(self) -> Array:
         return (self.rate > 0) | ((self.rate == 0) & (self.dividend_yield < 0))
 

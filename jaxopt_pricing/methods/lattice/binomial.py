@@ -1,6 +1,7 @@
 """The binomial tree of Cox, Ross and Rubinstein (1979), with Broadie and Detemple's refinements (1996)."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import is_concrete, pytree, static
 
 _STAGES = 4
+_LARGEST_LOG = 35.0  # keeps nodes that are never reached from overflowing
 
 
 class Terms(NamedTuple):
@@ -41,7 +43,7 @@ class Binomial(Method):
     `smooth` takes the last step by the Black-Scholes formula (BBS), and `extrapolate` adds Richardson's extrapolation
     from half as many steps to that (BBSR). Bermudan dates move to the nearest step.
 
-    A plain tree is piecewise linear in the spot, so derivatives come from a smoothed tree of the same size.
+    A plain tree is piecewise linear in the spot, so derivatives come from a finer trinomial tree.
     """
 
     steps: int = static(500)
@@ -103,7 +105,7 @@ def _exercisable(problem: Problem, expiry: Array, steps: int) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
 def _tree(steps: int, smooth: bool, style: str, straddles: bool, terms: Terms, exercisable: Array) -> Array:
-    root = _roll_back(steps, smooth, style, straddles, terms, exercisable, margin=0)[0]
+    root = _roll_back(steps, smooth, style, straddles, terms, exercisable)[0]
     return jnp.maximum(root, _exercise(terms, terms.spot, straddles)) if style == "american" else root
 
 
@@ -118,11 +120,32 @@ def _tree_jvp(steps: int, smooth: bool, style: str, straddles: bool, primals: tu
 
 
 def _smoothed_tree(steps: int, style: str, straddles: bool, terms: Terms, exercisable: Array) -> Array:
-    """A tree with three roots around a fixed centre, and the parabola through them at the spot."""
-    centre = lax.stop_gradient(terms.spot)
-    low, middle, high = _roll_back(steps, True, style, straddles, terms._replace(spot=centre), exercisable, margin=1)
-    spread = jnp.exp(2 * terms.vol * jnp.sqrt(terms.expiry / steps))
-    below, above = centre * (1 - 1 / spread), centre * (spread - 1)
+    """A trinomial tree around the forward, whose nodes stay put as the spot and the vol move."""
+    # Second derivatives see the boundary move only if several nodes resolve it, which takes many steps to a date.
+    dates, between = (min(steps, max(steps // 5, 100), 400), 32) if style == "american" else (steps, -(-200 // steps))
+    centre, dt = lax.stop_gradient(terms.spot), terms.expiry / (dates * between)
+    pitch = lax.stop_gradient(terms.vol * jnp.sqrt(3 * dt))
+    half = math.ceil(3.5 * math.sqrt(dates * between))
+    nodes = centre * jnp.exp(jnp.clip(np.arange(-half, half + 1)[:, None] * pitch, -_LARGEST_LOG, _LARGEST_LOG))
+    fall, rise = -jnp.expm1(-pitch), jnp.expm1(pitch)
+    down, up = (terms.vol**2 * dt / (move * (fall + rise)) for move in (fall, rise))
+    carry, discount = terms.rate - terms.dividend_yield, jnp.exp(-terms.rate * dt)
+
+    def diffuse(_: Array, values: Array) -> Array:
+        change = down * (values[:-2] - values[1:-1]) + up * (values[2:] - values[1:-1])
+        return discount * (values + jnp.pad(change, ((1, 1), (0, 0))))
+
+    def date_back(values: Array, date: Array) -> tuple[Array, None]:
+        if style != "european":
+            best = kinked_max(values, _exercise(terms, nodes * jnp.exp(carry * gap * date), straddles), axis=0)
+            values = best if style == "american" else jnp.where(exercisable[date], best, values)
+        return lax.fori_loop(0, between, diffuse, values), None
+
+    gap = dt * between
+    last = black.price(nodes * jnp.exp(carry * terms.expiry), terms.strike, terms.vol * jnp.sqrt(gap), terms.sign)
+    values = lax.scan(date_back, discount**between * last, jnp.arange(dates - 1, 0, -1))[0]
+    low, middle, high = values[half - 1 : half + 2]
+    below, above = centre * fall, centre * rise
     curvature = ((high - middle) / above - (middle - low) / below) / (below + above)
     slope = (middle - low) / below + curvature * below
     move = terms.spot - centre
@@ -142,10 +165,8 @@ def _exercise(terms: Terms, spots: Array, straddles: bool) -> Array:
     return jnp.where(terms.sign == 0, jnp.abs(gain), terms.sign * gain) if straddles else terms.sign * gain
 
 
-def _roll_back(
-    steps: int, smooth: bool, style: str, straddles: bool, terms: Terms, exercisable: Array, margin: int
-) -> Array:
-    """Today's holding values at the root, and at `margin` nodes on each side of it."""
+def _roll_back(steps: int, smooth: bool, style: str, straddles: bool, terms: Terms, exercisable: Array) -> Array:
+    """Today's holding value."""
     dt = terms.expiry / steps
     move = terms.vol * jnp.sqrt(dt)
     growth, discount = jnp.exp((terms.rate - terms.dividend_yield) * dt), jnp.exp(-terms.rate * dt)
@@ -153,13 +174,12 @@ def _roll_back(
     up = discount * jnp.where((chance > 0) & (chance < 1), chance, jnp.nan)
     down = discount - up
 
-    def spots_at(level: int, count: int) -> Array:
-        # The cap keeps nodes that are never reached from overflowing.
-        rungs = (2 * np.arange(count)[:, None] - level - 2 * margin) * move
-        return terms.spot * jnp.exp(jnp.minimum(rungs, 0.6 * jnp.finfo(move.dtype).maxexp / 2))
+    def spots_at(level: int) -> Array:
+        rungs = (2 * np.arange(level + 1)[:, None] - level) * move
+        return terms.spot * jnp.exp(jnp.minimum(rungs, 0.3 * jnp.finfo(move.dtype).maxexp))
 
     level = steps - smooth
-    spots = spots_at(level, level + 1 + 2 * margin)
+    spots = spots_at(level)
     if smooth:
         values = discount * black.price(spots * growth, terms.strike, move, terms.sign)
     else:
@@ -168,8 +188,7 @@ def _roll_back(
     def exercised(values: Array, spots: Array, level: Array | int) -> Array:
         if style == "european":
             return values
-        exercise = _exercise(terms, spots, straddles)
-        best = kinked_max(values, exercise, axis=0) if margin else jnp.maximum(values, exercise)
+        best = jnp.maximum(values, _exercise(terms, spots, straddles))
         return best if style == "american" else jnp.where(exercisable[level], best, values)
 
     # The live part shrinks a node a step. A scan needs one shape, so it is cut down between a few stages.
@@ -177,7 +196,7 @@ def _roll_back(
     if smooth and level:
         values = exercised(values, spots, level)
     while level > 1:
-        count, spots = min(stride, level - 1), spots_at(level, level + 1 + 2 * margin)
+        count, spots = min(stride, level - 1), spots_at(level)
 
         def step_back(values: Array, done: Array, spots: Array = spots, level: int = level) -> tuple[Array, None]:
             held = down * values + up * jnp.concatenate([values[1:], values[-1:]])

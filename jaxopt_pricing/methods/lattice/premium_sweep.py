@@ -71,16 +71,18 @@ def sweep(problem: Problem, grid: Grid, steps: Timeline, plain_dates: bool = Fal
         step, restart, carried, to_spot, to_expiry = inputs
         premium = jnp.where(restart, 0.0, premium)
         base = european(option.expiry - step.end)
+        spots = forward * to_spot
+        payoff = option.exercise_value(option.strike * spots) * (to_expiry / option.strike)
+        gain = payoff - base
         if market.dividends is not None:
 
             def drop(premium: Array) -> Array:
+                if option.style == "american":
+                    premium = plain_max(premium, gain)  # a put waits for the dividend, and not a moment longer
                 dropped = jnp.log(jnp.maximum(forward - step.dividend / (option.strike * to_spot), 1e-12))
                 return grid.read(base + premium, dropped, 4) - base
 
             premium = lax.cond(step.dividend > 0, drop, lambda premium: premium, premium)
-        spots = forward * to_spot
-        payoff = option.exercise_value(option.strike * spots) * (to_expiry / option.strike)
-        gain = payoff - base
         low, high = exercise_range(spots, premium - gain + 1e-9, (grid.mobility == 1) & (payoff > 0))
         best = premium if option.style == "european" else jnp.where(step.exercisable, plain_max(premium, gain), premium)
         credit = carried * (best - premium)

@@ -10,7 +10,7 @@ from jaxopt_pricing.methods.simulation.stopping import Stopping, View, repeated
 from jaxopt_pricing.numerics.random import fold
 from jaxopt_pricing.paths import State
 
-INNER_PATHS = 512
+INNER_PATHS = 256
 
 
 def perfect_foresight(game: Stopping, paths: int, source: Source) -> Mean:

@@ -26,7 +26,7 @@ class RandomTree(Simulation):
     """
 
     branches: int = static(40)
-    trees: int = static(64)
+    trees: int = static(256)
     control: bool = static(True)
 
     def __post_init__(self) -> None:

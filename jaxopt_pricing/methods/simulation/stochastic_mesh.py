@@ -23,6 +23,8 @@ from jaxopt_pricing.paths import State
 from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree, static
 
+_STRIP = 32
+
 
 class Layer(NamedTuple):
     """The mesh at one date."""
@@ -30,6 +32,10 @@ class Layer(NamedTuple):
     brownian: Array  # (factors, nodes), over the root of the expiry
     control: Array
     values: Array  # (estimators, ladders, nodes): high, half-mesh, and their running mean
+
+    @property
+    def centre(self) -> Array:
+        return lax.stop_gradient(self.control.mean())
 
 
 @pytree
@@ -58,8 +64,8 @@ class StochasticMesh(Simulation):
 
     def specialized(self, problem: Problem) -> Simulation:
         check_memory(
-            16.0 * self.nodes**2,
-            f"A mesh of {self.nodes:,} nodes",
+            8.0 * self.nodes**2,
+            f"The weights of a mesh of {self.nodes:,} nodes",
             "Use fewer nodes and more meshes, or LongstaffSchwartz.",
         )
         return self
@@ -73,14 +79,14 @@ class StochasticMesh(Simulation):
         named = {"high": high, "path": path, "half": half, "point": (high + path) / 2, "blend": blend}
         return Samples(
             game.extrapolated(blend),
-            Mean.of(path[0]).lower,
-            Mean.of(high[0]).upper + game.shortfall_bound(),
+            jnp.minimum(Mean.of(path[0]).lower, Mean.of(blend[0]).lower),
+            jnp.maximum(Mean.of(high[0]).upper, Mean.of(blend[0]).upper) + game.shortfall_bound(),
             {name: ladders[0].mean() for name, ladders in named.items()},
         )
 
     def _mesh(self, game: Stopping, seed: Array) -> tuple[Array, Array]:
         """The high, half-mesh, blend and path estimates of each ladder, and the mesh's error on a European option."""
-        nodes, ladders, last = self.nodes + self.nodes % 2, game.allowed.shape[1], game.count - 1
+        nodes, ladders, last = self.nodes + -self.nodes % _strips(self.nodes), game.allowed.shape[1], game.count - 1
         shares = (game.dates.end - game.dates.start) / game.problem.option.expiry
         mesh, fresh = (_brownian(game, shares, random.fold(seed, stream), nodes) for stream in (0, 1))
 
@@ -88,20 +94,15 @@ class StochasticMesh(Simulation):
             later, cash, stopped_guides = carry
             view, fresh_view = _view(game, date, mesh[date]), _view(game, date, fresh[date])
             control, allowed = game.guide.closest(view.guides), game.allowed[date][:, None]
-            kernel = _kernel(mesh[date], later.brownian, shares[date + 1])
-            density = kernel.mean(axis=0)
-            whole, *halves = self._holding(kernel, density, later, control, with_halves=True)
+            sums = _weighted_sums(mesh[date], fresh[date], later.brownian, shares[date + 1], self._columns(later))
+            whole, *halves = (self._holding(part[:, :nodes], later, control) for part in (sums.mean(axis=0), *sums))
 
             payoff = jnp.where(allowed & game.worth_considering(view), view.payoff, -jnp.inf)
             high = jnp.maximum(payoff, whole)
             low = sum(jnp.where(payoff > a, payoff, b) for a, b in (halves, halves[::-1])) / 2
             layer = Layer(mesh[date], control, jnp.stack([high[0], low[1], (high[2] + low[2]) / 2]))
 
-            kernel = _kernel(fresh[date], later.brownian, shares[date + 1])
-            high_only = later._replace(values=later.values[:1])
-            (held,) = self._holding(
-                kernel, density, high_only, game.guide.closest(fresh_view.guides), with_halves=False
-            )
+            held = self._holding(sums.mean(axis=0)[:, nodes:], later, game.guide.closest(fresh_view.guides))
             stops = allowed & game.worth_considering(fresh_view) & (fresh_view.payoff > held[0])
             cash, stopped_guides = (
                 jnp.where(stops, fresh_view.payoff, cash),
@@ -121,39 +122,30 @@ class StochasticMesh(Simulation):
         first, cash, stopped_guides = lax.scan(step_unless_empty, carry, jnp.arange(last), reverse=True)[0]
         today = game.guide.today()
         known = game.guide.closest(today)
-        (roots,) = self._holding(jnp.ones((1, nodes)), jnp.ones(nodes), first, known, with_halves=False)
+        roots = self._holding(self._columns(first).mean(axis=1, keepdims=True), first, known)
         if self.outer_control:
             cash = jax.vmap(_cross_controlled)(cash, stopped_guides - today)
         return jnp.concatenate([roots[..., 0], cash.mean(axis=1)[None]]), final.control.mean() - known[0]
 
-    def _holding(self, kernel: Array, density: Array, later: Layer, known: Array, with_halves: bool) -> list[Array]:
-        """Holding values from the whole later layer, and then from each half. `known` is the control's own."""
-        nodes, shape = len(density), (*later.values.shape[:2], -1)
-        values, control = later.values.reshape(-1, nodes), later.control - lax.stop_gradient(later.control.mean())
-        known = known - lax.stop_gradient(later.control.mean())
-        columns = [values]
-        if self.inner_control:
-            # Fitting what is left over the control keeps the sums small, and falls back on a slope of 1.
-            excess = values - control
-            columns = [excess, excess * control, jnp.stack([jnp.ones(nodes), control, control**2])]
-        weighted = (jnp.concatenate(columns) / density).reshape(-1, 2, nodes // 2)
-        parts = [
-            jnp.einsum(
-                "cj,ij->ci", weighted[:, half], kernel[:, half * nodes // 2 :][:, : nodes // 2], precision="highest"
-            )
-            for half in (0, 1)
-        ]
+    def _columns(self, later: Layer) -> Array:
+        """What `_holding` needs the weighted means of, (columns, nodes)."""
+        values, control = later.values.reshape(-1, len(later.control)), later.control - later.centre
+        if not self.inner_control:
+            return values
+        # Fitting what is left over the control keeps the sums small, and falls back on a slope of 1.
+        excess = values - control
+        return jnp.concatenate([excess, excess * control, jnp.stack([jnp.ones_like(control), control, control**2])])
 
-        def mean(sums: Array, count: int) -> Array:
-            if not self.inner_control:
-                return (sums / count).reshape(shape)
-            means = sums / (sums[-3] + 1e-20)
-            (excess, product), centre = jnp.split(means[:-3], 2), means[-2]
-            # The ridge stops a slope from being read off one or two nodes.
-            spread = jnp.maximum(means[-1] - centre**2, 0.0) + 1e-3 * jnp.mean(control**2) + 1e-20
-            return (known + excess + (product - excess * centre) / spread * (known - centre)).reshape(shape)
-
-        return [mean(parts[0] + parts[1], nodes), *(mean(part, nodes // 2) for part in parts if with_halves)]
+    def _holding(self, means: Array, later: Layer, known: Array) -> Array:
+        """Holding values, (estimators, ladders, origins). `known` is the control's own."""
+        shape = (*later.values.shape[:2], -1)
+        if not self.inner_control:
+            return means.reshape(shape)
+        means, known = means / (means[-3] + 1e-20), known - later.centre
+        (excess, product), centre = jnp.split(means[:-3], 2), means[-2]
+        # The ridge stops a slope from being read off one or two nodes.
+        spread = jnp.maximum(means[-1] - centre**2, 0.0) + 1e-3 * later.control.var() + 1e-20
+        return (known + excess + (product - excess * centre) / spread * (known - centre)).reshape(shape)
 
 
 def _brownian(game: Stopping, shares: Array, seed: Array, nodes: int) -> Array:
@@ -170,10 +162,35 @@ def _view(game: Stopping, date: Array | int, brownian: Array) -> View:
     return game.view(date, State(spot, log_return, 0 * spot[0], 0 * spot[0]))
 
 
-def _kernel(origins: Array, targets: Array, variance: Array) -> Array:
-    """The transition density from each origin to each target, up to a constant. The model's parameters drop out."""
-    origins, targets = (points * lax.rsqrt(2 * variance) for points in (origins, targets))
-    return jnp.exp(-sum((origin[:, None] - target) ** 2 for origin, target in zip(origins, targets, strict=True)))
+def _weighted_sums(mesh: Array, fresh: Array, targets: Array, variance: Array, columns: Array) -> Array:
+    """The weighted means of `columns` over each half of the targets, from the mesh's nodes and then the fresh paths.
+
+    A weight is the transition density over its mean across the mesh's nodes. Weights need no more than single
+    precision, and are made a strip at a time so that they stay in the cache.
+    """
+    nodes = mesh.shape[1]
+    origins, targets = (
+        (points * lax.rsqrt(2 * variance)).astype(jnp.float32) for points in (jnp.hstack([mesh, fresh]), targets)
+    )
+
+    def add_strip(total: Array, strip: tuple[Array, Array]) -> tuple[Array, None]:
+        kernel = jnp.exp(
+            -sum((origin - target[:, None]) ** 2 for origin, target in zip(origins, strip[0], strict=True))
+        )
+        density = kernel @ (np.arange(2 * nodes) < nodes).astype(np.float32)
+        return total + jnp.matmul(strip[1] / density, kernel, precision="highest"), None
+
+    def half(strips: tuple[Array, Array]) -> Array:
+        return lax.scan(add_strip, jnp.zeros((len(columns), 2 * nodes), jnp.float32), strips)[0]
+
+    unit = lax.stop_gradient(jnp.abs(columns).max(axis=1, keepdims=True)) + 1e-30
+    parts = targets, (columns / unit).astype(jnp.float32)
+    strips = (jnp.moveaxis(part.reshape(len(part), 2, _strips(nodes) // 2, -1), 0, 2) for part in parts)
+    return 2 * unit * lax.map(half, tuple(strips))
+
+
+def _strips(nodes: int) -> int:
+    return 2 * -(-nodes // (2 * _STRIP))
 
 
 def _cross_controlled(values: Array, controls: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxopt_pricing import paths
 from jaxopt_pricing.market import accrued
 from jaxopt_pricing.methods.simulation.guides import guide_for
 from jaxopt_pricing.numerics import random
+from jaxopt_pricing.numerics.batching import computed_once
 from jaxopt_pricing.numerics.regression import combine
 from jaxopt_pricing.paths import State
 from jaxopt_pricing.problem import Problem
@@ -97,7 +98,7 @@ class Stopping:
 
     def view(self, date: Numeric, state: State) -> View:
         payoff = self.discount[date] * self.problem.option.payoff(self.level(state))
-        return View(state, payoff, self.guide.at(date, state))
+        return View(state, payoff, computed_once(lambda: self.guide.at(date, state), date))
 
     def worth_considering(self, view: View) -> Array:
         """Where exercise beats what holding is certainly worth."""
@@ -110,8 +111,8 @@ class Stopping:
             date, before, so_far = carry
             view, alive = self.view(date, self.advance(date, before.state, seed)), so_far.date < 0
             gains = self.guide.gains(date, before.guides, view.guides)
-            chosen = self.allowed[date][: len(hedges), None] & policy(date, lax.stop_gradient(view))
-            stops = alive & (chosen | (date == self.count - 1))
+            chosen = computed_once(lambda: policy(date, lax.stop_gradient(view)), date)
+            stops = alive & ((self.allowed[date][: len(hedges), None] & chosen) | (date == self.count - 1))
             hedged = combine(hedges.T[:, :, None], gains[: hedges.shape[1]])
             cash = so_far.cash + jnp.where(stops, view.payoff, 0.0) - jnp.where(alive, hedged, 0.0)
             stopped = view.state.weight, date, view.state.spot[0]
