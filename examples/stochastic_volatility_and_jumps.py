@@ -23,7 +23,7 @@ def main(paths: int = 100_000) -> dict[str, np.ndarray]:
         tables[name] = np.stack(columns, axis=1)
         print(f"\n{name}\nstrike  European  American  least squares")
         for row in tables[name]:
-            print("{:6.0f}  {:8.5f}  {:8.4f}  {:.4f} ± {:.4f}".format(*row))
+            print("{:6.0f}  {:8.5f}  {:8.4f}  {:.4f} ± {:.5f}".format(*row))
     return tables
 
 

@@ -1,5 +1,6 @@
 """Inputs that several test files share."""
 
+import contextlib
 import json
 from pathlib import Path
 
@@ -8,9 +9,9 @@ import numpy as np
 import pytest
 
 import jaxopt_pricing as jp
-from benchmarks.quantlib_peer import EXAMPLE_BATES as BATES
-from benchmarks.quantlib_peer import EXAMPLE_MARKET as MARKET
+from benchmarks import quantlib_peer
 
+BATES, MARKET = quantlib_peer.EXAMPLE_BATES, quantlib_peer.EXAMPLE_MARKET
 ROOT = Path(__file__).parent.parent
 MODELS = {
     "BlackScholes": jp.BlackScholes(0.25),
@@ -23,7 +24,7 @@ MODELS = {
 THESIS_PUT = jp.Option(45.0, 3.0, "put", "american"), jp.Market(40.0, 0.07), jp.BlackScholes(0.3)
 THESIS_PUT_VALUE = 7.976368
 
-__all__ = ["BATES", "MARKET", "MODELS", "ROOT", "THESIS_PUT", "THESIS_PUT_VALUE"]
+KEY = jax.random.key(0)
 
 
 def reference_batches(group):
@@ -119,3 +120,19 @@ def assert_greeks_agree(greeks, expected, tolerance, cross_tolerance=None):
         size = np.maximum(np.abs(expected[name]), 0.1 * np.abs(expected[name]).max())
         allowed = cross_tolerance if cross_tolerance and name in ("vanna", "volga", "charm") else tolerance
         assert np.all(np.abs(value - expected[name]) <= allowed * size + 1e-9), (name, value, expected[name])
+
+
+@contextlib.contextmanager
+def count_compilations():
+    """A list that grows by one for each program that JAX compiles, or loads from its cache."""
+    compiled = []
+
+    def note(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            compiled.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)

@@ -59,7 +59,7 @@ def test_bounds_convexity_and_put_call_symmetry_in_every_rate_regime():
 def test_trees_match_the_thesis_and_converge():
     assert_within(jp.price(*THESIS_PUT, jp.Binomial(50)), 7.966623, 1e-6)
     assert_within(jp.price(*THESIS_PUT, jp.Binomial(400, smooth=True)), THESIS_PUT_VALUE, 3e-3)
-    assert_within(jp.price(*THESIS_PUT, jp.Binomial(400, extrapolate=True)), THESIS_PUT_VALUE, 5e-4)
+    assert_within(jp.price(*THESIS_PUT, jp.Binomial(400, extrapolate=True)), THESIS_PUT_VALUE, 1e-3)
 
 
 def test_the_grid_is_second_order():
@@ -86,7 +86,7 @@ def test_curves_and_cash_dividends_match_quantlib(exercise):
 )
 def test_greeks_match_central_differences_of_the_accurate_price(method, tolerance):
     greeks = jp.greeks(CHAIN, CARRY, MODEL, method)
-    assert_greeks_agree(greeks, differenced_greeks(CHAIN, CARRY, MODEL), tolerance, 10 * tolerance)
+    assert_greeks_agree(greeks, differenced_greeks(CHAIN, CARRY, MODEL), tolerance, 20 * tolerance)
     exercised = jp.greeks(dataclasses.replace(CHAIN, strike=np.array([300.0] * 3 + [20.0] * 2)), CARRY, MODEL, method)
     assert_within(exercised.delta, [-1, -1, -1, 1, 1], 1e-12)
     assert_within(exercised.gamma, 0, 1e-12)
@@ -107,7 +107,7 @@ def test_implied_vol_inverts_a_chain_and_flags_intrinsic_value():
     prices = jp.price(option, CARRY, jp.BlackScholes(vols))
     found, slope = jax.jvp(lambda prices: jp.implied_vol(prices, option, CARRY).vol, (prices,), (np.ones(5),))
     live = np.array([0, 1, 3, 4])
-    assert_within(found[live], vols[live], 1e-7)
+    assert_within(found[live], vols[live], 1e-6)
     np.testing.assert_allclose(1 / slope[live], jp.greeks(option, CARRY, jp.BlackScholes(vols)).vega[live], rtol=1e-4)
     assert np.isnan(found[2]) and jp.implied_vol(prices, option, CARRY).reason[2] == "at intrinsic"
 

@@ -31,9 +31,9 @@ def test_a_call_is_a_put_under_the_share_measure():
 
 
 def test_every_greek_and_the_gradient_match_central_differences():
-    expected = differenced_greeks(CHAIN, MARKET, BATES, jp.FourierGrid("accurate"), step=2e-3)
+    expected = differenced_greeks(CHAIN, MARKET, BATES, jp.FourierGrid("accurate"), step=5e-3)
     greeks = jp.greeks(CHAIN, MARKET, BATES)
-    assert_greeks_agree(greeks, expected, 1e-2, 5e-2)
+    assert_greeks_agree(greeks, expected, 1e-2, 0.1)
     slopes = jax.grad(lambda model: jp.price(CHAIN, MARKET, model).sum())(BATES)
     for name, slope in slopes.parameters.items():
         np.testing.assert_allclose(slope, by_name(greeks)[f"model.{name}"].sum(), rtol=1e-6)

@@ -1,11 +1,12 @@
 import jax
 import numpy as np
 import pytest
-from cases import BATES, MARKET, THESIS_PUT
+from cases import BATES, KEY, MARKET, THESIS_PUT
 
 import jaxopt_pricing as jp
 
 PUT = jp.Option(100.0, 1.0, "put")
+BASKET = jp.BasketOption(100.0, 1.0, "put", "max")
 
 
 @pytest.mark.parametrize(
@@ -29,6 +30,19 @@ PUT = jp.Option(100.0, 1.0, "put")
         (lambda: jp.price(*THESIS_PUT, jp.Fourier()), "only European options. Methods that can: AndersenLake"),
         (lambda: jp.price(*THESIS_PUT[:2], BATES, jp.Binomial()), "needs the BlackScholes model.*FourierGrid"),
         (lambda: jp.price(*THESIS_PUT[:2], jp.BlackScholes(0.001), jp.Binomial(10)), "vol is too low"),
+        (lambda: jp.estimate(PUT, MARKET, BATES, jp.MonteCarlo()), "needs one random key"),
+        (lambda: jp.simulate(MARKET, BATES, [1.0], 10, key=0), "needs one random key"),
+        (lambda: jp.simulate(MARKET, BATES, np.arange(1000), 10**9, key=KEY), "GB of memory"),
+        (lambda: jp.MultiBlackScholes([0.2] * 3, 1.9 * np.eye(3) - 0.9), "not positive semi-definite"),
+        (lambda: jp.MultiBlackScholes([0.2] * 2, [[1, 0.5], [0.1, 1]]), "not symmetric"),
+        (lambda: jp.least_squares_monte_carlo([[1, np.nan]] * 2, abs, [1, 1]), r"paths\[0, 1\]=nan"),
+        (lambda: jp.price(*THESIS_PUT, jp.StochasticMesh(10**6), key=KEY), "GB of memory"),
+        (lambda: jp.price(*THESIS_PUT, jp.LongstaffSchwartz(training_paths=10**10), key=KEY), "GB of memory"),
+        (lambda: jp.price(jp.Option(1, 1, "put", jp.Bermudan(50)), MARKET, BATES, jp.RandomTree()), "GB of memory"),
+        (lambda: jp.price(THESIS_PUT[0], jp.Market(40, -0.01, -0.05), THESIS_PUT[2], jp.GeskeJohnson()), "give two"),
+        (lambda: jp.price(BASKET, jp.Market([1, 1], 0), jp.MultiBlackScholes([0.2] * 2)), "can: MonteCarlo"),
+        (lambda: jp.price(BASKET, MARKET, jp.MultiBlackScholes([0.2] * 2)), "has 2 assets"),
+        (lambda: jp.price(BASKET, MARKET, BATES), "needs MultiBlackScholes"),
     ],
 )
 def test_a_concrete_bad_value_raises_and_names_its_cause(attempt, message):

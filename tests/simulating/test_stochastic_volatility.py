@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from cases import BATES, KEY, MARKET, MODELS, assert_within, by_name
+
+import jaxopt_pricing as jp
+from examples import stochastic_volatility_and_jumps
+
+# Rounded fits to the real chains.
+FITTED = {
+    "SPX 2011-01-24": [0.021, 3.6, 0.058, 1.0, -0.714, 0.0074, -1.5, 1.1],
+    "SPX 2020": [0.46, 2.8, 0.0099, 2.8, -0.847, 0.6, -0.21, 0.25],
+    "SPX 2026": [0.033, 0.01, 4.4, 1.8, -0.999, 8.5, -0.056, 0.013],
+    "SPX 2011-01-03": [0.0072, 3.6, 0.072, 1.7, -0.999, 40.0, -0.0032, 0.018],
+    "DAX": [0.14, 9.2, 0.037, 1.0, -0.525, 0.21, -0.3, 0.29],
+    "SPY": [0.013, 0.15, 1.4, 0.92, -0.665, 0.041, -0.31, 0.3],
+    "AAPL": [0.053, 0.74, 0.07, 0.29, -0.477, 0.057, -0.45, 0.57],
+    "NVDA": [0.021, 57.0, 0.2, 4.6, -0.126, 0.11, -0.45, 0.62],
+}
+
+
+def test_the_thesis_table():
+    tables = stochastic_volatility_and_jumps.main(paths=20_000)
+    _, european, american, _, _ = tables["Stochastic volatility"].T
+    assert_within(european, [0.37443, 0.66167, 1.07404, 1.61749, 2.28323], 1e-5)
+    assert_within(american, [0.3792, 0.6717, 1.0935, 1.6525, 2.3422], 2e-4)
+    _, _, american, simulated, stderr = tables["With jumps"].T
+    assert_within(simulated, american, 4 * stderr + 1e-3 * american)
+
+
+def test_the_dual_interval_is_narrow_and_holds_the_grid_price_for_every_fitted_model():
+    put = jp.Option(100.0, 1.0, "put", jp.Bermudan(12))
+    models = jp.Bates(*np.array([list(BATES.parameters.values()), *FITTED.values()]).T)
+    found, exact = (
+        jp.estimate(put, MARKET, models, jp.LongstaffSchwartz(30_000, True), key=KEY),
+        jp.price(put, MARKET, models),
+    )
+    assert np.all(found.upper - found.lower < 0.01 * exact)
+    assert np.all((found.lower - 2e-3 < exact) & (exact < found.upper + 2e-3)), (found, exact)
+
+
+@pytest.mark.parametrize("name", ["Merton", "VarianceGamma"])
+def test_american_options_under_jumps_match_the_grid(name):
+    inputs = jp.Option([90.0, 110.0], 1.0, "put", "american"), MARKET, MODELS[name]
+    found, exact = jp.estimate(*inputs, jp.LongstaffSchwartz(20_000), key=KEY), jp.price(*inputs)
+    assert_within(found.price, exact, 3 * found.stderr + 1e-3 * exact)
+
+
+def test_every_greek_under_bates_matches_the_grid():
+    inputs = jp.Option(105.0, 1.0, "put", jp.Bermudan(4)), MARKET, BATES
+    found = jp.greeks(*inputs, jp.LongstaffSchwartz(20_000, steps=16), key=KEY)
+    values, errors = by_name(found), by_name(found.stderr)
+    for name, exact in by_name(jp.greeks(*inputs)).items():
+        assert_within(values[name], exact, 4 * errors[name] + 0.01 * np.abs(exact))
+    assert errors["model.jump_rate"] < 0.02 * values["model.jump_rate"]
+
+
+def test_the_simulated_surface_is_near_the_grids():
+    inputs, variances = (jp.Option(100.0, 1.0, "put", jp.Bermudan(6)), MARKET, MODELS["Heston"]), [0.02, 0.05, 0.1]
+    report = jp.exercise_report(
+        *inputs, jp.LongstaffSchwartz(40_000, training_paths=40_000), key=KEY, runs=2, variances=variances
+    )
+    np.testing.assert_allclose(
+        report.mean_boundary, jp.exercise_boundary(*inputs, report.times, variances=variances), rtol=0.03
+    )
