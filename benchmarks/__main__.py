@@ -8,7 +8,17 @@ import sys
 import jax
 import QuantLib as ql
 
-BENCHMARKS = ["european", "american", "american_bates", "fitting"]
+BENCHMARKS = [
+    "european",
+    "american",
+    "american_bates",
+    "simulation",
+    "fitting",
+    "reading",
+    "scale",
+    "waits",
+    "single_precision",
+]
 
 print(f"{jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores; ", end="")
 print(f"JAX {jax.__version__}, QuantLib {ql.__version__}")

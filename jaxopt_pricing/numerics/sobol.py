@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.elementary import epsilon
@@ -15,16 +15,22 @@ MAX_DIMENSIONS = 21_201  # of Joe and Kuo's direction numbers
 
 
 def bridged_noise(
-    seed: Array, steps: int, factors: int, points: Array, scrambles: Array, most_points: int
+    seed: Array, lengths: Array, factors: int, points: Array, scrambles: Array, most_points: int
 ) -> Callable[[Array], Noise]:
-    """The noise at each step, for paths that each take a numbered point of a numbered scrambling."""
+    """The noise for steps of these `lengths`, on paths that each take a numbered point of a numbered scrambling."""
+    steps = len(lengths)
     if steps * factors > MAX_DIMENSIONS:
         raise ValueError(f"Sobol points have {MAX_DIMENSIONS:,} dimensions, too few for {steps:,} steps. Use fewer.")
     words = jnp.zeros((steps * factors, len(points)), jnp.uint32)
     for bit, direction in enumerate(_directions(steps * factors, max(most_points - 1, 1).bit_length())):
         words ^= jnp.where((points >> bit) & 1, direction[:, None], np.uint32(0))
     words = _scrambled(words, *threefry(seed, jnp.arange(steps * factors)[:, None], scrambles))
-    normals = jnp.tensordot(_bridge(steps), to_normal(words).reshape(steps, factors, -1), 1, precision="highest")
+    normals = jnp.tensordot(
+        _bridge(lax.stop_gradient(lengths / lengths.sum())),
+        to_normal(words).reshape(steps, factors, -1),
+        1,
+        precision="highest",
+    )
 
     def at(step: Array) -> Noise:
         draws = tuple(normals[step])
@@ -60,14 +66,17 @@ def _reversed(x: Array) -> Array:
     return x
 
 
-@functools.cache
-def _bridge(steps: int) -> np.ndarray:
-    """The orthogonal matrix from a bridge's draws (the end, the middle, the quarters...) to the steps' own."""
-    columns, spans = [np.ones(steps)], [(0, steps)]
+def _bridge(lengths: Array) -> Array:
+    """The matrix from a bridge's draws (the end, the middle, the quarters...) to the steps' own, which stay iid."""
+    steps = np.arange(len(lengths))
+    halves, spans = [(steps >= 0, steps < 0)], [(0, len(steps))]
     for start, end in spans:
         if end - start > 1:
             middle = (start + end) // 2
-            columns.append(np.zeros(steps))
-            columns[-1][start:middle], columns[-1][middle:end] = 1 / (middle - start), -1 / (end - middle)
+            halves.append(((start <= steps) & (steps < middle), (middle <= steps) & (steps < end)))
             spans += [(start, middle), (middle, end)]
-    return np.array(columns).T / np.linalg.norm(columns, axis=1)
+    early, late = (np.array(half) * jnp.sqrt(lengths) for half in zip(*halves, strict=True))
+    rows = early * jnp.sum(late**2, axis=1, keepdims=True).at[0].set(1.0) - late * jnp.sum(
+        early**2, axis=1, keepdims=True
+    )
+    return (rows / (jnp.linalg.norm(rows, axis=1, keepdims=True) + 1e-30)).T

@@ -91,7 +91,7 @@ def _simulate(
         slots = jnp.minimum(jnp.cumsum(steps.exercisable) - steps.exercisable, len(times) - 1)
         if sobol:
             noise = bridged_noise(
-                seed, len(slots), model.factors, first + jnp.arange(width), jnp.zeros(1), parts * width
+                seed, steps.end - steps.start, model.factors, first + jnp.arange(width), jnp.zeros(1), parts * width
             )
         else:
             noise = functools.partial(

@@ -107,8 +107,10 @@ class LongstaffSchwartz(PolicySimulation):
         if callable(self.basis):
             variance = [view.state.variance] * isinstance(game.problem.model, SquareRootVariance)
             return user_features(self.basis, jnp.stack([*view.state.spot, *variance], axis=1))
-        extras = game.guide.features(view.guides) + [view.payoff] * game.problem.option.has_straddles
-        return polynomials(self.basis, self.degree, scale(_variables(game, view))) + extras
+        features, option = polynomials(self.basis, self.degree, scale(_variables(game, view))), game.problem.option
+        if option.has_straddles:  # each side of the strike has a boundary of its own
+            features += [feature * (game.level(view.state) > option.strike) for feature in features]
+        return features + game.guide.features(view.guides)
 
 
 def user_features(basis: Callable[[Array], Array], states: Array) -> list[Array]:

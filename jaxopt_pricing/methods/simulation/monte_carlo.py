@@ -76,7 +76,7 @@ class MonteCarlo(Simulation):
         if sobol:
             each, lanes = size // SCRAMBLES, jnp.arange(size)
             noise = bridged_noise(
-                seed, len(steps.end), model.factors, block * each + lanes % each, lanes // each, self.paths
+                seed, steps.end - steps.start, model.factors, block * each + lanes % each, lanes // each, self.paths
             )
         else:
             mirrored = self.antithetic and not self.sobol

@@ -1,0 +1,54 @@
+"""Each method's error in float32, which TPUs need, beside its error in float64. The tests use these cases too."""
+
+import jax
+import numpy as np
+
+import jaxopt_pricing as jp
+from benchmarks.quantlib_peer import EXAMPLE_BATES as BATES
+from benchmarks.quantlib_peer import EXAMPLE_MARKET as MARKET
+from benchmarks.timing import report
+
+MODEL = jp.BlackScholes(0.25)
+EUROPEAN, AMERICAN, BERMUDAN = (
+    jp.Option(np.array([80.0, 100.0, 115.0]), 1.0, "put", style) for style in ("european", "american", jp.Bermudan(3))
+)
+# The option, the market, the model, the method, and the error that the tests allow in float32.
+CASES = {
+    method.name: (option, MARKET, model, method, tolerance)
+    for option, model, method, tolerance in [
+        (EUROPEAN, MODEL, jp.ClosedForm(), 1e-4),
+        (EUROPEAN, BATES, jp.Fourier(), 3e-4),
+        (EUROPEAN, BATES, jp.GaussKronrod(), 3e-4),
+        (AMERICAN, MODEL, jp.AndersenLake(), 2e-4),
+        (AMERICAN, MODEL, jp.Binomial(), 0.01),
+        (AMERICAN, MODEL, jp.FiniteDifference(), 0.005),
+        (AMERICAN, BATES, jp.FourierGrid(), 0.003),
+        (AMERICAN, MODEL, jp.KimIntegral(), 2e-4),
+        (AMERICAN, MODEL, jp.BaroneAdesiWhaley(), 0.1),
+        (AMERICAN, MODEL, jp.GeskeJohnson(), 0.1),
+        (AMERICAN, MODEL, jp.BunchJohnson(), 0.15),
+        (AMERICAN, MODEL, jp.BroadieDetemple(), 0.01),
+        (AMERICAN, MODEL, jp.AcceleratedBinomial(), 0.1),
+        (EUROPEAN, BATES, jp.MonteCarlo(), 0.1),
+        (AMERICAN, MODEL, jp.LongstaffSchwartz(20_000), 0.01),
+        (BERMUDAN, MODEL, jp.ImportanceSampling(), 0.02),
+        (BERMUDAN, MODEL, jp.StochasticMesh(), 0.02),
+        (BERMUDAN, MODEL, jp.RandomTree(), 0.03),
+        (BERMUDAN, MODEL, jp.Bundling(), 0.02),
+        (AMERICAN, MODEL, jp.ExerciseAtBoundary(paths=20_000), 0.02),
+    ]
+}
+
+
+def exact_price(option: jp.Option, model: jp.Model) -> np.ndarray:
+    return np.asarray(jp.price(option, MARKET, model))
+
+
+def run() -> None:
+    for name, (option, market, model, method, _) in CASES.items():
+        exact, errors = exact_price(option, model), {}
+        for label, is_double in [("float64", True), ("float32", False)]:
+            with jax.enable_x64(is_double):
+                found = np.asarray(jp.price(option, market, model, method, key=jax.random.key(0)))
+            errors[label] = f"{abs(found - exact).max():.0e}"
+        report(f"{name}, worst difference from the default method in float64", **errors)

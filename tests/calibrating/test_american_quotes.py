@@ -1,0 +1,39 @@
+import numpy as np
+import pandas as pd
+import pytest
+from cases import BATES, real_chain
+
+import jaxopt_pricing as jp
+from calibration import calibrate, read_chain
+from calibration.american import american_prices
+
+
+def test_american_quotes_give_back_their_surface_and_a_european_fit_does_not():
+    market, years = jp.Market(100.0, 0.06, 0.02), np.array([0.25, 0.75, 1.5])[:, None]
+    strikes = np.round(100 * np.exp(0.2 * np.sqrt(years) * np.linspace(-1.8, 1.3, 13)))
+    grid = pd.DataFrame({"expiry": (years + 0 * strikes).ravel(), "strike": strikes.ravel()})
+    table = pd.concat([grid.assign(kind=kind) for kind in ("call", "put")], ignore_index=True)
+    table = table.assign(price=american_prices(table, market, BATES)).rename(columns={"expiry": "years"})
+    option = jp.Option(strikes, years, "put")
+
+    def worst_error(exercise):
+        fit = calibrate(read_chain(table, spot=100.0, exercise=exercise), jp.Bates)
+        found, truth = (
+            jp.implied_vol(jp.price(option, market, model), option, market).vol for model in (fit.model, BATES)
+        )
+        return abs(found - truth).max()
+
+    assert worst_error("american") < 0.001
+    assert worst_error("european") > 0.005
+
+
+def test_the_spy_chain_is_taken_as_american_and_fitted():
+    fit = calibrate(read_chain(real_chain("cboe_spy*")))
+    assert fit.exercise == "american" and fit.converged and fit.rmse_vol < 0.02
+
+
+@pytest.mark.parametrize(("pattern", "spot"), [("yfinance_aapl*", 255.46), ("nvda*", 207.04)])
+def test_other_american_chains_are_read_with_no_flags(pattern, spot):
+    chain = read_chain(real_chain(pattern))
+    assert chain.exercise == "american" and abs(chain.spot / spot - 1) < 0.01
+    assert chain.to_frame()["used"].sum() > 100

@@ -1,0 +1,32 @@
+"""What a GPU or a TPU needs. Nothing here runs on one."""
+
+import jax
+import numpy as np
+import pytest
+from cases import KEY, assert_within
+
+import jaxopt_pricing as jp
+from benchmarks.single_precision import CASES, exact_price
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_price_and_its_gradient_lower_for_cuda_and_tpu_in_float32(name):
+    option, market, model, method, _ = CASES[name]
+
+    def total(market, model, key):
+        return jp.price(option, market, model, method, key=key).sum()
+
+    with jax.enable_x64(False):
+        text = jax.export.export(jax.jit(jax.value_and_grad(total, 1)), platforms=["cuda", "tpu"])(
+            market, model, KEY
+        ).mlir_module()
+    assert "callback" not in text and "f64" not in text
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_float32_prices_are_near_the_float64_ones(name):
+    option, market, model, method, tolerance = CASES[name]
+    with jax.enable_x64(False):
+        found = jp.price(option, market, model, method, key=KEY)
+    assert found.dtype == np.float32
+    assert_within(found, exact_price(option, model), tolerance)
