@@ -13,7 +13,7 @@ from calibration.fit import Fit
 if TYPE_CHECKING:
     from calibration.series import History
 
-__all__ = ["density", "error_against_time", "errors", "forwards", "history", "smile", "smiles", "term_structure"]
+__all__ = ["density", "errors", "forwards", "history", "smile", "smiles", "term_structure"]
 
 MARKET_COLOUR, BAND_COLOUR, MODEL_COLOUR = "#1f4e79", "#b7d0e8", "#d9531e"
 _SIZE = (4.4, 3.1)

@@ -1,7 +1,7 @@
 import os
 
-# Compiling takes most of the suite's time, and XLA's older CPU emitters are a third quicker at it.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Compiling takes most of the suite's time, and these flags halve it. Set XLA_FLAGS to "" to test optimised code.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
