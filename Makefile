@@ -2,13 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all wheel-check lint bench
 
 demo: $(READY)
 	$(BIN)/jaxopt-pricing demo $(if $(CHAIN),"$(CHAIN)")
 
 test: $(READY)
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-all: $(READY)
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+wheel-check: $(READY)
+	.ci/check-wheel
 
 lint: $(READY)
 	$(BIN)/ruff check .

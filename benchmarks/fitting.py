@@ -36,7 +36,8 @@ def peer_fit(chain: Chain) -> float:
 
 def run() -> None:
     if not CHAINS.is_dir():
-        return report("Calibration", skipped="for want of real chains: set CHAINS to their directory")
+        report("Calibration", skipped="for want of real chains: set CHAINS to their directory")
+        return
     dax = read_chain(CHAINS / "dax_2002-07-05_vols.csv")
     ours, theirs = measure(lambda: calibrate(dax, START)), measure(lambda: peer_fit(dax))
     squares = {

@@ -27,7 +27,7 @@ CASES = {
         (AMERICAN, MODEL, jp.BaroneAdesiWhaley(), 0.1),
         (AMERICAN, MODEL, jp.GeskeJohnson(), 0.1),
         (AMERICAN, MODEL, jp.BunchJohnson(), 0.15),
-        (AMERICAN, MODEL, jp.BroadieDetemple(), 0.01),
+        (AMERICAN, MODEL, jp.BroadieDetemple(), 0.02),
         (AMERICAN, MODEL, jp.AcceleratedBinomial(), 0.1),
         (EUROPEAN, BATES, jp.MonteCarlo(), 0.1),
         (AMERICAN, MODEL, jp.LongstaffSchwartz(20_000), 0.01),

@@ -67,7 +67,7 @@ def chosen_methods(names: list[str]) -> dict[str, Any]:
     def squeezed(text: str) -> str:
         return "".join(filter(str.isalnum, text.lower()))
 
-    found = {}
+    found: dict[str, Any] = {}
     for wanted in names or [""]:
         matches = {
             name: method
@@ -91,7 +91,10 @@ def compare(
     exact, rows, key = _reference(option, market, model), [], jax.random.key(0)
     for name, method in methods.items():
         progress(f"Running {name}")
-        row = {"method": name, "family": next(family for family, members in FAMILIES.items() if name in members)}
+        row: dict[str, Any] = {
+            "method": name,
+            "family": next(family for family, members in FAMILIES.items() if name in members),
+        }
         tree_option = jp.Option(option.strike, option.expiry, option.kind, jp.Bermudan(_TREE_DATES))
         priced = tree_option if isinstance(method, jp.RandomTree) else option
         try:

@@ -14,7 +14,7 @@ _DOUBTFUL = 0.01
 
 
 def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol_shift: pd.Series) -> Terms:
-    """The terms of the `live` quotes. For American ones, `vol_shift` corrects Black-Scholes's view of early exercise."""
+    """The terms of the `live` quotes. If American, `vol_shift` corrects Black-Scholes's view of early exercise."""
     listed = live.groupby("expiry")[["rate", "dividend_yield", "forward"]].median()
     for field in ("rate", "dividend_yield"):
         if getattr(given, field) is not None:

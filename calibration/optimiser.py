@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from jaxopt_pricing.numerics.elementary import epsilon
 
+_POLISHING_STEPS = 5
+
 
 class Point(NamedTuple):
     """The loss at a vector of parameters, with its gradient and a positive approximation of its Hessian."""
@@ -64,6 +66,14 @@ class Outcome(NamedTuple):
     converged: Array
 
 
+class _Carry(NamedTuple):
+    params: Array
+    state: Any
+    outcome: Outcome
+    idle: Array
+    polishing: Array
+
+
 def minimize(
     evaluate: Callable[[Array], tuple[Point, Any]],
     start: Array,
@@ -80,16 +90,16 @@ def minimize(
     tolerance = max(1e-6, 1e3 * epsilon())
 
     @jax.custom_jvp
-    def value_fn(params: Array) -> Array:  # for line searches
+    def loss(params: Array) -> Array:  # for line searches
         return evaluate(params)[0].value
 
-    @value_fn.defjvp
+    @loss.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         point = evaluate(*primals)[0]
         return point.value, point.gradient @ tangents[0]
 
-    def step(carry: tuple[Array, Any, Outcome, Array]) -> tuple[Array, Any, Outcome, Array]:
-        params, state, outcome, idle = carry
+    def step(carry: _Carry) -> _Carry:
+        params, state, outcome, idle, polishing = carry
         point, extra = evaluate(params)
         improved = point.value < outcome.best.value
         best, extra = optax.tree.where(improved | (outcome.steps == 0), (point, extra), (outcome.best, outcome.extra))
@@ -98,21 +108,26 @@ def minimize(
         # A flat valley can promise a little more than it ever delivers.
         settled = remaining <= tolerance * best.value * jnp.where(idle >= 10, 100, 1)
         converged = jnp.isfinite(best.value) & (settled | (best.value < exact))
+        # A few steps more make refits of nearly the same quotes comparable, as bumping one of them needs.
+        is_exact = (remaining <= 1e-5 * tolerance * best.value) | (best.value < exact)
+        polishing = jnp.where(converged & is_exact, _POLISHING_STEPS, polishing + converged)
         updates, state = optimizer.update(
             point.gradient,
             state,
             params,
             value=point.value,
             grad=point.gradient,
-            value_fn=value_fn,
+            value_fn=lambda params, curvature=None: loss(params),
             curvature=point.curvature,
         )
-        return params + updates, state, Outcome(best, extra, outcome.steps + 1, converged), idle
+        return _Carry(params + updates, state, Outcome(best, extra, outcome.steps + 1, converged), idle, polishing)
 
     point, extra = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start))
     first = Outcome(point._replace(value=point.value + jnp.inf), extra, jnp.array(0), jnp.array(False))
     return lax.while_loop(
-        lambda carry: ~carry[2].converged & (carry[2].steps < max_steps) & (carry[3] < patience),
+        lambda carry: (
+            (carry.polishing < _POLISHING_STEPS) & (carry.outcome.steps < max_steps) & (carry.idle < patience)
+        ),
         step,
-        (start, optimizer.init(start), first, jnp.array(0)),
-    )[2]
+        _Carry(start, optimizer.init(start), first, jnp.array(0), jnp.array(0)),
+    ).outcome

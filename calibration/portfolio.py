@@ -5,7 +5,6 @@ import re
 from typing import Any
 
 import jax
-import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
@@ -24,13 +23,13 @@ def exercise_named(text: str) -> Any:
 def inputs_of(rows: pd.DataFrame, market: jp.Market, model: Any) -> tuple[jp.Option, jp.Market, Any]:
     """Rows of one style as a batch. Their own spot, rate, yield or vol replaces the market's or the model's."""
 
-    def own(*names: str) -> dict[str, np.ndarray]:
+    def own(*names: str) -> dict[str, Any]:
         return {name: rows[name].to_numpy() for name in names if name in rows}
 
     try:
         return (
             jp.Option(**own("strike", "expiry", "kind"), exercise=exercise_named(rows["exercise"].iloc[0])),
-            dataclasses.replace(market, **own("spot", "rate", "dividend_yield")),  # type: ignore[type-var]
+            dataclasses.replace(market, **own("spot", "rate", "dividend_yield")),
             dataclasses.replace(model, **own(*model.parameters)),
         )
     except ValueError as error:

@@ -21,7 +21,7 @@ from jaxopt_pricing import domains
 
 LEAST_RETURNS = 30
 ASSUMPTION = (
-    "The risk-neutral model keeps the fitted sigma, theta and nu, and changes only the drift, to the rate less the yield. "
+    "The risk-neutral model keeps the fitted sigma, theta and nu. Only the drift changes, to the rate less the yield. "
     "That assumes that the market charges nothing for jump risk and that the future resembles the past."
 )
 # With nu above two periods the density has a pole, at which the likelihood is infinite.
@@ -116,7 +116,7 @@ def _periods(dates: pd.DatetimeIndex | None) -> float:
         return 252.0
     days = np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
     if 0.9 < np.median(days) < 1.1:
-        return 365.0 if (dates.dayofweek >= 5).mean() > 0.2 else 252.0
+        return 365.0 if (dates.day_of_week >= 5).mean() > 0.2 else 252.0
     usual = [periods for periods in (52.0, 12.0, 4.0) if abs(periods * np.median(days) / 365 - 1) < 0.1]
     if not usual:
         raise ValueError("The closes are not daily, weekly, monthly or quarterly. Pass --periods-per-year.")

@@ -19,9 +19,7 @@ def main(days: int = 2520) -> tuple:
 
     put = jp.Option(round(fit.last_close), 0.75, "put", "american")
     warrant = SHARES_PER_WARRANT * jp.price(put, jp.Market(fit.last_close, 0.03), fit.model)
-    print(
-        f"At a spot of {fit.last_close:.2f}, a warrant to sell a tenth of a share at {put.strike:g} is worth {warrant:.4f}"
-    )
+    print(f"At a spot of {fit.last_close:.2f}, a put warrant struck at {put.strike:g} is worth {warrant:.4f}")
     return fit, warrant
 
 

@@ -66,4 +66,4 @@ def implied_deviation(value: Array, forward: Array, strike: Array) -> Array:
 def _implied_deviation_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     deviation = implied_deviation(*primals)
     _, moved = jax.jvp(lambda forward, strike: time_value(forward, strike, deviation), primals[1:], tangents[1:])
-    return deviation, (tangents[0] - moved) / vega(*primals[1:], deviation)
+    return deviation, (tangents[0] - moved) / vega(primals[1], primals[2], deviation)

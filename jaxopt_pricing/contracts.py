@@ -131,7 +131,7 @@ class Option(Contract):
 
     strike: Numeric = within(domains.POSITIVE)
     expiry: Numeric = within(domains.NON_NEGATIVE)
-    kind: Any
+    kind: Any  # type: ignore[misc]  # `within` gives no default
     exercise: Any = "european"
 
 
@@ -144,7 +144,7 @@ class BasketOption(Contract):
 
     strike: Numeric = within(domains.POSITIVE)
     expiry: Numeric = within(domains.NON_NEGATIVE)
-    kind: Any
+    kind: Any  # type: ignore[misc]  # `within` gives no default
     basket: str | Callable[[Array], Array] = static()
     exercise: Any = "european"
 
@@ -160,7 +160,8 @@ class BasketOption(Contract):
         level = self.basket(spots)
         if jnp.shape(level) != spots.shape[:-1]:
             raise ValueError(
-                f"The basket function must reduce the last axis, which holds the assets, but it turned shape {spots.shape} into {jnp.shape(level)}. Use axis=-1."
+                "The basket function must reduce the last axis, which holds the assets, "
+                f"but it turned shape {spots.shape} into {jnp.shape(level)}. Use axis=-1."
             )
         return level
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -92,14 +93,17 @@ def within(domain: Domain, default: Any = dataclasses.MISSING, **metadata: Any) 
 
 
 @functools.cache
-def domains_of(cls: type) -> dict[str, Domain]:
+def _domains_of(cls: type) -> dict[str, Domain]:
     return {field.name: field.metadata["domain"] for field in dataclasses.fields(cls) if "domain" in field.metadata}
+
+
+domains_of: Callable[[type], dict[str, Domain]] = _domains_of  # mypy doubts that classes are hashable
 
 
 def check_fields(record: Any, skip: type | tuple[type, ...] = ()) -> None:
     """Convert and check a record's `within` fields in place, other than those that hold a `skip`."""
     shapes = {}
-    for name, domain in domains_of(type(record)).items():  # type: ignore[arg-type]
+    for name, domain in domains_of(type(record)).items():
         if not isinstance(getattr(record, name), skip):
             record.__dict__[name] = domain.check(name, getattr(record, name))
             shapes[name] = np.shape(getattr(record, name))

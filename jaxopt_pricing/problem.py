@@ -29,7 +29,7 @@ class Problem(NamedTuple):
 
     def columns(self) -> dict[str, Numeric]:
         """The columns by name. A model's are prefixed with "model.", and a basket has "spot:0", "spot:1" and so on."""
-        found = {}
+        found: dict[str, Numeric] = {}
         for name, record, field, _ in self._declared():
             value = getattr(record, field)
             if name in _PER_ASSET and self.assets:
@@ -76,8 +76,8 @@ class Problem(NamedTuple):
             poison += jnp.where(inside, 0.0, value) * jnp.where(inside, 0.0, jnp.nan)
         option, market = self.option, self.market
         for part in (option.exercise, market.rate, market.dividend_yield, market.dividends, self.model):
-            if hasattr(part, "is_valid"):
-                valid &= part.is_valid()
+            if is_valid := getattr(part, "is_valid", None):
+                valid &= is_valid()
         if isinstance(option.exercise, Bermudan) and option.exercise.dates is None:
             valid &= option.exercise.times[-1] <= option.expiry * (1 + 4 * jnp.finfo(poison.dtype).eps) + DATE_SLACK
         return self.with_columns(columns), valid, poison + jnp.where(valid, 0.0, jnp.nan)

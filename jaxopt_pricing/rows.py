@@ -46,7 +46,7 @@ def find_grouping(problem: Problem, sharing: Sharing | None) -> Grouping | None:
     keys = [column for name, column in problem.columns().items() if name in sharing.columns and np.size(column) > 1]
     if not keys or not is_concrete(keys):
         return None
-    keys = np.broadcast_arrays(*map(np.asarray, keys))
+    keys = list(np.broadcast_arrays(*map(np.asarray, keys)))
     if any(key.size > 1024 and np.unique(key.flat[:1024]).size == 1024 for key in keys):
         return None  # every option has its own, so spare the sort
     labels = np.zeros(keys[0].size, dtype=np.int64)

@@ -144,6 +144,13 @@ def differentiate_singly(pricer: Callable[[Problem], Array], problem: Problem) -
 
     pricer = jax.jit(pricer)
     delta, vega = along("spot", pricer), along("vol", pricer)
-    first = [pricer, delta, along("spot", delta), along("time", pricer), along("rate", pricer), along("yield", pricer)]
+    first: list[Callable[[Problem], Array]] = [
+        pricer,
+        delta,
+        along("spot", delta),
+        along("time", pricer),
+        along("rate", pricer),
+        along("yield", pricer),
+    ]
     found = [greek(problem) for greek in [*first, vega, along("vol", delta), along("vol", vega), along("time", delta)]]
     return Greeks._make([*found, replace(problem.model, vol=found[6]), None])

@@ -83,7 +83,7 @@ def calibrate(
         for kind, request in requests.items():
             folder = out / name_of(kind) if out and len(kinds) > 1 else out
             if len(dated) + len(failures) == 1:
-                fits.append(fit_one_date(request, *dated.values(), kind, folder, json))
+                fits.append(fit_one_date(request, next(iter(dated.values())), kind, folder, json))
             else:
                 _fit_dates(request, dated, failures, kind, folder, json, shard)
     if len(fits) > 1 and not json:

@@ -159,6 +159,6 @@ class Cells:
         return unit
 
 
-def first_known(*arrays: np.ndarray) -> np.ndarray:
+def first_known(*arrays: Any) -> np.ndarray:
     """For each row, the first of the arrays that is not missing there."""
     return functools.reduce(lambda known, fallback: np.where(pd.isna(known), fallback, known), arrays)

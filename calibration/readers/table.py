@@ -42,14 +42,15 @@ def find_table(text: Text, chosen: Mapping[str, str], anchors: tuple[str, ...] =
     """The table whose header has the most recognised columns, one of them an anchor; or else a grid of vols."""
     head = text.content[:1_000_000].split("\n")[:_HEADER_LINES]
     rows = {delimiter: [_cells(line, delimiter) for line in head] for delimiter in ",;\t|"}
-    scored = []
+    scored, most = [], 0
     for delimiter, cells in rows.items():
         for number, row in enumerate(cells):
             meanings = {key[0] for key in recognise(row, chosen, {})} if 1 < len(row) <= _MAX_COLUMNS else set()
+            most = max(most, len(meanings))
             if meanings.intersection(anchors):
                 scored.append((len(meanings), len(row), -number, delimiter))
     if not scored or max(scored)[0] < 2:
-        if "strike" in anchors and (grid := _find_grid(text, rows)) is not None:
+        if "strike" in anchors and most < 3 and (grid := _find_grid(text, rows)) is not None:
             return grid
         if not scored:
             sample = next(line.strip() for line in [*head, "?"] if line.strip())[:80]

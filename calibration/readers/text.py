@@ -94,7 +94,7 @@ def _workbook_text(name: str, data: bytes) -> str:
             with warnings.catch_warnings(action="ignore"):  # of styles that we do not read
                 book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
                 sheets = [list(itertools.islice(sheet.values, MAX_ROWS + 1)) for sheet in book.worksheets]
-            csv.writer(text, lineterminator="\n").writerows(max(sheets, key=len))
+            csv.writer(text, lineterminator="\n").writerows(sorted(sheets, key=len, reverse=True)[0])
     except Exception as error:  # openpyxl lets out many kinds
         raise ValueError(f"{name} is not a readable .xlsx workbook ({type(error).__name__}).") from None
     if unpacked > MAX_WORKBOOK_BYTES:

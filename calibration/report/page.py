@@ -58,7 +58,8 @@ def _text(text: str) -> str:
 def _warnings(fit: Fit) -> str:
     if not fit.warnings:
         return '<p class="calm">No warnings.</p>'
-    return f'<section class="warnings"><h2>Warnings</h2><ul>{"".join(f"<li>{_text(w)}</li>" for w in fit.warnings)}</ul></section>'
+    items = "".join(f"<li>{_text(warning)}</li>" for warning in fit.warnings)
+    return f'<section class="warnings"><h2>Warnings</h2><ul>{items}</ul></section>'
 
 
 def _table(listing: Listing) -> str:
@@ -72,7 +73,8 @@ def _table(listing: Listing) -> str:
             + "</tr>\n"
         )
 
-    return f'<div class="scroll"><table>{row("th", listing.headers)}{"".join(row("td", cells) for cells in listing.rows)}</table></div>'
+    body = "".join(row("td", cells) for cells in listing.rows)
+    return f'<div class="scroll"><table>{row("th", listing.headers)}{body}</table></div>'
 
 
 def _section(listing: Listing) -> str:

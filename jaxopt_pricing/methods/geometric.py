@@ -23,6 +23,7 @@ def geometric_law(model: MultiBlackScholes) -> tuple[Array, Array]:
 def on_one_asset(problem: Problem) -> Problem:
     option, market, model = problem
     vol, drag = geometric_law(model)
+    income: Curve | Array
     if isinstance(market.dividend_yield, Curve):
         if jnp.ndim(drag):
             raise ValueError("A geometric basket with a yield curve takes one list of vols. Use jax.vmap for a batch.")

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import legendre
 
 from jaxopt_pricing.numerics.elementary import complex_exp, horner, is_double, sincos
+from jaxopt_pricing.numerics.tables import tabulated
 
 NODES = 16
 MAX_PANELS = 20_000
@@ -83,7 +84,7 @@ def _differentiable(transform: Transform) -> Callable[..., Array]:
 
 
 def _march(transform: Transform, leaves: list[Array], x: Array, first_width: Array, tolerance: Array) -> Array:
-    def add_panel(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_panel(state: tuple[Array, ...]) -> Any:
         total, start, width, done, panels = state
         half = width / 2
         offsets = jnp.asarray(_POINTS)[:, None] * half
@@ -135,7 +136,7 @@ def _integrate_panel(tables: Array, angle: Array, frequency: Array) -> Array:
     return cosine * parts[0] - sine * parts[1]
 
 
-@functools.cache
+@tabulated
 def _tables() -> np.ndarray:
     """The matrix from a panel's Legendre coefficients to those that `_integrate_panel` needs.
 

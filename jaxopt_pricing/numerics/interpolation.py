@@ -1,12 +1,11 @@
 """Polynomial interpolation."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
+from jaxopt_pricing.numerics.tables import tabulated
 from jaxopt_pricing.pytrees import Numeric
 
 
@@ -32,7 +31,7 @@ def interpolate(nodes: Array, values: Array, points: Numeric, order: int, cell: 
     return total + (points - inside) * (values[..., end + 1] - values[..., end]) / (nodes[end + 1] - nodes[end])
 
 
-@functools.cache
+@tabulated
 def lobatto(degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Chebyshev-Lobatto nodes on [0, 1], and the matrix from values there to Chebyshev coefficients."""
     nodes = -np.cos(np.pi * np.arange(degree + 1) / degree)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 
 def maximum(function: Callable[[Array, Any], Array], parameters: Any, size: int, variables: int, rounds: int) -> Array:
-    """The greatest `function(x, parameters)`, which is (points, size), for x of shape (variables, points, size) in [0, 1].
+    """The greatest `function(x, parameters)` in [0, 1]. It maps x, (variables, points, size), to (points, size).
 
     Each round halves a grid around the best point. The value is that at the top of a parabola through the last grid,
     so that second derivatives see the maximum move.

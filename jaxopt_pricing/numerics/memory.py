@@ -12,5 +12,6 @@ def check_memory(needed: float, job: str, advice: str) -> None:
         available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 16e9
     if needed > available / 2:
         raise ValueError(
-            f"{job} would need about {needed / 1e9:,.3g} GB of memory, and this device has {available / 1e9:.3g} GB. {advice}"
+            f"{job} would need about {needed / 1e9:,.3g} GB of memory, "
+            f"and this device has {available / 1e9:.3g} GB. {advice}"
         )

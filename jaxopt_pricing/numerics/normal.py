@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +27,7 @@ def _exact_mills_ratio(x: float) -> float:
 
 @functools.cache
 def _coefficients(degree: int) -> list[float]:
-    def scaled(t: np.ndarray) -> np.ndarray:
+    def scaled(t: Any) -> Any:
         x = _PIVOT * (1 + t) / (1 - t)
         return (x + _PIVOT) * np.array([_exact_mills_ratio(point) for point in x])
 

@@ -1,19 +1,19 @@
 """Gaussian quadrature rules."""
 
-import functools
-
 import numpy as np
 from numpy.polynomial import legendre
 
+from jaxopt_pricing.numerics.tables import tabulated
 
-@functools.cache
+
+@tabulated
 def unit_gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights on [0, 1]."""
     nodes, weights = legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
 
-@functools.cache
+@tabulated
 def unit_kronrod(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Kronrod's extension of the `count`-point Gauss rule on [0, 1]: nodes, its weights, and the Gauss weights."""
     fine_nodes, fine_weights = legendre.leggauss(2 * count + 2)

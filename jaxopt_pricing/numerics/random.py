@@ -13,7 +13,7 @@ from jaxopt_pricing.numerics.elementary import is_double
 from jaxopt_pricing.pytrees import Numeric
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-_MIRROR = np.array([[1], [-1]], np.int8)
+_MIRROR: Numeric = np.array([[1], [-1]], np.int8)
 
 
 class Noise(NamedTuple):

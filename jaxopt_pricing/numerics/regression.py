@@ -9,6 +9,9 @@ from jax import Array, lax
 
 from jaxopt_pricing.numerics.elementary import epsilon
 
+# A control this small beside its target says nothing about how the two move together.
+NEGLIGIBLE = 1e-5
+
 # Each family's polynomial of degree n + 1, from those of degrees n and n - 1.
 FAMILIES: dict[str, Callable[[Array, int, Array, Array], Array]] = {
     "monomial": lambda x, n, last, before: x * last,
@@ -54,16 +57,43 @@ class Scale(NamedTuple):
 
 
 def least_squares(
-    columns: Sequence[Array], target: Array, weight: Array, total: Callable[[Array], Array] = lambda x: x
+    columns: Sequence[Array],
+    target: Array,
+    weight: Array,
+    total: Callable[[Array], Array] = lambda x: x,
+    floors: Sequence[Array | float] = (),
 ) -> Array:
-    """The weighted fit of `target`. Directions that the sample does not determine get 0, so any rank will do."""
+    """The weighted fit of `target`. Directions that the sample does not determine get 0, so any rank will do.
+
+    `floors` are sizes for the last columns, below which their coefficients shrink to 0.
+    """
     rows = jnp.where(weight > 0, jnp.stack([*columns, target]) * jnp.sqrt(weight), 0.0)
     products = total(jnp.matmul(rows, rows.T, precision="highest"))
     gram, moments = products[:-1, :-1], products[:-1, -1]
+    gram += jnp.diag(jnp.array([0.0] * (len(columns) - len(floors)) + list(floors)) ** 2 * total(weight.sum()))
     unit = lax.rsqrt(jnp.diag(gram) + 1e-30)
     values, vectors = jnp.linalg.eigh(gram * unit * unit[:, None])
     kept = values > 30 * epsilon() ** 0.9 * values[-1]
     return unit * (vectors @ jnp.where(kept, (unit * moments) @ vectors / jnp.where(kept, values, 1.0), 0.0))
+
+
+def control_amounts(
+    controls: Array,
+    others: Sequence[Array],
+    target: Array,
+    weight: Array,
+    size: Array,
+    total: Callable[[Array], Array] = lambda x: x,
+) -> Array:
+    """How much of each zero-mean control to subtract from `target`, which is about `size` and also depends on `others`.
+
+    A control whose sample mean is far from 0 owes its mean to events too rare to be in the sample, and gets none.
+    """
+    count = total(weight.sum())
+    mean, square = (total(controls**power @ weight) / count for power in (1, 2))
+    trusted = mean**2 * count <= jnp.minimum(36.0, count / 2) * square
+    columns = [*others, *jnp.where(trusted[:, None], controls, 0.0)]
+    return least_squares(columns, target, weight, total, [NEGLIGIBLE * size] * len(controls))[len(others) :] * trusted
 
 
 def non_negative_least_squares(columns: Array, target: Array, weight: Array, iterations: int = 400) -> Array:

@@ -63,9 +63,9 @@ def secant(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def bracketed_root(function: Callable[[Array, Any], Array], low: Array, high: Array, parameters: Any) -> Array:
-    """Where the elementwise `function(x, parameters)` turns positive, by Newton's method from `high`, kept in bounds."""
+    """Where the elementwise `function(x, parameters)` turns positive, by a safeguarded Newton from `high`."""
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: tuple[Array, ...]) -> Any:
         x, low, high, _, count = state
         value, slope = jax.jvp(lambda x: function(x, parameters), (x,), (jnp.ones_like(x),))
         low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)

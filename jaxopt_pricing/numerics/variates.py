@@ -1,5 +1,7 @@
 """Poisson and gamma draws, with the log-likelihoods that their derivatives need."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,7 +15,7 @@ def poisson(mean: Array, uniform: Array) -> tuple[Array, Array]:
     """Counts by inverting the distribution function, which all the paths share, and their log-likelihoods."""
     fixed, highest = lax.stop_gradient(mean), uniform.max()
 
-    def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add(state: tuple[Array, ...]) -> Any:
         counts, n, log_chance, below = state
         log_chance += jnp.log(fixed / n)
         return counts + (uniform > below), n + 1, log_chance, below + jnp.exp(log_chance)

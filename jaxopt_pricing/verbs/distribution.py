@@ -58,7 +58,7 @@ def _density(log_return: Array, problem: Problem) -> Array:
     def density_rows(rows: Problem) -> Array:
         option, market, model = rows
         distance = market.log_growth(option.expiry) - option.strike
-        return _invert(*jax.tree.map(jnp.ravel, (model, option.expiry)), distance)
+        return _invert(jax.tree.map(jnp.ravel, model), option.expiry.ravel(), distance)
 
     problem, _, poison = problem.sanitized()
     # The points travel in the strike's column, which has no other use here.

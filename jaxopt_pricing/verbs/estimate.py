@@ -29,7 +29,8 @@ def estimate(
     problem = checked_problem(option, market, model)
     if not isinstance(method, Simulation):
         raise ValueError(
-            f"estimate needs a simulation, such as MonteCarlo() or LongstaffSchwartz(), not {method!r}. Use price for the others."
+            f"estimate needs a simulation, such as MonteCarlo() or LongstaffSchwartz(), not {method!r}. "
+            "Use price for the others."
         )
     return evaluate(_estimate, problem, choose(problem, method, key, shard), shard)
 

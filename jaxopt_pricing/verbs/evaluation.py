@@ -36,7 +36,8 @@ def checked_problem(option: Any, market: Any, model: Any) -> Problem:
             raise ValueError(f"{name}={value!r} must be {example}.")
     if isinstance(option, BasketOption) != isinstance(model, MultiBlackScholes):
         raise ValueError(
-            f"{type(option).__name__} cannot be priced under {type(model).__name__}: a BasketOption needs MultiBlackScholes, and an Option needs a model of one asset."
+            f"{type(option).__name__} cannot be priced under {type(model).__name__}: "
+            "a BasketOption needs MultiBlackScholes, and an Option needs a model of one asset."
         )
     return Problem(option, _per_asset(market, model.assets) if isinstance(model, MultiBlackScholes) else market, model)
 
@@ -44,7 +45,8 @@ def checked_problem(option: Any, market: Any, model: Any) -> Problem:
 def _per_asset(market: Market, assets: int) -> Market:
     if np.shape(market.spot)[-1:] != (assets,):
         raise ValueError(
-            f"The model has {assets} assets, so the last axis of spot must too, but its shape is {np.shape(market.spot)}."
+            f"The model has {assets} assets, so the last axis of spot must too, "
+            f"but its shape is {np.shape(market.spot)}."
         )
     if market.dividends is not None:
         raise ValueError("Cash dividends do not say which asset pays them. Give each asset a dividend_yield.")

@@ -1,7 +1,7 @@
 """When and where a simulation's paths are exercised."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxopt_pricing import domains
 from jaxopt_pricing.contracts import Contract
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.catalogue import choose
+from jaxopt_pricing.methods.simulation.base import Seeded
 from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION, PolicySimulation
 from jaxopt_pricing.methods.simulation.sampling import Source
 from jaxopt_pricing.methods.simulation.stopping import Policy, Stopping
@@ -61,10 +62,10 @@ def exercise_report(
     if variances is not None and not isinstance(model, SquareRootVariance):
         raise ValueError(f"variances has no meaning under {type(model).__name__}, whose variance does not move.")
     levels = model.initial_variance if variances is None else domains.VARIANCE.check("variances", variances)
-    seeded = choose(problem, method, key)
+    seeded = cast(Seeded, choose(problem, method, key))
     times, used, probability, boundaries, nearest = jax.device_get(
         _report(problem, seeded.method, seeded.source, jnp.ravel(levels), runs)
-    )  # type: ignore[attr-defined]
+    )
     boundaries = boundaries[:, used].reshape(runs, -1, *np.shape(levels))
     found = np.isfinite(boundaries).sum(axis=0)
     mean = np.where(found > 0, np.nansum(boundaries, axis=0) / np.maximum(found, 1), np.nan)

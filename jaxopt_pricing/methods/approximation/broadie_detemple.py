@@ -18,9 +18,9 @@ from jaxopt_pricing.pytrees import pytree, static
 
 @pytree
 class BroadieDetemple(PutFormula):
-    """`variant` is the "lower" bound, the "upper" bound, or the paper's regression on the first ("lba") or both ("luba").
+    """`variant` is the "lower" or the "upper" bound, or a regression on the first ("lba") or on both ("luba").
 
-    The lower bound exercises at the best constant level. The upper one is Kim's integral on a boundary that is too near.
+    The lower bound exercises at the best constant level. The upper is Kim's integral on too near a boundary.
     """
 
     variant: str = static("luba")
@@ -64,7 +64,7 @@ def _at_level(log_level: Array, height: Array, put: PutTerms) -> Array:
     def between(start: Array, exponent: Array) -> Array:
         """The payoff where the spot ends between the level and the strike, from `start` above the level."""
         total = jnp.zeros(())
-        for sign, barrier in [(1, 0.0), (-1, -log_level)]:
+        for sign, barrier in [(1, 0 * log_level), (-1, -log_level)]:
             d2 = (start - barrier + put.drift * put.expiry) / deviation
             on_spot = _scaled_cdf(exponent + start + log_level - put.dividend_yield * put.expiry, d2 + deviation)
             total += sign * (_scaled_cdf(exponent - put.rate * put.expiry, d2) - on_spot)

@@ -68,7 +68,7 @@ def _value(log_spot: Array, put: PutTerms, dates: list[Array], log_criticals: li
     total = jnp.zeros(())
     rho = [jnp.sqrt(earlier / later) for earlier, later in zip(dates, dates[1:], strict=False)]
     for amount, rate, drift in [
-        (1.0, put.rate, put.drift),
+        (jnp.ones(()), put.rate, put.drift),
         (-jnp.exp(log_spot), put.dividend_yield, put.drift + put.vol**2),
     ]:
         d = [

@@ -1,7 +1,5 @@
 """Kim's integral equation (1990), on a piecewise-linear boundary."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +10,7 @@ from jaxopt_pricing.methods.approximation.put_formula import PutFormula
 from jaxopt_pricing.methods.approximation.symmetry import PutTerms
 from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.quadrature import unit_gauss
+from jaxopt_pricing.numerics.tables import tabulated
 from jaxopt_pricing.pytrees import pytree, static
 
 _ITERATIONS = 24
@@ -56,7 +55,7 @@ class KimIntegral(PutFormula):
         return lax.fori_loop(0, _ITERATIONS, improve, jnp.repeat(first, self.steps + 1, axis=0))
 
 
-@functools.cache
+@tabulated
 def waits(points: int) -> tuple[np.ndarray, np.ndarray]:
     """Shares of a life and their weights, each (points, 1), that remove a square-root singularity at both ends."""
     nodes, weights = unit_gauss(points)

@@ -25,6 +25,7 @@ from jaxopt_pricing.numerics import linear, normal
 from jaxopt_pricing.numerics.elementary import epsilon, log
 from jaxopt_pricing.numerics.interpolation import lobatto
 from jaxopt_pricing.numerics.quadrature import unit_gauss
+from jaxopt_pricing.numerics.tables import tabulated
 
 _MAX_ITERATIONS = 40
 
@@ -158,7 +159,7 @@ class _Grid(NamedTuple):
     leeway: np.ndarray  # (nodes, 1): the nodes nearest expiry barely move a price
 
 
-@functools.cache
+@tabulated
 def _grid(scheme: Scheme) -> _Grid:
     # s = tau sin^2(angle) removes the square-root singularities at both ends.
     nodes, to_series = lobatto(scheme.nodes)

@@ -1,6 +1,7 @@
 """European prices by adaptive Gauss-Kronrod quadrature, one option at a time (Sønderby 2003)."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -44,7 +45,7 @@ class GaussKronrod(Method):
         nodes, kronrod, gauss = unit_kronrod(15)
         tolerance = max(self.tolerance, 30 * epsilon()) * lax.stop_gradient(1 + strike)
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(state: tuple[Array, ...]) -> Any:
             total, start, width, _, count = state
             u = start + width * nodes
             share, money = model.characteristic_exponent(u - 1j, t), model.characteristic_exponent(u + 0j, t)

@@ -17,7 +17,7 @@ from jaxopt_pricing.pytrees import pytree, replace, static
 class AcceleratedBinomial(Method):
     """Extrapolation from trees with one, two and three exercise dates. `steps` is rounded up to a multiple of 12.
 
-    With `extrapolation="chang-chung-stapleton"` they have one, two and four, so that each contains the last one's dates.
+    With `extrapolation="chang-chung-stapleton"` they have one, two and four, so that their dates are nested.
     """
 
     steps: int = static(240)

@@ -19,7 +19,7 @@ from jaxopt_pricing.models.heston import SquareRootVariance
 from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import known_values, pytree, replace, static
 from jaxopt_pricing.rows import Sharing, map_options, map_rows
-from jaxopt_pricing.timeline import event_count, timeline
+from jaxopt_pricing.timeline import Timeline, event_count, timeline
 
 
 class Size(NamedTuple):
@@ -163,7 +163,18 @@ def _solve(size: Size, problem: Problem, limits: Array, y: Array) -> tuple[Array
     fine, coarse = (timeline(problem, count, refine, graded) for refine in (2, 1))
     premiums = sweep(problem, grid, jax.tree.map(jnp.append, fine, coarse)).premium
     found = grid.read(premiums[np.array([0, len(fine.end)])], y, 6)
+    if problem.market.dividends is None:
+        found = jnp.where((y < limits[0]) | (y > limits[1]), _certain_premium(problem, fine, y), found)
     return found[0], found[1]
+
+
+def _certain_premium(problem: Problem, steps: Timeline, y: Array) -> Array:
+    """The premium beyond the grid, where the spot is too far from the strike for chance to matter."""
+    option, market, _ = problem
+    to_spot = jnp.exp(market.log_growth(steps.end) - market.log_growth(option.expiry))[:, None]
+    to_expiry = (steps.exercisable * market.discount(steps.end) / market.discount(option.expiry))[:, None]
+    best = jnp.max(to_expiry * option.payoff(jnp.exp(y) * to_spot), axis=0)
+    return jnp.maximum(best - option.payoff(jnp.exp(y)), 0.0)
 
 
 def _at_variances(boundary: Array, nodes: Array, wanted: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.fourier.lewis import matching_variance
 from jaxopt_pricing.methods.simulation.derivatives import differentiable, sampled_greeks
 from jaxopt_pricing.methods.simulation.sampling import Estimate, Mean, Samples, Source
 from jaxopt_pricing.numerics.batching import map_chunks
@@ -18,6 +19,8 @@ from jaxopt_pricing.rows import Sharing, map_rows
 from jaxopt_pricing.sensitivities import Greeks
 
 STRIKES_AT_ONCE = 15
+# Past this deviation of the log return, a call's value lies in paths too rare to draw, and the sample cannot tell.
+_WIDEST = 3.0
 
 
 class Simulation(Method):
@@ -33,6 +36,9 @@ class Simulation(Method):
         """`sample`, with an American option's right to exercise today."""
         found = self.sample(problem, lax.stop_gradient(anchor), source)
         option, market, _ = problem
+        seen = (option.sign < 0) | (deviations(anchor).max() <= _WIDEST)
+        lower, upper, parts = jax.tree.map(lambda part: jnp.where(seen, part, jnp.nan), found[1:])
+        found = Samples(found.price * jnp.where(seen, 1.0, jnp.nan), lower, upper, parts)
         if option.style != "american":
             return found
         payoff = option.payoff(option.level(market.spot))
@@ -64,7 +70,9 @@ class Seeded(Method):
 
     def greeks(self, problem: Problem) -> Greeks:
         def greeks_of(one: Problem, seeded: Seeded) -> Greeks:
-            return sampled_greeks(lambda *at: seeded.method.holding_samples(*at, seeded.source).price, one)
+            return sampled_greeks(
+                lambda at, anchor: seeded.method.holding_samples(at, anchor, seeded.source).price, one
+            )
 
         return self._each(greeks_of, problem)
 
@@ -87,10 +95,30 @@ class Seeded(Method):
         return map_rows(on_row, problem, shared, chunk=1)
 
 
+def deviations(problem: Problem) -> Array:
+    """Roughly the standard deviation of each asset's log return to expiry."""
+    option, _, model = lax.stop_gradient(problem)
+    if problem.assets:
+        return model.vols * jnp.sqrt(option.expiry)
+    return jnp.sqrt(matching_variance(model, option.expiry)).reshape(1)
+
+
+def _ceiling(problem: Problem) -> Array | float:
+    """The most that the option can be worth. Noise or extrapolation must not carry an estimate past it."""
+    option, market, _ = problem
+    if problem.assets or market.has_curves:
+        return jnp.inf
+    spot, strike = (
+        amount * jnp.exp(jnp.maximum(-rate * option.expiry, 0.0))
+        for amount, rate in [(market.spot, market.dividend_yield), (option.strike, market.rate)]
+    )
+    return (option.sign >= 0) * spot + (option.sign <= 0) * strike
+
+
 def _estimate(problem: Problem, anchor: Problem, seeded: Seeded) -> Estimate:
     found = seeded.method.holding_samples(problem, anchor, seeded.source)
     mean = Mean.of(found.price)
     # A perfect control leaves no sampling error, but its own rounding remains.
     rounding = max(1e-8, 100 * epsilon()) * lax.stop_gradient(problem.option.strike)
     lower, upper = jnp.maximum(found.lower - rounding, 0.0), found.upper + rounding
-    return Estimate(jnp.maximum(mean.value, 0.0), mean.stderr, lower, upper, found.parts or {})
+    return Estimate(jnp.clip(mean.value, 0.0, _ceiling(problem)), mean.stderr, lower, upper, found.parts or {})

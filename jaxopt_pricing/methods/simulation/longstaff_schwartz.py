@@ -10,16 +10,23 @@ from jax import Array, lax
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.methods.base import unmet
-from jaxopt_pricing.methods.fourier.lewis import matching_variance
 from jaxopt_pricing.methods.simulation import bounds
-from jaxopt_pricing.methods.simulation.base import STRIKES_AT_ONCE, Simulation
+from jaxopt_pricing.methods.simulation.base import STRIKES_AT_ONCE, Simulation, deviations
 from jaxopt_pricing.methods.simulation.policy import EARLY, PolicySimulation, Strategy
 from jaxopt_pricing.methods.simulation.sampling import Mean, Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
 from jaxopt_pricing.models.heston import SquareRootVariance
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.memory import check_memory
-from jaxopt_pricing.numerics.regression import FAMILIES, Scale, combine, least_squares, polynomials
+from jaxopt_pricing.numerics.regression import (
+    FAMILIES,
+    NEGLIGIBLE,
+    Scale,
+    combine,
+    control_amounts,
+    least_squares,
+    polynomials,
+)
 from jaxopt_pricing.paths import State
 from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree, static
@@ -88,7 +95,10 @@ class LongstaffSchwartz(PolicySimulation):
             scale = Scale.of(_variables(game, view), considered, source.total)
             features, floor = self._features(game, view, scale), game.guide.floor(view.guides)
             # The gains still to come have mean 0 here. Fitting them too takes their noise out of the rest.
-            fit = jax.vmap(lambda y, g: least_squares([*features, *g], y - floor, 1.0 * considered, source.total))
+            floors = [NEGLIGIBLE * game.problem.option.strike] * gains.shape[1]
+            fit = jax.vmap(
+                lambda y, g: least_squares([*features, *g], y - floor, 1.0 * considered, source.total, floors)
+            )
             coefficients = fit(cash, gains)[:, : len(features)]
             return self._stops(game, view, scale, coefficients), (scale, coefficients)
 
@@ -181,7 +191,9 @@ def backward_induction(
     # These gains run from the first date, so the value there is fitted alongside.
     closest = game.guide.closest(guides)
     level = polynomials("hermite", 3, Scale.of([closest], jnp.ones(count), source.total)([closest])) + list(guides)
-    fit = jax.vmap(lambda y, g: least_squares([*g, *level], y - g[0], jnp.ones(count), source.total)[:kinds])
+    fit = jax.vmap(
+        lambda y, g: control_amounts(g, level, y - g[0], jnp.ones(count), game.problem.option.strike, source.total)
+    )
     return fit(cash, gains).at[:, 0].add(1.0), jax.tree.map(
         lambda part: part.reshape(-1, *part.shape[2:])[-game.count :], kept
     )
@@ -189,10 +201,9 @@ def backward_induction(
 
 def _dispersed(problem: Problem, state: State, seed: Array) -> State:
     """Training paths start spread out, so that even the first dates have paths on both sides of the boundary."""
-    option, _, model = problem
-    if problem.assets:
-        deviation = model.vols[:, None] * jnp.sqrt(option.expiry)
-    else:
-        deviation = jnp.sqrt(matching_variance(model, option.expiry))
-    offset = 0.3 * deviation * jnp.stack(random.draw(seed, 0, len(state.spot), len(state.variance), True).normal)
+    offset = (
+        0.3
+        * deviations(problem)[:, None]
+        * jnp.stack(random.draw(seed, 0, len(state.spot), len(state.variance), True).normal)
+    )
     return state._replace(spot=state.spot * jnp.exp(offset), log_return=offset)

@@ -12,7 +12,7 @@ from jaxopt_pricing.methods.simulation.guides import BasketGuides
 from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION
 from jaxopt_pricing.methods.simulation.sampling import BLOCK, Mean, Samples, Source, paired
 from jaxopt_pricing.numerics import random
-from jaxopt_pricing.numerics.regression import combine, least_squares
+from jaxopt_pricing.numerics.regression import combine, control_amounts
 from jaxopt_pricing.numerics.sobol import bridged_noise
 from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree, static
@@ -51,12 +51,13 @@ class MonteCarlo(Simulation):
             payoff, controls = (
                 paired(part) if self.antithetic and not self.sobol else part for part in (payoff, controls)
             )
-            amounts = least_squares([*controls, jnp.ones_like(payoff)], payoff, jnp.ones_like(payoff))
+            ones = jnp.ones_like(payoff)
+            amounts, typical = control_amounts(controls, [ones], payoff, ones, anchor.option.strike), payoff.mean()
 
         def block_values(block: Array, size: int) -> Array:
             payoff, controls, weight = self._payoffs(problem, source.branch(VALUATION).seed, block, size, self.sobol)
             if amounts is not None:
-                payoff = (payoff - combine(amounts, list(controls)) - amounts[-1]) * weight + amounts[-1]
+                payoff = (payoff - combine(amounts, list(controls)) - typical) * weight + typical
             else:
                 payoff *= weight
             if self.sobol:
@@ -89,7 +90,7 @@ class MonteCarlo(Simulation):
         )
 
         level = option.level(state.spot, 0) if problem.assets else state.spot[0]
-        controls = jnp.expm1(state.log_return)
+        controls = lax.stop_gradient(option.strike) * jnp.expm1(state.log_return)
         if problem.assets:
             guides = BasketGuides(problem, jnp.reshape(option.expiry, 1))
             controls = jnp.concatenate([controls, (guides.at(0, state) - guides.today())[:-1]])

@@ -53,7 +53,8 @@ def least_squares_monte_carlo(
     discount = domains.POSITIVE.check("discount", discount)
     if np.shape(discount) != valued[1].shape[:1] or training[0].shape[:2] != valued[0].shape[:2]:
         raise ValueError(
-            f"paths has {len(valued[1])} dates. discount needs one factor for each, and training_paths the same dates and variables."
+            f"paths has {len(valued[1])} dates. discount needs one factor for each, "
+            "and training_paths the same dates and variables."
         )
     return _value(training, valued, discount, basis, degree)
 
@@ -63,7 +64,8 @@ def _checked(name: str, paths: Numeric, payoff: Callable[[Array], Array] | Numer
     paths = jnp.asarray(domains.REAL.check(name, paths))
     if paths.ndim not in (2, 3) or len(paths) < 2 or not paths.size:
         raise ValueError(
-            f"{name} must have shape (paths, dates) or (paths, dates, variables), with at least 2 paths, not {paths.shape}."
+            f"{name} must have shape (paths, dates) or (paths, dates, variables), "
+            f"with at least 2 paths, not {paths.shape}."
         )
     payoffs = jnp.asarray(domains.REAL.check("payoff", payoff(paths) if callable(payoff) else payoff))
     if payoffs.shape != paths.shape[:2]:

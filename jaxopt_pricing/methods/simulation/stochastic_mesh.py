@@ -18,7 +18,7 @@ from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.numerics.memory import check_memory
-from jaxopt_pricing.numerics.regression import combine, least_squares
+from jaxopt_pricing.numerics.regression import combine, control_amounts
 from jaxopt_pricing.paths import State
 from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree, static
@@ -95,11 +95,11 @@ class StochasticMesh(Simulation):
             view, fresh_view = _view(game, date, mesh[date]), _view(game, date, fresh[date])
             control, allowed = game.guide.closest(view.guides), game.allowed[date][:, None]
             sums = _weighted_sums(mesh[date], fresh[date], later.brownian, shares[date + 1], self._columns(later))
-            whole, *halves = (self._holding(part[:, :nodes], later, control) for part in (sums.mean(axis=0), *sums))
+            whole, one, other = (self._holding(part[:, :nodes], later, control) for part in (sums.mean(axis=0), *sums))
 
             payoff = jnp.where(allowed & game.worth_considering(view), view.payoff, -jnp.inf)
             high = jnp.maximum(payoff, whole)
-            low = sum(jnp.where(payoff > a, payoff, b) for a, b in (halves, halves[::-1])) / 2
+            low = (jnp.where(payoff > one, payoff, other) + jnp.where(payoff > other, payoff, one)) / 2
             layer = Layer(mesh[date], control, jnp.stack([high[0], low[1], (high[2] + low[2]) / 2]))
 
             held = self._holding(sums.mean(axis=0)[:, nodes:], later, game.guide.closest(fresh_view.guides))
@@ -196,14 +196,16 @@ def _strips(nodes: int) -> int:
 def _cross_controlled(values: Array, controls: Array) -> Array:
     """`values` less the zero-mean `controls`. Each half's amounts are fitted on the other, which keeps it unbiased."""
     first_half, ones = np.arange(len(values)) < len(values) // 2, jnp.ones_like(values)
-    columns, target = lax.stop_gradient(([*controls, ones], values))
-    fits = jax.vmap(lambda weight: least_squares(columns, target, weight))(jnp.array([first_half, ~first_half], float))
+    columns, target = lax.stop_gradient((controls, values))
+    fits = jax.vmap(lambda weight: control_amounts(columns, [ones], target, weight, target.max()))(
+        jnp.array([first_half, ~first_half], float)
+    )
     return values - combine(jnp.where(first_half, fits[1][:, None], fits[0][:, None]), list(controls))
 
 
 def _controlled(found: Array, luck: Array) -> Array:
     """The meshes' estimates less their zero-mean `luck`, by a slope that is fitted on the other meshes."""
-    others = 1 - np.eye(len(luck))
+    others = 1 - jnp.eye(len(luck))
     x, y = lax.stop_gradient((luck, found.reshape(len(luck), -1)))
     x = others * (x - (others @ x)[:, None] / (len(luck) - 1))
     slopes = (x @ y) / (jnp.sum(x**2, axis=1, keepdims=True) + 1e-30)
