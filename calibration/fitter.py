@@ -2,6 +2,8 @@
 
 import dataclasses
 import operator
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -73,17 +75,21 @@ class Fitter:
     def search(self, quotes: pd.DataFrame) -> Run:
         """Try several starts on a thinned chain, then polish the best few on the whole."""
         sample = _thinned(quotes)
-        trials = sorted(
-            (self.run(sample, start, self.max_steps // 3 + 2) for start in self.starts(quotes)),
-            key=lambda run: run.loss,
-        )
+        starts = self.starts(quotes)
+        self.evaluate(sample, starts[0])  # compile once, before the threads all want to
+        trials = self._best_first(sample, list(starts), self.max_steps // 3 + 2)
         distinct = [
             run
             for run, better in zip(trials, [None, *trials], strict=False)
             if not better or run.loss > 1.001 * better.loss
         ]
         finalists = [run for run in distinct[:3] if run.loss <= 1.5 * trials[0].loss]
-        return min((self.run(quotes, run.parameters) for run in finalists), key=lambda run: run.loss)
+        return self._best_first(quotes, [run.parameters for run in finalists], self.max_steps)[0]
+
+    def _best_first(self, quotes: pd.DataFrame, starts: list[np.ndarray], max_steps: int) -> list[Run]:
+        # One run's arrays are too small to keep a second core busy, so the starts run side by side.
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            return sorted(pool.map(lambda start: self.run(quotes, start, max_steps), starts), key=lambda run: run.loss)
 
     def starts(self, quotes: pd.DataFrame) -> np.ndarray:
         """A Latin hypercube over the typical ranges, its centre first, at the chain's own level of vol."""

@@ -1,5 +1,6 @@
 """The `jaxopt-pricing` command."""
 
+import gc
 import os
 import sys
 import warnings
@@ -28,6 +29,7 @@ for command in (demo, calibrate, price, compare, history):
 
 def main(arguments: list[str] | None = None) -> None:
     _keep_compiled_code()
+    gc.freeze()  # or tracing has the collector walk every imported module again and again
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
         warnings.filterwarnings("ignore", message=".*persistent compilation cache")  # it only saves time

@@ -1,5 +1,6 @@
 """What a numerical method must provide."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing.problem import Problem
@@ -73,3 +74,15 @@ def unmet(
 def law_columns(problem: Problem) -> set[str]:
     """The columns that fix the law of the log return: the expiry and the model's parameters."""
     return {name for name in problem.columns() if name == "expiry" or name.startswith("model.")}
+
+
+def ceiling(problem: Problem) -> Array | float:
+    """The most that the option can be worth. Noise or extrapolation must not carry a price past it."""
+    option, market, _ = problem
+    if problem.assets or market.has_curves:
+        return jnp.inf
+    spot, strike = (
+        amount * jnp.exp(jnp.maximum(-rate * option.expiry, 0.0))
+        for amount, rate in [(market.spot, market.dividend_yield), (option.strike, market.rate)]
+    )
+    return (option.sign >= 0) * spot + (option.sign <= 0) * strike

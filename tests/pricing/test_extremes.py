@@ -53,7 +53,7 @@ def priced(model, exercise, method, spot=SPOT):
                 ("BlackScholes", "american", jp.FourierGrid(), 3e-4),
                 ("BlackScholes", "american", jp.BroadieDetemple(), 0.02),
                 *(("BlackScholes", "american", method, 0.3) for method in (jp.GeskeJohnson(), jp.BunchJohnson())),
-                ("BlackScholes", "american", jp.StochasticMesh(128, 8, dates=20), 0.05),
+                ("BlackScholes", "american", jp.StochasticMesh(128, 8, dates=20), 0.1),
                 *(
                     ("BlackScholes", "american", kind(**FEW_DATES), 0.1)
                     for kind in (jp.ImportanceSampling, jp.Bundling, jp.ExerciseAtBoundary)

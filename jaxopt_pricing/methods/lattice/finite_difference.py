@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.methods.base import Method, unmet
+from jaxopt_pricing.methods.base import Method, ceiling, unmet
 from jaxopt_pricing.methods.closed_form import ClosedForm
 from jaxopt_pricing.methods.lattice.exercise import boundary_at, exercise_range, extrapolated, kinked_max, near_and_far
 from jaxopt_pricing.models.black_scholes import BlackScholes
@@ -94,6 +94,7 @@ class FiniteDifference(Method):
         value = extrapolated(
             holds, [4 / 3, -1 / 3] if self.extrapolate else [1.0], option.payoff(market.spot), american
         )
+        value -= lax.stop_gradient(jnp.maximum(value - ceiling(problem), 0.0))
         if option.style == "european" or market.dividends is not None:
             return value
         # Where early exercise is worthless, the grid's error must not take the price below the European one.

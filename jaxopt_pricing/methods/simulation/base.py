@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.base import Method, ceiling
 from jaxopt_pricing.methods.fourier.lewis import matching_variance
 from jaxopt_pricing.methods.simulation.derivatives import differentiable, sampled_greeks
 from jaxopt_pricing.methods.simulation.sampling import Estimate, Mean, Samples, Source
@@ -103,22 +103,10 @@ def deviations(problem: Problem) -> Array:
     return jnp.sqrt(matching_variance(model, option.expiry)).reshape(1)
 
 
-def _ceiling(problem: Problem) -> Array | float:
-    """The most that the option can be worth. Noise or extrapolation must not carry an estimate past it."""
-    option, market, _ = problem
-    if problem.assets or market.has_curves:
-        return jnp.inf
-    spot, strike = (
-        amount * jnp.exp(jnp.maximum(-rate * option.expiry, 0.0))
-        for amount, rate in [(market.spot, market.dividend_yield), (option.strike, market.rate)]
-    )
-    return (option.sign >= 0) * spot + (option.sign <= 0) * strike
-
-
 def _estimate(problem: Problem, anchor: Problem, seeded: Seeded) -> Estimate:
     found = seeded.method.holding_samples(problem, anchor, seeded.source)
     mean = Mean.of(found.price)
     # A perfect control leaves no sampling error, but its own rounding remains.
     rounding = max(1e-8, 100 * epsilon()) * lax.stop_gradient(problem.option.strike)
     lower, upper = jnp.maximum(found.lower - rounding, 0.0), found.upper + rounding
-    return Estimate(jnp.clip(mean.value, 0.0, _ceiling(problem)), mean.stderr, lower, upper, found.parts or {})
+    return Estimate(jnp.clip(mean.value, 0.0, ceiling(problem)), mean.stderr, lower, upper, found.parts or {})
