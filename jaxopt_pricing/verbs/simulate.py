@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
@@ -14,14 +15,16 @@ from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.heston import SquareRootVariance
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics import random
-from jaxopt_pricing.numerics.devices import AXIS, on_every_device
+from jaxopt_pricing.numerics.devices import spread
 from jaxopt_pricing.numerics.memory import check_memory
 from jaxopt_pricing.numerics.sobol import bridged_noise
 from jaxopt_pricing.paths import State, start, step_count, take_step
 from jaxopt_pricing.problem import Problem
-from jaxopt_pricing.pytrees import Numeric, replace
+from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
 from jaxopt_pricing.timeline import timeline
 from jaxopt_pricing.verbs.evaluation import checked_problem
+
+_BLOCK = 2**17  # paths at a time: enough to keep every core busy, and few enough to stay in the cache
 
 
 class Paths(NamedTuple):
@@ -68,7 +71,10 @@ def simulate(
         raise ValueError(f"simulate cannot run: {reason}.")
     job = f"{paths:,} paths at {times.size:,} times"
     check_memory(16.0 * paths * times.size * (model.factors if problem.assets else 2), job, "Simulate them in batches.")
-    return _simulate(problem, times, random.seed_from(key), paths, antithetic, sobol, step_count(model, steps), shard)
+    count = step_count(model, steps)
+    if is_concrete(times) and np.diff(times, prepend=0.0).max() * count <= np.asarray(times)[-1] * (1 + 1e-9):
+        count = 1  # the times are fine enough already, so spare the idle steps
+    return _simulate(problem, times, random.seed_from(key), paths, antithetic, sobol, count, shard)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6, 7))
@@ -78,7 +84,8 @@ def _simulate(
     problem, _, poison = problem.sanitized()
     poison += jnp.where(domains.are_times(times), 0.0, jnp.nan)
     halves = 1 + antithetic
-    parts = jax.device_count() if shard else 1
+    devices = jax.device_count() if shard else 1
+    parts = devices * -(-paths // (devices * _BLOCK))
     width = -(-paths // (parts * halves))
 
     def walk(part: Array, shared: tuple[Problem, Array, Array]) -> tuple[Array, Array]:
@@ -111,15 +118,14 @@ def _simulate(
         return spots.swapaxes(0, 1), variances.swapaxes(0, 1)
 
     def in_order(found: Array) -> Array:
+        found = found.reshape(parts * width, *found.shape[2:])
         return found[: paths // halves].swapaxes(0, 1).reshape(paths, *found.shape[2:]) + poison
 
-    inputs = problem, times, seed
-    if shard:
-        found = on_every_device(lambda shared: lax.all_gather(walk(lax.axis_index(AXIS), shared), AXIS, tiled=True))(
-            inputs
-        )
-    else:
-        found = walk(jnp.zeros((), int), inputs)
+    def walk_parts(numbers: Array, shared: tuple[Problem, Array, Array]) -> tuple[Array, Array]:
+        return lax.map(lambda part: walk(part, shared), numbers)
+
+    inputs = jnp.arange(parts), (problem, times, seed)
+    found = spread(walk_parts, *inputs) if shard else walk_parts(*inputs)
     spots, variances = map(in_order, found)
     return Paths(
         spots if problem.assets else spots[..., 0], variances if isinstance(problem.model, SquareRootVariance) else None

@@ -36,7 +36,7 @@ class Preset(NamedTuple):
 
 PRESETS = {
     "fast": Preset(2e-4, (Size(160, 15, 20), Size(640, 21, 32), Size(2560, 25, 40)), Size(2048, 1, 32)),
-    "standard": Preset(2e-5, (Size(320, 29, 48), Size(1280, 41, 80), Size(5120, 49, 112)), Size(8192, 1, 160)),
+    "standard": Preset(2e-5, (Size(432, 33, 48), Size(1280, 41, 80), Size(5120, 49, 112)), Size(8192, 1, 160)),
     "accurate": Preset(5e-6, (Size(1024, 57, 128), Size(4096, 65, 192), Size(10240, 73, 256)), Size(32768, 1, 400)),
 }
 # The error estimates are good to a small factor, so a price is withheld only when they are clearly too large.
