@@ -24,7 +24,7 @@ from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
 from jaxopt_pricing.timeline import timeline
 from jaxopt_pricing.verbs.evaluation import checked_problem
 
-_BLOCK = 2**17  # paths at a time: enough to keep every core busy, and few enough to stay in the cache
+_BLOCK = 2**16  # paths at a time: enough to keep every core busy, and few enough to stay in the cache
 
 
 class Paths(NamedTuple):
@@ -108,7 +108,7 @@ def _simulate(
         def step(carry: tuple[State, Array, Array], index: Array) -> tuple[tuple[State, Array, Array], None]:
             state, spots, variances = carry
             state = take_step(market, model, state, steps, index, noise)
-            state = state._replace(log_likelihood=jnp.zeros_like(state.variance))
+            state = today._replace(spot=state.spot, variance=state.variance)  # the rest need not be computed
             return (state, spots.at[slots[index]].set(state.spot), variances.at[slots[index]].set(state.variance)), None
 
         today = start(market, model, width * halves)
