@@ -92,6 +92,8 @@ def map_rows(function: Callable[[Problem], Any], problem: Problem, shared: Colle
 
     def to_rows(name: str) -> Array:
         full = jnp.broadcast_to(columns[name], row_shape if name in shared else shape)
+        if name == "strike" and np.size(columns[name]) == math.prod(row_shape) == 1 < full.size:
+            full = jax.lax.optimization_barrier(full)  # or XLA's simplifier can go round in circles, and says so
         return full.transpose(order).reshape(math.prod(row_shape), -1)
 
     results = map_chunks(lambda part: function(problem.with_columns(part)), {n: to_rows(n) for n in columns}, chunk)

@@ -52,7 +52,7 @@ def find_table(text: Text, chosen: Mapping[str, str], anchors: tuple[str, ...] =
     if not scored or max(scored)[0] < 2:
         if "strike" in anchors and most < 3 and (grid := _find_grid(text, rows)) is not None:
             return grid
-        if not scored:
+        if not scored or most >= 3:
             sample = next(line.strip() for line in [*head, "?"] if line.strip())[:80]
             raise ValueError(
                 f"{text.name} has no header with a {anchors[0]} column: it starts {sample!r}. "

@@ -27,6 +27,7 @@ def test_american_quotes_give_back_their_surface_and_a_european_fit_does_not():
     assert worst_error("european") > 0.005
 
 
+@pytest.mark.slow
 def test_the_spy_chain_is_taken_as_american_and_fitted():
     fit = calibrate(read_chain(real_chain("cboe_spy*")))
     assert fit.exercise == "american" and fit.converged and fit.rmse_vol < 0.02

@@ -30,6 +30,7 @@ def test_a_call_is_a_put_under_the_share_measure():
     assert_within(call, put, 2e-3)
 
 
+@pytest.mark.slow
 def test_every_greek_and_the_gradient_match_central_differences():
     expected = differenced_greeks(CHAIN, MARKET, BATES, jp.FourierGrid("accurate"), step=5e-3)
     greeks = jp.greeks(CHAIN, MARKET, BATES)

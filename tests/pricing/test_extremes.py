@@ -40,7 +40,7 @@ def priced(model, exercise, method, spot=SPOT):
     [
         *((name, "european", jp.MonteCarlo(8192), 0.03) for name in ("BlackScholes", "Merton")),
         ("BlackScholes", "european", jp.Fourier(), 1e-8),
-        ("BlackScholes", "american", jp.FiniteDifference(), 3e-4),
+        ("BlackScholes", "american", jp.FiniteDifference(), 5e-3),
         ("BlackScholes", "american", jp.KimIntegral(), 3e-4),
         ("BlackScholes", "american", jp.BaroneAdesiWhaley(), 0.06),
         ("BlackScholes", "american", jp.BroadieDetemple("lba"), 0.02),

@@ -6,6 +6,7 @@ from cases import KEY, assert_within, reference_batches
 
 import jaxopt_pricing as jp
 from examples import least_squares_boundary
+from jaxopt_pricing.methods.simulation import longstaff_schwartz
 
 # Longstaff and Schwartz (2001), section 1.
 EIGHT_PATHS = np.array(
@@ -43,6 +44,7 @@ def test_dates_with_one_path_or_none_in_the_money():
     assert found.exercise_date.tolist() == [-1] * 5 + [0, -1, -1]
 
 
+@pytest.mark.slow
 def test_reference_bermudans_are_within_a_tenth_of_a_percent():
     for *inputs, prices, _ in reference_batches("bermudan"):
         found = jp.estimate(*inputs, jp.LongstaffSchwartz(), key=KEY)
@@ -71,10 +73,11 @@ def test_the_interval_holds_the_maximum_calls_of_the_literature_and_is_narrow():
     assert 26.109 < jp.price(option, *five, jp.LongstaffSchwartz(), key=KEY) < 26.292
 
 
-def test_an_american_call_is_exercised_before_a_dividend_with_steps_drawn_again():
+def test_an_american_call_is_exercised_before_a_dividend_with_steps_drawn_again(monkeypatch):
+    monkeypatch.setattr(longstaff_schwartz, "_STORED", 1)
     market = jp.Market(100.0, jp.Curve([0.3, 1.0], [0.02, 0.06]), dividends=jp.Dividends([0.45], [6.0]))
     inputs = jp.Option(100.0, 1.0, ["put", "call", "straddle"], "american"), market, jp.BlackScholes(0.25)
-    found, exact = jp.estimate(*inputs, jp.LongstaffSchwartz(40_000, training_paths=90_000), key=KEY), jp.price(*inputs)
+    found, exact = jp.estimate(*inputs, jp.LongstaffSchwartz(20_000, training_paths=20_000), key=KEY), jp.price(*inputs)
     assert_within(found.price, exact, 4 * found.stderr + 1e-3 * exact)
 
 

@@ -27,6 +27,7 @@ def test_the_thesis_table():
     assert_within(simulated, american, 4 * stderr + 1e-3 * american)
 
 
+@pytest.mark.slow
 def test_the_dual_interval_is_narrow_and_holds_the_grid_price_for_every_fitted_model():
     put = jp.Option(100.0, 1.0, "put", jp.Bermudan(12))
     models = jp.Bates(*np.array([list(BATES.parameters.values()), *FITTED.values()]).T)
@@ -38,13 +39,14 @@ def test_the_dual_interval_is_narrow_and_holds_the_grid_price_for_every_fitted_m
     assert np.all((found.lower - 2e-3 < exact) & (exact < found.upper + 2e-3)), (found, exact)
 
 
-@pytest.mark.parametrize("name", ["Merton", "VarianceGamma"])
+@pytest.mark.parametrize("name", ["Merton", pytest.param("VarianceGamma", marks=pytest.mark.slow)])
 def test_american_options_under_jumps_match_the_grid(name):
     inputs = jp.Option([90.0, 110.0], 1.0, "put", "american"), MARKET, MODELS[name]
     found, exact = jp.estimate(*inputs, jp.LongstaffSchwartz(20_000), key=KEY), jp.price(*inputs)
     assert_within(found.price, exact, 3 * found.stderr + 1e-3 * exact)
 
 
+@pytest.mark.slow
 def test_every_greek_under_bates_matches_the_grid():
     inputs = jp.Option(105.0, 1.0, "put", jp.Bermudan(4)), MARKET, BATES
     found = jp.greeks(*inputs, jp.LongstaffSchwartz(20_000, steps=16), key=KEY)
@@ -54,6 +56,7 @@ def test_every_greek_under_bates_matches_the_grid():
     assert errors["model.jump_rate"] < 0.02 * values["model.jump_rate"]
 
 
+@pytest.mark.slow
 def test_the_simulated_surface_is_near_the_grids():
     inputs, variances = (jp.Option(100.0, 1.0, "put", jp.Bermudan(6)), MARKET, MODELS["Heston"]), [0.02, 0.05, 0.1]
     report = jp.exercise_report(

@@ -38,7 +38,7 @@ class Bundling(PolicySimulation):
         def decide(date: Array, view: View, cash: Array, gains: Array) -> tuple[Array, Array]:
             depth = sign * view.state.spot[0]
             order = jnp.argsort(depth)
-            european = game.guide.closest(view.guides)
+            european = game.guide.floor(view.guides)
 
             def critical_depth(premium: Array) -> Array:
                 held = european[order] + jnp.repeat(

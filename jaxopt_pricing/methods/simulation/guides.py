@@ -9,9 +9,11 @@ from jaxopt_pricing.methods.geometric import geometric_law
 from jaxopt_pricing.methods.simulation.european_table import EuropeanTable
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics import normal
+from jaxopt_pricing.numerics.elementary import log
 from jaxopt_pricing.paths import State
 from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import Numeric
+from jaxopt_pricing.timeline import Timeline
 
 
 class Guide:
@@ -66,11 +68,17 @@ class Guide:
 
 
 class EuropeanTwin(Guide):
-    """The same option without early exercise. With cash dividends, it is on a spot that pays them in proportion."""
+    """The same option without early exercise.
 
-    def __init__(self, problem: Problem, ends: Array) -> None:
-        super().__init__(problem, ends)
-        option, _, model = problem
+    With cash dividends it has no formula, so there are two. The first is on a spot that pays them in proportion, and is
+    a martingale. The second is on the actual spot less the dividends to come, and is a little below the true one.
+    """
+
+    def __init__(self, problem: Problem, dates: Timeline) -> None:
+        super().__init__(problem, dates.end)
+        option, market, model = problem
+        self.growth = jnp.exp(market.log_growth(option.expiry) - market.log_growth(dates.end))
+        self.unpaid = lax.cumsum(dates.dividend * self.growth, reverse=True)
         if isinstance(model, BlackScholes):
             self.table, self.first = None, self._black(self.log_moneyness, model.vol * jnp.sqrt(option.expiry))
         else:
@@ -79,19 +87,23 @@ class EuropeanTwin(Guide):
             self.first = self._priced(value, self.log_moneyness)
 
     def today(self) -> Array:
-        return self.first
+        return jnp.repeat(self.first, 1 + (self.problem.market.dividends is not None), axis=0)
 
     def at(self, date: Numeric, state: State) -> Array:
+        option, market, model = self.problem
         x = self.log_moneyness + state.log_return
+        if market.dividends is not None:
+            forward = (state.spot * self.growth[date] - self.unpaid[date]) / option.strike
+            x = jnp.concatenate([x, log(jnp.maximum(forward, 1e-9))])
         if self.table is None:
-            return self._black(x, self.problem.model.vol * self._root_time_left(date))
+            return self._black(x, model.vol * self._root_time_left(date))
         return self._priced(self.table.time_value(date, x, state.variance), x)
 
     def floor(self, values: Array) -> Array:
-        return values[0] if self.problem.market.dividends is None else jnp.zeros_like(values[0])
+        return values[-1]
 
     def features(self, values: Array) -> list[Array]:
-        return [values[0]]
+        return [values[-1]]
 
     def gains(self, date: Numeric, before: Array, after: Array) -> list[Array]:
         # The premium moves with the twin, the more so the more time is left and the deeper it is in the money.
@@ -151,5 +163,7 @@ class BasketGuides(Guide):
         ]
 
 
-def guide_for(problem: Problem, ends: Array, wanted: bool = True) -> Guide:
-    return (Guide if not wanted else BasketGuides if problem.assets else EuropeanTwin)(problem, ends)
+def guide_for(problem: Problem, dates: Timeline, wanted: bool) -> Guide:
+    if not wanted:
+        return Guide(problem, dates.end)
+    return BasketGuides(problem, dates.end) if problem.assets else EuropeanTwin(problem, dates)

@@ -66,7 +66,7 @@ class Stopping:
             ladders.append(dates.exercisable & (jnp.arange(self.count) % 2 == 1))
         self.allowed = jnp.stack(ladders, axis=1)
         self.discount = market.discount(dates.end)
-        self.guide = guide_for(problem, dates.end, control)
+        self.guide = guide_for(problem, dates, control)
 
         share = lax.stop_gradient((dates.end - dates.start) / option.expiry)
         if steps is None and not model.exact_steps:
