@@ -62,7 +62,7 @@ class Cells:
 
     def kinds(self, others: tuple[str, ...] = ()) -> np.ndarray:
         known = _KINDS | {kind: kind for kind in others}
-        return self.each(("kind", ""), lambda cell: known.get(cell.lower(), ""), "")
+        return self.each(("kind", ""), lambda cell: known.get(cell.lower().rstrip("."), ""), "")
 
     @functools.cached_property
     def decimal_mark(self) -> str | None:

@@ -27,7 +27,7 @@ def read_options(source: Any, stated: Format, now: dt.datetime | None) -> pd.Dat
     columns = {
         "symbol": cells.each(("symbol", ""), str, ""),
         "kind": cells.kinds(others=("straddle",)),
-        "exercise": cells.each(("exercise", ""), lambda cell: _STYLES.get(cell.lower(), cell.lower()), ""),
+        "exercise": cells.each(("exercise", ""), lambda cell: _STYLES.get(cell.lower(), cell.lower().rstrip(".")), ""),
         **{name: cells.numbers((name, "")) for name in ("strike", "spot")},
         **{name: cells.shares((name, "")) for name in ("rate", "dividend_yield", "vol")},
     }

@@ -15,6 +15,7 @@ from calibration.readers.vendors import PLAIN, Vendor, identify
 
 _HEADER_LINES = 60
 _MAX_COLUMNS = 2000
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe:?|gesamt:?", re.IGNORECASE)
 
 
 @dataclasses.dataclass
@@ -65,7 +66,10 @@ def find_table(text: Text, chosen: Mapping[str, str], anchors: tuple[str, ...] =
             raise ValueError(f"--columns gives {name!r} for {meaning}, but {text.name} has only: {', '.join(header)}.")
     vendor = identify(header)
     positions = recognise(header, chosen, vendor.renamed)
-    body = _read_body(text, -negated, delimiter, len(header), sorted(set(positions.values())))
+    body = _read_body(text, -negated, delimiter, len(header), sorted({0, *positions.values()}))
+    labels = _categorical(body[0])
+    totals = np.array([bool(_TOTAL.fullmatch(label.strip())) for label in labels.categories])
+    body = body[~totals[labels.codes]] if totals.any() and not totals.all() else body
     return Table(
         text.name,
         vendor,

@@ -5,6 +5,8 @@ import csv
 import io
 import itertools
 import os
+import re
+import unicodedata
 import warnings
 import zipfile
 from pathlib import Path
@@ -16,6 +18,9 @@ import pandas as pd
 MAX_BYTES = 4_000_000_000
 MAX_ROWS = 25_000_000
 MAX_WORKBOOK_BYTES = 1_000_000_000  # unpacked
+_FULL_WIDTH = re.compile(
+    "[\uff0d\uff0e\uff10-\uff19\uff21-\uff3a\uff41-\uff5a]+"
+)  # numbers and letters, as typed in East Asia
 
 
 class MissingFileError(FileNotFoundError, ValueError):
@@ -40,6 +45,8 @@ def load_text(source: Any) -> Text:
         raise ValueError(f"{path.name} is an old or encrypted Excel workbook. Save it as .xlsx or CSV.")
     else:
         content = decode(path.name, data)
+    if not content.isascii():
+        content = _FULL_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), content)
     if not content or content.isspace():
         raise ValueError(f"{path.name} is empty.")
     if content.count("\n") > MAX_ROWS:

@@ -83,6 +83,12 @@ def test_a_mangled_file_gives_a_chain_or_a_clear_error(tmp_path, seed):
             assert np.isfinite(chain.to_frame().query("used")["vol"]).all()
 
 
+def test_a_row_of_totals_and_full_width_characters_change_nothing(tmp_path):
+    chain = read(tmp_path, CLEAN.replace("3600.0,put", "３６００.0,ｐｕｔ") + "Total,216000,,11826.86,11853.86,,\n")
+    assert len(chain) == len(samples.plain())
+    assert_is_the_sample(chain)
+
+
 def test_every_dropped_quote_has_its_reason():
     frame = samples.plain()
     frame.loc[1, "bid"] = 0
