@@ -12,6 +12,7 @@ BENCHMARKS = [
     "european",
     "american",
     "american_bates",
+    "real_fits",
     "simulation",
     "fitting",
     "reading",

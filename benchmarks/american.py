@@ -8,7 +8,7 @@ import QuantLib as ql
 
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
-from benchmarks.timing import measure, report, report_ratio
+from benchmarks.timing import duration, in_fresh_process, measure, report, report_ratio
 
 COUNT = 6000
 
@@ -50,6 +50,16 @@ def run() -> None:
     trees = peer_options(lambda process: ql.BinomialVanillaEngine(process, "crr", 500), 500)
     theirs, ours = measure(lambda: peer.reprice(trees)), measure(lambda: jp.price(*inputs, jp.Binomial(500)))
     report_ratio("A 500-step tree, each option", ours, COUNT, theirs.seconds / len(trees), rms_error=rms(ours.result))
+
+    seconds, gigabytes, _ = in_fresh_process("from benchmarks.american import *; deep_tree_gradient()")
+    report("The gradient of a 10,000-step tree", whole_process=duration(seconds), peak_memory=f"{gigabytes:.2f} GB")
+
+
+def deep_tree_gradient() -> None:
+    def price(market: jp.Market, model: jp.BlackScholes) -> jax.Array:
+        return jp.price(jp.Option(100.0, 1.0, "put", "american"), market, model, jp.Binomial(10_000))
+
+    jax.block_until_ready(jax.grad(price, (0, 1))(peer.EXAMPLE_MARKET, jp.BlackScholes(0.2)))
 
 
 def report_costs(inputs: tuple, method: jp.AndersenLake, prices: jax.Array, seconds: float) -> None:

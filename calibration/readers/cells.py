@@ -74,6 +74,8 @@ class Cells:
         return "." if self.table.delimiter == "," and not marks else None
 
     def numbers(self, key: Key) -> np.ndarray:
+        if key in self.table.parsed:
+            return self.table.parsed[key]
         if key not in self.table.columns:
             return np.full(len(self.table.lines), np.nan)
         column = self.table.columns[key]

@@ -10,20 +10,8 @@ from calibration.readers.dates import Stamp, parse_stamp
 
 CLOSE, OPEN = dt.time(16), dt.time(9, 30)
 _MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX", "VIX", "VIXW", "MNX"}
-EUROPEAN_ROOTS = _MORNING_ROOTS | {
-    "SPXW",
-    "SPXPM",
-    "SPXQ",
-    "XSP",
-    "NDXP",
-    "XND",
-    "NQX",
-    "RUTW",
-    "MRUT",
-    "XEO",
-    "MXEA",
-    "MXEF",
-}
+EUROPEAN_ROOTS = _MORNING_ROOTS | {"SPXW", "SPXPM", "SPXQ", "XSP", "NDXP", "XND", "NQX", "RUTW", "MRUT", "XEO"}
+EUROPEAN_ROOTS |= {"MXEA", "MXEF"}
 
 _OCC = re.compile(r"(?:O:|\.)?([A-Z][A-Z.]{0,5}\d?)\s*(\d{6})([CP])(\d{1,8})")
 _OLD_CBOE = re.compile(r".*\(([A-Z]+\d?)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w+)?\)")

@@ -4,7 +4,7 @@ import csv
 import dataclasses
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from calibration.readers.vendors import PLAIN, Vendor, identify
 
 _HEADER_LINES = 60
 _MAX_COLUMNS = 2000
+_PRICES = ("bid", "ask", "volume")
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe:?|gesamt:?", re.IGNORECASE)
 
 
@@ -31,6 +32,7 @@ class Table:
     ragged: np.ndarray  # rows with more cells than the header
     above: list[list[str]]
     below: list[list[str]]
+    parsed: dict[Key, np.ndarray] = dataclasses.field(default_factory=dict)  # plain numbers, whose text is left blank
 
     def has(self, meaning: str) -> bool:
         return any(key[0] == meaning for key in self.columns)
@@ -46,7 +48,8 @@ def find_table(text: Text, chosen: Mapping[str, str], anchors: tuple[str, ...] =
     scored, most = [], 0
     for delimiter, cells in rows.items():
         for number, row in enumerate(cells):
-            meanings = {key[0] for key in recognise(row, chosen, {})} if 1 < len(row) <= _MAX_COLUMNS else set()
+            names = [cell for cell in row if chosen or not cell[:1].isdigit()]
+            meanings = {key[0] for key in recognise(names, chosen, {})} if 1 < len(row) <= _MAX_COLUMNS else set()
             most = max(most, len(meanings))
             if meanings.intersection(anchors):
                 scored.append((len(meanings), len(row), -number, delimiter))
@@ -66,20 +69,25 @@ def find_table(text: Text, chosen: Mapping[str, str], anchors: tuple[str, ...] =
             raise ValueError(f"--columns gives {name!r} for {meaning}, but {text.name} has only: {', '.join(header)}.")
     vendor = identify(header)
     positions = recognise(header, chosen, vendor.renamed)
-    body = _read_body(text, -negated, delimiter, len(header), sorted({0, *positions.values()}))
+    # Prices seldom repeat, so making text of them is slow. Between commas, a plain number has only one reading.
+    prices = [index for key, index in positions.items() if index and delimiter == "," and key[0] in _PRICES]
+    body = _read_body(text, -negated, delimiter, len(header), sorted({0, *positions.values()}), prices)
     labels = _categorical(body[0])
     totals = np.array([bool(_TOTAL.fullmatch(label.strip())) for label in labels.categories])
     body = body[~totals[labels.codes]] if totals.any() and not totals.all() else body
+    parsed = {key: body[index].to_numpy(float) for key, index in positions.items() if body[index].dtype.kind in "fi"}
+    blank = pd.Categorical.from_codes(np.zeros(len(body), np.int8), pd.Index([""], dtype=object))
     return Table(
         text.name,
         vendor,
         delimiter,
-        columns={key: _categorical(body[index]) for key, index in positions.items()},
+        columns={key: blank if key in parsed else _categorical(body[index]) for key, index in positions.items()},
         headers={key: header[index] for key, index in positions.items()},
         lines=body.index.to_numpy(),
         ragged=_is_filled(_categorical(body[len(header)])),
         above=rows[delimiter][:-negated],
         below=_footer(text, delimiter),
+        parsed={key: np.where(np.isinf(values), np.nan, values) for key, values in parsed.items()},
     )
 
 
@@ -104,7 +112,9 @@ def _footer(text: Text, delimiter: str) -> list[list[str]]:
     return [row for row in rows if 0 < sum(map(bool, row)) < 3]
 
 
-def _read_body(text: Text, header_line: int, delimiter: str, width: int, wanted: list[int]) -> pd.DataFrame:
+def _read_body(
+    text: Text, header_line: int, delimiter: str, width: int, wanted: list[int], prices: Sequence[int] = ()
+) -> pd.DataFrame:
     body = text.content.split("\n", header_line + 1)[header_line + 1 :] or [""]
     # One spare column catches rows whose cells have slipped to the right.
     numbered = delimiter.join(map(str, range(width + 1))) + "\n" + body[0]
@@ -114,8 +124,9 @@ def _read_body(text: Text, header_line: int, delimiter: str, width: int, wanted:
             sep=delimiter,
             usecols=[*wanted, width],
             index_col=False,
-            dtype=object,
-            na_filter=False,
+            dtype={str(index): object for index in [*wanted, width] if index not in prices},
+            keep_default_na=False,
+            na_values={str(index): [""] for index in prices},
             skip_blank_lines=False,
             skipinitialspace=True,
             low_memory=False,
@@ -125,6 +136,8 @@ def _read_body(text: Text, header_line: int, delimiter: str, width: int, wanted:
         raise ValueError(f"{text.name} cannot be read as a table: {cause}.") from None
     if frame.empty:
         raise ValueError(f"{text.name} has a header but no rows, so it is empty.")
+    worded = [str(index) for index in prices if frame[str(index)].dtype.kind not in "fi"]
+    frame[worded] = frame[worded].astype(object).fillna("").astype(str)
     return frame.rename(columns=int).set_axis(np.arange(len(frame)) + header_line + 2)
 
 

@@ -3,19 +3,8 @@ import pytest
 from cases import BATES, KEY, MARKET, MODELS, assert_within, by_name
 
 import jaxopt_pricing as jp
+from benchmarks.real_fits import FITTED
 from examples import stochastic_volatility_and_jumps
-
-# Rounded fits to the real chains.
-FITTED = {
-    "SPX 2011-01-24": [0.021, 3.6, 0.058, 1.0, -0.714, 0.0074, -1.5, 1.1],
-    "SPX 2020": [0.46, 2.8, 0.0099, 2.8, -0.847, 0.6, -0.21, 0.25],
-    "SPX 2026": [0.033, 0.01, 4.4, 1.8, -0.999, 8.5, -0.056, 0.013],
-    "SPX 2011-01-03": [0.0072, 3.6, 0.072, 1.7, -0.999, 40.0, -0.0032, 0.018],
-    "DAX": [0.14, 9.2, 0.037, 1.0, -0.525, 0.21, -0.3, 0.29],
-    "SPY": [0.013, 0.15, 1.4, 0.92, -0.665, 0.041, -0.31, 0.3],
-    "AAPL": [0.053, 0.74, 0.07, 0.29, -0.477, 0.057, -0.45, 0.57],
-    "NVDA": [0.021, 57.0, 0.2, 4.6, -0.126, 0.11, -0.45, 0.62],
-}
 
 
 def test_the_thesis_table():
