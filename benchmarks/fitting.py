@@ -48,11 +48,8 @@ def run() -> None:
 
     with tempfile.TemporaryDirectory() as cache:
         environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-        for label, name in [
-            ("cold", "cboe_spx_2020-03-20.dat"),
-            ("warm", "cboe_spx_2020-03-20.dat"),
-            ("warm", "cboe_spx_2011-01-24.csv"),
-        ]:
+        name = "cboe_spx_2020-03-20.dat"
+        for label in ("cold", "warm"):
             code = f"from calibration.cli import main; main(['calibrate', {str(CHAINS / name)!r}])"
             seconds, gigabytes, _ = in_fresh_process(code, environment | {"XDG_CACHE_HOME": cache})
             report(f"The whole command on {name}, {label}", time=duration(seconds), peak_memory=f"{gigabytes:.2f} GB")

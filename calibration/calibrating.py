@@ -117,7 +117,8 @@ class Job:
                 np.isnan(vols) & prices.notna(), self.fitter.evaluate(self.priced, run.parameters).vol, vols
             )
         else:
-            vols = self.fitter.evaluate(self.priced, run.parameters).vol
+            is_priced = self.priced.index.equals(self.used.index)
+            vols = (run if is_priced else self.fitter.evaluate(self.priced, run.parameters)).vol
             prices = black_prices(vols, self.priced)
         self.progress("Checking the fit")
         frame = self.frame.assign(
@@ -145,28 +146,13 @@ class Job:
             prices = american.american_prices(self.used, self.chain.market, self._model(run))
         return run, prices.reindex(self.priced.index), settled
 
-    def _held_out_error(self, run: Run) -> float | None:
-        if len(self.used) < 5 * self.least:
-            return None
-        ordered = self.used.sort_values(["expiry", "strike"])
-        held_out = np.arange(len(ordered)) % 5 == 2
-        refit = self.fitter.run(
-            ordered.assign(weight=ordered["weight"] * ~held_out), run.parameters, self.fitter.max_steps // 30 + 1
-        )
-        return _rms((refit.vol - ordered["target"])[held_out])
-
     def _summarise(self, run: Run, frame: pd.DataFrame, settled: bool) -> Fit:
         chain, model, used = self.chain, self._model(run), frame[frame["reason"] == ""]
         covariance = uncertainty.covariance(self.fitter, self.used, run)
         errors = np.sqrt(np.diag(covariance))
-        slack = 1e-9 * used["forward"]
-        inside = (
-            used["model_price"]
-            .between(used["bid"] - slack, used["ask"] + slack)
-            .where(used["bid"].notna())
-            .astype(float)
-        )
-        filtered = frame[frame["sound"] & (frame["reason"] != "")]
+        bid, ask, price, forward = (used[name].to_numpy() for name in ("bid", "ask", "model_price", "forward"))
+        inside = np.where(np.isnan(bid), np.nan, (bid - 1e-9 * forward <= price) & (price <= ask + 1e-9 * forward))
+        filtered = frame["vol_error"].to_numpy()[frame["sound"].to_numpy() & (frame["reason"] != "").to_numpy()]
 
         warnings = [*chain.warnings, *uncertainty.parameter_warnings(self.fitter, run.parameters, errors)]
         if not run.converged:
@@ -194,9 +180,11 @@ class Job:
             converged=run.converged and settled,
             steps=run.steps,
             rmse_vol=_rms(used["vol_error"]),
-            held_out_rmse_vol=self._held_out_error(run),
-            filtered_rmse_vol=_rms(filtered["vol_error"]) if len(filtered) else None,
-            inside_spread=jsonable(inside.mean()),
+            held_out_rmse_vol=uncertainty.held_out_error(self.fitter, self.used, run)
+            if len(used) >= 5 * self.least
+            else None,
+            filtered_rmse_vol=_rms(filtered) if len(filtered) else None,
+            inside_spread=jsonable(_mean(inside)),
             quotes={"read": len(frame), "used": len(used), "dropped": dropped_counts(frame)},
             expiries=_by_expiry(used, inside),
             standard_errors=jsonable(dict(zip(model.parameters, errors, strict=True))),
@@ -211,24 +199,31 @@ class Job:
 
 
 def _rms(errors: Any) -> float:
-    return float(np.sqrt((pd.Series(errors) ** 2).mean()))
+    return float(np.sqrt(_mean(np.square(np.asarray(errors)))))
 
 
-def _by_expiry(used: pd.DataFrame, inside: pd.Series) -> list[dict[str, Any]]:
-    groups = used.assign(inside=inside, squared=used["vol_error"] ** 2).groupby("expiry")
-    firsts, means = groups[["settlement", "forward", "discount"]].first(), groups[["squared", "inside"]].mean()
-    rows = zip(firsts.itertuples(), means.itertuples(), groups.size(), strict=True)
-    return jsonable(
-        [
-            {
-                "expiry": first.Index,
-                "settlement": None if pd.isna(first.settlement) else first.settlement.isoformat(),
-                "forward": first.forward,
-                "discount": first.discount,
-                "quotes": count,
-                "rmse_vol": mean.squared**0.5,
-                "inside_spread": mean.inside,
-            }
-            for first, mean, count in rows
-        ]
+def _mean(values: np.ndarray) -> float:
+    """The mean of the values that are not missing, or NaN."""
+    known = values[~np.isnan(values)]
+    return float(known.mean()) if known.size else np.nan
+
+
+def _by_expiry(used: pd.DataFrame, inside: np.ndarray) -> list[dict[str, Any]]:
+    expiry, forward, discount, errors = (
+        used[name].to_numpy() for name in ("expiry", "forward", "discount", "vol_error")
     )
+    settlements, rows = used["settlement"].array, []
+    for first in np.unique(expiry, return_index=True)[1]:
+        own, settlement = expiry == expiry[first], settlements[first]
+        rows.append(
+            {
+                "expiry": expiry[first],
+                "settlement": None if pd.isna(settlement) else settlement.isoformat(),
+                "forward": forward[first],
+                "discount": discount[first],
+                "quotes": own.sum(),
+                "rmse_vol": _rms(errors[own]),
+                "inside_spread": _mean(inside[own]),
+            }
+        )
+    return jsonable(rows)

@@ -13,7 +13,8 @@ _SNAPSHOT = pd.Timedelta(minutes=20)
 
 def drop(frame: pd.DataFrame, mask: Any, reason: str) -> None:
     """Give the reason to the masked quotes that have none yet."""
-    frame["reason"] = np.where(np.asarray(mask) & (frame["reason"] == ""), reason, frame["reason"])
+    if (mask := np.asarray(mask)).any():
+        frame["reason"] = np.where(mask & (frame["reason"] == ""), reason, frame["reason"])
 
 
 def screen(quotes: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

@@ -94,7 +94,9 @@ class Settings:
             (frame["expiry"] * 365, self.days, "outside the expiry range"),
             (frame["moneyness"], self.moneyness, "outside the moneyness range"),
         ]:
-            low, high = limits or (None, None)
+            if limits is None:
+                continue
+            low, high = limits
             drop(
                 frame,
                 ~values.between(-np.inf if low is None else low - 1e-9, np.inf if high is None else high + 1e-9),

@@ -40,6 +40,19 @@ def covariance(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.ndarray:
     return result
 
 
+def held_out_error(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> float:
+    """The RMS vol error on every fifth quote, after a Gauss-Newton step takes their pull out of the fit."""
+    held = np.zeros(len(quotes), bool)
+    held[np.lexsort((quotes["strike"], quotes["expiry"]))[2::5]] = True
+    free, (pull, bend) = ~at_bound(fitter, run.parameters), _error_terms(fitter, quotes, run)
+    jacobian, errors = run.jacobian[:, free], run.vol - quotes["target"].to_numpy()
+    curvature = jacobian.T @ ((np.maximum(bend, 0.0) * ~held)[:, None] * jacobian) + np.diag(
+        fitter.rules.prior_precision[free]
+    )
+    step = _inverse(curvature) @ jacobian[held].T @ pull[held]
+    return float(np.sqrt(np.mean((errors + jacobian @ step)[held] ** 2)))
+
+
 def parameter_gradients(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.ndarray:
     """d parameter / d quoted vol, (quotes, parameters), by the implicit function theorem.
 

@@ -47,14 +47,14 @@ def find_grouping(problem: Problem, sharing: Sharing | None) -> Grouping | None:
     if not keys or not is_concrete(keys):
         return None
     keys = list(np.broadcast_arrays(*map(np.asarray, keys)))
-    if any(key.size > 1024 and np.unique(key.flat[:1024]).size == 1024 for key in keys):
+    if any(key.size > 8192 and np.unique(key.flat[:1024]).size == 1024 for key in keys):
         return None  # every option has its own, so spare the sort
     labels = np.zeros(keys[0].size, dtype=np.int64)
     for key in keys:
         distinct, index = np.unique(key.ravel(), return_inverse=True)
         if 2 * distinct.size > key.size:
             return None
-        labels = np.unique(labels * distinct.size + index, return_inverse=True)[1]
+        labels = np.unique(labels * distinct.size + index, return_inverse=True)[1] if labels.any() else index
     if 2 * (labels.max() + 1) > labels.size:
         return None
 
@@ -62,7 +62,7 @@ def find_grouping(problem: Problem, sharing: Sharing | None) -> Grouping | None:
     labels = np.broadcast_to(labels.reshape(keys[0].shape), shape).ravel()
     counts = np.bincount(labels)
     widths = 2 ** np.arange(int(counts.max()).bit_length() + 1)
-    width = int(min(widths, key=lambda width: (-(-counts // width)).sum() * (sharing.row_cost + width)))
+    width = int(widths[np.argmin((-(-counts // widths[:, None])).sum(axis=1) * (sharing.row_cost + widths))])
     members, slots = fill_rows(labels, width)
     padding = round_up(len(members)) - len(members)
     return Grouping(np.pad(members, ((0, padding), (0, 0)), mode="edge"), slots.reshape(shape))

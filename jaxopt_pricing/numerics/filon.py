@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import legendre
 
+from jaxopt_pricing.numerics.batching import computed_once
 from jaxopt_pricing.numerics.elementary import complex_exp, horner, is_double, sincos
 from jaxopt_pricing.numerics.tables import tabulated
 
@@ -90,14 +91,16 @@ def _march(transform: Transform, leaves: list[Array], x: Array, first_width: Arr
         offsets = jnp.asarray(_POINTS)[:, None] * half
         samples = transform(leaves, start + half + offsets)
         trend = (samples.phase[-1] - samples.phase[0]) / (offsets[-1] - offsets[0])
-        smooth = samples.values * complex_exp(-1j * trend * offsets)
+        unwound = half * complex_exp(-1j * trend * offsets)
+        # Stored first: fused with the transposition below, the transform would not be vectorised.
+        smooth = computed_once(lambda: samples.values, panels) * computed_once(lambda: unwound, panels)
+        parts = jnp.moveaxis(jnp.stack([smooth.real, smooth.imag]), -2, 0)
         # Two products, not one: the second matrix is huge where the coefficients are tiny.
-        coefficients = _transformed(_TO_LEGENDRE, jnp.moveaxis(smooth * half, -2, 0))
-        tables = _transformed(_tables(), coefficients)
+        coefficients = _transformed(_TO_LEGENDRE, parts)
+        tables = _transformed(_tables(), coefficients.reshape(2 * NODES, *coefficients.shape[2:]))
 
-        misfit = jnp.abs(coefficients.reshape(NODES, -1, len(x))[-2:, 0]).max(axis=0) / (
-            tolerance * (1 + samples.leeway)
-        )
+        last = coefficients.reshape(NODES, 2, -1, len(x))[-2:, :, 0]
+        misfit = jnp.sqrt(jnp.sum((last / (tolerance * (1 + samples.leeway))) ** 2, axis=1).max(axis=0))
         accepted = ~done & ~(misfit > 1)
         piece = _integrate_panel(tables[..., None], x * (start + half)[:, None], (x + trend[:, None]) * half[:, None])
         total += jnp.where(accepted[:, None], piece, 0.0)
@@ -128,7 +131,7 @@ def _integrate_panel(tables: Array, angle: Array, frequency: Array) -> Array:
     small, inverse = jnp.where(slow, frequency, 0.0), 1 / jnp.where(slow, 1.0, frequency)
     sine, cosine = sincos(frequency)
     parts = []
-    for part in (tables.real, tables.imag):
+    for part in jnp.split(tables, 2):
         series, by_sine, by_cosine = jnp.split(part, [_SERIES_TERMS, _SERIES_TERMS + NODES])
         by_parts = inverse * (sine * horner(by_sine, inverse) + cosine * horner(by_cosine, inverse))
         parts.append(jnp.where(slow, horner(series, small), by_parts))
@@ -141,7 +144,7 @@ def _tables() -> np.ndarray:
     """The matrix from a panel's Legendre coefficients to those that `_integrate_panel` needs.
 
     For slow waves these are a Taylor series in the frequency; for fast ones, the end terms of repeated integration by
-    parts.
+    parts. It takes real and imaginary parts in turn, and gives all the real parts first: real products are faster.
     """
     fine_points, fine_weights = legendre.leggauss(NODES + _SERIES_TERMS)
     fine_values = legendre.legvander(fine_points, NODES - 1)
@@ -151,4 +154,7 @@ def _tables() -> np.ndarray:
         left, right = legendre.legval([-1.0, 1.0], legendre.legder(np.eye(NODES), order)).T
         by_sine.append(1j**order * (right + left))
         by_cosine.append(-(1j ** (order + 1)) * (right - left))
-    return np.array(series + by_sine + by_cosine)
+    matrix = np.stack([np.array(series + by_sine + by_cosine) * unit for unit in (1, 1j)], axis=-1).reshape(
+        -1, 2 * NODES
+    )
+    return np.concatenate([matrix.real, matrix.imag])
