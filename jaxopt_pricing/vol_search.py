@@ -128,7 +128,7 @@ def _search_by_boundary(scheme: Scheme, problem: Problem, quotes: Quotes, start:
         return quotes.mismatch(price[0], inside[0]), depth / guess
 
     rough = SCHEMES["fast"]
-    stages = [(rough, _TOLERANCE)] if scheme == rough else [(rough, 3e-3), (scheme, 1e-6)]
+    stages = [(rough, _TOLERANCE)] if scheme == rough else [(rough, 3e-3), (scheme, 5e-6)]
     nudge = jnp.ones((rough.nodes, len(start)))
     for stage, tolerance in stages:
         nudge = nudge[np.linspace(0, len(nudge) - 1, stage.nodes).round().astype(int)]

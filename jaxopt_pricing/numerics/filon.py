@@ -88,7 +88,7 @@ def _march(transform: Transform, leaves: list[Array], x: Array, first_width: Arr
     def add_panel(state: tuple[Array, ...]) -> Any:
         total, start, width, done, panels = state
         half = width / 2
-        offsets = jnp.asarray(_POINTS)[:, None] * half
+        offsets = jnp.array(_POINTS.tolist())[:, None] * half
         samples = transform(leaves, start + half + offsets)
         trend = (samples.phase[-1] - samples.phase[0]) / (offsets[-1] - offsets[0])
         unwound = half * complex_exp(-1j * trend * offsets)
@@ -122,7 +122,7 @@ def _march(transform: Transform, leaves: list[Array], x: Array, first_width: Arr
 
 
 def _transformed(matrix: np.ndarray, columns: Array) -> Array:
-    return jnp.tensordot(matrix, columns, 1, precision="highest")
+    return jnp.tensordot(matrix.copy(), columns, 1, precision="highest")
 
 
 def _integrate_panel(tables: Array, angle: Array, frequency: Array) -> Array:

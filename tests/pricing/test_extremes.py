@@ -42,6 +42,7 @@ def priced(model, exercise, method, spot=SPOT):
         ("BlackScholes", "european", jp.Fourier(), 1e-8),
         ("BlackScholes", "american", jp.FiniteDifference(), 5e-3),
         ("BlackScholes", "american", jp.KimIntegral(), 3e-4),
+        ("BlackScholes", "american", jp.AndersenLake("fast"), 2e-3),
         ("BlackScholes", "american", jp.BaroneAdesiWhaley(), 0.06),
         ("BlackScholes", "american", jp.BroadieDetemple("lba"), 0.02),
         ("BlackScholes", "american", jp.LongstaffSchwartz(**FEW_DATES), 0.03),

@@ -19,11 +19,11 @@ from jaxopt_pricing.rows import Sharing, map_options, map_rows
 from jaxopt_pricing.sensitivities import Greeks, differentiate_singly
 
 SCHEMES = {
-    "fast": Scheme(nodes=5, points=6, premium_points=14, tolerance=0.02, normal_degree=10),
+    "fast": Scheme(nodes=5, points=4, premium_points=14, tolerance=0.02, normal_degree=10),
     "accurate": Scheme(nodes=8, points=10, premium_points=28, tolerance=0.006, normal_degree=13),
 }
 BOUNDARY_COLUMNS = frozenset({"expiry", "kind", "rate", "dividend_yield", "model.vol"})
-CHUNK = 256
+CHUNK = 512
 
 
 @pytree

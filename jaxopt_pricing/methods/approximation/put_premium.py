@@ -26,7 +26,7 @@ def premium(scheme: Scheme, put: Put, depth: Array, log_spot: Array) -> Array:
     w = start + (end - start) * points * (0.1 + 0.9 * points)
     inverse = 1 / (1 + w * w)
     root_share, root_left = 2 * w * inverse, (1 - w * w) * inverse
-    weight = weights * (0.1 + 1.8 * points) * (end - start) * 4 * root_share * root_left * inverse
+    weight = (0.1 + 1.8 * points) * (end - start) * 4 * root_share * root_left * inverse
 
     squared = clenshaw(coefficients(scheme, depth), jnp.minimum(root_left * lax.rsqrt(put.moving_share), 1.0))
     later = jnp.sqrt(jnp.maximum(squared, (1e-6 * depth[0]) ** 2))
@@ -38,7 +38,9 @@ def premium(scheme: Scheme, put: Put, depth: Array, log_spot: Array) -> Array:
     t_end = expiry * (2 * end / (1 + end * end)) ** 2
     certain = jnp.exp(-rate * t_end) - jnp.exp(-rate * expiry)
     certain -= jnp.exp(log_spot) * (jnp.exp(-q * t_end) - jnp.exp(-q * expiry))
-    return expiry * jnp.sum(weight * (interest - forgone), axis=0) + jnp.where(put.drift < 0, certain, 0.0)
+    # A product, because XLA would fuse a sum with its terms, and then not vectorise them.
+    total = jnp.tensordot(weights.ravel(), weight * (interest - forgone), 1, precision="highest")
+    return expiry * total + jnp.where(put.drift < 0, certain, 0.0)
 
 
 def _window(put: Put, depth: Array, height: Array) -> tuple[Array, Array]:
