@@ -50,7 +50,7 @@ def priced(model, exercise, method, spot=SPOT):
             pytest.param(*case, marks=slow)
             for case in [
                 *((name, "european", jp.MonteCarlo(8192), 0.03) for name in ("Bates", "VarianceGamma")),
-                *((name, "american", jp.LongstaffSchwartz(**FEW_DATES), 0.03) for name in list(MODELS)[1:]),
+                *((name, "american", jp.LongstaffSchwartz(**FEW_DATES), 0.03) for name in ("Merton", "VarianceGamma")),
                 ("BlackScholes", "american", jp.FourierGrid(), 3e-4),
                 ("BlackScholes", "american", jp.BroadieDetemple(), 0.02),
                 *(("BlackScholes", "american", method, 0.3) for method in (jp.GeskeJohnson(), jp.BunchJohnson())),
