@@ -95,7 +95,7 @@ class Job:
         """The `run` from the `last` date's fit, unless the market has moved so far that a fresh search does better."""
         self.progress(f"Fitting {self.fitter.kind.__name__} to {len(self.used):,} quotes")
         run = run or self.fitter.run(self.used, vector_of(last.model))
-        if run.converged and _rms(run.vol - self.used["target"]) < 1.5 * last.rmse_vol + 1e-4:
+        if run.converged and _rms(run.vol - self.used["target"]) < 1.1 * last.rmse_vol + 1e-4:
             return run
         return min(run, self.fitter.search(self.used), key=lambda run: run.loss)
 

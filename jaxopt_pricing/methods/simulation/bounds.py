@@ -60,4 +60,7 @@ def duality_gap(game: Stopping, strategy: Strategy, paths: int, source: Source) 
         _, given_up, worst = lax.fori_loop(jnp.int32(0), jnp.int32(game.count), to_date, begun)
         return jnp.maximum(worst, given_up)
 
-    return Mean.of(source.average(regrets, max(256, paths // (8 * game.count))))
+    found = source.average(regrets, max(256, paths // (8 * game.count)))
+    # Most paths have no regret, so the normal margin is too thin. Allow for three more as bad as the worst.
+    gap = Mean.of(found)
+    return gap._replace(margin=gap.margin + 3 * found.max() / len(found))

@@ -76,10 +76,8 @@ class Mean(NamedTuple):
         return cls(replicates.mean(axis=-1), stderr, _student(count - 1) * stderr)
 
     def plus(self, other: "Mean") -> "Mean":
-        """The sum with an independent mean."""
-        return Mean(
-            self.value + other.value, *(safe_sqrt(a**2 + b**2) for a, b in zip(self[1:], other[1:], strict=True))
-        )
+        """The sum with an independent mean. The margins add, which is safe even if one of them is skewed."""
+        return Mean(self.value + other.value, safe_sqrt(self.stderr**2 + other.stderr**2), self.margin + other.margin)
 
     @property
     def lower(self) -> Array:
