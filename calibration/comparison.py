@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
+from calibration.fit import name_key
 from calibration.portfolio import inputs_of
 
 FAMILIES: dict[str, dict[str, Any]] = {
@@ -63,17 +64,13 @@ def thesis_puts() -> pd.DataFrame:
 
 def chosen_methods(names: list[str]) -> dict[str, Any]:
     """The methods whose name or family starts with one of `names`, or all of them."""
-
-    def squeezed(text: str) -> str:
-        return "".join(filter(str.isalnum, text.lower()))
-
     found: dict[str, Any] = {}
     for wanted in names or [""]:
         matches = {
             name: method
             for family, members in FAMILIES.items()
             for name, method in members.items()
-            if squeezed(name).startswith(squeezed(wanted)) or squeezed(family).startswith(squeezed(wanted))
+            if name_key(name).startswith(name_key(wanted)) or name_key(family).startswith(name_key(wanted))
         }
         if not matches:
             known = dict.fromkeys([*FAMILIES, *(name.split()[0] for members in FAMILIES.values() for name in members)])

@@ -28,10 +28,15 @@ MODELS: dict[str, type[jp.Model]] = {
 }
 
 
+def name_key(name: str) -> str:
+    """A model's or a method's name without its case, spaces and punctuation."""
+    return "".join(filter(str.isalnum, name.lower()))
+
+
 def model_named(name: str, others: tuple[type[jp.Model], ...] = ()) -> type[jp.Model]:
     known = {kind.__name__.lower(): kind for kind in (*MODELS.values(), *others)}
     known |= {"bs": jp.BlackScholes, "svjd": jp.Bates, "vg": jp.VarianceGamma}
-    key = "".join(filter(str.isalnum, name.lower()))
+    key = name_key(name)
     if key not in known:
         raise ValueError(f"There is no model called {name!r}. Choose from {', '.join(MODELS)}.")
     return known[key]

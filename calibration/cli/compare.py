@@ -10,13 +10,11 @@ import typer
 from calibration import comparison
 from calibration.cli import flags, terminal
 from calibration.cli.flags import MARKET, flag
-from calibration.cli.inputs import assemble, completed
+from calibration.cli.inputs import assemble, completed, valuation_time
 from calibration.files import check_writable, csv_text, write_files
 from calibration.fit import jsonable, load_fit
 from calibration.readers.cells import Format
 from calibration.readers.options import read_options
-from calibration.readers.quotes import user_stamp
-from calibration.readers.symbols import local_time
 from calibration.report.tables import Listing, shown
 
 
@@ -52,8 +50,7 @@ def compare(
     if file is None and (saved or any(value is not None for value in (vol, kind, *market.values()))):
         raise ValueError("The 81 puts have their own markets and vols. To use yours, give a file of options too.")
     stated = Format(flags.pairs("--columns", columns), decimal, date_order, vol_unit, rate_unit, expiry_unit)
-    today = user_stamp("date", date or (saved.quote_time if saved else None))
-    now = local_time(today, False, False) if today else None
+    now = valuation_time(date, saved)
     options = completed(read_options(file, stated, now), kind, "american") if file else comparison.thesis_puts()
     if (options["exercise"] != "american").any():
         raise ValueError("compare runs the American methods, but some of these options are not American.")

@@ -1,13 +1,22 @@
 """The options, the market and the model of a command, from a table's columns, the flags and a saved fit."""
 
 import dataclasses
+import datetime as dt
 from typing import Any
 
 import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.fit import MODELS, SavedFit, model_named
+from calibration.readers.quotes import user_stamp
+from calibration.readers.symbols import local_time
 from jaxopt_pricing.domains import domains_of
+
+
+def valuation_time(date: str | None, saved: SavedFit | None) -> dt.datetime | None:
+    """The moment from which dated expiries count: the flag's, or else the fit's."""
+    today = user_stamp("date", date or (saved.quote_time if saved else None))
+    return local_time(today, False, False) if today else None
 
 
 def assemble(

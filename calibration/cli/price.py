@@ -10,14 +10,13 @@ import typer
 
 from calibration.cli import flags, terminal
 from calibration.cli.flags import MARKET, flag
-from calibration.cli.inputs import assemble, completed
+from calibration.cli.inputs import assemble, completed, valuation_time
 from calibration.files import csv_text
-from calibration.fit import MODELS, jsonable, load_fit
+from calibration.fit import MODELS, jsonable, load_fit, name_key
 from calibration.portfolio import GREEKS, valued
 from calibration.readers.cells import Format
 from calibration.readers.dates import parse_stamp
 from calibration.readers.options import LONGEST_BARE_EXPIRY, read_options
-from calibration.readers.quotes import user_stamp
 from calibration.readers.symbols import local_time
 from calibration.report.tables import Listing, shown
 from jaxopt_pricing.domains import check_choice, domains_of
@@ -74,8 +73,7 @@ def price(
     check_choice("--format", format, ("table", "csv", "json"))
     stated = Format(flags.pairs("--columns", columns), decimal, date_order, vol_unit, rate_unit, expiry_unit)
     saved = load_fit(fit) if fit else None
-    today = user_stamp("date", date or (saved.quote_time if saved else None))
-    now = local_time(today, False, False) if today else None
+    now = valuation_time(date, saved)
     if file and (strike or expiry):
         raise ValueError("Give either a file of options or --strike and --expiry, and not both.")
     options = read_options(file, stated, now) if file else _from_flags(strike, expiry, stated, now)
@@ -128,7 +126,7 @@ def _years_to(text: str, stated: Format, now: dt.datetime | None) -> float:
 
 def _method_named(name: str) -> Any:
     known = {method.name.lower(): method for method in DEFAULTS + OTHERS}
-    if (method := known.get("".join(filter(str.isalnum, name.lower())))) is None:
+    if (method := known.get(name_key(name))) is None:
         raise ValueError(
             f"There is no method called {name!r}. Choose from {', '.join(m.name for m in known.values())}."
         )

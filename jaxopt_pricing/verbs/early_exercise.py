@@ -12,10 +12,9 @@ from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.methods.simulation.monte_carlo import MonteCarlo
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.models.heston import SquareRootVariance
 from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
-from jaxopt_pricing.verbs.evaluation import checked_problem
+from jaxopt_pricing.verbs.evaluation import checked_problem, checked_variances
 from jaxopt_pricing.verbs.price import price
 
 
@@ -61,9 +60,7 @@ def exercise_boundary(
     if is_concrete(times, option.expiry) and np.size(times) and np.max(times) > np.max(option.expiry) + DATE_SLACK:
         raise ValueError(f"times reaches {np.max(times):g}, past the expiry. Times count from today, in years.")
     if variances is not None:
-        if not isinstance(model, SquareRootVariance):
-            raise ValueError(f"variances has no meaning under {type(model).__name__}, whose variance does not move.")
-        variances = domains.VARIANCE.check("variances", variances)
+        variances = checked_variances(model, variances)
     return _boundary(problem, choose(problem, method), times, variances)[side == "far"]
 
 

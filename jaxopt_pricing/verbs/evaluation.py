@@ -11,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_pricing import domains
 from jaxopt_pricing.contracts import BasketOption, Contract
 from jaxopt_pricing.market import Curve, Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.models.heston import SquareRootVariance
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics.devices import on_every_device, spread
 from jaxopt_pricing.problem import Problem
-from jaxopt_pricing.pytrees import is_concrete, replace
+from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
 from jaxopt_pricing.rows import Grouping, find_grouping
 
 
@@ -53,6 +55,12 @@ def _per_asset(market: Market, assets: int) -> Market:
     if isinstance(market.dividend_yield, Curve):
         return market
     return replace(market, dividend_yield=market.dividend_yield + np.zeros(assets))
+
+
+def checked_variances(model: Model, variances: Numeric) -> Numeric:
+    if not isinstance(model, SquareRootVariance):
+        raise ValueError(f"variances has no meaning under {type(model).__name__}, whose variance does not move.")
+    return domains.VARIANCE.check("variances", variances)
 
 
 def evaluate(compute: Callable[[Problem, Any], Any], problem: Problem, method: Method, shard: bool = False) -> Any:

@@ -17,11 +17,10 @@ from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION, Policy
 from jaxopt_pricing.methods.simulation.sampling import Source
 from jaxopt_pricing.methods.simulation.stopping import Policy, Stopping
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.models.heston import SquareRootVariance
 from jaxopt_pricing.paths import State
 from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import Numeric
-from jaxopt_pricing.verbs.evaluation import checked_problem
+from jaxopt_pricing.verbs.evaluation import checked_problem, checked_variances
 
 _MOST_PATHS = 200_000
 # Log distances from the strike at which the policy is asked, finest near the money.
@@ -59,9 +58,7 @@ def exercise_report(
         raise ValueError(f"exercise_report needs LongstaffSchwartz, Bundling or ExerciseAtBoundary, not {method!r}.")
     if problem.shape or option.expiry == 0:
         raise ValueError("exercise_report takes one unexpired option.")
-    if variances is not None and not isinstance(model, SquareRootVariance):
-        raise ValueError(f"variances has no meaning under {type(model).__name__}, whose variance does not move.")
-    levels = model.initial_variance if variances is None else domains.VARIANCE.check("variances", variances)
+    levels = model.initial_variance if variances is None else checked_variances(model, variances)
     seeded = cast(Seeded, choose(problem, method, key))
     times, used, probability, boundaries, nearest = jax.device_get(
         _report(problem, seeded.method, seeded.source, jnp.ravel(levels), runs)

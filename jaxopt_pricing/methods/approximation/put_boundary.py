@@ -21,6 +21,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
+from jaxopt_pricing.methods.approximation.symmetry import log_boundary_at_expiry
 from jaxopt_pricing.numerics import linear, normal
 from jaxopt_pricing.numerics.elementary import epsilon, log
 from jaxopt_pricing.numerics.interpolation import lobatto
@@ -48,9 +49,8 @@ class Put(NamedTuple):
 
     @property
     def log_limit(self) -> Array:
-        """log X. At expiry, exercise pays only where the interest on the strike beats the yield on the spot."""
-        lower = self.dividend_yield > self.rate
-        return jnp.log(jnp.where(lower, self.rate, 1.0) / jnp.where(lower, self.dividend_yield, 1.0))
+        """log X."""
+        return log_boundary_at_expiry(self.rate, self.dividend_yield)
 
     @property
     def drift(self) -> Array:

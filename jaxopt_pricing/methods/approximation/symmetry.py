@@ -45,8 +45,7 @@ class PutTerms(NamedTuple):
 
     @property
     def log_expiry_boundary(self) -> Array:
-        lower = self.dividend_yield > self.rate
-        return jnp.log(jnp.where(lower, self.rate, 1.0) / jnp.where(lower, self.dividend_yield, 1.0))
+        return log_boundary_at_expiry(self.rate, self.dividend_yield)
 
     @property
     def has_one_boundary(self) -> Array:
@@ -64,6 +63,12 @@ class PutTerms(NamedTuple):
             dividend_yield=jnp.where(usual, self.dividend_yield, 0.0),
             vol=jnp.maximum(self.vol, 1e-5 if self.vol.dtype == jnp.float64 else 3e-3),
         )
+
+
+def log_boundary_at_expiry(rate: Array, dividend_yield: Array) -> Array:
+    """Over the strike. At expiry, exercise pays only where the interest on the strike beats the yield on the spot."""
+    lower = dividend_yield > rate
+    return jnp.log(jnp.where(lower, rate, 1.0) / jnp.where(lower, dividend_yield, 1.0))
 
 
 def as_put(problem: Problem) -> PutTerms:

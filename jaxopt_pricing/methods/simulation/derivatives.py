@@ -25,7 +25,6 @@ def sampled_greeks(replicates: Callable[[Problem, Problem], Array], problem: Pro
     spots, vols, others = Shifts.of(problem)
     bumped = spots + vols
     sizes = jnp.concatenate([_spot_bump(problem), 0.05 * _vols(problem) + 1e-4])
-    scenarios = jnp.concatenate([jnp.zeros((1, len(bumped))), jnp.diag(sizes), -jnp.diag(sizes)])
 
     def slopes_in(scenario: Array) -> tuple[Array, dict[str, Array]]:
         shifts = dict(zip(bumped, scenario, strict=True))
@@ -33,7 +32,7 @@ def sampled_greeks(replicates: Callable[[Problem, Problem], Array], problem: Pro
         anchor = moved(problem, {name: shifts[name] for name in vols})
         return slopes(lambda at: replicates(at, anchor), moved(problem, shifts), bumped + others)
 
-    prices, first = lax.map(slopes_in, scenarios)
+    prices, first = lax.map(slopes_in, _scenarios(sizes))
 
     def second(name: str, along: str) -> Array:
         index = bumped.index(along)
@@ -81,8 +80,7 @@ def _differenced(function: Callable[..., Any], bumps: Callable[[list[Array]], li
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         (leaves, rest), (moving, direction) = primals, _moving(tangents[0])
         sizes = ravel_pytree([bumps(leaves)[index] for index in moving])[0]
-        scenarios = jnp.concatenate([jnp.zeros((1, len(sizes))), jnp.diag(sizes), -jnp.diag(sizes)])
-        found = lax.map(lambda shifts: function(_shifted(leaves, moving, shifts), rest), scenarios)
+        found = lax.map(lambda shifts: function(_shifted(leaves, moving, shifts), rest), _scenarios(sizes))
 
         def change(part: Array) -> Array:
             up, down = jnp.split(part[1:], 2)
@@ -92,6 +90,11 @@ def _differenced(function: Callable[..., Any], bumps: Callable[[list[Array]], li
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def _scenarios(sizes: Array) -> Array:
+    """No bump, then each bump up, then each bump down."""
+    return jnp.concatenate([jnp.zeros((1, len(sizes))), jnp.diag(sizes), -jnp.diag(sizes)])
 
 
 def _moving(tangents: list[Any]) -> tuple[list[int], Array]:
