@@ -11,7 +11,7 @@ import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
 from benchmarks.timing import duration, in_fresh_process, measure, report, report_ratio
 from calibration import calibrate, read_chain
-from calibration.chain import Chain
+from calibration.quotes.chain import Chain
 
 CHAINS = Path(os.environ.get("CHAINS", Path(__file__).parents[2] / "shared" / "chains"))
 START = jp.Bates(v0=0.1, kappa=1.0, theta=0.1, xi=0.5, rho=-0.5, jump_rate=0.5, jump_mean=-0.1, jump_std=0.15)
@@ -50,7 +50,7 @@ def run() -> None:
         environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
         name = "cboe_spx_2020-03-20.dat"
         for label in ("cold", "warm"):
-            code = f"from calibration.cli import main; main(['calibrate', {str(CHAINS / name)!r}])"
+            code = f"from jaxopt_desk.cli import main; main(['calibrate', {str(CHAINS / name)!r}])"
             seconds, gigabytes, _ = in_fresh_process(code, environment | {"XDG_CACHE_HOME": cache})
             report(f"The whole command on {name}, {label}", time=duration(seconds), peak_memory=f"{gigabytes:.2f} GB")
 

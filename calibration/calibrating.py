@@ -9,12 +9,12 @@ import optax
 import pandas as pd
 
 import jaxopt_pricing as jp
-from calibration import american, objective, uncertainty
-from calibration.chain import Chain, dropped_counts, require_quotes
-from calibration.fit import Fit, SavedFit, jsonable
-from calibration.fitter import DEFAULT_OPTIMIZER, Fitter, Run
-from calibration.settings import Range, Settings, vector_of
-from calibration.vols import black_prices, implied_vols
+from calibration.fitting import american, objective, uncertainty
+from calibration.fitting.fitter import DEFAULT_OPTIMIZER, Fitter, Run
+from calibration.fitting.settings import Range, Settings, vector_of
+from calibration.quotes.chain import Chain, dropped_counts, require_quotes
+from calibration.quotes.vols import black_prices, implied_vols
+from calibration.results.saved import Fit, SavedFit, jsonable
 from jaxopt_pricing.domains import check_count, domains_of
 
 

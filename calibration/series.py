@@ -15,15 +15,15 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.calibrating import Job
-from calibration.chain import build_chain, check_given, day_of, merged, split_by_date
-from calibration.files import check_writable
-from calibration.fit import SavedFit, load_fit
-from calibration.fitter import Run
+from calibration.fitting.fitter import Run
+from calibration.fitting.settings import Settings, vector_of
+from calibration.quotes.chain import build_chain, check_given, day_of, merged, split_by_date
+from calibration.quotes.terms import Given
 from calibration.readers.cells import Format
 from calibration.readers.quotes import NoSuchDateError, Quotes, read_quotes
 from calibration.readers.text import MissingFileError
-from calibration.settings import Settings, vector_of
-from calibration.terms import Given
+from calibration.report.files import check_writable
+from calibration.results.saved import SavedFit, load_fit
 
 
 class History(NamedTuple):

@@ -4,21 +4,21 @@ import os
 
 import jax
 
-from jaxopt_pricing.contracts import BasketOption, Bermudan, Option
+from jaxopt_pricing.contracts.options import BasketOption, Bermudan, Option
 from jaxopt_pricing.market import Curve, Dividends, Market
-from jaxopt_pricing.methods.approximation.andersen_lake import AndersenLake
+from jaxopt_pricing.methods.approximation.accelerated_binomial import AcceleratedBinomial
 from jaxopt_pricing.methods.approximation.barone_adesi_whaley import BaroneAdesiWhaley
 from jaxopt_pricing.methods.approximation.broadie_detemple import BroadieDetemple
 from jaxopt_pricing.methods.approximation.geske_johnson import BunchJohnson, GeskeJohnson
-from jaxopt_pricing.methods.approximation.kim import KimIntegral
 from jaxopt_pricing.methods.approximation.near_expiry import NearExpiry
+from jaxopt_pricing.methods.boundary.andersen_lake import AndersenLake
+from jaxopt_pricing.methods.boundary.kim import KimIntegral
 from jaxopt_pricing.methods.closed_form import ClosedForm
 from jaxopt_pricing.methods.fourier.gauss_kronrod import GaussKronrod
 from jaxopt_pricing.methods.fourier.lewis import Fourier
-from jaxopt_pricing.methods.lattice.accelerated_binomial import AcceleratedBinomial
+from jaxopt_pricing.methods.fourier_grid.method import FourierGrid
 from jaxopt_pricing.methods.lattice.binomial import Binomial
 from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
-from jaxopt_pricing.methods.lattice.fourier_grid import FourierGrid
 from jaxopt_pricing.methods.simulation.at_boundary import ExerciseAtBoundary
 from jaxopt_pricing.methods.simulation.bundling import Bundling
 from jaxopt_pricing.methods.simulation.importance_sampling import ImportanceSampling

@@ -9,11 +9,10 @@ from importlib import resources
 import matplotlib
 from matplotlib.figure import Figure
 
-from calibration import plots
-from calibration.files import printable
-from calibration.fit import Fit
-from calibration.report import tables
+from calibration.report import charts, tables
+from calibration.report.files import printable
 from calibration.report.tables import Listing, shown
+from calibration.results.saved import Fit
 
 _LISTED_QUOTES = 300
 
@@ -21,7 +20,7 @@ _LISTED_QUOTES = 300
 def render(fit: Fit) -> str:
     title = _text(tables.heading(fit))
     figures = "".join(f"<div><dt>{label}</dt><dd>{text}</dd></div>" for label, text in tables.verdict(fit))
-    overview = [plots.errors, plots.term_structure, plots.forwards, plots.density]
+    overview = [charts.errors, charts.term_structure, charts.forwards, charts.density]
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -43,7 +42,7 @@ shape, the true doubt is larger. A parameter that is fixed or at a bound has non
 <div class="charts">{"".join(_image(plot(fit)) for plot in overview)}</div>
 <h2>Smiles</h2>
 <p class="notes">Errors are RMS, in vol points.</p>
-<div class="charts">{"".join(_image(plots.smile(fit, row["expiry"])) for row in fit.expiries)}</div>
+<div class="charts">{"".join(_image(charts.smile(fit, row["expiry"])) for row in fit.expiries)}</div>
 <div class="tables">{_section(tables.expiries(fit))}{_section(tables.dropped(fit))}</div>
 {_suspect_quotes(fit)}
 </body>

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from calibration import plots
-from calibration.files import csv_text, write_files
-from calibration.fit import Fit
+from calibration.report import charts
+from calibration.report.files import csv_text, write_files
 from calibration.report.page import render
+from calibration.results.saved import Fit
 from calibration.series import History
 
 
@@ -19,7 +19,7 @@ def save_fit(fit: Fit, directory: Path) -> None:
 
 
 def save_history(history: History, directory: Path) -> None:
-    write_files(directory, {"history.csv": csv_text(history.to_frame()), "history.png": png(plots.history(history))})
+    write_files(directory, {"history.csv": csv_text(history.to_frame()), "history.png": png(charts.history(history))})
 
 
 def png(figure: Figure) -> bytes:

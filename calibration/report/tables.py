@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from calibration.fit import SavedFit
+from calibration.results.saved import SavedFit
 
 _MEANINGS = {
     "in the money": "the out-of-the-money option at that strike says the same more precisely",

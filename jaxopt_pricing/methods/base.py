@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_pricing.problem import Problem
-from jaxopt_pricing.rows import Sharing
-from jaxopt_pricing.sensitivities import Greeks, differentiate
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import Sharing
+from jaxopt_pricing.engine.sensitivities import Greeks, differentiate
 
 
 class Method:

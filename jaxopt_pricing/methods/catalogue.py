@@ -2,20 +2,21 @@
 
 from typing import Any
 
-from jaxopt_pricing.methods.approximation.andersen_lake import AndersenLake
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.methods.approximation.accelerated_binomial import AcceleratedBinomial
 from jaxopt_pricing.methods.approximation.barone_adesi_whaley import BaroneAdesiWhaley
 from jaxopt_pricing.methods.approximation.broadie_detemple import BroadieDetemple
 from jaxopt_pricing.methods.approximation.geske_johnson import BunchJohnson, GeskeJohnson
-from jaxopt_pricing.methods.approximation.kim import KimIntegral
 from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.boundary.andersen_lake import AndersenLake
+from jaxopt_pricing.methods.boundary.kim import KimIntegral
 from jaxopt_pricing.methods.closed_form import ClosedForm
 from jaxopt_pricing.methods.fourier.gauss_kronrod import GaussKronrod
 from jaxopt_pricing.methods.fourier.lewis import Fourier
+from jaxopt_pricing.methods.fourier_grid.method import FourierGrid
 from jaxopt_pricing.methods.geometric import OnGeometricMean, on_one_asset
-from jaxopt_pricing.methods.lattice.accelerated_binomial import AcceleratedBinomial
 from jaxopt_pricing.methods.lattice.binomial import Binomial
 from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
-from jaxopt_pricing.methods.lattice.fourier_grid import FourierGrid
 from jaxopt_pricing.methods.simulation.at_boundary import ExerciseAtBoundary
 from jaxopt_pricing.methods.simulation.base import Seeded, Simulation
 from jaxopt_pricing.methods.simulation.bundling import Bundling
@@ -26,7 +27,6 @@ from jaxopt_pricing.methods.simulation.random_tree import RandomTree
 from jaxopt_pricing.methods.simulation.sampling import Source
 from jaxopt_pricing.methods.simulation.stochastic_mesh import StochasticMesh
 from jaxopt_pricing.numerics.random import seed_from
-from jaxopt_pricing.problem import Problem
 
 # Fastest first: the default is the first of these that accepts the problem.
 DEFAULTS: tuple[Method, ...] = (ClosedForm(), Fourier(), AndersenLake(), FiniteDifference(), FourierGrid())

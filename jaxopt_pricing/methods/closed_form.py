@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_pricing import black
+from jaxopt_pricing.engine import black
+from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.models.black_scholes import BlackScholes
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree
 
 

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_pricing.contracts import Option
+from jaxopt_pricing.contracts.options import Option
+from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.market import Curve
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics.elementary import safe_sqrt
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree, replace
 
 

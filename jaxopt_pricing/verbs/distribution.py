@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.contracts import Option
+from jaxopt_pricing.contracts.options import Option
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import map_rows
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import law_columns
 from jaxopt_pricing.methods.fourier.lewis import blur, last_and_next, matching_variance
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.elementary import complex_exp, epsilon
 from jaxopt_pricing.numerics.filon import Samples, fourier_integral
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import Numeric
-from jaxopt_pricing.rows import map_rows
 from jaxopt_pricing.verbs.evaluation import checked_problem
 
 

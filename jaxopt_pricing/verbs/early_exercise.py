@@ -6,13 +6,13 @@ import numpy as np
 from jax import Array
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.contracts import DATE_SLACK, Contract, Option
+from jaxopt_pricing.contracts.options import DATE_SLACK, Contract, Option
+from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.market import Market, accrued
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.methods.simulation.monte_carlo import MonteCarlo
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
 from jaxopt_pricing.verbs.evaluation import checked_problem, checked_variances
 from jaxopt_pricing.verbs.price import price

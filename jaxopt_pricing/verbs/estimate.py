@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_pricing.contracts import Contract
+from jaxopt_pricing.contracts.options import Contract
+from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.methods.simulation.base import Seeded, Simulation
 from jaxopt_pricing.methods.simulation.sampling import Estimate
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, living, payoff
 
 

@@ -12,16 +12,16 @@ import numpy as np
 from jax import Array
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.contracts import BasketOption, Contract
+from jaxopt_pricing.contracts.options import BasketOption, Contract
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import Grouping, find_grouping
 from jaxopt_pricing.market import Curve, Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.heston import SquareRootVariance
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics.devices import on_every_device, spread
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
-from jaxopt_pricing.rows import Grouping, find_grouping
 
 
 class AccuracyWarning(RuntimeWarning):

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.contracts import Contract
+from jaxopt_pricing.contracts.options import Contract
+from jaxopt_pricing.engine.paths import State
+from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.methods.simulation.base import Seeded
@@ -17,8 +19,6 @@ from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION, Policy
 from jaxopt_pricing.methods.simulation.sampling import Source
 from jaxopt_pricing.methods.simulation.stopping import Policy, Stopping
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.paths import State
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import Numeric
 from jaxopt_pricing.verbs.evaluation import checked_problem, checked_variances
 

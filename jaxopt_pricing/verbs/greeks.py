@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_pricing.contracts import Contract
+from jaxopt_pricing.contracts.options import Contract
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.sensitivities import Greeks, Shifts, slopes
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.problem import Problem
-from jaxopt_pricing.sensitivities import Greeks, Shifts, slopes
 from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, living, payoff
 
 

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_pricing import black, domains
-from jaxopt_pricing.contracts import Option
+from jaxopt_pricing import domains
+from jaxopt_pricing.contracts.options import Option
+from jaxopt_pricing.engine import black
+from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics.elementary import epsilon
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import Numeric
 from jaxopt_pricing.verbs.evaluation import checked_problem, living
-from jaxopt_pricing.vol_search import HIGHEST_VOL, search_vol, zero_vol_price
+from jaxopt_pricing.volatility.search import HIGHEST_VOL, search_vol, zero_vol_price
 
 
 class VolStatus(enum.IntEnum):

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxopt_pricing.contracts import Contract
+from jaxopt_pricing.contracts.options import Contract
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose

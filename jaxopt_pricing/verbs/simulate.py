@@ -9,7 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.contracts import BasketOption, Bermudan, Option
+from jaxopt_pricing.contracts.options import BasketOption, Bermudan, Option
+from jaxopt_pricing.engine.paths import State, start, step_count, take_step
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.heston import SquareRootVariance
@@ -18,10 +21,7 @@ from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.devices import spread
 from jaxopt_pricing.numerics.memory import check_memory
 from jaxopt_pricing.numerics.sobol import bridged_noise
-from jaxopt_pricing.paths import State, start, step_count, take_step
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
-from jaxopt_pricing.timeline import timeline
 from jaxopt_pricing.verbs.evaluation import checked_problem
 
 _BLOCK = 2**16  # paths at a time: enough to keep every core busy, and few enough to stay in the cache

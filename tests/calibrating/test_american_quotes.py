@@ -5,7 +5,7 @@ from cases import BATES, real_chain
 
 import jaxopt_pricing as jp
 from calibration import calibrate, read_chain
-from calibration.american import american_prices
+from calibration.fitting.american import american_prices
 
 
 def test_american_quotes_give_back_their_surface_and_a_european_fit_does_not():

@@ -14,7 +14,7 @@ from cases import assert_within
 
 import jaxopt_pricing as jp
 from calibration import calibrate, calibrate_dates, load_fit, read_chain
-from calibration.cli import main
+from jaxopt_desk.cli import main
 
 HOSTILE = "=1+1<script>document.title='ran'</script>[red]\x1b[2J"
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_pricing.methods.approximation.put_formula import LOWEST_LOG, PutFormula
-from jaxopt_pricing.methods.approximation.symmetry import PutTerms
+from jaxopt_pricing.methods.boundary.put_formula import LOWEST_LOG, PutFormula
+from jaxopt_pricing.methods.boundary.symmetry import PutTerms
 from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.roots import bracketed_root
 from jaxopt_pricing.pytrees import pytree

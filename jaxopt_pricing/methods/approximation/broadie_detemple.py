@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.methods.approximation.kim import price_on_boundary, waits
-from jaxopt_pricing.methods.approximation.put_formula import PutFormula
-from jaxopt_pricing.methods.approximation.symmetry import PutTerms
+from jaxopt_pricing.methods.boundary.kim import price_on_boundary, waits
+from jaxopt_pricing.methods.boundary.put_formula import PutFormula
+from jaxopt_pricing.methods.boundary.symmetry import PutTerms
 from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.maxima import maximum
 from jaxopt_pricing.numerics.roots import bracketed_root

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.methods.approximation.put_formula import LOWEST_LOG, PutFormula
-from jaxopt_pricing.methods.approximation.symmetry import PutTerms
+from jaxopt_pricing.methods.boundary.put_formula import LOWEST_LOG, PutFormula
+from jaxopt_pricing.methods.boundary.symmetry import PutTerms
 from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.maxima import maximum
 from jaxopt_pricing.numerics.multinormal import bivariate_cdf, chain_cdf

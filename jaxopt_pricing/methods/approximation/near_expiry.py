@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.methods.approximation.put_formula import PutFormula
-from jaxopt_pricing.methods.approximation.symmetry import PutTerms
-from jaxopt_pricing.problem import Problem
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.methods.boundary.put_formula import PutFormula
+from jaxopt_pricing.methods.boundary.symmetry import PutTerms
 from jaxopt_pricing.pytrees import pytree, static
 
 

@@ -6,15 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_pricing import black
+from jaxopt_pricing.engine import black
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import map_options
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.elementwise import forward_differentiated
 from jaxopt_pricing.numerics.quadrature import unit_kronrod
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree, static
-from jaxopt_pricing.rows import map_options
 
 
 @pytree

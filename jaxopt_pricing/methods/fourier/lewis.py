@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_pricing import black
+from jaxopt_pricing.engine import black
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import Sharing, map_rows
 from jaxopt_pricing.methods.base import Method, law_columns, unmet
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.elementary import complex_exp, epsilon, is_double
 from jaxopt_pricing.numerics.filon import Samples, fourier_integral
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree, static
-from jaxopt_pricing.rows import Sharing, map_rows
 
 
 @pytree

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_pricing import black, domains
-from jaxopt_pricing.contracts import Bermudan
+from jaxopt_pricing import domains
+from jaxopt_pricing.contracts.options import Bermudan
+from jaxopt_pricing.engine import black
+from jaxopt_pricing.engine.exercise import kinked_max
+from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.methods.base import Method, unmet
-from jaxopt_pricing.methods.lattice.exercise import kinked_max
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics.batching import map_chunks
 from jaxopt_pricing.numerics.elementwise import forward_differentiated
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import is_concrete, pytree, static
 
 _STAGES = 4

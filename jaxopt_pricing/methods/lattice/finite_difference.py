@@ -12,16 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.engine.exercise import boundary_at, exercise_range, extrapolated, kinked_max, near_and_far
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import map_options
+from jaxopt_pricing.engine.timeline import Timeline, event_count, timeline
 from jaxopt_pricing.methods.base import Method, ceiling, unmet
 from jaxopt_pricing.methods.closed_form import ClosedForm
-from jaxopt_pricing.methods.lattice.exercise import boundary_at, exercise_range, extrapolated, kinked_max, near_and_far
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics.elementary import is_double
 from jaxopt_pricing.numerics.interpolation import interpolate
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree, replace, static
-from jaxopt_pricing.rows import map_options
-from jaxopt_pricing.timeline import Timeline, event_count, timeline
 
 # The implicit share of a step in the two-stage L-stable scheme. Unlike Crank-Nicolson, it damps a kink at once.
 STAGE = 1 - math.sqrt(0.5)

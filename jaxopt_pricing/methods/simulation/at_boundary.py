@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.methods.approximation.andersen_lake import OneBoundary
+from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.methods.base import unmet
+from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
 from jaxopt_pricing.methods.simulation.policy import EARLY, PolicySimulation, Strategy, twin_hedge
 from jaxopt_pricing.methods.simulation.sampling import Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
 from jaxopt_pricing.models.black_scholes import BlackScholes
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import Numeric, pytree, static
 
 

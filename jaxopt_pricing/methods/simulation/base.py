@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import Sharing, map_rows
+from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.methods.base import Method, ceiling
 from jaxopt_pricing.methods.fourier.lewis import matching_variance
 from jaxopt_pricing.methods.simulation.derivatives import differentiable, sampled_greeks
 from jaxopt_pricing.methods.simulation.sampling import Estimate, Mean, Samples, Source
 from jaxopt_pricing.numerics.batching import map_chunks
 from jaxopt_pricing.numerics.elementary import epsilon
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree
-from jaxopt_pricing.rows import Sharing, map_rows
-from jaxopt_pricing.sensitivities import Greeks
 
 STRIKES_AT_ONCE = 15
 # Past this deviation of the log return, a call's value lies in paths too rare to draw, and the sample cannot tell.

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_pricing.engine.paths import State
 from jaxopt_pricing.methods.simulation.policy import Strategy
 from jaxopt_pricing.methods.simulation.sampling import Mean, Source, paired
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View, repeated
 from jaxopt_pricing.numerics.random import fold
-from jaxopt_pricing.paths import State
 
 INNER_PATHS = 256
 

@@ -15,9 +15,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.sensitivities import Greeks, Shifts, collect, moved, slopes
 from jaxopt_pricing.methods.simulation.sampling import Mean
-from jaxopt_pricing.problem import Problem
-from jaxopt_pricing.sensitivities import Greeks, Shifts, collect, moved, slopes
 
 
 def sampled_greeks(replicates: Callable[[Problem, Problem], Array], problem: Problem) -> Greeks:

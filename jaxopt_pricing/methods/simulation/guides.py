@@ -3,17 +3,17 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_pricing import black
+from jaxopt_pricing.engine import black
+from jaxopt_pricing.engine.paths import State
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.timeline import Timeline
 from jaxopt_pricing.methods.fourier.lewis import time_value
 from jaxopt_pricing.methods.geometric import geometric_law
 from jaxopt_pricing.methods.simulation.european_table import EuropeanTable
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.elementary import log
-from jaxopt_pricing.paths import State
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import Numeric
-from jaxopt_pricing.timeline import Timeline
 
 
 class Guide:

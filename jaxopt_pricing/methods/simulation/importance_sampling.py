@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.engine.paths import State
+from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation.longstaff_schwartz import LongstaffSchwartz
 from jaxopt_pricing.methods.simulation.policy import EARLY, PolicySimulation, Strategy
@@ -22,8 +24,6 @@ from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.numerics.regression import non_negative_least_squares
-from jaxopt_pricing.paths import State
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree, static
 
 _BUMPS = 24

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.engine.paths import State
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.timeline import event_count
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation import bounds
 from jaxopt_pricing.methods.simulation.base import STRIKES_AT_ONCE, Simulation, deviations
@@ -27,10 +30,7 @@ from jaxopt_pricing.numerics.regression import (
     least_squares,
     polynomials,
 )
-from jaxopt_pricing.paths import State
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree, static
-from jaxopt_pricing.timeline import event_count
 
 # Past this many stored path-dates, training keeps a few checkpoints and draws the steps between them again.
 _STORED = 2**22

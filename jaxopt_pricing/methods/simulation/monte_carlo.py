@@ -5,7 +5,10 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_pricing import domains, paths
+from jaxopt_pricing import domains
+from jaxopt_pricing.engine import paths
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation.base import Simulation
 from jaxopt_pricing.methods.simulation.guides import BasketGuides
@@ -14,9 +17,7 @@ from jaxopt_pricing.methods.simulation.sampling import BLOCK, Mean, Samples, Sou
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.regression import combine, control_amounts
 from jaxopt_pricing.numerics.sobol import bridged_noise
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree, static
-from jaxopt_pricing.timeline import timeline
 
 SCRAMBLES = 32
 

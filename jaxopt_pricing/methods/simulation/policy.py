@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation.base import Simulation
 from jaxopt_pricing.methods.simulation.sampling import Mean, Samples, Source, paired
 from jaxopt_pricing.methods.simulation.stopping import Policy, Stopping
 from jaxopt_pricing.numerics.random import fold
-from jaxopt_pricing.problem import Problem
 
 EARLY = ("american", "bermudan")
 # Independent streams of one key.

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation.base import STRIKES_AT_ONCE, Simulation
 from jaxopt_pricing.methods.simulation.sampling import Mean, Samples, Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
 from jaxopt_pricing.numerics.memory import check_memory
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import is_concrete, pytree, static
 
 

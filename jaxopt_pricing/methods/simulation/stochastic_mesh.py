@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.engine.paths import State
+from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation.base import Simulation
 from jaxopt_pricing.methods.simulation.policy import EARLY, check_american_dates
@@ -19,8 +21,6 @@ from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.numerics.memory import check_memory
 from jaxopt_pricing.numerics.regression import combine, control_amounts
-from jaxopt_pricing.paths import State
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import pytree, static
 
 _STRIP = 32

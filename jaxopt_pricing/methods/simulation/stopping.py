@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_pricing import paths
+from jaxopt_pricing.engine import paths
+from jaxopt_pricing.engine.paths import State
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.timeline import Timeline, timeline
 from jaxopt_pricing.market import accrued
 from jaxopt_pricing.methods.simulation.guides import guide_for
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.batching import computed_once
 from jaxopt_pricing.numerics.regression import combine
-from jaxopt_pricing.paths import State
-from jaxopt_pricing.problem import Problem
 from jaxopt_pricing.pytrees import Numeric
-from jaxopt_pricing.timeline import Timeline, timeline
 
 
 class View(NamedTuple):

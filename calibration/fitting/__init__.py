@@ -1,0 +1,1 @@
+"""The loss, the optimisers, and how far to trust what they find."""

@@ -1,0 +1,128 @@
+"""Runs of the optimiser on tables of quotes: from one start, from several, or just to evaluate."""
+
+import dataclasses
+import operator
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import optax
+import pandas as pd
+
+import jaxopt_pricing as jp
+from calibration.fitting import objective
+from calibration.fitting.objective import Rules
+from calibration.fitting.optimiser import Outcome, levenberg_marquardt
+from calibration.fitting.settings import declared
+
+DEFAULT_OPTIMIZER = levenberg_marquardt()
+_STARTS = 8
+
+
+class Run(NamedTuple):
+    parameters: np.ndarray
+    loss: float
+    vol: np.ndarray  # the model's, for each quote
+    jacobian: np.ndarray  # (quotes, parameters)
+    steps: int
+    converged: bool
+
+    @staticmethod
+    def of(outcome: Outcome, slots: np.ndarray) -> "Run":
+        best, (parameters, vol, jacobian), steps, converged = jax.device_get(outcome)
+        rows = jacobian.reshape(len(parameters), -1)[:, slots].T
+        return Run(parameters, float(best.value), vol.ravel()[slots], rows, int(steps), bool(converged))
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitter:
+    kind: type[jp.Model]
+    rules: Rules
+    optimizer: optax.GradientTransformation
+    max_steps: int
+    capacity: int
+
+    @property
+    def patience(self) -> int:
+        return 15 if self.optimizer is DEFAULT_OPTIMIZER else 500
+
+    def inside(self, start: np.ndarray) -> np.ndarray:
+        """`start`, clear of the bounds, where the sigmoid would be too flat to move."""
+        margin = 1e-6 * (self.rules.upper - self.rules.lower)
+        return np.clip(start, self.rules.lower + margin, self.rules.upper - margin)
+
+    def run(self, quotes: pd.DataFrame, start: np.ndarray, max_steps: int | None = None) -> Run:
+        start = start if max_steps == 1 else self.inside(start)
+        targets, slots = objective.pack(quotes, self.capacity)
+        steps = min(max_steps or self.max_steps, self.max_steps)
+        return Run.of(
+            objective.solve(self.kind, self.optimizer, targets, self.rules, start, steps, self.patience), slots
+        )
+
+    def run_across_devices(self, chains: list[pd.DataFrame], start: np.ndarray) -> list[Run]:
+        """`run` on each of the tables, one for each device."""
+        packed = [objective.pack(quotes, self.capacity) for quotes in chains]
+        stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *(targets for targets, _ in packed))
+        shared = self.rules, self.inside(start), self.max_steps, self.patience
+        outcomes = jax.device_get(objective.solve_across_devices(self.kind, self.optimizer, stacked, shared))
+        return [Run.of(jax.tree.map(operator.itemgetter(i), outcomes), slots) for i, (_, slots) in enumerate(packed)]
+
+    def evaluate(self, quotes: pd.DataFrame, parameters: np.ndarray) -> Run:
+        return self.run(quotes, parameters, max_steps=1)
+
+    def search(self, quotes: pd.DataFrame) -> Run:
+        """Try several starts on a thinned chain, then polish the best few on the whole."""
+        sample = _thinned(quotes)
+        starts = self.starts(quotes)
+        self.evaluate(sample, starts[0])  # compile once, before the threads all want to
+        trials = self._best_first(sample, list(starts), self.max_steps // 3 + 2)
+        distinct = [
+            run
+            for run, better in zip(trials, [None, *trials], strict=False)
+            if not better or run.loss > 1.001 * better.loss
+        ]
+        finalists = [run for run in distinct[:3] if run.loss <= 1.5 * trials[0].loss]
+        return self._best_first(quotes, [run.parameters for run in finalists], self.max_steps)[0]
+
+    def _best_first(self, quotes: pd.DataFrame, starts: list[np.ndarray], max_steps: int) -> list[Run]:
+        # One run's arrays are too small to keep a second core busy, so the starts run side by side.
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            return sorted(pool.map(lambda start: self.run(quotes, start, max_steps), starts), key=lambda run: run.loss)
+
+    def starts(self, quotes: pd.DataFrame) -> np.ndarray:
+        """A Latin hypercube over the typical ranges, its centre first, at the chain's own level of vol."""
+        typical = declared(self.kind, "typical")
+        random, count = np.random.default_rng(0), min(_STARTS, len(typical) + 1)
+        shares = np.array([[0.5, *(random.permutation(count - 1) + 0.5) / (count - 1)] for _ in typical]).T
+        low, high = np.array(list(typical.values()), dtype=float).T
+        positive = low > 0
+        starts = np.where(
+            positive, low * (high / np.where(positive, low, 1.0)).clip(0) ** shares, low + (high - low) * shares
+        )
+
+        nearest = np.log(quotes["moneyness"]).abs().groupby(quotes["expiry"]).idxmin()
+        vols = quotes["target"][nearest].to_numpy()
+        levels = (
+            {"v0": vols[0] ** 2, "theta": vols[-1] ** 2}
+            if "v0" in typical
+            else dict.fromkeys(["vol", "sigma"], np.median(vols))
+        )
+        for column, name in enumerate(typical):
+            if name in levels:
+                starts[:, column] = levels[name] * (0.7 + 0.3 * shares[:, column])
+        width = self.rules.upper - self.rules.lower
+        outside = (starts <= self.rules.lower) | (starts >= self.rules.upper)
+        return np.where(outside, self.rules.lower + np.minimum(width, high - low) * shares, starts)
+
+
+def _thinned(quotes: pd.DataFrame) -> pd.DataFrame:
+    """One block's worth of quotes, spread over the expiries and strikes as the whole chain's are."""
+    expiries = np.unique(quotes["expiry"])
+    if len(expiries) > objective.ROWS:
+        expiries = expiries[np.linspace(0, len(expiries) - 1, objective.ROWS).round().astype(int)]
+    slices = [quotes[quotes["expiry"] == expiry].sort_values("moneyness") for expiry in expiries]
+    return pd.concat(
+        rows.iloc[np.unique(np.linspace(0, len(rows) - 1, objective.WIDTH).round().astype(int))] for rows in slices
+    )

@@ -1,0 +1,136 @@
+"""What the user may ask of a fit: its constraints, its loss, and which quotes count."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxopt_pricing as jp
+from calibration.fitting.objective import LOSSES, Rules
+from calibration.quotes.screening import drop
+from calibration.quotes.vols import black_vegas
+from jaxopt_pricing import domains
+
+Range = tuple[float | None, float | None]
+WEIGHTS = ("spread", "equal", "vega")
+
+
+def declared(kind: type[jp.Model], key: str) -> dict[str, Any]:
+    """The "typical" or "search" range, or the "domain", of each parameter."""
+    return {field.name: field.metadata[key] for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+
+
+def vector_of(model: jp.Model) -> np.ndarray:
+    if any(np.ndim(value) for value in model.parameters.values()):
+        raise ValueError(f"Calibration needs one number for each parameter, but {model} holds arrays.")
+    return np.array(list(model.parameters.values()), dtype=float)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The keywords of `calibrate` that define the fit. It documents them."""
+
+    fixed: Mapping[str, float] | None = None
+    bounds: Mapping[str, Range] | None = None
+    prior: Any = None
+    prior_weight: float = 1.0
+    loss: str = "squared"
+    loss_scale: float = 0.01
+    weights: str | Callable[[pd.DataFrame], Any] | Any = "spread"
+    days: Range | None = None
+    moneyness: Range | None = None
+    min_volume: float | None = None
+
+    def __post_init__(self) -> None:
+        domains.check_choice("loss", self.loss, LOSSES)
+        domains.POSITIVE.check("loss_scale", self.loss_scale)
+        domains.NON_NEGATIVE.check("prior_weight", self.prior_weight)
+        if isinstance(self.weights, str):
+            domains.check_choice("weights", self.weights, WEIGHTS)
+
+    def rules(self, kind: type[jp.Model], start: jp.Model | None) -> Rules:
+        valid, typical, search = (declared(kind, key) for key in ("domain", "typical", "search"))
+        fixed, bounds = self.fixed or {}, self.bounds or {}
+        for name in [*fixed, *bounds]:
+            if name not in valid:
+                raise ValueError(f"{kind.__name__} has no parameter {name!r}. It has {', '.join(valid)}.")
+        ends = []
+        for name, (least, most) in typical.items():
+            # An endless range is cut to a wide one, and a start outside the usual range widens it.
+            low, high = (
+                end if math.isfinite(end) else math.copysign(50 * (most - least), end) + least for end in search[name]
+            )
+            if start is not None and math.isfinite(value := float(getattr(start, name))):
+                low, high = min(low, value), max(high, value)
+            asked = (fixed[name],) * 2 if name in fixed else bounds.get(name, (None, None))
+            lower, upper = (None if end is None or math.isinf(end) else valid[name].check(name, end) for end in asked)
+            low, high = (
+                (min(low, upper or low) if lower is None else lower),
+                (max(high, lower or high) if upper is None else upper),
+            )
+            if low > high:
+                raise ValueError(f"The bounds of {name} are the wrong way round: {low:g} is above {high:g}.")
+            ends.append((low, high))
+        lower, upper = np.array(ends, dtype=float).T
+
+        prior = getattr(self.prior, "model", self.prior)
+        if prior is not None and not isinstance(prior, kind):
+            raise ValueError(f"The prior is a {type(prior).__name__}, but the model to fit is {kind.__name__}.")
+        centre = lower if prior is None else vector_of(prior)
+        # At a weight of 1, moving a parameter across its typical range costs as much as an error of one vol point.
+        precision = self.prior_weight * (prior is not None) * (0.01 / np.ptp(list(typical.values()), axis=1)) ** 2
+        return Rules(lower, upper, centre, precision, LOSSES.index(self.loss), float(self.loss_scale))
+
+    def select(self, quotes: pd.DataFrame) -> pd.DataFrame:
+        """The quotes with their `weight`, `moneyness` and `target` vol, and with reasons for those filtered out."""
+        frame = quotes.assign(
+            moneyness=quotes["strike"] / quotes["forward"], target=quotes["vol"] - quotes["vol_shift"]
+        )
+        frame["sound"] = frame["reason"] == ""
+        for values, limits, reason in [
+            (frame["expiry"] * 365, self.days, "outside the expiry range"),
+            (frame["moneyness"], self.moneyness, "outside the moneyness range"),
+        ]:
+            if limits is None:
+                continue
+            low, high = limits
+            drop(
+                frame,
+                ~values.between(-np.inf if low is None else low - 1e-9, np.inf if high is None else high + 1e-9),
+                reason,
+            )
+        if self.min_volume is not None:
+            if frame["volume"].isna().all():
+                raise ValueError("The quotes have no volumes to filter by. Leave out --min-volume.")
+            drop(frame, frame["volume"].fillna(0) < self.min_volume, "low volume")
+        used = frame["reason"] == ""
+        weight = self._weights(frame, used)
+        if not (np.isfinite(weight[used]) & (weight[used] >= 0)).all():
+            raise ValueError("Every used quote needs a finite weight that is not negative.")
+        drop(frame, weight == 0, "zero weight")
+        return frame.assign(weight=np.where(frame["reason"] == "", weight, 0.0))
+
+    def _weights(self, frame: pd.DataFrame, used: pd.Series) -> np.ndarray:
+        if not isinstance(self.weights, str):
+            weight = np.asarray(self.weights(frame) if callable(self.weights) else self.weights, dtype=float)
+            if weight.shape != (len(frame),):
+                raise ValueError(f"weights needs one number for each of the {len(frame)} rows of chain.to_frame().")
+            return weight
+        weight, live = np.ones(len(frame)), frame[used]
+        if self.weights == "vega":
+            weight[used] = (black_vegas(live["vol"], live) / live["forward"]) ** 2
+        elif self.weights == "spread" and live["bid_vol"].notna().any():
+            weight[used] = 1 / (((live["ask_vol"] - live["bid_vol"]) / 2) ** 2 + _model_error(live) ** 2)
+        return weight
+
+
+def _model_error(quotes: pd.DataFrame) -> pd.Series:
+    """The vol error to expect of any parametric model, below which a tight spread earns no more trust.
+
+    It is a few percent of the vol, and more in the wings and in the last days.
+    """
+    deviations = np.log(quotes["moneyness"]) / (quotes["vol"] * np.sqrt(quotes["expiry"]))
+    return 0.04 * quotes["vol"] * (1 + (deviations / 1.5) ** 2) * np.sqrt(1 + 7 / 365 / quotes["expiry"])

@@ -1,0 +1,96 @@
+"""How well the quotes determine a fit, and how the fit moves with them."""
+
+import numpy as np
+import pandas as pd
+
+from calibration.fitting.fitter import Fitter, Run
+from calibration.fitting.objective import robust_terms
+from calibration.fitting.settings import declared
+
+
+def typical_widths(fitter: Fitter) -> np.ndarray:
+    return np.ptp(list(declared(fitter.kind, "typical").values()), axis=1)
+
+
+def at_bound(fitter: Fitter, parameters: np.ndarray) -> np.ndarray:
+    """Which parameters rest on a bound. Fixed ones do too."""
+    ends = np.array([fitter.rules.lower, fitter.rules.upper])
+    return (np.abs(parameters - ends) <= 2e-3 * np.maximum(np.abs(ends), 0.1 * typical_widths(fitter))).any(axis=0)
+
+
+def _error_terms(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """The loss's slope and curvature in each quote's error."""
+    error, weight = run.vol - quotes["target"].to_numpy(), (quotes["weight"] / quotes["weight"].sum()).to_numpy()
+    _, slope, bend = robust_terms(error, fitter.rules.loss, fitter.rules.loss_scale, np)
+    return weight * slope * error, weight * bend
+
+
+def covariance(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.ndarray:
+    """The sandwich estimate, which lets each quote have its own noise. NaN for a parameter at a bound."""
+    free = ~at_bound(fitter, run.parameters)
+    result = np.full((len(free), len(free)), np.nan)
+    if free.any():
+        pull, bend = _error_terms(fitter, quotes, run)
+        jacobian, bend = run.jacobian[:, free], np.maximum(bend, 0.0)
+        inverse = _inverse(jacobian.T @ (bend[:, None] * jacobian) + np.diag(fitter.rules.prior_precision[free]))
+        # A fit bends toward its most influential quotes and hides their noise, so scale their errors back up.
+        leverage = np.minimum(bend * np.sum(jacobian @ inverse * jacobian, axis=1), 0.99)
+        influence = jacobian @ inverse * (pull / np.sqrt(1 - leverage))[:, None]
+        result[np.ix_(free, free)] = influence.T @ influence
+    return result
+
+
+def held_out_error(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> float:
+    """The RMS vol error on every fifth quote, after a Gauss-Newton step takes their pull out of the fit."""
+    held = np.zeros(len(quotes), bool)
+    held[np.lexsort((quotes["strike"], quotes["expiry"]))[2::5]] = True
+    free, (pull, bend) = ~at_bound(fitter, run.parameters), _error_terms(fitter, quotes, run)
+    jacobian, errors = run.jacobian[:, free], run.vol - quotes["target"].to_numpy()
+    curvature = jacobian.T @ ((np.maximum(bend, 0.0) * ~held)[:, None] * jacobian) + np.diag(
+        fitter.rules.prior_precision[free]
+    )
+    step = _inverse(curvature) @ jacobian[held].T @ pull[held]
+    return float(np.sqrt(np.mean((errors + jacobian @ step)[held] ** 2)))
+
+
+def parameter_gradients(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.ndarray:
+    """d parameter / d quoted vol, (quotes, parameters), by the implicit function theorem.
+
+    The loss's gradient is zero at the fit, and stays so as a quote moves. That takes the full Hessian, since the errors
+    are not small: its second-order part comes from central differences of the exact Jacobian.
+    """
+    free = ~at_bound(fitter, run.parameters)
+    pull, bend = _error_terms(fitter, quotes, run)
+    hessian = run.jacobian.T @ (bend[:, None] * run.jacobian) + np.diag(fitter.rules.prior_precision)
+    steps = 1e-4 * np.minimum(np.maximum(np.abs(run.parameters), 0.01 * typical_widths(fitter)), typical_widths(fitter))
+    for index in np.flatnonzero(free):
+        bump = steps * (np.arange(len(free)) == index)
+        up, down = (fitter.evaluate(quotes, run.parameters + sign * bump).jacobian for sign in (1, -1))
+        hessian[index] += pull @ (up - down) / (2 * steps[index])
+    gradients = np.zeros_like(run.jacobian)
+    if free.any():
+        gradients[:, free] = (
+            bend[:, None] * run.jacobian[:, free] @ _inverse(((hessian + hessian.T) / 2)[np.ix_(free, free)])
+        )
+    return gradients
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """An inverse in which a direction that the quotes cannot see comes out huge, and not as zero or an error."""
+    scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-30)
+    return np.linalg.inv(matrix * np.outer(scale, scale) + 1e-13 * np.eye(len(matrix))) * np.outer(scale, scale)
+
+
+def parameter_warnings(fitter: Fitter, parameters: np.ndarray, errors: np.ndarray) -> list[str]:
+    names, fixed = list(declared(fitter.kind, "typical")), fitter.rules.lower == fitter.rules.upper
+    resting, scale = at_bound(fitter, parameters) & ~fixed, np.maximum(np.abs(parameters), typical_widths(fitter) / 4)
+    found = []
+    for index, name in enumerate(names):
+        if resting[index]:
+            found.append(f"{name} sits at its bound, {parameters[index]:.3g}: the quotes would push it further.")
+        elif errors[index] > scale[index] / 2:
+            found.append(
+                f"The quotes do not determine {name}: it is {parameters[index]:.3g} ± {errors[index]:.2g}. "
+                "Consider fixing it."
+            )
+    return found

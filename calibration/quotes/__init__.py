@@ -1,0 +1,1 @@
+"""From the rows that were read to a clean chain, and the market that it implies."""

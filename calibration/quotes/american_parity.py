@@ -1,0 +1,70 @@
+"""Put-call parity for American quotes. It holds only for their European twins, which depend on the rate in turn."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from calibration.quotes import parity
+from calibration.quotes.terms import Terms
+from calibration.quotes.vols import black_prices, implied_vols
+
+# The early-exercise premium depends on the model, so this share of its effect on the rate counts as error.
+_PREMIUM_DOUBT = 0.1
+
+
+def spot_from_deep_puts(pairs: pd.DataFrame) -> float:
+    """Deep in the money a put is worth its payoff, so strike + call - put is the spot itself. NaN if none is deep."""
+    first = pairs[pairs["expiry"] == pairs["expiry"].min()]
+    deep = first[first["mid_call"] < 0.02 * first["mid_put"]]
+    return float((deep["strike"] + deep["gap"]).median()) if len(deep) >= 3 else np.nan
+
+
+class AmericanParity:
+    def __init__(
+        self,
+        live: pd.DataFrame,
+        pairs: pd.DataFrame,
+        vol_shift: pd.Series,
+        terms: Terms,
+        terms_at: Callable[[pd.Series, pd.DataFrame], Terms],
+    ) -> None:
+        # Deep in the money the premium is large and the spread is wide, so keep to strikes near the forward.
+        straddle = pairs["mid_call"] + pairs["mid_put"]
+        near = straddle <= 1.7 * straddle.groupby(pairs["expiry"]).transform("min")
+        self.pairs = pairs[near | (straddle.groupby(pairs["expiry"]).rank() <= 5)]
+        rows = np.concatenate([self.pairs["row_call"], self.pairs["row_put"]])
+        self.legs, self.shift = live.loc[rows], vol_shift[rows].to_numpy()
+        self.terms, self.terms_at = terms, terms_at
+
+    def settle(self, rates: pd.Series, rounds: int) -> pd.DataFrame:
+        """Bring the forwards into line with these rates, and return the twins' pairs."""
+        self.terms = dataclasses.replace(self.terms, table=self.terms.table.assign(rate=rates))
+        for _ in range(rounds):
+            legs = self.terms.attach(self.legs)
+            call, put = np.split(black_prices(implied_vols(legs["mid"], legs, self.terms.spot) - self.shift, legs), 2)
+            twins = self.pairs.assign(gap=call - put).dropna(subset="gap")
+            self.terms = self.terms_at(rates, twins if len(twins) else self.pairs)
+        return twins
+
+    def find_rate(self) -> tuple[float, float]:
+        """The flat rate that its own twins imply, by the secant method, and its standard error."""
+
+        def surplus(rate: float) -> tuple[float, float]:
+            own = parity.slopes(self.settle(self.terms.table["rate"] * 0 + rate, rounds=3))
+            implied, error = parity.pooled_rate(own) if len(own) else (rate, np.inf)
+            return implied - rate, error
+
+        rate, slope = parity.PRIOR_RATE, -0.5
+        gap, error = surplus(rate)
+        for _ in range(8):
+            step = float(np.clip(rate + np.clip(-gap / slope, -0.03, 0.03), -0.02, 0.3) - rate)
+            if abs(step) < 2e-5:
+                break
+            last, (gap, error) = gap, surplus(rate + step)
+            rate, slope = rate + step, float(np.clip((gap - last) / step, -1.0, -0.1))
+        raw = parity.slopes(self.pairs)
+        correction = rate - parity.pooled_rate(raw)[0] if len(raw) else 0.0
+        error = float(np.hypot(error / slope, _PREMIUM_DOUBT * correction))
+        return rate, error

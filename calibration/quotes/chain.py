@@ -1,0 +1,202 @@
+"""One date's quotes, cleaned, with the market that they imply."""
+
+import dataclasses
+import datetime as dt
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxopt_pricing as jp
+from calibration.quotes.arbitrage import find_arbitrage
+from calibration.quotes.forwards import infer_terms
+from calibration.quotes.screening import check_one_underlying, drop, exercise_style, screen
+from calibration.quotes.terms import Given
+from calibration.quotes.vols import black_prices, implied_vols
+from calibration.readers.cells import Format
+from calibration.readers.quotes import Quotes, read_quotes
+from jaxopt_pricing import domains
+
+COLUMNS = ["line", "symbol", "settlement", "expiry", "strike", "kind", "bid", "ask", "mid", "volume"]
+COLUMNS += ["forward", "discount", "bid_vol", "ask_vol", "vol", "used", "reason"]
+# Below this share of the forward, a price is too near the pricer's own error to give a vol.
+_LEAST_TIME_VALUE = 1e-7
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Chain:
+    """The options of one underlying on one date. `market` carries the implied curves."""
+
+    name: str
+    quote_time: dt.datetime | None
+    exercise: str
+    market: jp.Market
+    rate_source: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _frame: pd.DataFrame
+    _rebuild: Callable[[pd.Series | None], "Chain"]
+
+    @property
+    def spot(self) -> float:
+        return float(self.market.spot)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for every option read. `reason` says why a quote is not `used`, and is empty if it is."""
+        return public_columns(self._frame)
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def __repr__(self) -> str:
+        usable = (self._frame["reason"] == "").sum()
+        return f"<Chain of {len(self)} {self.exercise.title()} quotes from {self.name}, {usable} usable>"
+
+
+def public_columns(frame: pd.DataFrame, *extra: str) -> pd.DataFrame:
+    return frame.assign(used=frame["reason"] == "")[["file"] * ("file" in frame) + [*COLUMNS, *extra]]
+
+
+def read_chain(
+    source: Any,
+    *,
+    spot: float | None = None,
+    rate: float | None = None,
+    date: Any = None,
+    dividend_yield: float | None = None,
+    dividends: jp.Dividends | None = None,
+    exercise: str | None = None,
+    expiry: Any = None,
+    columns: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    vol_unit: str | None = None,
+    rate_unit: str | None = None,
+    expiry_unit: str | None = None,
+) -> Chain:
+    """Read and clean the quotes in a file or a DataFrame. The keywords give what it lacks or leaves ambiguous.
+
+    `date` supplies the quote date, or picks one of several. `columns` maps meanings to headers, as in
+    `{"strike": "K"}`. Forwards and discount factors come from put-call parity wherever they can.
+    """
+    stated = Format(columns or {}, decimal, date_order, vol_unit, rate_unit, expiry_unit)
+    days = split_by_date(read_quotes(source, stated, date, expiry))
+    if len(days) > 1:
+        raise ValueError(
+            f"{days[0].name} holds {len(days)} quote dates, from {day_of(days[0])} to {day_of(days[-1])}. "
+            "Pick one with date=, or fit them all with calibrate_dates."
+        )
+    return build_chain(days[0], Given(spot, rate, dividend_yield, dividends), exercise)
+
+
+def split_by_date(quotes: Quotes) -> list[Quotes]:
+    # A row whose date cannot be read stays with its neighbours, to be dropped there as unreadable.
+    days = quotes.frame["quote_time"].dt.normalize().ffill().bfill()
+    return [
+        quotes._replace(frame=frame.reset_index(drop=True)) for _, frame in quotes.frame.groupby(days, dropna=False)
+    ]
+
+
+def merged(parts: list[Quotes]) -> Quotes:
+    """One date's quotes from several files, such as one for each expiry."""
+    if len(parts) == 1:
+        return parts[0]
+    frame = pd.concat([part.frame.assign(file=part.name) for part in parts], ignore_index=True)
+    notes = dict.fromkeys(note for part in parts for note in part.notes)
+    return Quotes(f"{parts[0].name} and {len(parts) - 1} more", frame, list(notes))
+
+
+def day_of(quotes: Quotes) -> str | None:
+    latest = quotes.frame["quote_time"].max()
+    return None if pd.isna(latest) else f"{latest:%Y-%m-%d}"
+
+
+def check_given(given: Given, exercise: str | None) -> None:
+    jp.Market(
+        1.0 if given.spot is None else given.spot, given.rate or 0.0, given.dividend_yield or 0.0, given.dividends
+    )
+    if exercise is not None:
+        domains.check_choice("exercise", exercise, ("european", "american"))
+
+
+def build_chain(quotes: Quotes, given: Given, exercise: str | None) -> Chain:
+    check_given(given, exercise)
+    notes = list(quotes.notes)
+    frame = screen(quotes.frame, notes)
+    require_quotes(quotes.name, frame, 1)
+    check_one_underlying(quotes.name, frame)
+    style, why = (exercise, "--exercise says so") if exercise else exercise_style(frame)
+    if style == "american" and frame["mid"].isna().all():
+        raise ValueError(
+            f"{quotes.name} gives vols, which are fitted as European. Leave out --exercise, or give prices."
+        )
+    notes.append(f"The options are taken as {style.title()}: {why}.")
+    return _clean(quotes.name, frame, given, style, tuple(notes), None)
+
+
+def require_quotes(name: str, frame: pd.DataFrame, least: int) -> None:
+    usable = int((frame["reason"] == "").sum())
+    if usable < least:
+        dropped = ", ".join(f"{count} {reason}" for reason, count in dropped_counts(frame).items()) or "none"
+        needed = f", and the fit needs at least {least}" if least > 1 else ""
+        raise ValueError(f"{name} has too few usable quotes: {usable} of {len(frame)}{needed}. Dropped: {dropped}.")
+
+
+def dropped_counts(frame: pd.DataFrame) -> dict[str, int]:
+    return {reason: int(count) for reason, count in frame["reason"].value_counts().items() if reason}
+
+
+def _clean(
+    name: str, screened: pd.DataFrame, given: Given, style: str, notes: tuple[str, ...], vol_shift: pd.Series | None
+) -> Chain:
+    shift = pd.Series(0.0, screened.index) if vol_shift is None else vol_shift
+    is_live = screened["reason"] == ""
+    terms = infer_terms(name, screened[is_live], given, style == "american", shift)
+    market = terms.market(given.dividends if style == "american" else None)
+    frame = terms.attach(screened).assign(vol_shift=shift, bid_vol=np.nan, ask_vol=np.nan)
+    in_the_money = np.where(
+        frame["kind"] == "call", frame["strike"] < frame["forward"], frame["strike"] >= frame["forward"]
+    )
+    if screened["mid"].isna().all():
+        unlabelled = frame["kind"] == ""
+        frame["kind"] = frame["kind"].where(~unlabelled, np.where(frame["strike"] < frame["forward"], "put", "call"))
+        frame.loc[is_live, "mid"] = black_prices(frame["vol"][is_live], frame[is_live])
+        in_the_money &= frame.duplicated(["expiry", "strike"], keep=False).to_numpy() & ~unlabelled.to_numpy()
+    else:
+        _add_vols(frame, is_live, terms.spot if style == "american" else None)
+        # The out-of-the-money twin says the same more precisely. A file of one kind has no twins, and keeps them all.
+        in_the_money &= frame["kind"].where(is_live).groupby(frame["expiry"]).transform("nunique").to_numpy() > 1
+    drop(frame, in_the_money, "in the money")
+    drop(frame, ~frame["vol"].between(0, domains.MAX_VOL), "no implied vol")
+    live = frame[frame["reason"] == ""]
+    time_value = black_prices(live["vol"], live, np.where(live["strike"] < live["forward"], "put", "call"))
+    drop(
+        frame, frame.index.isin(live.index[time_value < _LEAST_TIME_VALUE * live["forward"]]), "too far from the money"
+    )
+    live = frame[frame["reason"] == ""]
+    drop(frame, frame.index.isin(live.index[find_arbitrage(live)]), "static arbitrage")
+
+    latest = frame["quote_time"].max()
+    return Chain(
+        name,
+        None if pd.isna(latest) else latest.to_pydatetime(),
+        style,
+        market,
+        terms.rate_source,
+        (*notes, *terms.notes),
+        tuple(terms.warnings),
+        frame,
+        functools.partial(_clean, name, screened, given, style, notes),
+    )
+
+
+def _add_vols(frame: pd.DataFrame, is_live: pd.Series, spot: float | None) -> None:
+    live = frame[is_live]
+    frame.loc[is_live, "vol"] = implied_vols(live["mid"], live, spot)
+    if live["bid"].notna().any():
+        # A bid with no vol is below intrinsic value, and an ask with none is above every vol.
+        frame.loc[is_live, "bid_vol"] = np.nan_to_num(implied_vols(live["bid"], live, spot), nan=0.0)
+        frame.loc[is_live, "ask_vol"] = implied_vols(live["ask"], live, spot)
+        frame["ask_vol"] = frame["ask_vol"].fillna(2 * frame["vol"] - frame["bid_vol"])

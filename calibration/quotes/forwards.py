@@ -1,0 +1,111 @@
+"""The spot, and each expiry's forward and discount factor: from the user, the file or the quotes themselves."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from calibration.quotes import parity
+from calibration.quotes.american_parity import AmericanParity, spot_from_deep_puts
+from calibration.quotes.terms import Given, Terms
+
+# A rate with a larger standard error than this draws a warning.
+_DOUBTFUL = 0.01
+
+
+def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol_shift: pd.Series) -> Terms:
+    """The terms of the `live` quotes. If American, `vol_shift` corrects Black-Scholes's view of early exercise."""
+    listed = live.groupby("expiry")[["rate", "dividend_yield", "forward"]].median()
+    for field in ("rate", "dividend_yield"):
+        if getattr(given, field) is not None:
+            listed[field] = getattr(given, field)
+    spot = given.spot or live["spot"].where(live["spot"] > 0).median()
+    pairs = parity.pair_up(live)
+    notes: list[str] = []
+    warnings: list[str] = []
+    spot_is_implied = not spot > 0
+    if spot_is_implied and american:
+        spot = spot_from_deep_puts(pairs)
+
+    own = parity.slopes(pairs) if listed["rate"].isna().all() else None
+    uncertainty = 0.0
+    if own is None:
+        rates, source = _filled(listed["rate"]), "the file" if given.rate is None else "--rate"
+    elif len(own):
+        found, uncertainty = parity.smooth_rates(own, listed.index.to_numpy())
+        rates, source = pd.Series(found, listed.index), "put-call parity"
+    elif live["mid"].isna().all():
+        rates, source = listed["rate"].fillna(0.0), "an assumption of zero"
+        warnings.append("No rate is given, so it is taken as 0. Pass --rate.")
+    else:
+        lacking = "--rate" if spot > 0 or len(pairs) else "--spot and --rate"
+        raise ValueError(f"{name} has too few strikes with both a call and a put to imply a rate. Pass {lacking}.")
+
+    def terms_at(rates: pd.Series, pairs: pd.DataFrame) -> Terms:
+        implied = parity.forwards(pairs, np.exp(-rates * rates.index)).reindex(rates.index)
+        forwards = implied.where(implied > 0).fillna(listed["forward"].where(listed["forward"] > 0))
+        level = spot if spot > 0 else _implied_spot(name, forwards, rates, listed["dividend_yield"], given)
+        known_yield = (rates - np.log(forwards / level) / rates.index).fillna(listed["dividend_yield"])
+        carried = level - (_paid(given, rates) if known_yield.isna().all() else 0.0)
+        forwards = forwards.fillna(carried * np.exp((rates - _filled(known_yield).fillna(0.0)) * rates.index))
+        return Terms(float(level), pd.DataFrame({"rate": rates, "forward": forwards}), source, notes, warnings)
+
+    terms = terms_at(rates, pairs)
+    if american and len(pairs):
+        search = AmericanParity(live, pairs, vol_shift, terms, terms_at)
+        if own is not None:
+            rate, uncertainty = search.find_rate()
+            source = "put-call parity, less the early-exercise premium"
+            growth = _rate_from_growth(search.terms, given)
+            # A rate below the forwards' growth would mean a negative yield, which is likelier an error of the estimate.
+            uncertainty = max(uncertainty, growth - rate)
+            if uncertainty > _DOUBTFUL:
+                rate, source = (
+                    (growth, "the growth of the forwards") if spot > 0 else (parity.PRIOR_RATE, "an assumption")
+                )
+            rates = rates * 0 + rate
+        search.settle(rates, rounds=4)
+        terms = dataclasses.replace(search.terms, rate_source=source)
+    if spot_is_implied:
+        notes.append(
+            f"There is no spot in the file, so {terms.spot:.6g} was implied from parity. Pass --spot to set it."
+        )
+    if uncertainty > _DOUBTFUL:
+        warnings.append(
+            f"The quotes barely determine the rate: it is uncertain by {min(uncertainty, 1):.1%}. Pass --rate."
+        )
+    if not len(pairs) and listed[["forward", "dividend_yield"]].isna().all(axis=None) and given.dividends is None:
+        warnings.append(
+            "Nothing gives the forwards, so they assume no dividends. Pass --dividend-yield if there are any."
+        )
+    return terms
+
+
+def _rate_from_growth(terms: Terms, given: Given) -> float:
+    """The rate at which the spot grows into the last forward, if the only dividends are those that the user gave."""
+    expiry, forward = terms.table.index[-1], terms.table["forward"].iloc[-1]
+    paid = np.atleast_1d(_paid(given, terms.table["rate"]))[-1]
+    return float(np.clip(np.log(forward / (terms.spot - paid)) / expiry + (given.dividend_yield or 0.0), 0.0, 0.3))
+
+
+def _filled(values: pd.Series) -> pd.Series:
+    return values.interpolate("index", limit_direction="both") if values.notna().any() else values
+
+
+def _paid(given: Given, rates: pd.Series) -> np.ndarray | float:
+    """Today's value of the known dividends up to each expiry."""
+    if given.dividends is None:
+        return 0.0
+    times, amounts = given.dividends.times, given.dividends.amounts
+    return (times <= rates.index.to_numpy()[:, None]) @ (amounts * np.exp(-rates.iloc[0] * times))
+
+
+def _implied_spot(name: str, forwards: pd.Series, rates: pd.Series, yields: pd.Series, given: Given) -> float:
+    spots = (forwards * np.exp((yields.fillna(0.0) - rates) * rates.index) + _paid(given, rates)).dropna()
+    if spots.empty:
+        raise ValueError(f"{name} has no spot price, and no call and put share a strike to imply one. Pass --spot.")
+    if len(spots) > 1 and yields.isna().all():
+        # The unknown yield makes these fall with the expiry, so follow their trend back to today.
+        near = spots.iloc[:4]
+        return float(np.exp(np.polyfit(near.index, np.log(near), 1, w=near.index**-0.5)[1]))
+    return float(spots.iloc[0])

@@ -1,0 +1,184 @@
+"""The charts of a fit and of a comparison. Each function returns a matplotlib `Figure`."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, ticker
+from matplotlib.figure import Figure
+
+import jaxopt_pricing as jp
+from calibration.results.saved import Fit
+
+if TYPE_CHECKING:
+    from calibration.series import History
+
+MARKET_COLOUR, BAND_COLOUR, MODEL_COLOUR = "#1f4e79", "#b7d0e8", "#d9531e"
+_SIZE = (4.4, 3.1)
+
+
+def smile(fit: Fit, expiry: float) -> Figure:
+    """The quotes of the expiry nearest to `expiry` years, with the bid-ask band and the model's line."""
+    figure, axes = _panel()
+    _draw_smile(axes, fit, min(fit.expiries, key=lambda row: abs(row["expiry"] - expiry)))
+    return figure
+
+
+def smiles(fit: Fit) -> Figure:
+    """Every expiry's smile, in a grid."""
+    figure, grid = _grid(len(fit.expiries))
+    for axes, row in zip(grid, fit.expiries, strict=True):
+        _draw_smile(axes, fit, row)
+    return figure
+
+
+def errors(fit: Fit) -> Figure:
+    """The model's vol less the market's, by strike and expiry."""
+    figure, axes = _panel()
+    used = _used(fit)
+    points = 100 * used["vol_error"]
+    limit = max(points.abs().quantile(0.9), 0.01)
+    size = np.clip(6000 / len(used), 5, 30)
+    style = {"cmap": "coolwarm", "vmin": -limit, "vmax": limit, "linewidths": 0, "rasterized": True, "marker": "s"}
+    dots = axes.scatter(used["strike"] / used["forward"], 365 * used["expiry"], size, points, **style)
+    figure.colorbar(dots, label="Model less market, vol points", extend="both")
+    _label(axes, "Errors", "Strike over forward", "Days to expiry")
+    _log_days(axes.set_yscale, axes.yaxis)
+    return figure
+
+
+def term_structure(fit: Fit) -> Figure:
+    """The vol at the forward, by expiry."""
+    figure, axes = _panel()
+    groups = _used(fit).groupby("expiry")
+    for column, style in [
+        ("vol", {"color": MARKET_COLOUR, "marker": "o", "linestyle": "", "label": "Market"}),
+        ("model_vol", {"color": MODEL_COLOUR, "marker": ".", "label": "Model"}),
+    ]:
+        vols = [100 * np.interp(1.0, rows["strike"] / rows["forward"], rows[column]) for _, rows in groups]
+        axes.plot([365 * expiry for expiry, _ in groups], vols, markersize=4, **style)
+    _label(axes, "Term structure", "Days to expiry", "Vol at the forward, %", legend=True)
+    _log_days(axes.set_xscale, axes.xaxis)
+    return figure
+
+
+def forwards(fit: Fit) -> Figure:
+    """Each expiry's forward and zero rate."""
+    figure = Figure(_SIZE, layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True)
+    table = pd.DataFrame(fit.expiries)
+    style = {"color": MARKET_COLOUR, "marker": "o", "markersize": 3}
+    top.plot(365 * table["expiry"], table["forward"], **style)
+    top.axhline(fit.market.spot, color="grey", linestyle=":", label="Spot")
+    rates = -100 * np.log(table["discount"]) / table["expiry"]
+    bottom.plot(365 * table["expiry"], rates, **style)
+    bottom.set_ylim(rates.min() - 0.25, rates.max() + 0.25)
+    _label(top, "Forwards and rates", "", "Forward", legend=True)
+    _label(bottom, "", "Days to expiry", "Rate, %")
+    return figure
+
+
+def density(fit: Fit) -> Figure:
+    """The model's risk-neutral density of the underlying, at up to three expiries."""
+    figure, axes = _panel()
+    rows = [fit.expiries[round(share * (len(fit.expiries) - 1))] for share in (0.25, 0.6, 1.0)]
+    horizons = np.array([[row["expiry"]] for row in rows])
+    used = _used(fit)
+    width = used["vol"][used["expiry"] == horizons[-1, 0]].median() * np.sqrt(horizons[-1, 0])
+    levels = np.linspace(np.exp(-3.5 * width), np.exp(min(2.2 * width, 1.2)), 300)
+    curves = np.asarray(jp.density(np.log(levels), jp.Market(1.0, 0.0), fit.model, horizons)) / levels
+    for horizon, curve in dict(zip(horizons[:, 0], curves, strict=True)).items():
+        axes.plot(levels, curve, label=f"{365 * horizon:.0f} days")
+    axes.set_ylim(bottom=0)
+    _label(axes, "Implied density", "Underlying over its forward", "Density", legend=True)
+    return figure
+
+
+def history(found: "History") -> Figure:
+    """Each parameter, with two standard errors, and the fit's error, over the dates."""
+    fits = list(found.fits.values())
+    days = pd.to_datetime(list(found.fits), format="%Y-%m-%d", errors="coerce")
+    series = {name: [fit.model.parameters[name] for fit in fits] for name in fits[0].model.parameters}
+    series["RMS error, vol points"] = [100 * fit.rmse_vol for fit in fits]
+    figure, grid = _grid(len(series))
+    for axes, (name, values) in zip(grid, series.items(), strict=True):
+        x = np.arange(len(fits)) + 1 if days.hasnans else days
+        axes.plot(x, values, color=MARKET_COLOUR, marker="o", markersize=3)
+        # An undetermined parameter's band would flatten its line, so the line alone sets the scale.
+        axes.margins(y=0.5)
+        axes.set_ylim(axes.get_ylim())
+        spread = 2 * np.array([fit.standard_errors.get(name) for fit in fits], dtype=float)
+        axes.fill_between(x, values - spread, values + spread, color=BAND_COLOUR, linewidth=0)
+        if not days.hasnans:
+            locator = dates.AutoDateLocator(minticks=1, maxticks=6)
+            axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        _label(axes, name, "", "")
+    return figure
+
+
+def error_against_time(table: pd.DataFrame) -> Figure:
+    """Each method of `jaxopt-pricing compare` as a numbered dot. Lower and further left is better."""
+    figure = Figure((9.5, 5.8), layout="constrained")
+    axes, shown = figure.subplots(), table.dropna(subset="rms_error").reset_index(drop=True)
+    colours = dict(zip(sorted(set(table["family"])), [MODEL_COLOUR, MARKET_COLOUR, "#2e7d5b", "#8a5a9e"], strict=False))
+    for number, row in enumerate(shown.itertuples(), 1):
+        place = 1e6 * row.seconds_each, max(row.rms_error, 1e-9)
+        axes.plot(*place, "o", color=colours[row.family], markersize=13, alpha=0.85, label=f"{number}  {row.method}")
+        axes.annotate(str(number), place, color="white", ha="center", va="center_baseline", fontsize=7.5)
+    axes.set(xscale="log", yscale="log")
+    axes.grid(alpha=0.25)
+    _label(axes, "Error against time", "Microseconds for each option", "RMS error in the price")
+    if len(shown):
+        figure.legend(loc="outside right center", frameon=False, fontsize=9, markerscale=0.6)
+    return figure
+
+
+def _draw_smile(axes: Any, fit: Fit, row: dict[str, Any]) -> None:
+    quotes = _used(fit, row["expiry"])
+    strikes = quotes["strike"]
+    if quotes["bid_vol"].notna().any():
+        band = 100 * quotes["bid_vol"], 100 * quotes["ask_vol"]
+        axes.fill_between(strikes, *band, color=BAND_COLOUR, linewidth=0, label="Bid to ask")
+    size = 4 if len(quotes) < 40 else 2
+    axes.plot(
+        strikes, 100 * quotes["vol"], "o", color=MARKET_COLOUR, markersize=size, markeredgewidth=0, label="Market"
+    )
+    axes.plot(strikes, 100 * quotes["model_vol"], color=MODEL_COLOUR, linewidth=1.3, label="Model")
+    axes.axvline(row["forward"], color="grey", linestyle=":", linewidth=1, label="Forward")
+    when = f"{row['settlement'][:10]}, " if row["settlement"] else ""
+    error = 100 * (row["rmse_vol"] or 0.0)
+    _label(axes, f"{when}{365 * row['expiry']:.4g} days: error {error:.2f}", "Strike", "Implied vol, %", legend=True)
+    axes.locator_params(nbins=5)
+
+
+def _used(fit: Fit, expiry: float | None = None) -> pd.DataFrame:
+    frame = fit._frame
+    wanted = frame if expiry is None else frame[frame["expiry"] == expiry]
+    return wanted[wanted["reason"] == ""].sort_values("strike")
+
+
+def _panel() -> tuple[Figure, Any]:
+    figure = Figure(_SIZE, layout="constrained")
+    return figure, figure.subplots()
+
+
+def _grid(count: int) -> tuple[Figure, list[Any]]:
+    across = min(count, 3)
+    down = -(-count // across)
+    figure = Figure((_SIZE[0] * across, _SIZE[1] * down), layout="constrained")
+    return figure, [figure.add_subplot(down, across, index + 1) for index in range(count)]
+
+
+def _label(axes: Any, title: str, x: str, y: str, legend: bool = False) -> None:
+    axes.set_title(title, loc="left", fontsize=11)
+    axes.set(xlabel=x, ylabel=y)
+    axes.spines[["top", "right"]].set_visible(False)
+    if legend:
+        axes.legend(frameon=False, fontsize=8)
+
+
+def _log_days(set_scale: Any, axis: Any) -> None:
+    set_scale("log")
+    axis.set(
+        major_locator=ticker.LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter=ticker.NullFormatter()
+    )

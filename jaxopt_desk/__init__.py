@@ -1,0 +1,1 @@
+"""What people run: the command line, tables of options, and the comparison of methods."""

@@ -1,0 +1,68 @@
+"""The options, the market and the model of a command, from a table's columns, the flags and a saved fit."""
+
+import dataclasses
+import datetime as dt
+from typing import Any
+
+import pandas as pd
+
+import jaxopt_pricing as jp
+from calibration.readers.quotes import user_stamp
+from calibration.readers.symbols import local_time
+from calibration.results.saved import MODELS, SavedFit, model_named
+from jaxopt_pricing.domains import domains_of
+
+
+def valuation_time(date: str | None, saved: SavedFit | None) -> dt.datetime | None:
+    """The moment from which dated expiries count: the flag's, or else the fit's."""
+    today = user_stamp("date", date or (saved.quote_time if saved else None))
+    return local_time(today, False, False) if today else None
+
+
+def assemble(
+    options: pd.DataFrame,
+    saved: SavedFit | None,
+    market: dict[str, Any],
+    model: str | None,
+    parameters: dict[str, float],
+) -> tuple[pd.DataFrame, jp.Market, jp.Model]:
+    if saved or model and model_named(model) not in (jp.BlackScholes, jp.Merton):
+        options = options.drop(columns="vol", errors="ignore")  # a quoted vol, then, and not the model's
+    given = {name: value for name, value in market.items() if value is not None}
+    return (
+        options,
+        _market(saved, given, options),
+        _model(saved, model, {"vol": 0.2} | parameters if "vol" in options else parameters),
+    )
+
+
+def completed(options: pd.DataFrame, kind: str | None, exercise: str) -> pd.DataFrame:
+    if "kind" not in options and kind is None:
+        raise ValueError("Say whether to price calls or puts: pass --kind call, put or straddle.")
+    styles = options["exercise"].replace("", exercise.lower()) if "exercise" in options else exercise.lower()
+    return options.assign(kind=options["kind"] if "kind" in options else str(kind).lower(), exercise=styles)
+
+
+def _market(saved: SavedFit | None, given: dict[str, Any], options: pd.DataFrame) -> jp.Market:
+    if saved is None and (
+        missing := [f"--{name}" for name in ("spot", "rate") if name not in given and name not in options]
+    ):
+        raise ValueError(f"The market is incomplete: pass {' and '.join(missing)}, or --fit.")
+    return dataclasses.replace(saved.market if saved else jp.Market(1.0, 0.0), **given)  # type: ignore[type-var]
+
+
+def _model(saved: SavedFit | None, name: str | None, given: dict[str, float]) -> jp.Model:
+    if not (saved or name or given):
+        raise ValueError("There is no model: pass --fit, or parameters such as --vol 0.2.")
+    closest = min(MODELS.values(), key=lambda kind: len(given.keys() ^ domains_of(kind).keys()))
+    kind = model_named(name) if name else type(saved.model) if saved else closest
+    values = (saved.model.parameters if saved and type(saved.model) is kind else {}) | given
+    for complaint, names in [
+        ("has no", values.keys() - domains_of(kind)),
+        ("also needs", domains_of(kind).keys() - values),
+    ]:
+        if names:
+            raise ValueError(
+                f"{kind.__name__} {complaint} {', '.join('--' + n.replace('_', '-') for n in sorted(names))}."
+            )
+    return kind(**values)

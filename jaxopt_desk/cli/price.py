@@ -1,0 +1,133 @@
+"""`jaxopt-pricing price`."""
+
+import datetime as dt
+import json as json_format
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+import typer
+
+from calibration.readers.cells import Format
+from calibration.readers.dates import parse_stamp
+from calibration.readers.options import LONGEST_BARE_EXPIRY, read_options
+from calibration.readers.symbols import local_time
+from calibration.report.files import csv_text
+from calibration.report.tables import Listing, shown
+from calibration.results.saved import MODELS, jsonable, load_fit, name_key
+from jaxopt_desk.cli import flags, terminal
+from jaxopt_desk.cli.flags import MARKET, flag
+from jaxopt_desk.cli.inputs import assemble, completed, valuation_time
+from jaxopt_desk.portfolio import GREEKS, valued
+from jaxopt_pricing.domains import check_choice, domains_of
+from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
+
+OPTION, MODEL = "The option", "The model"
+Parameter = Annotated[float | None, flag("", MODEL)]
+_PARAMETERS = {name for kind in MODELS.values() for name in domains_of(kind)}
+
+
+def price(
+    file: Annotated[
+        Path | None, typer.Argument(help="A table of options: strike, expiry, kind and so on.", readable=False)
+    ] = None,
+    strike: Annotated[list[str] | None, flag("One strike, or several with commas between.", OPTION)] = None,
+    expiry: Annotated[list[str] | None, flag("Years, a tenor such as 30d or 6m, or a date.", OPTION)] = None,
+    kind: Annotated[str | None, flag("", OPTION, metavar="call|put|straddle")] = None,
+    exercise: Annotated[
+        str | None, flag("european, american or bermudan:N. The default is the fit's, or european.", OPTION)
+    ] = None,
+    fit: Annotated[Path | None, flag("Take the model and the market from this fit.json.", MODEL)] = None,
+    model: Annotated[str | None, flag("By default, the one that has the given parameters.", MODEL)] = None,
+    vol: Parameter = None,
+    v0: Parameter = None,
+    kappa: Parameter = None,
+    theta: Parameter = None,
+    xi: Parameter = None,
+    rho: Parameter = None,
+    jump_rate: Parameter = None,
+    jump_mean: Parameter = None,
+    jump_std: Parameter = None,
+    sigma: Parameter = None,
+    nu: Parameter = None,
+    spot: flags.Spot = None,
+    rate: flags.Rate = None,
+    dividend_yield: flags.Yield = None,
+    dividend: flags.Dividend = None,
+    date: Annotated[str | None, flag("Today, if expiries are dates. The default is the fit's.", MARKET)] = None,
+    method: Annotated[str | None, flag("A method's name, such as binomial. The default is the fastest.")] = None,
+    seed: Annotated[int, flag("For a simulation method. The default is 0.")] = 0,
+    greeks: Annotated[bool, flag("Greeks take longer to compile than prices.")] = True,
+    format: Annotated[str, flag("The default is table.", metavar="table|csv|json")] = "table",
+    json: flags.Json = False,
+    csv: Annotated[bool, flag("Print CSV, and nothing else.", None, "--csv")] = False,
+    columns: flags.Columns = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    vol_unit: flags.VolUnit = None,
+    rate_unit: flags.RateUnit = None,
+    expiry_unit: flags.ExpiryUnit = None,
+) -> None:
+    """Price options, with their Greeks. A table's own columns come before flags, and flags before the fit."""
+    parameters = {name: value for name, value in locals().items() if name in _PARAMETERS and value is not None}
+    check_choice("--format", format, ("table", "csv", "json"))
+    stated = Format(flags.pairs("--columns", columns), decimal, date_order, vol_unit, rate_unit, expiry_unit)
+    saved = load_fit(fit) if fit else None
+    now = valuation_time(date, saved)
+    if file and (strike or expiry):
+        raise ValueError("Give either a file of options or --strike and --expiry, and not both.")
+    options = read_options(file, stated, now) if file else _from_flags(strike, expiry, stated, now)
+    options = completed(options, kind, exercise or (saved.exercise if saved else "european"))
+    given = {"spot": spot, "rate": rate, "dividend_yield": dividend_yield, "dividends": flags.dividends(dividend)}
+    inputs = assemble(options, saved, given, model, parameters)
+    with terminal.progress() as progress:
+        progress("Compiling and pricing")
+        table = valued(*inputs, method and _method_named(method), greeks, seed)
+    if json or format == "json":
+        for row in table.to_dict("records"):
+            print(json_format.dumps(jsonable(row)))
+    elif csv or format == "csv":
+        print(csv_text(table), end="")
+    else:
+        terminal.show(price_listing(table)._replace(title=f"Under {type(inputs[2]).__name__}"))
+
+
+def price_listing(table: pd.DataFrame) -> Listing:
+    words = [name for name in ("symbol", "kind", "exercise") if name in table]
+    numbers = [name for name in ("strike", "expiry", "price", "stderr", *GREEKS[:5]) if name in table]
+    styles = {"strike": "g", "price": ".7g"}
+    rows = [
+        [*(row[name] for name in words), *(shown(row[name], styles.get(name, ".4g")) for name in numbers)]
+        for row in table.to_dict("records")
+    ]
+    return Listing("", [name.title() for name in words + numbers], rows, tuple(range(len(words))))
+
+
+def _from_flags(
+    strike: list[str] | None, expiry: list[str] | None, stated: Format, now: dt.datetime | None
+) -> pd.DataFrame:
+    if not (flags.items(strike) and flags.items(expiry)):
+        raise ValueError("Say what to price: pass --strike, --expiry and --kind, or a file of options.")
+    strikes = [flags.number("--strike", text) for text in flags.items(strike)]
+    expiries = [_years_to(text, stated, now) for text in flags.items(expiry)]
+    return pd.DataFrame([{"strike": strike, "expiry": expiry} for expiry in expiries for strike in strikes])
+
+
+def _years_to(text: str, stated: Format, now: dt.datetime | None) -> float:
+    if stamp := parse_stamp(text, stated.date_order, "--expiry"):
+        if now is None:
+            raise ValueError(f"--expiry {text} is a date, so pass today's too, as in --date 2024-03-15.")
+        return (local_time(stamp, False, False) - now) / dt.timedelta(days=365)
+    years, is_bare = flags.years("--expiry", text), not text[-1].isalpha()
+    if is_bare and years > LONGEST_BARE_EXPIRY and not stated.expiry_unit:
+        raise ValueError(f"--expiry {text} would be {text} years. Write {text}d for days, or {text}y for years.")
+    return years / 365 if is_bare and stated.expiry_unit == "days" else years
+
+
+def _method_named(name: str) -> Any:
+    known = {method.name.lower(): method for method in DEFAULTS + OTHERS}
+    if (method := known.get(name_key(name))) is None:
+        raise ValueError(
+            f"There is no method called {name!r}. Choose from {', '.join(m.name for m in known.values())}."
+        )
+    return method

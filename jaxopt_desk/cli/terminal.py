@@ -1,0 +1,72 @@
+"""Printing. Text from a file is never taken for markup or for control codes."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from calibration.report import tables
+from calibration.report.files import printable
+from calibration.results.saved import SavedFit
+
+_out, _err = Console(), Console(stderr=True)
+
+
+def _text(text: str, style: str = "") -> Text:
+    encoding = sys.stdout.encoding or "utf-8"
+    return Text(printable(text).encode(encoding, "replace").decode(encoding), style)
+
+
+def say(text: str = "", style: str = "") -> None:
+    _out.print(_text(text, style), soft_wrap=True)
+
+
+def warn(text: str) -> None:
+    _err.print(_text(f"warning: {text}", "yellow"), soft_wrap=True)
+
+
+def complain(text: str) -> None:
+    _err.print(_text(f"error: {text}", "red"), soft_wrap=True)
+
+
+def show(listing: tables.Listing) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, header in enumerate(listing.headers):
+        table.add_column(_text(header), justify="left" if index in listing.words else "right")
+    for row in listing.rows:
+        table.add_row(*map(_text, row))
+    say()
+    say(listing.title, "bold")
+    # A table wider than the terminal wraps, for a number cut short would mislead.
+    Console(width=max(_out.width, 400)).print(table)
+
+
+def show_fit(fit: SavedFit) -> None:
+    say(tables.heading(fit), "bold")
+    for line in tables.circumstances(fit):
+        say(line)
+    for listing in (tables.expiries, tables.dropped, tables.parameters):
+        show(listing(fit))
+    say()
+    for label, text in tables.verdict(fit):
+        say(f"{label + ':':<24}{text}")
+    for warning in fit.warnings:
+        say(f"Warning: {warning}", "yellow")
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Callable[[str], None]]:
+    """A spinner on standard error, if that is a terminal, and a function to say what is happening."""
+    if not _err.is_terminal:
+        yield lambda stage: None
+        return
+    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    # Results pass above the spinner only if they go to the same screen.
+    with Progress(*columns, console=_err, transient=True, redirect_stdout=_out.is_terminal) as display:
+        task = display.add_task("Starting")
+        yield lambda stage: display.update(task, description=printable(stage))

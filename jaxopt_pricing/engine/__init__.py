@@ -1,0 +1,1 @@
+"""What all methods share: the problem, batching, timelines, paths, sensitivities and compiling."""

@@ -1,0 +1,91 @@
+"""An option, a market and a model taken together as one batch."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.contracts.options import DATE_SLACK, BasketOption, Bermudan, Kinds
+from jaxopt_pricing.market import Curve, Market
+from jaxopt_pricing.pytrees import Numeric, replace
+
+_PER_ASSET = ("spot", "dividend_yield", "model.vols")
+
+
+class Problem(NamedTuple):
+    """The inputs of a price. Its columns are the numeric fields that hold one value for each option."""
+
+    option: Any
+    market: Market
+    model: Any
+
+    @property
+    def assets(self) -> int:
+        """How many assets a basket has, or 0 for an option on one."""
+        return np.shape(self.market.spot)[-1] if isinstance(self.option, BasketOption) else 0
+
+    def columns(self) -> dict[str, Numeric]:
+        """The columns by name. A model's are prefixed with "model.", and a basket has "spot:0", "spot:1" and so on."""
+        found: dict[str, Numeric] = {}
+        for name, record, field, _ in self._declared():
+            value = getattr(record, field)
+            if name in _PER_ASSET and self.assets:
+                found |= {f"{name}:{asset}": value[..., asset] for asset in range(self.assets)}
+            else:
+                found[name] = value
+        if isinstance(self.option.kind, Kinds):
+            found["kind"] = self.option.kind.signs
+        return found
+
+    def with_columns(self, columns: dict[str, Numeric]) -> "Problem":
+        changes: dict[int, dict[str, Any]] = {id(record): {} for record in self}
+        for name, record, field, _ in self._declared():
+            if name in columns:
+                changes[id(record)][field] = columns[name]
+            elif f"{name}:0" in columns:
+                parts = jnp.broadcast_arrays(*(columns[f"{name}:{asset}"] for asset in range(self.assets)))
+                changes[id(record)][field] = jnp.stack(parts, axis=-1)
+        if "kind" in columns:
+            changes[id(self.option)]["kind"] = replace(self.option.kind, signs=columns["kind"])
+        return Problem(*(replace(record, **changes[id(record)]) for record in self))
+
+    def map(self, function: Callable[[Numeric], Numeric]) -> "Problem":
+        return self.with_columns({name: function(column) for name, column in self.columns().items()})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return domains.broadcast_shape({name: np.shape(column) for name, column in self.columns().items()})
+
+    def sanitized(self) -> tuple["Problem", Array, Array]:
+        """The problem with harmless stand-ins for bad values, which options are valid, and a term to add to prices.
+
+        The term is NaN for an invalid option, and gives the bad input a NaN gradient while sparing the others.
+        """
+        columns, valid, poison = {}, jnp.array(True), jnp.zeros(())
+        declared = {name: domain for name, _, _, domain in self._declared()}
+        for name, column in self.columns().items():
+            if name == "kind":
+                continue
+            value, domain = jnp.asarray(column, dtype=float), declared[name.partition(":")[0]]
+            inside = domain.contains(value)
+            columns[name] = jnp.where(inside, value, domain.stand_in)
+            valid &= inside
+            poison += jnp.where(inside, 0.0, value) * jnp.where(inside, 0.0, jnp.nan)
+        option, market = self.option, self.market
+        for part in (option.exercise, market.rate, market.dividend_yield, market.dividends, self.model):
+            if is_valid := getattr(part, "is_valid", None):
+                valid &= is_valid()
+        if isinstance(option.exercise, Bermudan) and option.exercise.dates is None:
+            valid &= option.exercise.times[-1] <= option.expiry * (1 + 4 * jnp.finfo(poison.dtype).eps) + DATE_SLACK
+        return self.with_columns(columns), valid, poison + jnp.where(valid, 0.0, jnp.nan)
+
+    def _declared(self) -> list[tuple[str, Any, str, domains.Domain]]:
+        return [
+            (prefix + field, record, field, domain)
+            for prefix, record in zip(("", "", "model."), self, strict=True)
+            for field, domain in domains.domains_of(type(record)).items()
+            if not isinstance(getattr(record, field), Curve)
+        ]

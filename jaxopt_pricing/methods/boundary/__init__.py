@@ -1,0 +1,1 @@
+"""American options under Black-Scholes, from an integral equation for the exercise boundary."""

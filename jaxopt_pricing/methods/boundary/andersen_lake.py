@@ -1,0 +1,137 @@
+"""American options under Black-Scholes, from the integral equation for the exercise boundary."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import Sharing, map_options, map_rows
+from jaxopt_pricing.engine.sensitivities import Greeks, differentiate_singly
+from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.boundary import put_boundary
+from jaxopt_pricing.methods.boundary.put_boundary import Put, Scheme
+from jaxopt_pricing.methods.boundary.put_premium import premium
+from jaxopt_pricing.methods.boundary.symmetry import PutTerms, as_put, unless_plain_american
+from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
+from jaxopt_pricing.numerics.batching import patch
+from jaxopt_pricing.numerics.elementwise import forward_differentiated
+from jaxopt_pricing.pytrees import is_concrete, pytree, replace, static
+
+SCHEMES = {
+    "fast": Scheme(nodes=5, points=4, premium_points=14, tolerance=0.02, normal_degree=10),
+    "accurate": Scheme(nodes=8, points=10, premium_points=28, tolerance=0.006, normal_degree=13),
+}
+BOUNDARY_COLUMNS = frozenset({"expiry", "kind", "rate", "dividend_yield", "model.vol"})
+CHUNK = 512
+
+
+@pytree
+class AndersenLake(Method):
+    """The boundary by spectral collocation, then the premium by quadrature (Andersen, Lake and Offengenden 2016).
+
+    On a strike of 100, the RMS error is about 1e-6 if `accuracy` is "accurate", and under 1e-4 if it is "fast".
+    Straddles, and options whose negative rates give two boundaries, go one by one to `FiniteDifference`.
+    """
+
+    accuracy: str = static("accurate")
+
+    def __post_init__(self) -> None:
+        domains.check_choice("accuracy", self.accuracy, SCHEMES)
+
+    def refusal(self, problem: Problem) -> str | None:
+        return unless_plain_american(problem, straddles=True)
+
+    def sharing(self, problem: Problem) -> Sharing:
+        return Sharing(BOUNDARY_COLUMNS, row_cost=10)
+
+    def specialized(self, problem: Problem) -> Method:
+        option, market, _ = problem
+        for rate in (market.rate, market.dividend_yield):
+            # Two boundaries need both rates negative. Without them there is no grid to compile.
+            if not option.has_straddles and is_concrete(rate) and np.all(np.asarray(rate) >= 0):
+                return OneBoundary(self.accuracy)
+        return self
+
+    def price(self, problem: Problem) -> Array:
+        shape, rare = problem.shape, needs_grid(problem)
+        columns = {name: jnp.broadcast_to(column, shape).ravel() for name, column in problem.columns().items()}
+        layout = problem.map(lambda _: 0.0)
+
+        def on_grid(columns: dict[str, Array], wanted: Array) -> Array:
+            return patch(lambda one: FiniteDifference().price(layout.with_columns(one)), columns, wanted)
+
+        patched = forward_differentiated(on_grid)(columns, jnp.broadcast_to(rare, shape).ravel()).reshape(shape)
+        return jnp.where(rare, patched, OneBoundary(self.accuracy).price(problem))
+
+    def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
+        rare = needs_grid(problem)[..., None]
+        usual = OneBoundary(self.accuracy).boundary(problem, times, variances)
+        on_grid = FiniteDifference().boundary(problem, times, variances)
+        return jnp.where(rare, on_grid[0], usual[0]), jnp.where(rare, on_grid[1], usual[1])
+
+
+@pytree
+class OneBoundary(AndersenLake):
+    """`AndersenLake` for a batch that is known to need no grid."""
+
+    name = "AndersenLake"
+
+    def specialized(self, problem: Problem) -> Method:
+        return self
+
+    def price(self, problem: Problem) -> Array:
+        def price_rows(rows: Problem) -> Array:
+            scheme, terms = SCHEMES[self.accuracy], _by_column(rows)
+            return put_price(scheme, terms, put_boundary.depths(scheme, unit_put(terms)))[0].T
+
+        return map_rows(price_rows, problem, BOUNDARY_COLUMNS, CHUNK)
+
+    def greeks(self, problem: Problem) -> Greeks:
+        def greeks_of_rows(rows: Problem) -> Greeks:
+            scheme = SCHEMES[self.accuracy]
+            depth_near = put_boundary.expansion(scheme, unit_put(_by_column(rows)))
+
+            def price_near(moved: Problem) -> Array:
+                terms = _by_column(moved)
+                return put_price(scheme, terms, depth_near(unit_put(terms)))[0].T
+
+            return differentiate_singly(price_near, rows)
+
+        return map_rows(greeks_of_rows, problem, BOUNDARY_COLUMNS, CHUNK)
+
+    def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
+        def boundary_of(one: Problem) -> tuple[Array, Array]:
+            left = one.option.expiry - times
+            terms = as_put(one._replace(option=replace(one.option, expiry=jnp.maximum(left, 1e-12))))
+            put = unit_put(terms)
+            depth = put_boundary.depths(SCHEMES[self.accuracy], put)[-1]
+            level = jnp.where(terms.has_one_boundary, jnp.exp(put.log_limit - jnp.where(left > 0, depth, 0.0)), 0.0)
+            is_call, strike = one.option.sign > 0, one.option.strike
+            near = jnp.where(is_call, strike / level, strike * level)
+            return near, jnp.full_like(near, jnp.where(is_call, jnp.inf, 0.0))
+
+        return map_options(boundary_of, problem, chunk=8)
+
+
+def needs_grid(problem: Problem) -> Array:
+    return as_put(problem).has_two_boundaries | (problem.option.sign == 0)
+
+
+def unit_put(terms: PutTerms) -> Put:
+    terms = terms.solvable()
+    return Put(*map(jnp.ravel, jnp.broadcast_arrays(terms.rate, terms.dividend_yield, terms.vol, terms.expiry)))
+
+
+def put_price(scheme: Scheme, terms: PutTerms, depth: Array) -> tuple[Array, Array]:
+    """The prices of (members, puts) with this boundary, and how far each log spot lies above it."""
+    put, log_spot = unit_put(terms), jnp.log(terms.spot / terms.strike)
+    clearance = log_spot - put.log_limit + depth[-1]
+    added = terms.strike * premium(scheme, put, depth, log_spot)
+    held = terms.european + jnp.where(terms.has_one_boundary & ~(added < 0), added, 0.0)
+    payoff = terms.strike - terms.spot
+    return jnp.where((terms.has_one_boundary & (clearance <= 0)) | (held < payoff), payoff, held), clearance
+
+
+def _by_column(rows: Problem) -> PutTerms:
+    return PutTerms(*map(jnp.transpose, as_put(rows)))

@@ -1,0 +1,137 @@
+"""Implied vols where the price has no formula: early exercise and cash dividends."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_pricing.engine import black
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.boundary import put_boundary
+from jaxopt_pricing.methods.boundary.andersen_lake import CHUNK, SCHEMES, OneBoundary, put_price, unit_put
+from jaxopt_pricing.methods.boundary.put_boundary import Scheme
+from jaxopt_pricing.methods.boundary.symmetry import PutTerms, as_put, unless_plain_american
+from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
+from jaxopt_pricing.numerics.batching import map_chunks
+from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.numerics.roots import secant
+
+HIGHEST_VOL = 10.0
+# On the last relative step. The secant method's error after it is far smaller.
+_TOLERANCE = 1e-4
+
+
+class Quotes(NamedTuple):
+    price: Array
+    floor: Array
+    wanted: Array
+
+    def mismatch(self, price: Array, depth_inside: Array | float = 0.0) -> Array:
+        """How far `price` is above the quote, on a scale that is nearly linear in the vol.
+
+        Near the exercise boundary the excess over the floor is quadratic, and out of the money it is exponential.
+        """
+        excess, target = jnp.maximum(price - self.floor, jnp.finfo(price.dtype).tiny), self.price - self.floor
+        by_root = jnp.sqrt(excess) - depth_inside - jnp.sqrt(target)
+        return jnp.where(self.floor > 0, by_root, jnp.log(excess) - jnp.log(target))
+
+
+def zero_vol_price(problem: Problem) -> tuple[Array, Array]:
+    """The least price that any vol gives, and how far rounding or the grid may put it off."""
+    option, market, _ = problem
+    scale = jnp.maximum(market.spot, option.strike)
+    if unless_plain_american(problem) is not None:
+        floor = FiniteDifference().price(problem.with_columns({"model.vol": jnp.zeros(())}))
+        return floor, jnp.where(floor > 0, max(1e-9, 30 * epsilon()) * scale, 0.0)
+    spot, strike, rate, q, _, expiry = as_put(problem)
+    turning = jnp.clip(jnp.nan_to_num(jnp.log(rate * strike / (q * spot)) / (rate - q)), 0.0, expiry)
+    gains = [strike * jnp.exp(-rate * t) - spot * jnp.exp(-q * t) for t in (0.0, turning, expiry)]
+    floor = functools.reduce(jnp.maximum, gains, jnp.zeros(()))
+    return floor, jnp.where(floor > 0, 8 * epsilon() * scale, 0.0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def search_vol(method: Method, price: Array, floor: Array, wanted: Array, problem: Problem) -> Array:
+    """The vols that give `price` where `wanted`, or `HIGHEST_VOL` if none is high enough."""
+    shape = wanted.shape
+    columns = {name: jnp.broadcast_to(column, shape).ravel() for name, column in problem.columns().items()}
+    quotes = Quotes(*(jnp.broadcast_to(array, shape).ravel() for array in (price, floor, wanted)))
+
+    def search_chunk(chunk: tuple[dict[str, Array], Quotes]) -> Array:
+        part, quotes = problem.with_columns(chunk[0]), chunk[1]
+        start, slope = _european_start(part, quotes)
+        if isinstance(method, OneBoundary):
+            return _search_by_boundary(SCHEMES[method.accuracy], part, quotes, start, slope)
+
+        def mismatch(vol: Array, _: None) -> tuple[Array, None]:
+            return quotes.mismatch(method.price(part.with_columns({"model.vol": vol}))), None
+
+        return secant(mismatch, start, slope, HIGHEST_VOL, quotes.wanted, None, _TOLERANCE / 100)[0]
+
+    return map_chunks(search_chunk, (columns, quotes), CHUNK).reshape(shape)
+
+
+@functools.partial(search_vol.defjvp, symbolic_zeros=True)
+def _search_vol_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    vol = search_vol(method, *primals)
+    found, problem = primals[2] & (vol < HIGHEST_VOL), primals[3]
+    solved = problem.with_columns({"model.vol": jnp.where(found, vol, 0.3)})
+    leaves, structure = jax.tree.flatten(solved)
+    moves = {index: move for index, move in enumerate(jax.tree.leaves(tangents[3])[:-1]) if isinstance(move, Array)}
+
+    def price_of(changes: dict[int, Array], shift: Array) -> Array:
+        changed = [changes.get(index, leaf) for index, leaf in enumerate(leaves)]
+        return method.price(jax.tree.unflatten(structure, [*changed[:-1], changed[-1] + shift]))  # the vol comes last
+
+    zero, inputs = jnp.zeros(()), {index: leaves[index] for index in moves}
+    vega = jax.jvp(lambda shift: price_of({}, shift), (zero,), (zero + 1,))[1]
+    change = tangents[0] if isinstance(tangents[0], Array) else jnp.zeros_like(vol)
+    if moves:
+        change -= jax.jvp(lambda changes: price_of(changes, zero), (inputs,), (moves,))[1]
+    return vol, change * jnp.where(found, 1 / jnp.where(found, vega, 1.0), 0.0)
+
+
+def _european_start(problem: Problem, quotes: Quotes) -> tuple[Array, Array]:
+    """The European vol for the same excess over the floor, and the slope there of `Quotes.mismatch`."""
+    option, market, _ = problem
+    price, floor, wanted = quotes
+    forward, discount = jnp.maximum(market.forward(option.expiry), 0.01 * market.spot), market.discount(option.expiry)
+    legs, ceiling = jnp.where(option.sign == 0, 2.0, 1.0), jnp.minimum(forward, option.strike)
+    lost_carry = jnp.maximum(floor - discount * option.payoff(forward), 0.0)
+    value = jnp.clip(
+        (price - floor + 0.3 * lost_carry) / (legs * discount), jnp.finfo(ceiling.dtype).tiny * 1e10, 0.99 * ceiling
+    )
+    value = jnp.where(wanted, value, 0.1 * ceiling)
+    deviation = black.implied_deviation(value, forward, option.strike)
+    relative_vega = black.vega(forward, option.strike, deviation) * jnp.sqrt(option.expiry) / value
+    slope = relative_vega * jnp.where(floor > 0, jnp.sqrt(value * legs * discount) / 2, 1.0)
+    return jnp.where(wanted, jnp.minimum(deviation / jnp.sqrt(option.expiry), 4.0), 0.3), slope
+
+
+def _search_by_boundary(scheme: Scheme, problem: Problem, quotes: Quotes, start: Array, slope: Array) -> Array:
+    """Each step reuses the last boundary, and all but the last few use the cheapest scheme."""
+    terms = PutTerms(*(jnp.broadcast_to(term, start.shape)[None] for term in as_put(problem)))
+    carry = jnp.sqrt(jnp.abs(terms.rate * terms.strike - terms.dividend_yield * terms.spot))
+
+    def mismatch(scheme: Scheme, vol: Array, nudge: Array) -> tuple[Array, Array]:
+        trial = terms._replace(vol=vol[None])
+        put = unit_put(trial)
+        guess = put_boundary.first_guess(put, scheme)
+        depth = put_boundary.solve(scheme, put, guess * nudge)
+        price, clearance = put_price(scheme, trial, depth)
+        # In the exercise region the price is flat, so carry the line on through the distance to the boundary.
+        inside = jnp.where(terms.has_one_boundary, jnp.maximum(-clearance, 0.0) * carry / vol, 0.0)
+        return quotes.mismatch(price[0], inside[0]), depth / guess
+
+    rough = SCHEMES["fast"]
+    stages = [(rough, _TOLERANCE)] if scheme == rough else [(rough, 3e-3), (scheme, 5e-6)]
+    nudge = jnp.ones((rough.nodes, len(start)))
+    for stage, tolerance in stages:
+        nudge = nudge[np.linspace(0, len(nudge) - 1, stage.nodes).round().astype(int)]
+        function = functools.partial(mismatch, stage)
+        start, slope, nudge = secant(function, start, slope, HIGHEST_VOL, quotes.wanted, nudge, tolerance)
+    return start
