@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-all wheel-check lint bench
+.PHONY: demo test test-slow test-optimised wheel-check lint bench
 
 demo: $(READY)
 	$(BIN)/jaxopt-pricing demo $(if $(CHAIN),"$(CHAIN)")
@@ -10,8 +10,12 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
-test-all: $(READY)
-	$(BIN)/pytest -q -n 2 --dist loadfile
+test-slow: $(READY)
+	$(BIN)/pytest -q -n 2 -m slow
+
+# The default methods as users get them, with XLA's optimisations on.
+test-optimised: $(READY)
+	XLA_FLAGS="" $(BIN)/pytest -q -n 2 -k "test_reference_prices" tests/pricing
 
 wheel-check: $(READY)
 	.ci/check-wheel
@@ -20,6 +24,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks $(ONLY)

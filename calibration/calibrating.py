@@ -1,7 +1,9 @@
 """Calibration: from a chain and a model to a fit."""
 
-import functools
+import dataclasses
+import os
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,34 @@ import optax
 import pandas as pd
 
 import jaxopt_pricing as jp
-from calibration.fitting import american, objective, uncertainty
-from calibration.fitting.fitter import DEFAULT_OPTIMIZER, Fitter, Run
-from calibration.fitting.settings import Range, Settings, vector_of
-from calibration.quotes.chain import Chain, dropped_counts, require_quotes
+from calibration.fitting import american, objective
+from calibration.fitting.fitter import Fitter, Run
+from calibration.fitting.settings import Range, Settings
+from calibration.fitting.vector import template_of, vector_of
+from calibration.quotes.chain import Chain, cleaned, require_quotes
 from calibration.quotes.vols import black_prices, implied_vols
-from calibration.results.saved import Fit, SavedFit, jsonable
-from jaxopt_pricing.domains import check_count, domains_of
+from calibration.results.quoted import QuotedFit
+from calibration.results.saved import SavedFit
+from calibration.results.summary import rms, summarise
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import domains
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fit(QuotedFit):
+    """What `calibrate` returns: a `SavedFit` that still has its quotes. It can be pickled.
+
+    >>> import jaxopt_pricing as jp
+    >>> from calibration import calibrate, read_chain, synthetic
+    >>> calibrate(read_chain(synthetic.synthetic_quotes()), jp.BlackScholes).quote_sensitivities().shape
+    (240, 1)
+    """
+
+    def save(self, directory: str | os.PathLike[str]) -> None:
+        """Write `fit.json`, `chain.csv` and `report.html`, each whole or not at all."""
+        from calibration.report.saving import save_fit  # it needs matplotlib, which is slow to import
+
+        save_fit(self, Path(directory))
 
 
 def calibrate(
@@ -48,6 +71,10 @@ def calibrate(
         weights: "spread", "equal", "vega", a number for each row of `chain.to_frame()`, or a function of that frame.
         days, moneyness, min_volume: filters on the days to expiry, the strike over the forward, and the volume.
         progress: called with a few words as each stage begins.
+
+    >>> from calibration import calibrate, read_chain, synthetic
+    >>> print(f"{calibrate(read_chain(synthetic.synthetic_quotes())).model.rho:.2f}")
+    -0.70
     """
     settings = Settings(fixed, bounds, prior, prior_weight, loss, loss_scale, weights, days, moneyness, min_volume)
     job = Job(chain, model, settings, optimizer, max_steps, progress)
@@ -67,25 +94,24 @@ class Job:
         progress: Callable[[str], Any] | None = None,
     ) -> None:
         if not isinstance(chain, Chain):
-            raise ValueError(f"calibrate needs the result of read_chain, not {type(chain).__name__}.")
-        kind, start = (model, None) if isinstance(model, type) else (type(model), model)
-        if not issubclass(kind, jp.Model) or not domains_of(kind):
-            raise ValueError(f"model={model!r} cannot be calibrated. Pass a one-asset model, such as jp.Bates.")
+            raise InputError(f"calibrate needs the result of read_chain, not {type(chain).__name__}.")
+        template, is_start = template_of(model), not isinstance(model, type)
         if max_steps is not None:
-            check_count("max_steps", max_steps)
-        self.settings, self.progress = settings, progress or (lambda stage: None)
-        self.start = None if start is None else vector_of(start)
-        rules = settings.rules(kind, start)
-        self.least = max(int((rules.upper > rules.lower).sum()), 1)
-        self._use(chain)
+            domains.check_count("max_steps", max_steps)
+        self.settings, self.progress, self.name = settings, progress or (lambda stage: None), type(template).__name__
+        self.start = vector_of(template) if is_start else None
+        quoted = chain._frame[chain._frame["vol"].notna()]
+        rules = settings.rules(
+            template, is_start, quoted["vol"][quoted["reason"] == ""].groupby(quoted["expiry"]).median().max()
+        )
         # Every quote with a vol is priced at the end, so that sets the size.
-        capacity = objective.capacity_for(self.frame["expiry"][self.frame["vol"].notna()].to_numpy())
-        steps = max_steps or (5000 if optimizer else 300)
-        self.fitter = Fitter(kind, rules, optimizer or DEFAULT_OPTIMIZER, steps, capacity)
+        capacity = objective.capacity_for(quoted["expiry"].to_numpy())
+        self.fitter = Fitter(template, rules, optimizer, max_steps or (5000 if optimizer else 300), capacity)
+        self._use(chain)
 
     def _use(self, chain: Chain) -> None:
         self.chain, self.frame = chain, self.settings.select(chain._frame)
-        require_quotes(chain.name, self.frame, self.least)
+        require_quotes(chain.name, self.frame, self.fitter.free_count)
         self.used = self.frame[self.frame["reason"] == ""]
         self.priced = self.frame[
             self.frame["vol"].notna() & (self.frame["reason"].isin(["", "in the money"]) | self.frame["sound"])
@@ -93,21 +119,19 @@ class Job:
 
     def follow(self, last: SavedFit, run: Run | None = None) -> Run:
         """The `run` from the `last` date's fit, unless the market has moved so far that a fresh search does better."""
-        self.progress(f"Fitting {self.fitter.kind.__name__} to {len(self.used):,} quotes")
+        self.progress(f"Fitting {self.name} to {len(self.used):,} quotes")
         run = run or self.fitter.run(self.used, vector_of(last.model))
-        if run.converged and _rms(run.vol - self.used["target"]) < 1.1 * last.rmse_vol + 1e-4:
+        if run.converged and rms(run.vol - self.used["target"]) < 1.1 * last.rmse_vol + 1e-4:
             return run
         return min(run, self.fitter.search(self.used), key=lambda run: run.loss)
 
     def first_run(self) -> Run:
-        self.progress(f"Fitting {self.fitter.kind.__name__} to {len(self.used):,} quotes")
+        self.progress(f"Fitting {self.name} to {len(self.used):,} quotes")
         return self.fitter.search(self.used) if self.start is None else self.fitter.run(self.used, self.start)
 
     def finish(self, run: Run) -> Fit:
         if not np.isfinite(run.loss):
-            raise ValueError(
-                f"{self.fitter.kind.__name__} gives no prices at the starting point. Check the fixed values and bounds."
-            )
+            raise InputError(f"{self.name} gives no prices at the starting point. Check the fixed values and bounds.")
         settled = True
         if self.chain.exercise == "american":
             run, prices, settled = self._correct_for_early_exercise(run)
@@ -124,106 +148,18 @@ class Job:
         frame = self.frame.assign(
             model_price=pd.Series(prices, self.priced.index), model_vol=pd.Series(vols, self.priced.index)
         )
-        return self._summarise(run, frame.assign(vol_error=frame["model_vol"] - frame["vol"]), settled)
-
-    def _model(self, run: Run) -> jp.Model:
-        return self.fitter.kind(*np.clip(run.parameters, self.fitter.rules.lower, self.fitter.rules.upper).tolist())
+        frame["vol_error"] = frame["model_vol"] - frame["vol"]
+        return Fit(**vars(summarise(self.chain, self.fitter, run, frame, settled)))
 
     def _correct_for_early_exercise(self, run: Run) -> tuple[Run, pd.Series, bool]:
         for round_number in range(1, american.MAX_ROUNDS + 1):
             self.progress(f"Pricing early exercise, round {round_number}")
-            costly = self.chain.market.dividends is not None or self.fitter.kind is jp.BlackScholes
-            sample = american.sparse(self.priced) if costly else self.priced
-            prices = american.american_prices(sample, self.chain.market, self._model(run))
-            shifts = american.vol_shifts(self.chain, sample, prices, self.fitter.evaluate(sample, run.parameters).vol)
-            settled = _rms((shifts - self.frame["vol_shift"])[self.used.index]) < american.SETTLED
+            prices = american.american_prices(self.priced, self.chain.market, self.fitter.model(run.parameters))
+            european_vols = self.fitter.evaluate(self.priced, run.parameters).vol
+            shifts = american.vol_shifts(self.chain, self.priced, prices, european_vols)
+            settled = rms((shifts - self.frame["vol_shift"])[self.used.index]) < american.SETTLED
             if settled or round_number == american.MAX_ROUNDS:
                 break
-            self._use(self.chain._rebuild(shifts))
+            self._use(cleaned(self.chain._screened, shifts))
             run = self.fitter.run(self.used, run.parameters)
-        if costly:
-            self.progress("Pricing every quote as American")
-            prices = american.american_prices(self.used, self.chain.market, self._model(run))
-        return run, prices.reindex(self.priced.index), settled
-
-    def _summarise(self, run: Run, frame: pd.DataFrame, settled: bool) -> Fit:
-        chain, model, used = self.chain, self._model(run), frame[frame["reason"] == ""]
-        covariance = uncertainty.covariance(self.fitter, self.used, run)
-        errors = np.sqrt(np.diag(covariance))
-        bid, ask, price, forward = (used[name].to_numpy() for name in ("bid", "ask", "model_price", "forward"))
-        inside = np.where(np.isnan(bid), np.nan, (bid - 1e-9 * forward <= price) & (price <= ask + 1e-9 * forward))
-        filtered = frame["vol_error"].to_numpy()[frame["sound"].to_numpy() & (frame["reason"] != "").to_numpy()]
-
-        warnings = [*chain.warnings, *uncertainty.parameter_warnings(self.fitter, run.parameters, errors)]
-        if not run.converged:
-            warnings.insert(
-                0, f"The fit did not converge in {run.steps} steps, so these may not be the best parameters."
-            )
-        if not settled:
-            warnings.insert(0, "The early-exercise correction did not settle, so these may not be the best parameters.")
-        if unpriced := used["model_price"].isna().sum():
-            warnings.append(f"{unpriced} quotes could not be priced accurately, and are left out of the errors.")
-        if negative := (frame["reason"] == "zero or negative strike").sum():
-            warnings.append(f"{negative} quotes have a zero or negative strike, which suggests a damaged file.")
-        if len(used) < 3 * self.least:
-            warnings.append(
-                f"There are only {len(used)} quotes for {self.least} parameters, so a small error proves little."
-            )
-        with np.errstate(invalid="ignore", divide="ignore"):
-            correlations = covariance / np.outer(errors, errors)
-        return Fit(
-            model=model,
-            market=chain.market,
-            source=chain.name,
-            quote_time=chain.quote_time.isoformat() if chain.quote_time else None,
-            exercise=chain.exercise,
-            converged=run.converged and settled,
-            steps=run.steps,
-            rmse_vol=_rms(used["vol_error"]),
-            held_out_rmse_vol=uncertainty.held_out_error(self.fitter, self.used, run)
-            if len(used) >= 5 * self.least
-            else None,
-            filtered_rmse_vol=_rms(filtered) if len(filtered) else None,
-            inside_spread=jsonable(_mean(inside)),
-            quotes={"read": len(frame), "used": len(used), "dropped": dropped_counts(frame)},
-            expiries=_by_expiry(used, inside),
-            standard_errors=jsonable(dict(zip(model.parameters, errors, strict=True))),
-            correlations=jsonable(correlations),
-            rate_source=chain.rate_source,
-            notes=list(chain.notes),
-            warnings=warnings,
-            fingerprint=None,
-            _frame=frame,
-            _gradients=functools.cache(lambda: uncertainty.parameter_gradients(self.fitter, self.used, run)),
-        )
-
-
-def _rms(errors: Any) -> float:
-    return float(np.sqrt(_mean(np.square(np.asarray(errors)))))
-
-
-def _mean(values: np.ndarray) -> float:
-    """The mean of the values that are not missing, or NaN."""
-    known = values[~np.isnan(values)]
-    return float(known.mean()) if known.size else np.nan
-
-
-def _by_expiry(used: pd.DataFrame, inside: np.ndarray) -> list[dict[str, Any]]:
-    expiry, forward, discount, errors = (
-        used[name].to_numpy() for name in ("expiry", "forward", "discount", "vol_error")
-    )
-    settlements, rows = used["settlement"].array, []
-    for first in np.unique(expiry, return_index=True)[1]:
-        own, settlement = expiry == expiry[first], settlements[first]
-        rows.append(
-            {
-                "expiry": expiry[first],
-                "settlement": None if pd.isna(settlement) else settlement.isoformat(),
-                "forward": forward[first],
-                "discount": discount[first],
-                "quotes": own.sum(),
-                "rmse_vol": _rms(errors[own]),
-                "inside_spread": _mean(inside[own]),
-            }
-        )
-    return jsonable(rows)
+        return run, prices, settled

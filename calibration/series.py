@@ -1,44 +1,32 @@
 """One fit for each quote date, each started from the last."""
 
 import dataclasses
-import hashlib
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import numpy as np
 import optax
 import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.calibrating import Job
 from calibration.fitting.fitter import Run
-from calibration.fitting.settings import Settings, vector_of
+from calibration.fitting.settings import Settings
+from calibration.fitting.vector import template_of, vector_of
 from calibration.quotes.chain import build_chain, check_given, day_of, merged, split_by_date
 from calibration.quotes.terms import Given
 from calibration.readers.cells import Format
 from calibration.readers.quotes import NoSuchDateError, Quotes, read_quotes
+from calibration.readers.schema import READ
 from calibration.readers.text import MissingFileError
 from calibration.report.files import check_writable
+from calibration.results.fingerprint import fingerprint
+from calibration.results.history import History
 from calibration.results.saved import SavedFit, load_fit
-
-
-class History(NamedTuple):
-    fits: dict[str, SavedFit]  # by date
-    failures: dict[str, str]  # the reason, by date or by file
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each date: the parameters and the error, or the `failure`."""
-        rows: list[dict[str, Any]] = [
-            {"date": day, "spot": fit.market.spot, **fit.model.parameters}
-            | {"rmse_vol": fit.rmse_vol, "quotes": fit.quotes["used"], "converged": fit.converged, "failure": ""}
-            for day, fit in self.fits.items()
-        ]
-        rows += [{"date": day, "failure": reason} for day, reason in self.failures.items()]
-        return pd.DataFrame(rows).sort_values("date", ignore_index=True)
+from jaxopt_pricing import InputError
 
 
 def calibrate_dates(
@@ -49,10 +37,21 @@ def calibrate_dates(
     shard: bool = False,
     **keywords: Any,
 ) -> History:
-    """Fit every quote date in one source or in a list of them. It takes the keywords of `read_chain` and `calibrate`.
+    """Fit every quote date, each from the last one's fit. A date that fails does not stop the rest.
 
-    A date that fails does not stop the rest. With `out`, each date is saved in its own directory as it finishes, and a
-    later run takes up those whose inputs have not changed. `shard` fits one date on each of JAX's devices.
+    Args:
+        sources: a file or a DataFrame, or a list of them.
+        model: as for `calibrate`.
+        out: each date is saved in its own directory here as it finishes. A later run takes up those whose inputs have
+            not changed.
+        shard: fit one date on each of JAX's devices.
+        **keywords: those of `read_chain` and `calibrate`.
+
+    >>> import jaxopt_pricing as jp
+    >>> from calibration import calibrate_dates, synthetic
+    >>> days = [synthetic.synthetic_quotes().assign(date=day) for day in ("2025-01-14", "2025-01-15")]
+    >>> list(calibrate_dates(days, jp.BlackScholes).fits)
+    ['2025-01-14', '2025-01-15']
     """
     request = Request.of(keywords)
     days, failures = request.read(sources if isinstance(sources, list | tuple) else [sources])
@@ -87,7 +86,7 @@ class Request:
     def read(self, sources: Iterable[Any]) -> tuple[dict[str, Quotes], dict[str, str]]:
         """The quotes by date, and why any source could not be read."""
         parts: dict[str, list[Quotes]] = {}
-        errors: dict[str, ValueError] = {}
+        errors: dict[str, InputError] = {}
         for source in sources:
             name = "the DataFrame" if isinstance(source, pd.DataFrame) else str(source)
             self._say(f"Reading {name}")
@@ -96,10 +95,10 @@ class Request:
                     parts.setdefault(day_of(day) or Path(day.name).stem.strip("."), []).append(day)
             except MissingFileError:
                 raise
-            except ValueError as error:
+            except InputError as error:
                 errors[name] = error
         if not parts:
-            raise next(iter(errors.values()), ValueError("There are no files to fit."))
+            raise next(iter(errors.values()), InputError("There are no files to fit."))
         failures = {name: str(error) for name, error in errors.items() if not isinstance(error, NoSuchDateError)}
         return {day: merged(parts[day]) for day in sorted(parts)}, failures
 
@@ -117,8 +116,7 @@ class Request:
         shard: bool,
         finished: Callable[[SavedFit], Any] = lambda fit: None,
     ) -> History:
-        kind = model if isinstance(model, type) else type(model)
-        self.settings.rules(kind, None)  # a mistake here would fail every date alike
+        self.settings.rules(template_of(model))  # a mistake here would fail every date alike
         if out is not None:
             check_writable(out)
         history, waiting, last = History({}, dict(failures)), iter(days.items()), None
@@ -149,14 +147,14 @@ class Request:
                     results[day] = saved
                 else:
                     jobs[day] = self.job(quotes, model, f"{day}: ")
-            except ValueError as error:
+            except InputError as error:
                 results[day] = str(error)
         runs = _run_together(jobs, last) if last and len(jobs) > 1 else {}
         for day in batch:
             if job := jobs.get(day):
                 try:
                     fit = job.finish(job.follow(last, runs.get(day)) if last else job.first_run())
-                except ValueError as error:
+                except InputError as error:
                     yield day, str(error)
                     continue
                 results[day] = fit = dataclasses.replace(fit, fingerprint=marks[day])
@@ -166,11 +164,9 @@ class Request:
 
     def _fingerprint(self, quotes: Quotes, model: Any) -> str:
         prior = getattr(self.settings.prior, "model", self.settings.prior)
-        inputs = model, self.given, dataclasses.replace(self.settings, prior=prior), self.exercise, self.optimizer
-        with np.printoptions(threshold=10**9, precision=17):
-            digest = hashlib.sha256(repr((inputs, self.max_steps)).encode())
-        digest.update(pd.util.hash_pandas_object(quotes.frame.drop(columns="line"), index=False).to_numpy().tobytes())
-        return digest.hexdigest()[:32]
+        settings = dataclasses.replace(self.settings, prior=prior)
+        inputs = model, self.given, settings, self.exercise, self.optimizer, self.max_steps
+        return fingerprint(inputs, quotes.frame[list(READ)].drop(columns="line"))
 
     def _say(self, stage: str) -> None:
         if self.progress:
@@ -183,7 +179,7 @@ def _finished_earlier(out: Path | None, day: str, fingerprint: str, kind: type[j
         return None
     try:
         saved = load_fit(out / day, kind)
-    except ValueError:
+    except InputError:
         return None
     return saved if saved.fingerprint == fingerprint else None
 

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
-from calibration.results.saved import name_key
+from calibration.results.names import name_key
 from jaxopt_desk.portfolio import inputs_of
+from jaxopt_pricing import InputError
 
 FAMILIES: dict[str, dict[str, Any]] = {
     "integral equation": {
@@ -74,7 +75,7 @@ def chosen_methods(names: list[str]) -> dict[str, Any]:
         }
         if not matches:
             known = dict.fromkeys([*FAMILIES, *(name.split()[0] for members in FAMILIES.values() for name in members)])
-            raise ValueError(f"There is no method called {wanted!r} to compare. Choose from {', '.join(known)}.")
+            raise InputError(f"There is no method called {wanted!r} to compare. Choose from {', '.join(known)}.")
         found |= matches
     return found
 
@@ -97,7 +98,7 @@ def compare(
         try:
             with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
                 prices, first, seconds = _timed(jp.price, priced, market, model, method, key=key)
-        except ValueError as error:
+        except InputError as error:
             rows.append(row | {"note": str(error).split(" Methods that can")[0].split(": ")[-1]})
             continue
         errors = np.abs(prices - exact)[~np.isnan(prices)]
@@ -123,7 +124,7 @@ def _reference(option: jp.Option, market: jp.Market, model: Any) -> np.ndarray:
         return np.asarray(jp.price(option, market, model, jp.FourierGrid("accurate")))
     try:
         return np.asarray(jp.price(option, market, model, jp.KimIntegral(192)))
-    except ValueError:  # curves, cash dividends, straddles or two boundaries
+    except InputError:  # curves, cash dividends, straddles or two boundaries
         return np.asarray(jp.price(option, market, model, jp.FiniteDifference(3200, 1600)))
 
 

@@ -8,6 +8,8 @@ import jax
 import pandas as pd
 
 import jaxopt_pricing as jp
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import flat_parameters, known_units, parameter_shifts
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividend_rho", "vanna", "volga", "charm")
 
@@ -16,7 +18,7 @@ def exercise_named(text: str) -> Any:
     if match := re.fullmatch(r"bermudan\W*(\d+)\W*", text):
         return jp.Bermudan(dates=int(match[1]))
     if text not in ("european", "american"):
-        raise ValueError(f"The exercise {text!r} is not european, american, or bermudan:N for N evenly spaced dates.")
+        raise InputError(f"The exercise {text!r} is not european, american, or bermudan:N for N evenly spaced dates.")
     return text
 
 
@@ -27,16 +29,17 @@ def inputs_of(rows: pd.DataFrame, market: jp.Market, model: Any) -> tuple[jp.Opt
         return {name: rows[name].to_numpy() for name in names if name in rows}
 
     try:
-        return (
-            jp.Option(**own("strike", "expiry", "kind"), exercise=exercise_named(rows["exercise"].iloc[0])),
-            dataclasses.replace(market, **own("spot", "rate", "dividend_yield")),
-            dataclasses.replace(model, **own(*model.parameters)),
-        )
-    except ValueError as error:
+        with known_units():  # the reader has settled them
+            return (
+                jp.Option(**own("strike", "expiry", "kind"), exercise=exercise_named(rows["exercise"].iloc[0])),
+                dataclasses.replace(market, **own("spot", "rate", "dividend_yield")),
+                dataclasses.replace(model, **own(*model.parameters)),
+            )
+    except InputError as error:
         if not (match := re.match(r"(\w+)\[(\d+)\](.*)", str(error))):
             raise
         place = f"Line {rows['line'].iloc[int(match[2])]}: " if "line" in rows else ""
-        raise ValueError(place + match[1] + match[3]) from None
+        raise InputError(place + match[1] + match[3]) from None
 
 
 def valued(
@@ -49,7 +52,9 @@ def valued(
         if greeks:
             found = jp.greeks(*inputs, method, key=key)
             columns = {name: getattr(found, name) for name in ("price", *GREEKS)}
-            columns |= {f"d_{name}": slope for name, slope in found.model.parameters.items()}
+            slopes = flat_parameters(found.model)
+            for shift, (name, place) in parameter_shifts(inputs[2]).items():
+                columns[shift.replace("model.", "d_")] = slopes[name] if place is None else slopes[name][:, place]
             columns |= {} if found.stderr is None else {"stderr": found.stderr.price}
         elif getattr(method, "needs_key", False):
             estimate = jp.estimate(*inputs, method, key=key)

@@ -5,12 +5,15 @@ import os
 import jax
 
 from jaxopt_pricing.contracts.options import BasketOption, Bermudan, Option
+from jaxopt_pricing.engine.sensitivities import Greeks
+from jaxopt_pricing.errors import AccuracyWarning, InputError, UnitWarning
 from jaxopt_pricing.market import Curve, Dividends, Market
 from jaxopt_pricing.methods.approximation.accelerated_binomial import AcceleratedBinomial
 from jaxopt_pricing.methods.approximation.barone_adesi_whaley import BaroneAdesiWhaley
 from jaxopt_pricing.methods.approximation.broadie_detemple import BroadieDetemple
 from jaxopt_pricing.methods.approximation.geske_johnson import BunchJohnson, GeskeJohnson
 from jaxopt_pricing.methods.approximation.near_expiry import NearExpiry
+from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.boundary.andersen_lake import AndersenLake
 from jaxopt_pricing.methods.boundary.kim import KimIntegral
 from jaxopt_pricing.methods.closed_form import ClosedForm
@@ -24,33 +27,39 @@ from jaxopt_pricing.methods.simulation.bundling import Bundling
 from jaxopt_pricing.methods.simulation.importance_sampling import ImportanceSampling
 from jaxopt_pricing.methods.simulation.longstaff_schwartz import LongstaffSchwartz
 from jaxopt_pricing.methods.simulation.monte_carlo import MonteCarlo
-from jaxopt_pricing.methods.simulation.own_paths import least_squares_monte_carlo
+from jaxopt_pricing.methods.simulation.own_paths import PathValuation, least_squares_monte_carlo
 from jaxopt_pricing.methods.simulation.random_tree import RandomTree
+from jaxopt_pricing.methods.simulation.sampling import Estimate
 from jaxopt_pricing.methods.simulation.stochastic_mesh import StochasticMesh
-from jaxopt_pricing.models.base import Model, Step, parameter
+from jaxopt_pricing.models.base import Dynamics, Model, Step, Transition, parameter
 from jaxopt_pricing.models.bates import Bates
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.models.heston import Heston
 from jaxopt_pricing.models.merton import Merton
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
+from jaxopt_pricing.models.square_root import SquareRoot
 from jaxopt_pricing.models.variance_gamma import VarianceGamma
+from jaxopt_pricing.numerics.random import Noise
+from jaxopt_pricing.pytrees import exportable as _exportable
 from jaxopt_pricing.pytrees import pytree
-from jaxopt_pricing.verbs.distribution import density, moments
+from jaxopt_pricing.verbs.distribution import Moments, density, moments
 from jaxopt_pricing.verbs.early_exercise import early_exercise_premium, exercise_boundary
 from jaxopt_pricing.verbs.estimate import estimate
-from jaxopt_pricing.verbs.evaluation import AccuracyWarning
-from jaxopt_pricing.verbs.exercise_report import exercise_report
+from jaxopt_pricing.verbs.exercise_report import ExerciseReport, exercise_report
 from jaxopt_pricing.verbs.greeks import greeks
-from jaxopt_pricing.verbs.implied_vol import VolStatus, implied_vol
+from jaxopt_pricing.verbs.implied_vol import ImpliedVol, VolStatus, implied_vol
 from jaxopt_pricing.verbs.price import price
-from jaxopt_pricing.verbs.simulate import simulate
+from jaxopt_pricing.verbs.simulate import Paths, WeightedPaths, simulate
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 SVJD = Bates
 
+_exportable(Estimate, Greeks, ImpliedVol, Moments, Paths, PathValuation, WeightedPaths)
+
 __all__ = [
+    "SVJD",
     "AcceleratedBinomial",
     "AccuracyWarning",
     "AndersenLake",
@@ -66,29 +75,43 @@ __all__ = [
     "ClosedForm",
     "Curve",
     "Dividends",
+    "Dynamics",
+    "Estimate",
     "ExerciseAtBoundary",
+    "ExerciseReport",
     "FiniteDifference",
     "Fourier",
     "FourierGrid",
     "GaussKronrod",
     "GeskeJohnson",
+    "Greeks",
     "Heston",
+    "ImpliedVol",
     "ImportanceSampling",
+    "InputError",
     "KimIntegral",
     "LongstaffSchwartz",
     "Market",
     "Merton",
+    "Method",
     "Model",
+    "Moments",
     "MonteCarlo",
     "MultiBlackScholes",
     "NearExpiry",
+    "Noise",
     "Option",
+    "PathValuation",
+    "Paths",
     "RandomTree",
-    "SVJD",
+    "SquareRoot",
     "Step",
     "StochasticMesh",
+    "Transition",
+    "UnitWarning",
     "VarianceGamma",
     "VolStatus",
+    "WeightedPaths",
     "density",
     "early_exercise_premium",
     "estimate",

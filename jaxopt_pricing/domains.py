@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_pricing.errors import InputError, doubt_unit
 from jaxopt_pricing.pytrees import Numeric, is_concrete
-
-# Past these, a number was surely typed in percent.
-MAX_VOL = 5.0
-MAX_RATE = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +22,8 @@ class Domain:
     lower: float = -math.inf
     upper: float = math.inf
     exclusive: bool = False  # whether `lower` itself is out
-    percent_noun: str = ""  # what to call such numbers when one seems to be in percent
+    usual: float = math.inf  # a larger size is taken as given, but was likelier typed in percent
+    noun: str = ""  # what the warning calls such numbers
     allows_minus_infinity: bool = False
 
     def contains(self, value: Numeric) -> Numeric:
@@ -39,24 +38,23 @@ class Domain:
 
     def check(self, name: str, value: Any) -> Numeric:
         """`value` as a float or a float array. Raises if it is concrete and outside the domain."""
+        if type(value) in (float, int) and self.contains(value) and abs(value) <= self.usual:
+            return float(value)
         value = as_float(name, value)
         if is_concrete(value):
             numbers = np.asarray(value)
-            valid = self.contains(numbers)
-            if not valid.all():
-                index = np.unravel_index(np.argmin(valid), numbers.shape)
-                label = f"{name}[{', '.join(map(str, index))}]" if index else name
-                raise ValueError(self._complaint(label, float(numbers[index])))
+            if not (valid := self.contains(numbers)).all():
+                raise InputError(self._complaint(*_first(name, numbers, ~valid)))
+            if self.noun and (unusual := np.abs(numbers) > self.usual).any():
+                doubt_unit(self.doubt(*_first(name, numbers, unusual)))
         return value
+
+    def doubt(self, label: str, value: float) -> str:
+        return f"{label}={value} means {value:,.0%} a year. {self.noun} are decimals: did you mean {value / 100:g}?"
 
     def _complaint(self, label: str, value: float) -> str:
         if not math.isfinite(value):
             return f"{label}={value} is not a finite number."
-        if self.percent_noun and self.contains(value / 100):
-            return (
-                f"{label}={value} means {value:,.0%} a year. "
-                f"{self.percent_noun} are decimals: did you mean {value / 100:g}?"
-            )
         if self.lower == 0 and value <= 0:
             return f"{label}={value} must {'be positive' if self.exclusive else 'not be negative'}."
         return f"{label}={value} must lie in {'(' if self.exclusive else '['}{self.lower:g}, {self.upper:g}]."
@@ -66,9 +64,14 @@ REAL = Domain()
 POSITIVE = Domain(0, exclusive=True)
 NON_NEGATIVE = Domain(0)
 CORRELATION = Domain(-1, 1)
-VOL = Domain(0, MAX_VOL, percent_noun="Vols")
-VARIANCE = Domain(0, MAX_VOL**2)
-RATE = Domain(-MAX_RATE, MAX_RATE, percent_noun="Rates")
+VOL = Domain(0, usual=5.0, noun="Vols")
+RATE = Domain(usual=1.0, noun="Rates")
+VARIANCE = Domain(0, usual=VOL.usual**2, noun="Variances")
+
+
+def _first(name: str, numbers: np.ndarray, flagged: np.ndarray) -> tuple[str, float]:
+    index = np.unravel_index(np.argmax(flagged), numbers.shape)
+    return f"{name}[{', '.join(map(str, index))}]" if index else name, float(numbers[index])
 
 
 def as_float(name: str, value: Any) -> Numeric:
@@ -83,69 +86,95 @@ def as_float(name: str, value: Any) -> Numeric:
             raise TypeError
         numbers = numbers.astype(float)
     except (TypeError, ValueError):
-        raise ValueError(f"{name}={value!r} is not a number or an array of numbers.") from None
+        raise InputError(f"{name}={value!r} is not a number or an array of numbers.") from None
     return numbers if numbers.ndim else float(numbers)
 
 
 def within(domain: Domain, default: Any = dataclasses.MISSING, **metadata: Any) -> Any:
-    """A field that holds one number for each option, and so broadcasts against the other such fields."""
+    """A field that holds one number for each option, and so broadcasts against the other such fields.
+
+    With an `axis` in its metadata, it holds instead one number or one vector, which all the options share.
+    """
     return dataclasses.field(default=default, metadata={"domain": domain, **metadata})
 
 
 @functools.cache
-def _domains_of(cls: type) -> dict[str, Domain]:
-    return {field.name: field.metadata["domain"] for field in dataclasses.fields(cls) if "domain" in field.metadata}
+def _domains_of(cls: type, own_axis: bool = False) -> dict[str, Domain]:
+    """The domains of the fields that broadcast with the options, or of those that have their `own_axis`."""
+    declared = [field for field in dataclasses.fields(cls) if "domain" in field.metadata]
+    return {field.name: field.metadata["domain"] for field in declared if bool(field.metadata.get("axis")) == own_axis}
 
 
-domains_of: Callable[[type], dict[str, Domain]] = _domains_of  # mypy doubts that classes are hashable
+domains_of: Callable[..., dict[str, Domain]] = _domains_of  # mypy doubts that classes are hashable
 
 
 def check_fields(record: Any, skip: type | tuple[type, ...] = ()) -> None:
     """Convert and check a record's `within` fields in place, other than those that hold a `skip`."""
     shapes = {}
     for name, domain in domains_of(type(record)).items():
-        if not isinstance(getattr(record, name), skip):
-            record.__dict__[name] = domain.check(name, getattr(record, name))
-            shapes[name] = np.shape(getattr(record, name))
+        if not isinstance(value := getattr(record, name), skip):
+            record.__dict__[name] = value = domain.check(name, value)
+            shapes[name] = getattr(value, "shape", ())
     broadcast_shape(shapes)
+    for name, domain in domains_of(type(record), True).items():
+        record.__dict__[name] = value = domain.check(name, getattr(record, name))
+        axis = record.__dataclass_fields__[name].metadata["axis"]
+        length = np.size(getattr(record, axis, value))
+        if np.shape(value) not in [(), (length,)]:
+            raise InputError(
+                f"{name} must be a number, or one value for each of the {length} {axis}, "
+                f"but has shape {np.shape(value)}."
+            )
+
+
+def vectors_are_valid(record: Any) -> Numeric:
+    """The traced counterpart of `check_fields`, for the fields with an axis of their own."""
+    vectors = domains_of(type(record), True).items()
+    return functools.reduce(operator.and_, (jnp.all(d.contains(getattr(record, name))) for name, d in vectors), True)
 
 
 def broadcast_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    if len(distinct := {shape for shape in shapes.values() if shape}) < 2:
+        return distinct.pop() if distinct else ()
     try:
-        return np.broadcast_shapes(*{shape for shape in shapes.values() if shape})
+        return np.broadcast_shapes(*distinct)
     except ValueError:
         listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
-        raise ValueError(
+        raise InputError(
             f"These shapes do not broadcast: {listing}. For a grid, give one of them its own axis, as in x[:, None]."
         ) from None
 
 
-def check_times(name: str, times: Any, domain: Domain = NON_NEGATIVE) -> Numeric:
-    """`times` as a vector. Raises unless it is strictly increasing."""
+def check_times(name: str, times: Any, domain: Domain = NON_NEGATIVE, repeats: bool = False) -> Numeric:
+    """`times` as a vector. Raises unless it increases, strictly unless `repeats` are allowed."""
     times = as_vector(name, domain.check(name, times))
-    if is_concrete(times) and (backward := np.diff(np.asarray(times)) <= 0).any():
+    if is_concrete(times) and (backward := ~_rises(np.diff(np.asarray(times)), repeats)).any():
         at = int(np.argmax(backward))
         before, after = np.asarray(times)[at : at + 2]
-        raise ValueError(f"{name} must be sorted in increasing order, but {after:g} follows {before:g}.")
+        raise InputError(f"{name} must be sorted in increasing order, but {after:g} follows {before:g}.")
     return times
 
 
-def are_times(times: Numeric, domain: Domain = NON_NEGATIVE) -> Numeric:
+def are_times(times: Numeric, domain: Domain = NON_NEGATIVE, repeats: bool = False) -> Numeric:
     """The traced counterpart of `check_times`."""
-    return jnp.all(domain.contains(times)) & jnp.all(jnp.diff(times) > 0)
+    return jnp.all(domain.contains(times)) & jnp.all(_rises(jnp.diff(times), repeats))
+
+
+def _rises(gaps: Numeric, repeats: bool) -> Numeric:
+    return gaps >= 0 if repeats else gaps > 0
 
 
 def as_vector(name: str, value: Numeric) -> Numeric:
     if np.ndim(value) > 1:
-        raise ValueError(f"{name} must be a flat list, but has shape {np.shape(value)}.")
+        raise InputError(f"{name} must be a flat list, but has shape {np.shape(value)}.")
     return np.atleast_1d(value) if is_concrete(value) else jnp.atleast_1d(value)
 
 
 def check_choice(name: str, value: Any, choices: Any) -> None:
     if not isinstance(value, str | int) or value not in choices:
-        raise ValueError(f"{name}={value!r} is not one of {', '.join(map(repr, choices))}.")
+        raise InputError(f"{name}={value!r} is not one of {', '.join(map(repr, choices))}.")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name}={value!r} must be a whole number, at least {least}.")
+        raise InputError(f"{name}={value!r} must be a whole number, at least {least}.")

@@ -1,12 +1,18 @@
 """The market in which an option is priced: the spot, rates, yields and cash dividends."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.domains import within
+from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, replace
+
+NEVER = 1e4  # years: a time that no option reaches
 
 
 @pytree
@@ -14,6 +20,14 @@ class Curve:
     """Continuously compounded zero `rates` at `times`.
 
     Forward rates are flat between the times, and the zero rate is flat outside them.
+
+    Args:
+        times: (points,), increasing years.
+        rates: (points,).
+
+    >>> import jaxopt_pricing as jp
+    >>> print(f"{jp.Market(100, jp.Curve([1, 2], [0.03, 0.04])).discount(2.0):.4f}")
+    0.9231
     """
 
     times: Numeric
@@ -23,14 +37,15 @@ class Curve:
         times = domains.check_times("Curve times", self.times)
         rates = domains.as_vector("Curve rates", domains.REAL.check("Curve rates", self.rates))
         if times.shape != rates.shape or not times.size:
-            raise ValueError(f"A Curve needs one rate for each time: got {times.size} times and {rates.size} rates.")
+            raise InputError(f"A Curve needs one rate for each time: got {times.size} times and {rates.size} rates.")
         self.__dict__.update(times=times, rates=rates)
         if is_concrete(self):
-            domains.RATE.check("Curve rates", np.where(_is_brief(np.asarray(times), np.asarray(rates)), 0.0, rates))
+            # A forward a few days out can imply a yield of hundreds of percent, and still be right.
+            is_brief = (np.asarray(times) < 0.1) & (np.abs(np.multiply(rates, times)) < 0.2)
+            domains.RATE.check("Curve rates", np.where(is_brief, 0.0, rates))
 
     def is_valid(self) -> Array:
-        plausible = domains.RATE.contains(self.rates) | _is_brief(self.times, self.rates)
-        return domains.are_times(self.times) & jnp.all(plausible)
+        return domains.are_times(self.times) & jnp.all(domains.RATE.contains(self.rates))
 
     def integral(self, t: Numeric) -> Array:
         """The zero rate to `t`, times `t`."""
@@ -38,30 +53,48 @@ class Curve:
         outside = jnp.where(t <= times[0], rates[0], rates[-1]) * t
         if times.size == 1:
             return outside
-        return jnp.where((t <= times[0]) | (t > times[-1]), outside, jnp.interp(t, times, rates * times))
+        # On a knot the slope is the earlier piece's, which is the one that time passes into.
+        above = jnp.clip(jnp.sum(times < jnp.asarray(t)[..., None], axis=-1), 1, times.size - 1)
+        areas, share = rates * times, (t - times[above - 1]) / (times[above] - times[above - 1])
+        between = areas[above - 1] + share * (areas[above] - areas[above - 1])
+        return jnp.where((t <= times[0]) | (t > times[-1]), outside, between)
 
-
-def _is_brief(times: Numeric, rates: Numeric) -> Numeric:
-    # A forward a few days out can imply a yield of hundreds of percent, and still be right.
-    return (times < 0.1) & (abs(rates * times) < 0.2)
+    def padded(self, length: int) -> "Curve":
+        """The same curve with `length` points, so that curves of different lengths share compiled code."""
+        times, spare = np.asarray(self.times), length - len(self.times)
+        later = times[-1] + np.arange(1, spare + 1)
+        return replace(self, times=np.append(times, later), rates=np.append(self.rates, [self.rates[-1]] * spare))
 
 
 @pytree
 class Dividends:
-    """Cash `amounts` paid at `times`. The spot drops by the amount, but not below zero."""
+    """Cash `amounts` paid at `times`. The spot drops by the amount, but not below zero.
+
+    Args:
+        times: (dividends,), in order. One may be today, and two may share a date.
+        amounts: (dividends,).
+
+    >>> import jaxopt_pricing as jp
+    >>> print(jp.Market(100, 0.0, dividends=jp.Dividends([0.25, 0.75], [1, 2])).forward(0.5))
+    99.0
+    """
 
     times: Numeric
     amounts: Numeric
 
     def __post_init__(self) -> None:
-        times = domains.check_times("Dividend times", self.times, domains.POSITIVE)
+        times = domains.check_times("Dividend times", self.times, repeats=True)
         amounts = domains.as_vector("Dividend amounts", domains.NON_NEGATIVE.check("Dividend amounts", self.amounts))
         if times.shape != amounts.shape:
-            raise ValueError(f"Dividends need one amount for each time: got {times.size} times and {amounts.size}.")
+            raise InputError(f"Dividends need one amount for each time: got {times.size} times and {amounts.size}.")
         self.__dict__.update(times=times, amounts=amounts)
 
     def is_valid(self) -> Array:
-        return domains.are_times(self.times, domains.POSITIVE) & jnp.all(domains.NON_NEGATIVE.contains(self.amounts))
+        return domains.are_times(self.times, repeats=True) & jnp.all(domains.NON_NEGATIVE.contains(self.amounts))
+
+    def padded(self, length: int) -> "Dividends":
+        spare = np.zeros(length - len(self.times))
+        return replace(self, times=np.append(self.times, spare + NEVER), amounts=np.append(self.amounts, spare))
 
 
 @pytree
@@ -69,6 +102,10 @@ class Market:
     """Today's `spot`, with a `rate` and a `dividend_yield` that are each a number, an array or a `Curve`.
 
     For a currency, `dividend_yield` is the foreign rate.
+
+    >>> import jaxopt_pricing as jp
+    >>> print(f"{jp.Market(spot=100, rate=0.05, dividend_yield=0.02).forward(1.0):.3f}")
+    103.045
     """
 
     spot: Numeric = within(domains.POSITIVE)
@@ -79,30 +116,83 @@ class Market:
     def __post_init__(self) -> None:
         domains.check_fields(self, skip=Curve)
         if not isinstance(self.dividends, Dividends | None):
-            raise ValueError(f"dividends={self.dividends!r} must be Dividends(times, amounts) or None.")
+            raise InputError(f"dividends={self.dividends!r} must be Dividends(times, amounts) or None.")
         if self.dividends is not None and not self.dividends.times.size:
             self.__dict__["dividends"] = None
+
+    @staticmethod
+    def future(price: Numeric, rate: Numeric) -> "Market":
+        """The market for options on a future at `price`. It has no drift, and `rho` moves only the discounting.
+
+        >>> import jaxopt_pricing as jp
+        >>> print(f"{jp.price(jp.Option(70, 0.5, 'call'), jp.Market.future(70, 0.04), jp.BlackScholes(0.3)):.4f}")
+        5.7958
+        """
+        return Futures(price, rate)
+
+    def underlying(self, expiry: Numeric) -> "Market":
+        """The market of what an option with this `expiry` is written on."""
+        return self
 
     @property
     def has_curves(self) -> bool:
         return isinstance(self.rate, Curve) or isinstance(self.dividend_yield, Curve)
 
+    @promoting
     def discount(self, t: Numeric) -> Array:
         """Today's value of one unit paid at `t`."""
         return jnp.exp(-accrued(self.rate, t))
 
+    @promoting
     def log_growth(self, t: Numeric) -> Array:
         """The log of the forward to `t` over the spot, before cash dividends."""
         return accrued(self.rate, t) - accrued(self.dividend_yield, t)
 
+    @promoting
     def forward(self, t: Numeric) -> Array:
         """The forward price for delivery at `t`, after the dividends paid up to and at `t`."""
         spot = self.spot
         if self.dividends is not None:
-            for time, amount in zip(self.dividends.times, self.dividends.amounts, strict=True):
-                spot = spot - jnp.where(time <= t, amount * jnp.exp(-self.log_growth(time)), 0.0)
-            spot = jnp.maximum(spot, 0.0)
+
+            def worth(time: Array, amount: Array) -> Array:
+                is_paid = time <= t
+                return is_paid * amount * jnp.exp(-self.log_growth(jnp.where(is_paid, time, 0.0)))
+
+            spot = jnp.maximum(spot - jax.vmap(worth)(self.dividends.times, self.dividends.amounts).sum(axis=0), 0.0)
         return spot * jnp.exp(self.log_growth(t))
+
+    def after_dividends_today(self) -> "Market":
+        """The market once the dividends at time 0 are paid."""
+        if self.dividends is None:
+            return self
+        today = jnp.where(self.dividends.times <= 0, self.dividends.amounts, 0.0)
+        spot = jnp.maximum(self.spot - today.sum(), epsilon() * self.spot)
+        return replace(self, spot=spot, dividends=replace(self.dividends, amounts=self.dividends.amounts - today))
+
+
+@pytree
+class Futures(Market):
+    """A future for each expiry, none with any drift. Their prices fall from `spot` at the rate `dividend_yield`."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.dividends is not None:
+            raise InputError("A future pays no dividends: its price already allows for them.")
+
+    @promoting
+    def log_growth(self, t: Numeric) -> Array:
+        return -accrued(self.dividend_yield, t)
+
+    def underlying(self, expiry: Numeric) -> Market:
+        is_flat = type(self.dividend_yield) is float and self.dividend_yield == 0
+        future = object.__new__(Driftless)
+        level = self.spot if is_flat else self.forward(expiry)
+        return replace(future, spot=level, rate=self.rate, dividend_yield=self.rate, dividends=None)
+
+
+@pytree
+class Driftless(Market):
+    """One future, as the methods see it: an asset whose yield is the rate, and moves with it."""
 
 
 def accrued(rate: Numeric, t: Numeric) -> Array:

@@ -1,9 +1,13 @@
 """Immutable records that JAX can trace, differentiate and batch."""
 
+import contextlib
 import dataclasses
+import json
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+
+from jaxopt_pricing.errors import InputError
 
 # A number, a NumPy or JAX array, or a tracer. Their union has no arithmetic that a type checker accepts.
 Numeric: TypeAlias = Any
@@ -21,6 +25,14 @@ def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree. Strings and `static` fields are not leaves.
 
     JAX rebuilds a tree without calling `__init__`, so a gradient may hold values that the constructor would refuse.
+
+    >>> import jax, jaxopt_pricing as jp
+    >>> @jp.pytree
+    ... class Pair:
+    ...     first: float
+    ...     second: float
+    >>> jax.tree.leaves(Pair(1.0, 2.0))
+    [1.0, 2.0]
     """
     cls = dataclasses.dataclass(frozen=True)(cls)
     fields = [(field.name, "static" in field.metadata) for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
@@ -47,7 +59,34 @@ def pytree(cls: type[T]) -> type[T]:
         return record
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    with contextlib.suppress(ValueError):  # a class that is defined again, as in a notebook, has a name that is taken
+        jax.export.register_pytree_node_serialization(
+            cls, serialized_name=_full_name(cls), serialize_auxdata=_layout_bytes, deserialize_auxdata=_layout_from
+        )
     return cls
+
+
+def exportable(*kinds: type) -> None:
+    """Let `jax.export` serialise programs that return these named tuples."""
+    for kind in kinds:
+        jax.export.register_namedtuple_serialization(kind, serialized_name=_full_name(kind))
+
+
+def _full_name(cls: type) -> str:
+    is_ours = cls.__module__.startswith("jaxopt_pricing.")  # ours may move, and stored programs must still load
+    return f"{'jaxopt_pricing' if is_ours else cls.__module__}.{cls.__qualname__}"
+
+
+def _layout_bytes(layout: Any) -> bytes:
+    try:
+        return json.dumps(layout).encode()
+    except TypeError:
+        raise InputError("An input that holds a function cannot be serialised. Close over it instead.") from None
+
+
+def _layout_from(stored: bytes) -> Any:
+    names, constants = json.loads(stored)
+    return tuple(names), tuple(map(tuple, constants))
 
 
 def replace(record: T, **changes: Any) -> T:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import warnings
 from pathlib import Path
 
 import jax
@@ -27,14 +28,35 @@ THESIS_PUT_VALUE = 7.976368
 KEY = jax.random.key(0)
 
 
+def reference_cases(group):
+    lines = [
+        line
+        for name in ("reference", "market")
+        for line in (ROOT / f"tests/data/{name}_prices.jsonl").read_text().splitlines()
+    ]
+    cases = [case for case in map(json.loads, lines) if case["group"] == group]
+    assert cases
+    return cases
+
+
+def inputs_of(case):
+    option, market, parameters = (dict(case[part]) for part in ("option", "market", "parameters"))
+    if isinstance(option["exercise"], dict):
+        option["exercise"] = jp.Bermudan(**option["exercise"])
+    if market.get("dividends"):
+        market["dividends"] = jp.Dividends(**market["dividends"])
+    if parameters.get("moves"):
+        parameters["moves"] = jp.Moves(**parameters["moves"])
+    with warnings.catch_warnings(action="ignore", category=jp.UnitWarning):
+        return jp.Option(**option), jp.Market(**market), getattr(jp, case["model"])(**parameters)
+
+
 def reference_batches(group):
     """The group's reference prices as (option, market, model, prices, tolerances), batched where they can be."""
     batches = {}
-    for case in map(json.loads, (ROOT / "tests/data/reference_prices.jsonl").read_text().splitlines()):
-        if case["group"] == group:
-            layout = json.dumps([case["model"], case["option"]["exercise"], case["market"].get("dividends")])
-            batches.setdefault(layout, []).append(case)
-    assert batches
+    for case in reference_cases(group):
+        layout = json.dumps([case["model"], case["option"]["exercise"], case["market"].get("dividends")])
+        batches.setdefault(layout, []).append(case)
     for layout, cases in batches.items():
         model, exercise, dividends = json.loads(layout)
 

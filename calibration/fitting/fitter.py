@@ -2,8 +2,6 @@
 
 import dataclasses
 import operator
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -15,7 +13,8 @@ import jaxopt_pricing as jp
 from calibration.fitting import objective
 from calibration.fitting.objective import Rules
 from calibration.fitting.optimiser import Outcome, levenberg_marquardt
-from calibration.fitting.settings import declared
+from calibration.fitting.vector import model_at, slots_of
+from jaxopt_pricing.toolkit import known_units, side_by_side
 
 DEFAULT_OPTIMIZER = levenberg_marquardt()
 _STARTS = 8
@@ -38,15 +37,28 @@ class Run(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Fitter:
-    kind: type[jp.Model]
+    template: jp.Model
     rules: Rules
-    optimizer: optax.GradientTransformation
+    chosen: optax.GradientTransformation | None  # in place of the default optimiser
     max_steps: int
     capacity: int
 
     @property
+    def optimizer(self) -> optax.GradientTransformation:
+        return self.chosen or DEFAULT_OPTIMIZER
+
+    @property
     def patience(self) -> int:
-        return 15 if self.optimizer is DEFAULT_OPTIMIZER else 500
+        return 500 if self.chosen else 15
+
+    @property
+    def free_count(self) -> int:
+        return max(int((self.rules.upper > self.rules.lower).sum()), 1)
+
+    def model(self, parameters: np.ndarray) -> jp.Model:
+        model = model_at(self.template, np.clip(parameters, self.rules.lower, self.rules.upper))
+        with known_units():
+            return dataclasses.replace(model)  # type: ignore[type-var]
 
     def inside(self, start: np.ndarray) -> np.ndarray:
         """`start`, clear of the bounds, where the sigmoid would be too flat to move."""
@@ -58,15 +70,15 @@ class Fitter:
         targets, slots = objective.pack(quotes, self.capacity)
         steps = min(max_steps or self.max_steps, self.max_steps)
         return Run.of(
-            objective.solve(self.kind, self.optimizer, targets, self.rules, start, steps, self.patience), slots
+            objective.solve(self.optimizer, self.template, targets, self.rules, start, steps, self.patience), slots
         )
 
     def run_across_devices(self, chains: list[pd.DataFrame], start: np.ndarray) -> list[Run]:
         """`run` on each of the tables, one for each device."""
         packed = [objective.pack(quotes, self.capacity) for quotes in chains]
         stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *(targets for targets, _ in packed))
-        shared = self.rules, self.inside(start), self.max_steps, self.patience
-        outcomes = jax.device_get(objective.solve_across_devices(self.kind, self.optimizer, stacked, shared))
+        shared = self.template, self.rules, self.inside(start), self.max_steps, self.patience
+        outcomes = jax.device_get(objective.solve_across_devices(self.optimizer, stacked, shared))
         return [Run.of(jax.tree.map(operator.itemgetter(i), outcomes), slots) for i, (_, slots) in enumerate(packed)]
 
     def evaluate(self, quotes: pd.DataFrame, parameters: np.ndarray) -> Run:
@@ -76,7 +88,6 @@ class Fitter:
         """Try several starts on a thinned chain, then polish the best few on the whole."""
         sample = _thinned(quotes)
         starts = self.starts(quotes)
-        self.evaluate(sample, starts[0])  # compile once, before the threads all want to
         trials = self._best_first(sample, list(starts), self.max_steps // 3 + 2)
         distinct = [
             run
@@ -88,15 +99,15 @@ class Fitter:
 
     def _best_first(self, quotes: pd.DataFrame, starts: list[np.ndarray], max_steps: int) -> list[Run]:
         # One run's arrays are too small to keep a second core busy, so the starts run side by side.
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            return sorted(pool.map(lambda start: self.run(quotes, start, max_steps), starts), key=lambda run: run.loss)
+        return sorted(side_by_side(lambda start: self.run(quotes, start, max_steps), starts), key=lambda run: run.loss)
 
     def starts(self, quotes: pd.DataFrame) -> np.ndarray:
         """A Latin hypercube over the typical ranges, its centre first, at the chain's own level of vol."""
-        typical = declared(self.kind, "typical")
+        slots = slots_of(self.template)
+        typical = [slot.typical for slot in slots]
         random, count = np.random.default_rng(0), min(_STARTS, len(typical) + 1)
         shares = np.array([[0.5, *(random.permutation(count - 1) + 0.5) / (count - 1)] for _ in typical]).T
-        low, high = np.array(list(typical.values()), dtype=float).T
+        low, high = np.array(typical, dtype=float).T
         positive = low > 0
         starts = np.where(
             positive, low * (high / np.where(positive, low, 1.0)).clip(0) ** shares, low + (high - low) * shares
@@ -104,14 +115,11 @@ class Fitter:
 
         nearest = np.log(quotes["moneyness"]).abs().groupby(quotes["expiry"]).idxmin()
         vols = quotes["target"][nearest].to_numpy()
-        levels = (
-            {"v0": vols[0] ** 2, "theta": vols[-1] ** 2}
-            if "v0" in typical
-            else dict.fromkeys(["vol", "sigma"], np.median(vols))
-        )
-        for column, name in enumerate(typical):
-            if name in levels:
-                starts[:, column] = levels[name] * (0.7 + 0.3 * shares[:, column])
+        # Of several vols or variances, the first starts at the first expiry's level and the last at the last one's.
+        scaled = [column for column, slot in enumerate(slots) if slot.power]
+        levels = np.linspace(vols[0], vols[-1], len(scaled)) if len(scaled) > 1 else [np.median(vols)]
+        for column, level in zip(scaled, levels, strict=False):
+            starts[:, column] = level ** slots[column].power * (0.7 + 0.3 * shares[:, column])
         width = self.rules.upper - self.rules.lower
         outside = (starts <= self.rules.lower) | (starts >= self.rules.upper)
         return np.where(outside, self.rules.lower + np.minimum(width, high - low) * shares, starts)

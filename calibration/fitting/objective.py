@@ -10,12 +10,8 @@ import optax
 from jax import Array, lax
 
 from calibration.fitting.optimiser import Outcome, Point, minimize
-from jaxopt_pricing.engine import black
-from jaxopt_pricing.engine.rows import fill_rows
-from jaxopt_pricing.methods.fourier.lewis import time_value
-from jaxopt_pricing.numerics.devices import spread
-from jaxopt_pricing.numerics.elementary import epsilon
-from jaxopt_pricing.pytrees import replace
+from calibration.fitting.vector import for_rows, model_at
+from jaxopt_pricing.toolkit import Program, black, epsilon, fill_rows, promoting, spread, time_value
 
 LOSSES = ("squared", "huber", "cauchy")
 ROWS, WIDTH = 8, 32  # of a block; a row holds strikes of one expiry
@@ -68,11 +64,6 @@ def pack(quotes: Any, capacity: int) -> tuple[Targets, np.ndarray]:
     return Targets(blocks, expiry[..., :1], moneyness, vol, weight.reshape(members.shape)), slots
 
 
-def build(kind: Any, values: Any) -> Any:
-    """A model from a vector of its parameters, unchecked."""
-    return replace(object.__new__(kind), **dict(zip(kind.__dataclass_fields__, values, strict=True)))
-
-
 def robust_terms(error: Any, loss: Any, scale: Any, xp: Any = jnp) -> tuple[Any, Any, Any]:
     """The loss of each error, its slope over the error, and its curvature."""
     size, squared = xp.abs(error) / scale, (error / scale) ** 2
@@ -85,8 +76,8 @@ def robust_terms(error: Any, loss: Any, scale: Any, xp: Any = jnp) -> tuple[Any,
     return value, slope, bend
 
 
-def _model_vols(kind: Any, parameters: Array, expiry: Array, moneyness: Array) -> Array:
-    model = build(kind, [jnp.full_like(expiry, value) for value in parameters])
+def _model_vols(template: Any, parameters: Array, expiry: Array, moneyness: Array) -> Array:
+    model = for_rows(model_at(template, parameters), expiry)
     value = time_value(model, expiry, jnp.ones(()), moneyness)
     # A price lost in the pricer's noise has no meaningful vol or slope.
     bounded = jnp.clip(value, max(1e-9, 10 * epsilon()), 0.9999 * jnp.minimum(moneyness, 1.0))
@@ -94,12 +85,14 @@ def _model_vols(kind: Any, parameters: Array, expiry: Array, moneyness: Array) -
     return jnp.where(model.is_valid() & ~jnp.isnan(value), deviation * lax.rsqrt(expiry), jnp.nan)
 
 
-def _evaluate(kind: Any, targets: Targets, rules: Rules, free: Array) -> tuple[Point, Evaluation]:
+def _evaluate(template: Any, targets: Targets, rules: Rules, free: Array) -> tuple[Point, Evaluation]:
     parameters, stretch = jax.jvp(rules.bounded, (free,), (jnp.ones_like(free),))
 
     def add_block(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         value, gradient, curvature, vols, jacobians = state
-        vols_at = functools.partial(_model_vols, kind, expiry=targets.expiry[index], moneyness=targets.moneyness[index])
+        vols_at = functools.partial(
+            _model_vols, template, expiry=targets.expiry[index], moneyness=targets.moneyness[index]
+        )
         vol, jacobian = jax.vmap(lambda way: jax.jvp(vols_at, (parameters,), (way,)), out_axes=(None, 0))(
             jnp.eye(len(free))
         )
@@ -129,10 +122,10 @@ def _evaluate(kind: Any, targets: Targets, rules: Rules, free: Array) -> tuple[P
     return Point(free, value, gradient, curvature), Evaluation(parameters, vols, jacobians)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(Program, static=1)
 def solve(
-    kind: Any,
     optimizer: optax.GradientTransformation,
+    template: Any,
     targets: Targets,
     rules: Rules,
     start: Array,
@@ -142,13 +135,18 @@ def solve(
     """The whole fit from one start, compiled. With `max_steps` of 1 it just evaluates the start."""
     share = (start - rules.lower) / jnp.where(rules.upper > rules.lower, rules.upper - rules.lower, 1.0)
     free = jax.scipy.special.logit(jnp.clip(share, epsilon(), 1 - epsilon()))
-    evaluate = jax.jit(functools.partial(_evaluate, kind))
-    return minimize(lambda free: evaluate(targets, rules, free), free, optimizer, max_steps, patience, exact=1e-16)
+    evaluate = jax.jit(_evaluate)
+    return minimize(
+        lambda free: evaluate(template, targets, rules, free), free, optimizer, max_steps, patience, exact=1e-16
+    )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def solve_across_devices(kind: Any, optimizer: optax.GradientTransformation, stack: Targets, shared: Any) -> Outcome:
+@functools.partial(jax.jit, static_argnums=0)
+@promoting
+def solve_across_devices(optimizer: optax.GradientTransformation, stack: Targets, shared: Any) -> Outcome:
+    """`shared` holds the arguments of `solve` that come before and after the targets."""
+
     def solve_each(part: Targets, shared: Any) -> Outcome:
-        return lax.map(lambda targets: solve(kind, optimizer, targets, *shared), part)
+        return lax.map(lambda targets: solve(optimizer, shared[0], targets, *shared[1:]), part)
 
     return spread(solve_each, stack, shared)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.toolkit import epsilon
 
 _POLISHING_STEPS = 5
 
@@ -40,6 +40,12 @@ def levenberg_marquardt(damping: float = 1e-2) -> optax.GradientTransformationEx
 
     Call `update(gradient, state, params, value=loss, curvature=J.T @ J)`. If the loss rose, the update goes back to
     the last accepted point and takes a shorter step from there.
+
+    >>> import jaxopt_pricing as jp
+    >>> from calibration import calibrate, levenberg_marquardt, read_chain, synthetic
+    >>> chain = read_chain(synthetic.synthetic_quotes())
+    >>> calibrate(chain, jp.BlackScholes, optimizer=levenberg_marquardt(damping=1.0)).converged
+    True
     """
 
     def init(params: Any) -> LevenbergMarquardtState:

@@ -17,7 +17,8 @@ from jax.scipy.special import logsumexp
 import jaxopt_pricing as jp
 from calibration.readers.cells import Format
 from calibration.readers.closes import read_closes
-from jaxopt_pricing import domains
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import domains, promoting
 
 LEAST_RETURNS = 30
 ASSUMPTION = (
@@ -32,7 +33,14 @@ _MAX_STEPS = 300
 
 @dataclasses.dataclass(frozen=True)
 class ReturnsFit:
-    """Log returns that are `drift` t + theta G(t) + sigma W(G(t)), with annual parameters and a gamma clock G."""
+    """Log returns that are `drift` t + theta G(t) + sigma W(G(t)), with annual parameters and a gamma clock G.
+
+    >>> import numpy as np
+    >>> from calibration import fit_variance_gamma
+    >>> closes = np.exp(np.cumsum(0.01 * np.random.default_rng(0).laplace(size=1000)))
+    >>> fit_variance_gamma(closes).returns
+    999
+    """
 
     model: jp.VarianceGamma  # risk-neutral, on the `ASSUMPTION` that only the drift changes
     drift: float
@@ -52,6 +60,7 @@ class ReturnsFit:
         return math.exp(min(self.normal_log_likelihood - self.log_likelihood, 0.0))
 
 
+@promoting
 def fit_variance_gamma(
     closes: Any,
     *,
@@ -63,6 +72,12 @@ def fit_variance_gamma(
     """Fit a series of closes, oldest first, or a file or DataFrame of dates and closes.
 
     `periods_per_year` comes from the dates if there are any, and is otherwise 252.
+
+    >>> import numpy as np
+    >>> from calibration import fit_variance_gamma
+    >>> closes = np.exp(np.cumsum(0.01 * np.random.default_rng(0).laplace(size=1000)))
+    >>> fit_variance_gamma(closes).p_value < 0.01
+    True
     """
     if isinstance(closes, str | os.PathLike | pd.DataFrame):
         closes = read_closes(closes, Format(columns or {}, decimal, date_order))
@@ -72,10 +87,10 @@ def fit_variance_gamma(
     )
     returns = np.diff(np.log(prices))
     if len(returns) < LEAST_RETURNS:
-        raise ValueError(f"There are {len(returns)} returns, and the fit needs at least {LEAST_RETURNS}.")
+        raise InputError(f"There are {len(returns)} returns, and the fit needs at least {LEAST_RETURNS}.")
     centre, scale = returns.mean(), returns.std()
     if scale < 1e-10:
-        raise ValueError("The returns do not vary, so there is no distribution to fit.")
+        raise InputError("The returns do not vary, so there is no distribution to fit.")
     periods = domains.POSITIVE.check(
         "periods_per_year", _periods(dates) if periods_per_year is None else periods_per_year
     )
@@ -119,7 +134,7 @@ def _periods(dates: pd.DatetimeIndex | None) -> float:
         return 365.0 if (dates.day_of_week >= 5).mean() > 0.2 else 252.0
     usual = [periods for periods in (52.0, 12.0, 4.0) if abs(periods * np.median(days) / 365 - 1) < 0.1]
     if not usual:
-        raise ValueError("The closes are not daily, weekly, monthly or quarterly. Pass --periods-per-year.")
+        raise InputError("The closes are not daily, weekly, monthly or quarterly. Pass --periods-per-year.")
     return usual[0]
 
 

@@ -10,23 +10,16 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.fitting.objective import LOSSES, Rules
+from calibration.fitting.vector import Slot, slots_of, template_of, typical_widths, vector_of
 from calibration.quotes.screening import drop
 from calibration.quotes.vols import black_vegas
-from jaxopt_pricing import domains
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import domains
 
 Range = tuple[float | None, float | None]
 WEIGHTS = ("spread", "equal", "vega")
-
-
-def declared(kind: type[jp.Model], key: str) -> dict[str, Any]:
-    """The "typical" or "search" range, or the "domain", of each parameter."""
-    return {field.name: field.metadata[key] for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-
-
-def vector_of(model: jp.Model) -> np.ndarray:
-    if any(np.ndim(value) for value in model.parameters.values()):
-        raise ValueError(f"Calibration needs one number for each parameter, but {model} holds arrays.")
-    return np.array(list(model.parameters.values()), dtype=float)
+_ENDLESS = 50  # typical ranges: where an endless range is cut
+_VOL_ROOM = 2.0  # times the vol of the quotes: how high a vol may always go
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,38 +44,47 @@ class Settings:
         if isinstance(self.weights, str):
             domains.check_choice("weights", self.weights, WEIGHTS)
 
-    def rules(self, kind: type[jp.Model], start: jp.Model | None) -> Rules:
-        valid, typical, search = (declared(kind, key) for key in ("domain", "typical", "search"))
-        fixed, bounds = self.fixed or {}, self.bounds or {}
-        for name in [*fixed, *bounds]:
-            if name not in valid:
-                raise ValueError(f"{kind.__name__} has no parameter {name!r}. It has {', '.join(valid)}.")
-        ends = []
-        for name, (least, most) in typical.items():
-            # An endless range is cut to a wide one, and a start outside the usual range widens it.
-            low, high = (
-                end if math.isfinite(end) else math.copysign(50 * (most - least), end) + least for end in search[name]
-            )
-            if start is not None and math.isfinite(value := float(getattr(start, name))):
-                low, high = min(low, value), max(high, value)
-            asked = (fixed[name],) * 2 if name in fixed else bounds.get(name, (None, None))
-            lower, upper = (None if end is None or math.isinf(end) else valid[name].check(name, end) for end in asked)
-            low, high = (
-                (min(low, upper or low) if lower is None else lower),
-                (max(high, lower or high) if upper is None else upper),
-            )
-            if low > high:
-                raise ValueError(f"The bounds of {name} are the wrong way round: {low:g} is above {high:g}.")
-            ends.append((low, high))
-        lower, upper = np.array(ends, dtype=float).T
+    def rules(self, template: jp.Model, is_start: bool = False, vol: float = 0.0) -> Rules:
+        """The bounds, the prior and the loss. The usual bounds widen to hold a start, and the quotes' `vol`."""
+        slots, kind = slots_of(template), type(template)
+        names = dict.fromkeys(slot.name for slot in slots)
+        for name in [*(self.fixed or {}), *(self.bounds or {})]:
+            if name not in names and name not in [slot.label for slot in slots]:
+                raise InputError(f"{kind.__name__} has no parameter {name!r}. It has {', '.join(names)}.")
+        starts = vector_of(template) if is_start else np.full(len(slots), np.nan)
+        lower, upper = np.array([self._ends(*pair, vol) for pair in zip(slots, starts, strict=True)], dtype=float).T
 
         prior = getattr(self.prior, "model", self.prior)
         if prior is not None and not isinstance(prior, kind):
-            raise ValueError(f"The prior is a {type(prior).__name__}, but the model to fit is {kind.__name__}.")
-        centre = lower if prior is None else vector_of(prior)
+            raise InputError(f"The prior is a {type(prior).__name__}, but the model to fit is {kind.__name__}.")
+        centre = lower if prior is None else vector_of(template_of(prior))
+        if len(centre) != len(slots):
+            raise InputError(f"The prior has {len(centre)} numbers, but the model to fit has {len(slots)}.")
         # At a weight of 1, moving a parameter across its typical range costs as much as an error of one vol point.
-        precision = self.prior_weight * (prior is not None) * (0.01 / np.ptp(list(typical.values()), axis=1)) ** 2
+        precision = self.prior_weight * (prior is not None) * (0.01 / typical_widths(template)) ** 2
         return Rules(lower, upper, centre, precision, LOSSES.index(self.loss), float(self.loss_scale))
+
+    def _ends(self, slot: Slot, start: float, vol: float) -> tuple[float, float]:
+        least, most = slot.typical
+        low, high = (
+            end if math.isfinite(end) else math.copysign(_ENDLESS * (most - least), end) + least for end in slot.search
+        )
+        if slot.power:
+            high = min(max(high, (_VOL_ROOM * vol) ** slot.power), slot.domain.upper)
+        if math.isfinite(start):
+            low, high = min(low, start), max(high, start)
+        asked = dict(self.bounds or {}) | {name: (value, value) for name, value in (self.fixed or {}).items()}
+        ends = asked.get(slot.label, asked.get(slot.name, (None, None)))
+        if any(map(np.ndim, ends)):
+            raise InputError(f"{slot.name} takes one number to fix or bound it. Name one entry as in {slot.name}[0].")
+        lower, upper = (None if end is None or math.isinf(end) else slot.domain.check(slot.name, end) for end in ends)
+        low, high = (
+            min(low, upper or low) if lower is None else lower,
+            max(high, lower or high) if upper is None else upper,
+        )
+        if low > high:
+            raise InputError(f"The bounds of {slot.name} are the wrong way round: {low:g} is above {high:g}.")
+        return low, high
 
     def select(self, quotes: pd.DataFrame) -> pd.DataFrame:
         """The quotes with their `weight`, `moneyness` and `target` vol, and with reasons for those filtered out."""
@@ -104,20 +106,22 @@ class Settings:
             )
         if self.min_volume is not None:
             if frame["volume"].isna().all():
-                raise ValueError("The quotes have no volumes to filter by. Leave out --min-volume.")
+                raise InputError("The quotes have no volumes to filter by. Leave out --min-volume.")
             drop(frame, frame["volume"].fillna(0) < self.min_volume, "low volume")
         used = frame["reason"] == ""
         weight = self._weights(frame, used)
         if not (np.isfinite(weight[used]) & (weight[used] >= 0)).all():
-            raise ValueError("Every used quote needs a finite weight that is not negative.")
+            raise InputError("Every used quote needs a finite weight that is not negative.")
         drop(frame, weight == 0, "zero weight")
         return frame.assign(weight=np.where(frame["reason"] == "", weight, 0.0))
 
     def _weights(self, frame: pd.DataFrame, used: pd.Series) -> np.ndarray:
         if not isinstance(self.weights, str):
-            weight = np.asarray(self.weights(frame) if callable(self.weights) else self.weights, dtype=float)
+            weight = np.asarray(
+                self.weights(frame.assign(used=used)) if callable(self.weights) else self.weights, dtype=float
+            )
             if weight.shape != (len(frame),):
-                raise ValueError(f"weights needs one number for each of the {len(frame)} rows of chain.to_frame().")
+                raise InputError(f"weights needs one number for each of the {len(frame)} rows of chain.to_frame().")
             return weight
         weight, live = np.ones(len(frame)), frame[used]
         if self.weights == "vega":

@@ -5,17 +5,15 @@ import pandas as pd
 
 from calibration.fitting.fitter import Fitter, Run
 from calibration.fitting.objective import robust_terms
-from calibration.fitting.settings import declared
-
-
-def typical_widths(fitter: Fitter) -> np.ndarray:
-    return np.ptp(list(declared(fitter.kind, "typical").values()), axis=1)
+from calibration.fitting.vector import slots_of, typical_widths
 
 
 def at_bound(fitter: Fitter, parameters: np.ndarray) -> np.ndarray:
     """Which parameters rest on a bound. Fixed ones do too."""
     ends = np.array([fitter.rules.lower, fitter.rules.upper])
-    return (np.abs(parameters - ends) <= 2e-3 * np.maximum(np.abs(ends), 0.1 * typical_widths(fitter))).any(axis=0)
+    return (np.abs(parameters - ends) <= 2e-3 * np.maximum(np.abs(ends), 0.1 * typical_widths(fitter.template))).any(
+        axis=0
+    )
 
 
 def _error_terms(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +60,9 @@ def parameter_gradients(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.nd
     free = ~at_bound(fitter, run.parameters)
     pull, bend = _error_terms(fitter, quotes, run)
     hessian = run.jacobian.T @ (bend[:, None] * run.jacobian) + np.diag(fitter.rules.prior_precision)
-    steps = 1e-4 * np.minimum(np.maximum(np.abs(run.parameters), 0.01 * typical_widths(fitter)), typical_widths(fitter))
+    steps = 1e-4 * np.minimum(
+        np.maximum(np.abs(run.parameters), 0.01 * typical_widths(fitter.template)), typical_widths(fitter.template)
+    )
     for index in np.flatnonzero(free):
         bump = steps * (np.arange(len(free)) == index)
         up, down = (fitter.evaluate(quotes, run.parameters + sign * bump).jacobian for sign in (1, -1))
@@ -82,8 +82,11 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 def parameter_warnings(fitter: Fitter, parameters: np.ndarray, errors: np.ndarray) -> list[str]:
-    names, fixed = list(declared(fitter.kind, "typical")), fitter.rules.lower == fitter.rules.upper
-    resting, scale = at_bound(fitter, parameters) & ~fixed, np.maximum(np.abs(parameters), typical_widths(fitter) / 4)
+    names, fixed = [slot.label for slot in slots_of(fitter.template)], fitter.rules.lower == fitter.rules.upper
+    resting, scale = (
+        at_bound(fitter, parameters) & ~fixed,
+        np.maximum(np.abs(parameters), typical_widths(fitter.template) / 4),
+    )
     found = []
     for index, name in enumerate(names):
         if resting[index]:

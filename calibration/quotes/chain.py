@@ -2,9 +2,8 @@
 
 import dataclasses
 import datetime as dt
-import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +11,14 @@ import pandas as pd
 import jaxopt_pricing as jp
 from calibration.quotes.arbitrage import find_arbitrage
 from calibration.quotes.forwards import infer_terms
-from calibration.quotes.screening import check_one_underlying, drop, exercise_style, screen
+from calibration.quotes.screening import ABSURD_VOL, check_one_underlying, drop, exercise_style, screen
 from calibration.quotes.terms import Given
 from calibration.quotes.vols import black_prices, implied_vols
 from calibration.readers.cells import Format
 from calibration.readers.quotes import Quotes, read_quotes
-from jaxopt_pricing import domains
+from calibration.readers.schema import checked
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import domains
 
 COLUMNS = ["line", "symbol", "settlement", "expiry", "strike", "kind", "bid", "ask", "mid", "volume"]
 COLUMNS += ["forward", "discount", "bid_vol", "ask_vol", "vol", "used", "reason"]
@@ -25,9 +26,29 @@ COLUMNS += ["forward", "discount", "bid_vol", "ask_vol", "vol", "used", "reason"
 _LEAST_TIME_VALUE = 1e-7
 
 
+class Screened(NamedTuple):
+    """What a chain is made from."""
+
+    name: str
+    frame: pd.DataFrame
+    given: Given
+    exercise: str
+    notes: tuple[str, ...]
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Chain:
-    """The options of one underlying on one date. `market` carries the implied curves."""
+    """The options of one underlying on one date, as `read_chain` returns them.
+
+    Attributes:
+        market: the spot, and curves that give back each expiry's forward and discount factor.
+        exercise: "european" or "american".
+        notes, warnings: what was assumed, and what is in doubt.
+
+    >>> from calibration import read_chain, synthetic
+    >>> read_chain(synthetic.synthetic_quotes())
+    <Chain of 480 European quotes from the DataFrame, 240 usable>
+    """
 
     name: str
     quote_time: dt.datetime | None
@@ -37,7 +58,7 @@ class Chain:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _frame: pd.DataFrame
-    _rebuild: Callable[[pd.Series | None], "Chain"]
+    _screened: Screened
 
     @property
     def spot(self) -> float:
@@ -56,7 +77,7 @@ class Chain:
 
 
 def public_columns(frame: pd.DataFrame, *extra: str) -> pd.DataFrame:
-    return frame.assign(used=frame["reason"] == "")[["file"] * ("file" in frame) + [*COLUMNS, *extra]]
+    return frame.assign(used=frame["reason"] == "")[["file"] * bool(frame["file"].any()) + [*COLUMNS, *extra]]
 
 
 def read_chain(
@@ -76,19 +97,28 @@ def read_chain(
     rate_unit: str | None = None,
     expiry_unit: str | None = None,
 ) -> Chain:
-    """Read and clean the quotes in a file or a DataFrame. The keywords give what it lacks or leaves ambiguous.
+    """Read and clean one date's quotes. Forwards and discount factors come from put-call parity wherever they can.
 
-    `date` supplies the quote date, or picks one of several. `columns` maps meanings to headers, as in
-    `{"strike": "K"}`. Forwards and discount factors come from put-call parity wherever they can.
+    Args:
+        source: a file or a DataFrame.
+        spot, rate, dividend_yield, dividends, exercise, expiry: what the source lacks, or has wrong.
+        date: supplies the quote date, or picks one of several.
+        columns: headers by meaning, as in `{"strike": "K"}`.
+        decimal, date_order, vol_unit, rate_unit, expiry_unit: what the source leaves ambiguous. An error asks for each.
+
+    >>> from calibration import read_chain, synthetic
+    >>> print(f"{read_chain(synthetic.synthetic_quotes()).market.forward(1.0):.0f}")
+    5127
     """
+    check_given(given := Given(spot, rate, dividend_yield, dividends), exercise)
     stated = Format(columns or {}, decimal, date_order, vol_unit, rate_unit, expiry_unit)
     days = split_by_date(read_quotes(source, stated, date, expiry))
     if len(days) > 1:
-        raise ValueError(
+        raise InputError(
             f"{days[0].name} holds {len(days)} quote dates, from {day_of(days[0])} to {day_of(days[-1])}. "
             "Pick one with date=, or fit them all with calibrate_dates."
         )
-    return build_chain(days[0], Given(spot, rate, dividend_yield, dividends), exercise)
+    return build_chain(days[0], given, exercise)
 
 
 def split_by_date(quotes: Quotes) -> list[Quotes]:
@@ -122,18 +152,17 @@ def check_given(given: Given, exercise: str | None) -> None:
 
 
 def build_chain(quotes: Quotes, given: Given, exercise: str | None) -> Chain:
-    check_given(given, exercise)
     notes = list(quotes.notes)
     frame = screen(quotes.frame, notes)
     require_quotes(quotes.name, frame, 1)
     check_one_underlying(quotes.name, frame)
     style, why = (exercise, "--exercise says so") if exercise else exercise_style(frame)
     if style == "american" and frame["mid"].isna().all():
-        raise ValueError(
+        raise InputError(
             f"{quotes.name} gives vols, which are fitted as European. Leave out --exercise, or give prices."
         )
     notes.append(f"The options are taken as {style.title()}: {why}.")
-    return _clean(quotes.name, frame, given, style, tuple(notes), None)
+    return cleaned(Screened(quotes.name, frame, given, style, tuple(notes)))
 
 
 def require_quotes(name: str, frame: pd.DataFrame, least: int) -> None:
@@ -141,21 +170,21 @@ def require_quotes(name: str, frame: pd.DataFrame, least: int) -> None:
     if usable < least:
         dropped = ", ".join(f"{count} {reason}" for reason, count in dropped_counts(frame).items()) or "none"
         needed = f", and the fit needs at least {least}" if least > 1 else ""
-        raise ValueError(f"{name} has too few usable quotes: {usable} of {len(frame)}{needed}. Dropped: {dropped}.")
+        raise InputError(f"{name} has too few usable quotes: {usable} of {len(frame)}{needed}. Dropped: {dropped}.")
 
 
 def dropped_counts(frame: pd.DataFrame) -> dict[str, int]:
     return {reason: int(count) for reason, count in frame["reason"].value_counts().items() if reason}
 
 
-def _clean(
-    name: str, screened: pd.DataFrame, given: Given, style: str, notes: tuple[str, ...], vol_shift: pd.Series | None
-) -> Chain:
+def cleaned(source: Screened, vol_shift: pd.Series | None = None) -> Chain:
+    """The chain, given any model's correction to Black-Scholes's view of early exercise."""
+    name, screened, given, style, notes = source
     shift = pd.Series(0.0, screened.index) if vol_shift is None else vol_shift
     is_live = screened["reason"] == ""
     terms = infer_terms(name, screened[is_live], given, style == "american", shift)
     market = terms.market(given.dividends if style == "american" else None)
-    frame = terms.attach(screened).assign(vol_shift=shift, bid_vol=np.nan, ask_vol=np.nan)
+    frame = terms.attach(screened).assign(vol_shift=shift)
     in_the_money = np.where(
         frame["kind"] == "call", frame["strike"] < frame["forward"], frame["strike"] >= frame["forward"]
     )
@@ -169,7 +198,7 @@ def _clean(
         # The out-of-the-money twin says the same more precisely. A file of one kind has no twins, and keeps them all.
         in_the_money &= frame["kind"].where(is_live).groupby(frame["expiry"]).transform("nunique").to_numpy() > 1
     drop(frame, in_the_money, "in the money")
-    drop(frame, ~frame["vol"].between(0, domains.MAX_VOL), "no implied vol")
+    drop(frame, ~frame["vol"].between(0, ABSURD_VOL), "no implied vol")
     live = frame[frame["reason"] == ""]
     time_value = black_prices(live["vol"], live, np.where(live["strike"] < live["forward"], "put", "call"))
     drop(
@@ -187,8 +216,8 @@ def _clean(
         terms.rate_source,
         (*notes, *terms.notes),
         tuple(terms.warnings),
-        frame,
-        functools.partial(_clean, name, screened, given, style, notes),
+        checked(frame),
+        source,
     )
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from calibration.quotes import parity
 from calibration.quotes.american_parity import AmericanParity, spot_from_deep_puts
 from calibration.quotes.terms import Given, Terms
+from jaxopt_pricing import InputError
 
 # A rate with a larger standard error than this draws a warning.
 _DOUBTFUL = 0.01
@@ -39,7 +40,7 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
         warnings.append("No rate is given, so it is taken as 0. Pass --rate.")
     else:
         lacking = "--rate" if spot > 0 or len(pairs) else "--spot and --rate"
-        raise ValueError(f"{name} has too few strikes with both a call and a put to imply a rate. Pass {lacking}.")
+        raise InputError(f"{name} has too few strikes with both a call and a put to imply a rate. Pass {lacking}.")
 
     def terms_at(rates: pd.Series, pairs: pd.DataFrame) -> Terms:
         implied = parity.forwards(pairs, np.exp(-rates * rates.index)).reindex(rates.index)
@@ -103,7 +104,7 @@ def _paid(given: Given, rates: pd.Series) -> np.ndarray | float:
 def _implied_spot(name: str, forwards: pd.Series, rates: pd.Series, yields: pd.Series, given: Given) -> float:
     spots = (forwards * np.exp((yields.fillna(0.0) - rates) * rates.index) + _paid(given, rates)).dropna()
     if spots.empty:
-        raise ValueError(f"{name} has no spot price, and no call and put share a strike to imply one. Pass --spot.")
+        raise InputError(f"{name} has no spot price, and no call and put share a strike to imply one. Pass --spot.")
     if len(spots) > 1 and yields.isna().all():
         # The unknown yield makes these fall with the expiry, so follow their trend back to today.
         near = spots.iloc[:4]

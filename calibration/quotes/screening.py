@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from calibration.readers.symbols import EUROPEAN_ROOTS
-from jaxopt_pricing.domains import MAX_VOL
+from jaxopt_pricing import InputError
 
+ABSURD_VOL = 100.0  # ten times what the wildest squeeze has shown
 _SNAPSHOT = pd.Timedelta(minutes=20)
 
 
@@ -19,7 +20,7 @@ def drop(frame: pd.DataFrame, mask: Any, reason: str) -> None:
 
 def screen(quotes: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """The quotes with a `mid` price, or a vol, and a `reason` for each that is unfit on its face."""
-    frame = quotes.assign(reason="")
+    frame = quotes.copy()
     two_sided = (frame["bid"] > 0) & (frame["ask"] > 0)
     by_vol = frame["vol"].notna().any()
     by_spread = not by_vol and (two_sided.sum() > 0.1 * (frame["price"] > 0).sum() or frame["price"].isna().all())
@@ -31,9 +32,7 @@ def screen(quotes: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     drop(frame, frame["expiry"] > 100, "unreadable")
     adjusted = frame["root"].str.contains(r"\d$") & (frame["venue"] == "us")
     drop(frame, frame["odd"] | (adjusted & (not adjusted.all())), "non-standard contract")
-    latest = (
-        frame["quote_time"].groupby(frame["file"]).transform("max") if "file" in frame else frame["quote_time"].max()
-    )
+    latest = frame["quote_time"].groupby(frame["file"]).transform("max")
     drop(frame, frame["quote_time"] < latest - _SNAPSHOT, "stale")
     if by_spread:
         drop(frame, ~(frame["bid"] > 0), "zero bid")
@@ -41,7 +40,7 @@ def screen(quotes: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         drop(frame, frame["bid"] > frame["ask"], "crossed")
         frame["mid"] = (frame["bid"] + frame["ask"]) / 2
     elif by_vol:
-        drop(frame, ~frame["vol"].between(1e-3, MAX_VOL), "no vol")
+        drop(frame, ~frame["vol"].between(1e-3, ABSURD_VOL), "no vol")
         frame[["bid", "ask", "mid"]] = np.nan
     else:
         traded = frame["from_trade"]
@@ -71,7 +70,7 @@ def check_one_underlying(name: str, frame: pd.DataFrame) -> None:
     families = {root[:3] if root in EUROPEAN_ROOTS else root for root in live["root"].unique() if root}
     tickers = {ticker for ticker in live["underlying"].unique() if ticker} or families
     if len(tickers) > 1:
-        raise ValueError(f"{name} mixes options on {', '.join(sorted(tickers)[:5])}. Give it one underlying at a time.")
+        raise InputError(f"{name} mixes options on {', '.join(sorted(tickers)[:5])}. Give it one underlying at a time.")
 
 
 def exercise_style(frame: pd.DataFrame) -> tuple[str, str]:

@@ -7,6 +7,11 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import known_units
+
+# The log of the first forward over the spot may be this much, and this much a year. Borrow fees seldom pass 500%.
+_SPOT_SLACK, _STEEPEST_CARRY = 0.2, 5.0
 
 
 class Given(NamedTuple):
@@ -45,12 +50,12 @@ class Terms:
                 to_dividend = np.interp(dividends.times, np.append(0, times), np.append(0, growth))
                 paid = (dividends.times <= times[:, None]) @ (dividends.amounts * np.exp(-to_dividend))
                 if paid.max() >= self.spot:
-                    raise ValueError(f"The dividends add up to more than the spot, {self.spot:g}.")
+                    raise InputError(f"The dividends add up to more than the spot, {self.spot:g}.")
                 growth = np.log(forwards / (self.spot - paid))
-        try:
-            return jp.Market(self.spot, jp.Curve(times, rates), jp.Curve(times, rates - growth / times), dividends)
-        except ValueError:
-            raise ValueError(
+        if abs(growth[0] - rates[0] * times[0]) > _SPOT_SLACK + _STEEPEST_CARRY * times[0]:
+            raise InputError(
                 f"The spot, {self.spot:g}, is far from the forwards that the quotes imply ({forwards[0]:g} at the "
                 "first expiry). Check the spot and the dates, or pass --spot."
-            ) from None
+            )
+        with known_units():
+            return jp.Market(self.spot, jp.Curve(times, rates), jp.Curve(times, rates - growth / times), dividends)

@@ -1,6 +1,5 @@
-"""Between prices and vols for a table of quotes, in batches of one fixed size so that nothing compiles twice."""
+"""Between prices and vols for a table of quotes."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,12 @@ import pandas as pd
 from scipy.special import ndtr
 
 import jaxopt_pricing as jp
+from jaxopt_pricing.toolkit import OneBoundary, known_units
 
-_BATCH = 1024
-_AMERICAN = jp.AndersenLake("fast")
+# Over a few days, a spot that is a moment out of step with the quotes passes for a huge yield.
+_BRIEF, _MOST_BRIEF_YIELD, _MOST_RATE = 3 / 365, 1.0, 10.0
+# Its own error cancels, since the model's prices go through it too. So it need never turn to a finer scheme.
+_AMERICAN = OneBoundary("fast")
 
 
 def implied_vols(prices: Any, frame: pd.DataFrame, spot: float | None = None) -> np.ndarray:
@@ -18,27 +20,18 @@ def implied_vols(prices: Any, frame: pd.DataFrame, spot: float | None = None) ->
     forward, discount, expiry = (frame[name].to_numpy() for name in ("forward", "discount", "expiry"))
     strike, kind, prices = frame["strike"].to_numpy(), frame["kind"].to_numpy(), np.asarray(prices, dtype=float)
     if spot is None:
-        return _in_batches(_european, prices / (discount * forward), strike / forward, expiry, kind)
+        option = jp.Option(strike / forward, expiry, kind)
+        return np.asarray(jp.implied_vol(prices / (discount * forward), option, jp.Market(1.0, 0.0)).vol)
     # Below a zero rate, a put's early exercise is worth next to nothing: keep the forward and leave that out.
-    rate = np.clip(-np.log(discount) / expiry, 0.0, 1.0)
-    dividend_yield = np.clip(rate - np.log(forward / spot) / expiry, -1.0, 1.0)
-    spots = forward * np.exp((dividend_yield - rate) * expiry)
-    prices = prices * np.exp(-rate * expiry) / discount
-    return _in_batches(_american, prices, strike, expiry, kind, spots, rate, dividend_yield)
-
-
-def _european(price: np.ndarray, strike: np.ndarray, expiry: np.ndarray, kind: np.ndarray) -> Any:
-    return jp.implied_vol(price, jp.Option(strike, expiry, kind), jp.Market(1.0, 0.0)).vol
-
-
-def _american(price: np.ndarray, strike: np.ndarray, expiry: np.ndarray, kind: np.ndarray, *market: Any) -> Any:
-    return jp.implied_vol(price, jp.Option(strike, expiry, kind, "american"), jp.Market(*market), _AMERICAN).vol
-
-
-def _in_batches(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
-    starts = range(0, len(arrays[0]), _BATCH)
-    parts = [function(*(np.resize(array[start : start + _BATCH], _BATCH) for array in arrays)) for start in starts]
-    return np.concatenate([np.zeros(0), *map(np.asarray, parts)])[: len(arrays[0])]
+    rate, most = (
+        np.clip(-np.log(discount) / expiry, 0.0, _MOST_RATE),
+        np.where(expiry < _BRIEF, _MOST_BRIEF_YIELD, _MOST_RATE),
+    )
+    dividend_yield = np.clip(rate - np.log(forward / spot) / expiry, -most, most)
+    with known_units():
+        market = jp.Market(forward * np.exp((dividend_yield - rate) * expiry), rate, dividend_yield)
+    option = jp.Option(strike, expiry, kind, "american")
+    return np.asarray(jp.implied_vol(prices * np.exp(-rate * expiry) / discount, option, market, _AMERICAN).vol)
 
 
 def black_prices(vols: Any, frame: pd.DataFrame, kind: Any = None) -> np.ndarray:

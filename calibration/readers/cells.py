@@ -13,7 +13,8 @@ import pandas as pd
 from calibration.readers import dates, numbers
 from calibration.readers.columns import Key, words
 from calibration.readers.table import Table
-from jaxopt_pricing.domains import MAX_VOL, check_choice
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import domains, doubt_unit
 
 _NUMERIC = {"strike", "bid", "ask", "price", "last", "vol", "spot", "forward", "rate", "dividend_yield", "years"}
 _KINDS = dict.fromkeys(["c", "call", "calls", "ce", "kauf", "kaufoption", "achat", "compra"], "call")
@@ -41,7 +42,7 @@ class Format:
             ("expiry_unit", ("days", "years")),
         ]:
             if getattr(self, name) is not None:
-                check_choice(name, getattr(self, name), choices)
+                domains.check_choice(name, getattr(self, name), choices)
 
 
 class Cells:
@@ -98,16 +99,18 @@ class Cells:
         if unit or "%" in header or {"pct", "percent"} & set(words(header)):
             return unit != "decimal"
         size, (surely_decimal, surely_percent) = (
-            (np.median(sizes), (2.0, MAX_VOL)) if is_vol else (sizes.max(), (0.25, 1.0))
+            (np.median(sizes), (2.0, domains.VOL.usual)) if is_vol else (sizes.max(), (0.25, domains.RATE.usual))
         )
         if surely_decimal < size < surely_percent:
             flag = "--vol-unit" if is_vol else "--rate-unit"
-            raise ValueError(
+            raise InputError(
                 f"{self.where(key)} holds values near {size:g}, which may be percent or decimals. "
                 f"Pass {flag} percent or {flag} decimal."
             )
         if size >= surely_percent:
             self.notes.append(f"Column {header!r} holds values near {size:g}, so it was read as percent.")
+        elif is_vol and sizes.max() > surely_percent:
+            doubt_unit(f"{self.where(key)}: {domains.VOL.doubt('vol', sizes.max())}")
         return bool(size >= surely_percent)
 
     @functools.cached_property
@@ -122,7 +125,7 @@ class Cells:
         ]
         orders = dates.proven_orders(texts) or dates.proven_orders(cell for row in self.table.above for cell in row)
         if len(orders) == 2:
-            raise ValueError(f"{self.table.name} has some dates day first and some month first. Make them alike.")
+            raise InputError(f"{self.table.name} has some dates day first and some month first. Make them alike.")
         return orders.pop() if orders else self.table.vendor.date_order
 
     def moments(self, key: Key, place: Callable[[dates.Stamp], dt.datetime]) -> np.ndarray:
@@ -153,7 +156,7 @@ class Cells:
 
     def _time_unit(self, key: Key, values: np.ndarray) -> str:
         if values.max() <= 30 and ((values % 1 == 0).all() or values.min() >= 1):
-            raise ValueError(
+            raise InputError(
                 f"{self.where(key)} may count days or years. Pass --expiry-unit days or --expiry-unit years."
             )
         unit = "days" if values.max() > 30 else "years"

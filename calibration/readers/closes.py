@@ -8,6 +8,7 @@ import pandas as pd
 from calibration.readers.cells import Cells, Format
 from calibration.readers.table import find_table
 from calibration.readers.text import load_text
+from jaxopt_pricing import InputError
 
 _PRICES = ("adjusted_close", "last", "price", "spot")
 
@@ -30,8 +31,8 @@ def read_closes(source: Any, stated: Format) -> pd.Series:
         (among & ~dated & (closes > 0), "has no date that can be read"),
     ]:
         if wrong.any():
-            raise ValueError(f"Line {table.lines[wrong][0]} of {table.name} {fault}.")
+            raise InputError(f"Line {table.lines[wrong][0]} of {table.name} {fault}.")
     rows = pd.DataFrame({"date": days, "close": closes})[dated & ~missing].drop_duplicates()
     if (repeated := rows["date"].duplicated()).any():
-        raise ValueError(f"{table.name} has two different closes for {rows['date'][repeated].iloc[0]:%Y-%m-%d}.")
+        raise InputError(f"{table.name} has two different closes for {rows['date'][repeated].iloc[0]:%Y-%m-%d}.")
     return rows.set_index("date")["close"].sort_index()

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
+from jaxopt_pricing import InputError
+
 # For each meaning, its headers in order of preference, in lower case and without punctuation or accents.
 _SPELLINGS = {
     "symbol": "optionsymbol contractsymbol occsymbol instrumentname contractname contractid optionticker contract "
@@ -97,7 +99,7 @@ def _user_key(meaning: str) -> Key:
     if meaning in MEANINGS:
         return meaning, ""
     if not key[0]:
-        raise ValueError(
+        raise InputError(
             f"--columns does not know {meaning!r}. It takes {', '.join(MEANINGS)}, and call_bid and so on."
         )
     return key

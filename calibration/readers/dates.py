@@ -1,10 +1,13 @@
 """Dates and times in any usual spelling. Where day and month cannot be told apart, nothing is guessed."""
 
 import datetime as dt
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
+
+from jaxopt_pricing import InputError
 
 _MONTH_NAMES = (
     "jan ene gen|feb fev|mar mrz maer|apr avr abr|may mai mag mei|jun juin giu|"
@@ -30,8 +33,16 @@ _CLOCK = re.compile(
 )
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8}
 _ZONES |= {"pdt": -7, "bst": 1, "cet": 1, "cest": 2}
-_TENOR = re.compile(r"(\d+(?:[.,]\d+)?)\s*([dtwmyj])[a-z]*", re.IGNORECASE)
-_TENOR_YEARS = {"d": 1 / 365, "t": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0, "j": 1.0}
+_TENOR = re.compile(r"(\d+(?:[.,]\d*)?|[.,]\d+)\s*([^\W\d_]+)\.?")
+_UNITS = {
+    1 / (365 * 24 * 60): "min mins minute minutes minuten",
+    1 / (365 * 24): "h hr hrs hour hours std stunde stunden",
+    1 / 365: "d day days dte t tag tage tagen jour jours dia dias día días",
+    7 / 365: "w wk wks week weeks woche wochen",
+    1 / 12: "m mo mos mon mth mths month months monat monate mois mes meses",
+    1.0: "y yr yrs year years j jahr jahre an ans",
+}
+_TENOR_YEARS = {name: years for years, names in _UNITS.items() for name in names.split()}
 
 
 class Stamp(NamedTuple):
@@ -69,7 +80,7 @@ def parse_stamp(text: str, order: str | None, where: str) -> Stamp | None:
             and int(parts["first"]) != int(parts["second"])
             and max(int(parts["first"]), int(parts["second"])) <= 12
         ):
-            raise ValueError(
+            raise InputError(
                 f"{where} holds {match[0]}, which may be day first or month first. Pass --date-order dmy or mdy."
             )
         day_first = order == "dmy" or (order is None and int(parts["first"]) > 12)
@@ -114,6 +125,6 @@ def _from_serial(text: str) -> Stamp | None:
 
 
 def parse_tenor(text: str) -> float:
-    """The years in a tenor such as 3M or "30 days", or NaN."""
-    match = _TENOR.fullmatch(text.strip())
-    return float(match[1].replace(",", ".")) * _TENOR_YEARS[match[2].lower()] if match else float("nan")
+    """The years in a tenor such as 3M, 30min or "30 days". NaN if it is none, or its unit is not known."""
+    match = _TENOR.fullmatch(text.strip().lower())
+    return float(match[1].replace(",", ".")) * _TENOR_YEARS.get(match[2], math.nan) if match else math.nan

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxopt_pricing import InputError
+
 _DECORATION = re.compile(r"""[\s$€£¥%'’"=]|\b(?:usd|eur|gbp|chf)\b""", re.IGNORECASE)
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _WITH_POINT = re.compile(rf"[-+]?(?:[1-9]\d{{0,2}}(?:,\d{{2,3}})*,\d{{3}}|\d*)(?:\.\d*)?{_EXPONENT}")
@@ -46,7 +48,7 @@ def resolve(found: Readings, cells: Iterable[str], mark: str | None, where: str)
     mark = next(iter(found.marks)) if len(found.marks) == 1 else mark
     doubtful = np.abs(found.point - found.comma) > 0
     if mark is None and doubtful.any():
-        raise ValueError(
+        raise InputError(
             f"{where} holds {list(cells)[int(np.argmax(doubtful))]!r}, whose separator may mark decimals or thousands. "
             "Pass --decimal point or --decimal comma."
         )

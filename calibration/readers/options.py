@@ -10,6 +10,7 @@ from calibration.readers.cells import Cells, Format, first_known
 from calibration.readers.symbols import local_time
 from calibration.readers.table import find_table
 from calibration.readers.text import load_text
+from jaxopt_pricing import InputError
 
 # A bare expiry beyond this many years was more likely meant as days.
 LONGEST_BARE_EXPIRY = 20
@@ -42,11 +43,11 @@ def read_options(source: Any, stated: Format, now: dt.datetime | None) -> pd.Dat
     for name in frame.columns.drop(["line", "symbol", "exercise"], errors="ignore"):
         bad = is_option & ((frame[name] == "") if name == "kind" else frame[name].isna())
         if bad.any():
-            raise ValueError(f"Line {frame['line'][bad].iloc[0]} of {table.name} has no {name} that can be read.")
+            raise InputError(f"Line {frame['line'][bad].iloc[0]} of {table.name} has no {name} that can be read.")
     if (slipped := is_option & table.ragged).any():
-        raise ValueError(f"Line {frame['line'][slipped].iloc[0]} of {table.name} has more cells than the header.")
+        raise InputError(f"Line {frame['line'][slipped].iloc[0]} of {table.name} has more cells than the header.")
     if not is_option.any():
-        raise ValueError(f"{table.name} has a header but no options under it.")
+        raise InputError(f"{table.name} has a header but no options under it.")
     return frame[is_option].reset_index(drop=True)
 
 
@@ -58,11 +59,11 @@ def _years_left(cells: Cells, now: dt.datetime | None) -> np.ndarray:
     start = first_known(cells.moments(("date", ""), place), np.full(len(settlement), now, "datetime64[s]"))
     bare = first_known(*(cells.numbers((name, "")) for name in ("expiry", "time_left")))[np.isnat(settlement)]
     if (bare > LONGEST_BARE_EXPIRY).any() and not cells.stated.expiry_unit:
-        raise ValueError(
+        raise InputError(
             f"{cells.table.name} has an expiry of {np.nanmax(bare):g}, which may count days or years. "
             "Pass --expiry-unit days or --expiry-unit years."
         )
     years = first_known((settlement - start) / np.timedelta64(365 * 86400, "s"), cells.years("years"))
     if (~np.isnat(settlement) & np.isnan(years)).any():
-        raise ValueError(f"{cells.table.name} gives expiries as dates. Pass --date, as in --date 2024-03-15.")
+        raise InputError(f"{cells.table.name} gives expiries as dates. Pass --date, as in --date 2024-03-15.")
     return years

@@ -11,9 +11,11 @@ from calibration.readers import surroundings, symbols
 from calibration.readers.cells import Cells, Format, first_known
 from calibration.readers.columns import SIDED
 from calibration.readers.dates import Stamp, parse_stamp
+from calibration.readers.schema import table_of
 from calibration.readers.table import find_table
 from calibration.readers.text import load_text
 from calibration.readers.vendors import PLAIN
+from jaxopt_pricing import InputError
 
 _YEAR = np.timedelta64(365 * 86400, "s")
 
@@ -54,7 +56,7 @@ def read_quotes(source: Any, stated: Format, date: Any = None, expiry: Any = Non
     frame = frame[is_quote & (priced | (frame["symbol"] != "") | (sides == [""]))].sort_values("line", kind="stable")
     if frame.empty:
         raise (
-            ValueError(f"{table.name} has a header but no quotes under it.")
+            InputError(f"{table.name} has a header but no quotes under it.")
             if table.has("strike")
             else table.lacks("strike", "strike")
         )
@@ -65,7 +67,7 @@ def read_quotes(source: Any, stated: Format, date: Any = None, expiry: Any = Non
     frame = _with_times(cells, clock, frame, date)
     if table.vendor is not PLAIN:
         cells.notes.insert(0, f"The layout is {table.vendor.name}'s.")
-    return Quotes(table.name, frame.reset_index(drop=True), list(dict.fromkeys(cells.notes)))
+    return Quotes(table.name, table_of(frame.reset_index(drop=True)), list(dict.fromkeys(cells.notes)))
 
 
 def _listings(cells: Cells, side: str) -> pd.DataFrame:
@@ -93,7 +95,7 @@ def _shared_columns(cells: Cells, clock: _Clock, has_symbols: bool, expiry: Any)
         if np.isnat(settlement).all() and np.isnan(years).all():
             stamp = user_stamp("expiry", expiry) or (None if table.has("expiry") else surroundings.expiry_stamp(cells))
             if stamp is None:
-                raise ValueError(
+                raise InputError(
                     f"{table.name} gives no expiry that can be read. Pass --expiry DATE, or --columns expiry=NAME."
                 )
             settlement[:] = settle(stamp)
@@ -160,7 +162,7 @@ def user_stamp(flag: str, value: Any) -> Stamp | None:
         return None
     stamp = parse_stamp(str(value), None, f"--{flag}")
     if stamp is None:
-        raise ValueError(f"--{flag} {value!r} is not a date. Write it as 2024-03-15, or as '2024-03-15 14:30'.")
+        raise InputError(f"--{flag} {value!r} is not a date. Write it as 2024-03-15, or as '2024-03-15 14:30'.")
     return stamp
 
 
@@ -179,7 +181,7 @@ def _with_times(cells: Cells, clock: _Clock, frame: pd.DataFrame, date: Any) -> 
             np.full(len(frame), stamp and place(stamp), "datetime64[s]") for place in (clock.quoted, as_written)
         )
     if np.isnat(times).all() and frame["expiry"].isna().all():
-        raise ValueError(f"{table.name} does not say when its quotes were taken. Pass --date, as in --date 2024-03-15.")
+        raise InputError(f"{table.name} does not say when its quotes were taken. Pass --date, as in --date 2024-03-15.")
     if (moved := times.astype("datetime64[D]") < written.astype("datetime64[D]")).any():
         cells.notes.append(
             f"The stamp {written[moved][0]} is outside market hours, so the quotes count as the last close."
@@ -198,7 +200,7 @@ def _with_times(cells: Cells, clock: _Clock, frame: pd.DataFrame, date: Any) -> 
     return frame.assign(expiry=((frame["settlement"] - frame["quote_time"]) / _YEAR).fillna(frame["expiry"]))
 
 
-class NoSuchDateError(ValueError):
+class NoSuchDateError(InputError):
     """The file is sound, but holds other dates."""
 
 

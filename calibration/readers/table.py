@@ -12,6 +12,7 @@ import pandas as pd
 from calibration.readers.columns import Key, recognise, squeezed
 from calibration.readers.text import Text
 from calibration.readers.vendors import PLAIN, Vendor, identify
+from jaxopt_pricing import InputError
 
 _HEADER_LINES = 60
 _MAX_COLUMNS = 2000
@@ -37,8 +38,8 @@ class Table:
     def has(self, meaning: str) -> bool:
         return any(key[0] == meaning for key in self.columns)
 
-    def lacks(self, what: str, example: str) -> ValueError:
-        return ValueError(f"{self.name} has no {what} column. If it has another name, pass --columns {example}=NAME.")
+    def lacks(self, what: str, example: str) -> InputError:
+        return InputError(f"{self.name} has no {what} column. If it has another name, pass --columns {example}=NAME.")
 
 
 def find_table(text: Text, chosen: Mapping[str, str], anchors: tuple[str, ...] = ("strike", "symbol")) -> Table:
@@ -58,7 +59,7 @@ def find_table(text: Text, chosen: Mapping[str, str], anchors: tuple[str, ...] =
             return grid
         if not scored or most >= 3:
             sample = next(line.strip() for line in [*head, "?"] if line.strip())[:80]
-            raise ValueError(
+            raise InputError(
                 f"{text.name} has no header with a {anchors[0]} column: it starts {sample!r}. "
                 f"Name the columns with --columns, as in --columns {anchors[0]}=NAME."
             )
@@ -66,7 +67,7 @@ def find_table(text: Text, chosen: Mapping[str, str], anchors: tuple[str, ...] =
     header = rows[delimiter][-negated]
     for meaning, name in chosen.items():
         if squeezed(name) not in map(squeezed, header):
-            raise ValueError(f"--columns gives {name!r} for {meaning}, but {text.name} has only: {', '.join(header)}.")
+            raise InputError(f"--columns gives {name!r} for {meaning}, but {text.name} has only: {', '.join(header)}.")
     vendor = identify(header)
     positions = recognise(header, chosen, vendor.renamed)
     # Prices seldom repeat, so making text of them is slow. Between commas, a plain number has only one reading.
@@ -133,9 +134,9 @@ def _read_body(
         )
     except pd.errors.ParserError as error:
         cause = "a quotation mark is never closed" if "EOF inside" in str(error) else str(error).strip()
-        raise ValueError(f"{text.name} cannot be read as a table: {cause}.") from None
+        raise InputError(f"{text.name} cannot be read as a table: {cause}.") from None
     if frame.empty:
-        raise ValueError(f"{text.name} has a header but no rows, so it is empty.")
+        raise InputError(f"{text.name} has a header but no rows, so it is empty.")
     worded = [str(index) for index in prices if frame[str(index)].dtype.kind not in "fi"]
     frame[worded] = frame[worded].astype(object).fillna("").astype(str)
     return frame.rename(columns=int).set_axis(np.arange(len(frame)) + header_line + 2)

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxopt_pricing import InputError
+
 # A year of daily SPX chains is about 6 million rows and 1 GB.
 MAX_BYTES = 4_000_000_000
 MAX_ROWS = 25_000_000
@@ -23,7 +25,7 @@ _FULL_WIDTH = re.compile(
 )  # numbers and letters, as typed in East Asia
 
 
-class MissingFileError(FileNotFoundError, ValueError):
+class MissingFileError(FileNotFoundError, InputError):
     """A missing file is also bad input."""
 
 
@@ -36,33 +38,33 @@ def load_text(source: Any) -> Text:
     if isinstance(source, pd.DataFrame):
         return Text("the DataFrame", source.to_csv(index=any(source.index.names), lineterminator="\n"))
     if not isinstance(source, str | os.PathLike):
-        raise ValueError(f"Expected a path or a pandas DataFrame, not {type(source).__name__}.")
+        raise InputError(f"Expected a path or a pandas DataFrame, not {type(source).__name__}.")
     path = Path(source)
     data = read_bytes(path)
     if data.startswith(b"PK\x03\x04"):
         content = _workbook_text(path.name, data)
     elif data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path.name} is an old or encrypted Excel workbook. Save it as .xlsx or CSV.")
+        raise InputError(f"{path.name} is an old or encrypted Excel workbook. Save it as .xlsx or CSV.")
     else:
         content = decode(path.name, data)
     if not content.isascii():
         content = _FULL_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), content)
     if not content or content.isspace():
-        raise ValueError(f"{path.name} is empty.")
+        raise InputError(f"{path.name} is empty.")
     if content.count("\n") > MAX_ROWS:
-        raise ValueError(f"{path.name} has more than {MAX_ROWS:,} rows, which is the limit. Split it by date.")
+        raise InputError(f"{path.name} has more than {MAX_ROWS:,} rows, which is the limit. Split it by date.")
     return Text(path.name, content)
 
 
 def read_bytes(path: Path) -> bytes:
     try:
         if path.stat().st_size > MAX_BYTES:
-            raise ValueError(f"{path.name} is over {MAX_BYTES / 1e9:g} GB, which is the limit. Split it by date.")
+            raise InputError(f"{path.name} is over {MAX_BYTES / 1e9:g} GB, which is the limit. Split it by date.")
         return path.read_bytes()
     except FileNotFoundError:
         raise MissingFileError(f"{path} does not exist: no such file.") from None
     except OSError as error:
-        raise ValueError(f"{path} cannot be read: {(error.strerror or str(error)).lower()}.") from None
+        raise InputError(f"{path} cannot be read: {(error.strerror or str(error)).lower()}.") from None
 
 
 def decode(name: str, data: bytes) -> str:
@@ -87,7 +89,7 @@ def decode(name: str, data: bytes) -> str:
                 if "\r" in content
                 else content
             )
-    raise ValueError(f"{name} is not a text file or an .xlsx workbook, so it cannot be read.")
+    raise InputError(f"{name} is not a text file or an .xlsx workbook, so it cannot be read.")
 
 
 def _workbook_text(name: str, data: bytes) -> str:
@@ -103,7 +105,7 @@ def _workbook_text(name: str, data: bytes) -> str:
                 sheets = [list(itertools.islice(sheet.values, MAX_ROWS + 1)) for sheet in book.worksheets]
             csv.writer(text, lineterminator="\n").writerows(sorted(sheets, key=len, reverse=True)[0])
     except Exception as error:  # openpyxl lets out many kinds
-        raise ValueError(f"{name} is not a readable .xlsx workbook ({type(error).__name__}).") from None
+        raise InputError(f"{name} is not a readable .xlsx workbook ({type(error).__name__}).") from None
     if unpacked > MAX_WORKBOOK_BYTES:
-        raise ValueError(f"{name} unpacks to over {MAX_WORKBOOK_BYTES / 1e9:g} GB, which is the limit. Save it as CSV.")
+        raise InputError(f"{name} unpacks to over {MAX_WORKBOOK_BYTES / 1e9:g} GB, which is the limit. Save it as CSV.")
     return text.getvalue()

@@ -1,6 +1,6 @@
 """The charts of a fit and of a comparison. Each function returns a matplotlib `Figure`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,23 +8,21 @@ from matplotlib import dates, ticker
 from matplotlib.figure import Figure
 
 import jaxopt_pricing as jp
-from calibration.results.saved import Fit
-
-if TYPE_CHECKING:
-    from calibration.series import History
+from calibration.results.history import History
+from calibration.results.quoted import QuotedFit
 
 MARKET_COLOUR, BAND_COLOUR, MODEL_COLOUR = "#1f4e79", "#b7d0e8", "#d9531e"
 _SIZE = (4.4, 3.1)
 
 
-def smile(fit: Fit, expiry: float) -> Figure:
+def smile(fit: QuotedFit, expiry: float) -> Figure:
     """The quotes of the expiry nearest to `expiry` years, with the bid-ask band and the model's line."""
     figure, axes = _panel()
     _draw_smile(axes, fit, min(fit.expiries, key=lambda row: abs(row["expiry"] - expiry)))
     return figure
 
 
-def smiles(fit: Fit) -> Figure:
+def smiles(fit: QuotedFit) -> Figure:
     """Every expiry's smile, in a grid."""
     figure, grid = _grid(len(fit.expiries))
     for axes, row in zip(grid, fit.expiries, strict=True):
@@ -32,7 +30,7 @@ def smiles(fit: Fit) -> Figure:
     return figure
 
 
-def errors(fit: Fit) -> Figure:
+def errors(fit: QuotedFit) -> Figure:
     """The model's vol less the market's, by strike and expiry."""
     figure, axes = _panel()
     used = _used(fit)
@@ -47,7 +45,7 @@ def errors(fit: Fit) -> Figure:
     return figure
 
 
-def term_structure(fit: Fit) -> Figure:
+def term_structure(fit: QuotedFit) -> Figure:
     """The vol at the forward, by expiry."""
     figure, axes = _panel()
     groups = _used(fit).groupby("expiry")
@@ -62,7 +60,7 @@ def term_structure(fit: Fit) -> Figure:
     return figure
 
 
-def forwards(fit: Fit) -> Figure:
+def forwards(fit: QuotedFit) -> Figure:
     """Each expiry's forward and zero rate."""
     figure = Figure(_SIZE, layout="constrained")
     top, bottom = figure.subplots(2, sharex=True)
@@ -78,7 +76,7 @@ def forwards(fit: Fit) -> Figure:
     return figure
 
 
-def density(fit: Fit) -> Figure:
+def density(fit: QuotedFit) -> Figure:
     """The model's risk-neutral density of the underlying, at up to three expiries."""
     figure, axes = _panel()
     rows = [fit.expiries[round(share * (len(fit.expiries) - 1))] for share in (0.25, 0.6, 1.0)]
@@ -94,11 +92,11 @@ def density(fit: Fit) -> Figure:
     return figure
 
 
-def history(found: "History") -> Figure:
+def history(found: History) -> Figure:
     """Each parameter, with two standard errors, and the fit's error, over the dates."""
     fits = list(found.fits.values())
     days = pd.to_datetime(list(found.fits), format="%Y-%m-%d", errors="coerce")
-    series = {name: [fit.model.parameters[name] for fit in fits] for name in fits[0].model.parameters}
+    series = {name: [fit.numbers[name] for fit in fits] for name in fits[0].numbers}
     series["RMS error, vol points"] = [100 * fit.rmse_vol for fit in fits]
     figure, grid = _grid(len(series))
     for axes, (name, values) in zip(grid, series.items(), strict=True):
@@ -107,7 +105,7 @@ def history(found: "History") -> Figure:
         # An undetermined parameter's band would flatten its line, so the line alone sets the scale.
         axes.margins(y=0.5)
         axes.set_ylim(axes.get_ylim())
-        spread = 2 * np.array([fit.standard_errors.get(name) for fit in fits], dtype=float)
+        spread = 2 * np.array([fit.errors.get(name) for fit in fits], dtype=float)
         axes.fill_between(x, values - spread, values + spread, color=BAND_COLOUR, linewidth=0)
         if not days.hasnans:
             locator = dates.AutoDateLocator(minticks=1, maxticks=6)
@@ -133,7 +131,7 @@ def error_against_time(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def _draw_smile(axes: Any, fit: Fit, row: dict[str, Any]) -> None:
+def _draw_smile(axes: Any, fit: QuotedFit, row: dict[str, Any]) -> None:
     quotes = _used(fit, row["expiry"])
     strikes = quotes["strike"]
     if quotes["bid_vol"].notna().any():
@@ -151,7 +149,7 @@ def _draw_smile(axes: Any, fit: Fit, row: dict[str, Any]) -> None:
     axes.locator_params(nbins=5)
 
 
-def _used(fit: Fit, expiry: float | None = None) -> pd.DataFrame:
+def _used(fit: QuotedFit, expiry: float | None = None) -> pd.DataFrame:
     frame = fit._frame
     wanted = frame if expiry is None else frame[frame["expiry"] == expiry]
     return wanted[wanted["reason"] == ""].sort_values("strike")

@@ -9,7 +9,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from jaxopt_pricing import InputError
+
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+# Spreadsheets take full-width signs too, and may split a cell at a separator other than the file's own.
+_FORMULA = re.compile(r"""(?:^|(?<=[,;|，；]))(?=[\s"\u200b-\u200f\ufeff]*[=+\-@＝＋－＠﹦﹢﹣﹫])""")
 
 
 def printable(text: str) -> str:
@@ -21,7 +25,7 @@ def csv_text(frame: pd.DataFrame) -> str:
     """The table as CSV. A leading apostrophe keeps a spreadsheet from running a cell as a formula."""
 
     def inert(cell: object) -> object:
-        return re.sub(r"^(?=\s*[=+\-@])", "'", printable(cell)) if isinstance(cell, str) else cell
+        return _FORMULA.sub("'", printable(cell)) if isinstance(cell, str) else cell
 
     texts = [name for name in frame if frame[name].dtype.kind == "O"]
     return frame.assign(**{name: frame[name].map(inert) for name in texts}).to_csv(index=False, lineterminator="\n")
@@ -35,7 +39,7 @@ def _writing(directory: Path) -> Iterator[Path]:
             yield Path(staging)
     except OSError as error:
         cause = "it is a file, not a directory" if isinstance(error, FileExistsError) else error.strerror or str(error)
-        raise ValueError(f"Cannot write to {directory}: {cause.lower()}.") from None
+        raise InputError(f"Cannot write to {directory}: {cause.lower()}.") from None
 
 
 def check_writable(directory: Path) -> None:
@@ -48,7 +52,7 @@ def write_files(directory: Path, contents: Mapping[str, str | bytes]) -> None:
     with _writing(directory) as staging:
         for name, content in contents.items():
             if (directory / name).is_dir():
-                raise ValueError(f"Cannot write {directory / name}: it is a directory.")
+                raise InputError(f"Cannot write {directory / name}: it is a directory.")
             with open(staging / name, "wb") as file:
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()

@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 from calibration.report import charts, tables
 from calibration.report.files import printable
 from calibration.report.tables import Listing, shown
-from calibration.results.saved import Fit
+from calibration.results.quoted import QuotedFit
 
 _LISTED_QUOTES = 300
 
 
-def render(fit: Fit) -> str:
+def render(fit: QuotedFit) -> str:
     title = _text(tables.heading(fit))
     figures = "".join(f"<div><dt>{label}</dt><dd>{text}</dd></div>" for label, text in tables.verdict(fit))
     overview = [charts.errors, charts.term_structure, charts.forwards, charts.density]
@@ -54,7 +54,7 @@ def _text(text: str) -> str:
     return html.escape(printable(text))
 
 
-def _warnings(fit: Fit) -> str:
+def _warnings(fit: QuotedFit) -> str:
     if not fit.warnings:
         return '<p class="calm">No warnings.</p>'
     items = "".join(f"<li>{_text(warning)}</li>" for warning in fit.warnings)
@@ -80,7 +80,7 @@ def _section(listing: Listing) -> str:
     return f"<section><h2>{listing.title}</h2>{_table(listing)}</section>"
 
 
-def _suspect_quotes(fit: Fit) -> str:
+def _suspect_quotes(fit: QuotedFit) -> str:
     frame = fit.to_frame()
     frame = frame[~frame["reason"].isin(["", "in the money"])]
     if frame.empty:

@@ -57,15 +57,13 @@ def verdict(fit: SavedFit) -> list[tuple[str, str]]:
 
 
 def parameters(fit: SavedFit) -> Listing:
-    rows = [
-        [name, shown(value, ".4g"), shown(fit.standard_errors[name], ".2g")]
-        for name, value in fit.model.parameters.items()
-    ]
+    errors = fit.errors
+    rows = [[name, shown(value, ".4g"), shown(errors[name], ".2g")] for name, value in fit.numbers.items()]
     return Listing("Parameters", ["Name", "Value", "Standard error"], rows)
 
 
 def correlations(fit: SavedFit) -> Listing:
-    names = list(fit.model.parameters)
+    names = list(fit.numbers)
     rows = [[name, *(shown(value, ".2f") for value in row)] for name, row in zip(names, fit.correlations, strict=True)]
     return Listing("Correlations of the estimates", ["", *names], rows)
 
@@ -98,7 +96,7 @@ def comparison(fits: Sequence[SavedFit]) -> Listing:
     rows = [
         [
             type(fit.model).__name__,
-            str(len(fit.model.parameters)),
+            str(len(fit.numbers)),
             shown(fit.rmse_vol, ".2f", 100),
             shown(fit.held_out_rmse_vol, ".2f", 100),
             shown(fit.inside_spread, ".0%"),
@@ -112,9 +110,9 @@ def comparison(fits: Sequence[SavedFit]) -> Listing:
 
 
 def over_time(fits: dict[str, SavedFit]) -> Listing:
-    model = next(iter(fits.values())).model
+    first = next(iter(fits.values()))
     rows = [
-        [day, *(shown(value, ".3g") for value in fit.model.parameters.values()), shown(fit.rmse_vol, ".2f", 100)]
+        [day, *(shown(value, ".3g") for value in fit.numbers.values()), shown(fit.rmse_vol, ".2f", 100)]
         for day, fit in fits.items()
     ]
-    return Listing(f"{type(model).__name__} over time", ["Date", *model.parameters, "Vol error"], rows)
+    return Listing(f"{type(first.model).__name__} over time", ["Date", *first.numbers, "Vol error"], rows)

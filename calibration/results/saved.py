@@ -1,54 +1,36 @@
-"""The result of a calibration, and its `fit.json` form."""
+"""What `fit.json` holds."""
 
 import dataclasses
 import json
 import math
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-import pandas as pd
 
 import jaxopt_pricing as jp
-from calibration.quotes.chain import public_columns
-from calibration.quotes.vols import american_vegas, black_vegas
+from calibration.fitting.vector import slots_of, vector_of
 from calibration.readers.text import decode, read_bytes
-from jaxopt_pricing.domains import check_choice
-
-FORMAT_VERSION = 1
-MODELS: dict[str, type[jp.Model]] = {
-    "black-scholes": jp.BlackScholes,
-    "merton": jp.Merton,
-    "heston": jp.Heston,
-    "bates": jp.Bates,
-    "variance-gamma": jp.VarianceGamma,
-}
-
-
-def name_key(name: str) -> str:
-    """A model's or a method's name without its case, spaces and punctuation."""
-    return "".join(filter(str.isalnum, name.lower()))
-
-
-def model_named(name: str, others: tuple[type[jp.Model], ...] = ()) -> type[jp.Model]:
-    known = {kind.__name__.lower(): kind for kind in (*MODELS.values(), *others)}
-    known |= {"bs": jp.BlackScholes, "svjd": jp.Bates, "vg": jp.VarianceGamma}
-    key = name_key(name)
-    if key not in known:
-        raise ValueError(f"There is no model called {name!r}. Choose from {', '.join(MODELS)}.")
-    return known[key]
-
-
-def name_of(kind: type[jp.Model]) -> str:
-    return next((name for name, known in MODELS.items() if known is kind), kind.__name__)
+from calibration.results.names import model_named, names_of
+from calibration.results.versions import FORMAT_VERSION, migrated
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import Futures, known_units
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class SavedFit:
-    """What `fit.json` holds. Vols and their errors are decimals, so 0.01 is one vol point."""
+    """A fit without its quotes, as `load_fit` returns it. Vols and their errors are decimals: 0.01 is one vol point.
+
+    Attributes:
+        model, market: ready for `jp.price`.
+        rmse_vol: the RMS error of the model's vols, over the used quotes.
+
+    >>> import jaxopt_pricing as jp
+    >>> from calibration import calibrate, read_chain, synthetic
+    >>> calibrate(read_chain(synthetic.synthetic_quotes()), jp.BlackScholes).to_dict()["model"]
+    'black-scholes'
+    """
 
     model: Any
     market: jp.Market
@@ -63,22 +45,33 @@ class SavedFit:
     inside_spread: float | None  # the share of used quotes priced between their bid and ask
     quotes: dict[str, Any]
     expiries: list[dict[str, Any]]
-    standard_errors: dict[str, float | None]
+    standard_errors: dict[str, Any]  # each in the shape of its parameter, or None
     correlations: list[list[float | None]]
     rate_source: str
     notes: list[str]
     warnings: list[str]
     fingerprint: str | None  # of the inputs, in a run over several dates
 
+    @property
+    def numbers(self) -> dict[str, float]:
+        """Each fitted number by its label, such as "rho" or "xi[2]"."""
+        return dict(zip((slot.label for slot in slots_of(self.model)), vector_of(self.model).tolist(), strict=True))
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """The standard error of each of the `numbers`, or NaN."""
+        errors = np.hstack([np.array(error, float) for error in self.standard_errors.values()])
+        return dict(zip(self.numbers, errors.tolist(), strict=True))
+
     def to_dict(self) -> dict[str, Any]:
         parts = {name: getattr(self.market, name) for name in ("rate", "dividend_yield", "dividends")}
         plain = {
             "format_version": FORMAT_VERSION,
-            "model": name_of(type(self.model)),
+            "model": names_of(type(self.model))[0],
             "parameters": self.model.parameters,
             "spot": self.market.spot,
             **{field.name: getattr(self, field.name) for field in dataclasses.fields(SavedFit)[2:]},
-            "market": {name: vars(part) if hasattr(part, "times") else part for name, part in parts.items()},
+            "market": parts | {"future": isinstance(self.market, Futures)},
         }
         return jsonable(plain)
 
@@ -89,52 +82,12 @@ class SavedFit:
         return f"<Fit of {self.model}: RMS vol error {self.rmse_vol:.2%}{'' if self.converged else ', not converged'}>"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Fit(SavedFit):
-    """A calibrated `model` and its `market`, with the quotes that made them."""
-
-    _frame: pd.DataFrame
-    _gradients: Callable[[], np.ndarray]
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for every option read, with its fate and the model's price and vol."""
-        extra = ["weight", "model_price", "model_vol", "vol_error"]
-        return public_columns(self._frame, *extra)
-
-    def quote_sensitivities(self, per: str = "price") -> pd.DataFrame:
-        """How each parameter moves with each used quote's "price" or "vol", with forwards and weights held fixed.
-
-        Rows are indexed as in `to_frame`. A parameter that is fixed or at a bound does not move.
-        """
-        check_choice("per", per, ("price", "vol"))
-        used = self._frame[self._frame["reason"] == ""]
-        found = pd.DataFrame(self._gradients(), used.index, list(self.model.parameters))
-        return found if per == "vol" else found.div(self._vegas(used), axis=0)
-
-    def hedge_ratios(self, option: jp.Option, per: str = "price") -> pd.Series:
-        """How the total value of `option`, priced from this fit, moves with each used quote.
-
-        Per price, these are the amounts of the listed options that replicate its exposure to the fit.
-        """
-        slopes = jax.grad(lambda model: jp.price(option, self.market, model).sum())(self.model)
-        return self.quote_sensitivities(per) @ np.array(list(slopes.parameters.values()))
-
-    def save(self, directory: str | os.PathLike[str]) -> None:
-        """Write `fit.json`, `chain.csv` and `report.html`, each whole or not at all."""
-        from calibration.report.saving import save_fit  # it needs matplotlib, which is slow to import
-
-        save_fit(self, Path(directory))
-
-    def _vegas(self, used: pd.DataFrame) -> np.ndarray:
-        if self.exercise == "european":
-            return black_vegas(used["vol"], used)
-        return american_vegas(used, float(self.market.spot))
-
-
 def jsonable(value: Any) -> Any:
     """Plain lists, dicts and numbers, with None for NaN."""
     if isinstance(value, dict):
         return {key: jsonable(item) for key, item in value.items()}
+    if dataclasses.is_dataclass(value):
+        return jsonable({field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init})
     if hasattr(value, "tolist"):
         return jsonable(value.tolist())
     if isinstance(value, list | tuple):
@@ -143,23 +96,32 @@ def jsonable(value: Any) -> Any:
 
 
 def load_fit(path: str | os.PathLike[str], *models: type[jp.Model]) -> SavedFit:
-    """Open a `fit.json`, or the directory that holds one. Pass the classes of any models of your own."""
+    """Open a fit that any release has saved.
+
+    Args:
+        path: a `fit.json`, or the directory that holds one.
+        *models: the classes of any models of your own.
+
+    >>> import tempfile, jaxopt_pricing as jp
+    >>> from calibration import calibrate, load_fit, read_chain, synthetic
+    >>> with tempfile.TemporaryDirectory() as directory:
+    ...     calibrate(read_chain(synthetic.synthetic_quotes()), jp.BlackScholes).save(directory)
+    ...     print(load_fit(directory).market.spot)
+    5000.0
+    """
     path = Path(path) / "fit.json" if Path(path).is_dir() else Path(path)
     text = decode(path.name, read_bytes(path))
     try:
-        saved = json.loads(text)
-        if saved["format_version"] != FORMAT_VERSION:
-            raise ValueError(
-                f"{path.name} has format version {saved['format_version']}, and this release reads version "
-                f"{FORMAT_VERSION}. Upgrade jaxopt-pricing."
-            )
-        rate, dividend_yield, dividends = (saved["market"][name] for name in ("rate", "dividend_yield", "dividends"))
-        curves = [jp.Curve(**part) if isinstance(part, dict) else part for part in (rate, dividend_yield)]
-        return SavedFit(
-            model_named(saved["model"], models)(**saved["parameters"]),
-            jp.Market(saved["spot"], curves[0], curves[1], dividends and jp.Dividends(**dividends)),
-            *(saved[field.name] for field in dataclasses.fields(SavedFit)[2:]),
-        )
-    except (json.JSONDecodeError, KeyError, TypeError, AttributeError) as error:
+        saved = migrated(path.name, json.loads(text))
+        with known_units():
+            model = model_named(saved["model"], models)(**saved["parameters"])
+            market = _market(saved["spot"], **saved["market"])
+        return SavedFit(model, market, *(saved[field.name] for field in dataclasses.fields(SavedFit)[2:]))
+    except (json.JSONDecodeError, RecursionError, KeyError, TypeError, AttributeError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
-        raise ValueError(f"{path.name} is not a fit that jaxopt-pricing wrote: {cause}.") from None
+        raise InputError(f"{path.name} is not a fit that jaxopt-pricing wrote: {cause}.") from None
+
+
+def _market(spot: float, rate: Any, dividend_yield: Any, dividends: Any, future: bool) -> jp.Market:
+    rate, dividend_yield = (jp.Curve(**part) if isinstance(part, dict) else part for part in (rate, dividend_yield))
+    return (Futures if future else jp.Market)(spot, rate, dividend_yield, dividends and jp.Dividends(**dividends))

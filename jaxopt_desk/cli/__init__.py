@@ -13,8 +13,10 @@ from jaxopt_desk.cli import terminal
 from jaxopt_desk.cli.calibrate import calibrate
 from jaxopt_desk.cli.compare import compare
 from jaxopt_desk.cli.demo import demo
+from jaxopt_desk.cli.flags import FlagError
 from jaxopt_desk.cli.history import history
 from jaxopt_desk.cli.price import price
+from jaxopt_pricing import InputError
 
 app = typer.Typer(
     help="Price options, and fit models to option chains.",
@@ -35,7 +37,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.filterwarnings("ignore", message=".*persistent compilation cache")  # it only saves time
         try:
             app(arguments, prog_name="jaxopt-pricing")
-        except ValueError as error:
+        except (InputError, FlagError) as error:
             terminal.complain(str(error))
             sys.exit(2)
 

@@ -10,11 +10,13 @@ import jaxopt_pricing as jp
 from calibration.readers.quotes import Quotes
 from calibration.report import tables
 from calibration.report.files import check_writable
-from calibration.results.saved import SavedFit, load_fit, model_named, name_of
+from calibration.results.names import model_choices, model_named, names_of
+from calibration.results.saved import SavedFit, load_fit
 from calibration.series import Request
 from jaxopt_desk.cli import flags, terminal
 from jaxopt_desk.cli.flags import FILE, MARKET, flag
-from jaxopt_pricing.domains import check_choice
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import domains, known_units
 
 FIT, FILTER = "The fit", "Which quotes count"
 _OPTIMIZERS = {"lm": lambda: None, "lbfgs": optax.lbfgs, "adam": lambda: optax.adam(0.03)}
@@ -26,7 +28,7 @@ def calibrate(
     ],
     model: Annotated[
         list[str] | None,
-        flag("bates (the default), heston, merton, variance-gamma or black-scholes. Give several to compare them."),
+        flag(f"One of {model_choices()}. The default is bates. Give several to compare them."),
     ] = None,
     json: flags.Json = False,
     out: Annotated[Path | None, flag("Write fit.json, chain.csv and report.html here.", metavar="DIR")] = None,
@@ -59,8 +61,8 @@ def calibrate(
 ) -> None:
     """Fit a model to an option chain, or to each date of several."""
     keywords = {name: value for name, value in locals().items() if name in _PASSED_AS_GIVEN}
-    kinds = list(dict.fromkeys(map(model_named, flags.items(model) or ["bates"])))
-    check_choice("--optimizer", optimizer, _OPTIMIZERS)
+    kinds = list(dict.fromkeys(map(model_named, flags.items(model)))) or [jp.Bates]
+    domains.check_choice("--optimizer", optimizer, _OPTIMIZERS)
     keywords |= {
         "dividends": flags.dividends(dividend),
         "columns": flags.pairs("--columns", columns),
@@ -72,16 +74,17 @@ def calibrate(
     fixed = {name: flags.number("--fix", text) for name, text in flags.pairs("--fix", fix).items()}
     bounds = {name: flags.interval("--bound", text) for name, text in flags.pairs("--bound", bound).items()}
     with terminal.progress() as keywords["progress"]:
-        requests = {
-            kind: Request.of(keywords | {"fixed": _own(fixed, kind, kinds), "bounds": _own(bounds, kind, kinds)})
-            for kind in kinds
-        }
+        with known_units():  # a flag that looked like a percentage has been refused already
+            requests = {
+                kind: Request.of(keywords | {"fixed": _own(fixed, kind, kinds), "bounds": _own(bounds, kind, kinds)})
+                for kind in kinds
+            }
         dated, failures = requests[kinds[0]].read(files)
         if out is not None:
             check_writable(out)
         fits = []
         for kind, request in requests.items():
-            folder = out / name_of(kind) if out and len(kinds) > 1 else out
+            folder = out / names_of(kind)[0] if out and len(kinds) > 1 else out
             if len(dated) + len(failures) == 1:
                 fits.append(fit_one_date(request, next(iter(dated.values())), kind, folder, json))
             else:
@@ -129,7 +132,7 @@ def _fit_dates(
 ) -> None:
     history = request.fit_all(dated, failures, kind, out, shard, _print_json if json else _print_warnings)
     if not history.fits:
-        raise ValueError(f"No date could be fitted. {next(iter(history.failures.values()))}")
+        raise InputError(f"No date could be fitted. {next(iter(history.failures.values()))}")
     for day, reason in history.failures.items():
         terminal.warn(f"{day} was skipped. {reason}")
     if not json:

@@ -16,6 +16,8 @@ from jaxopt_desk import comparison
 from jaxopt_desk.cli import flags, terminal
 from jaxopt_desk.cli.flags import MARKET, flag
 from jaxopt_desk.cli.inputs import assemble, completed, valuation_time
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import domains
 
 
 def compare(
@@ -28,7 +30,9 @@ def compare(
     ] = Path(),
     json: flags.Json = False,
     fit: Annotated[Path | None, flag("Take the model and the market from this fit.json.", MARKET)] = None,
-    vol: Annotated[float | None, flag("The Black-Scholes vol, if the file has none.", MARKET)] = None,
+    vol: Annotated[
+        float | None, flags.annual("--vol", domains.VOL, "The Black-Scholes vol, if the file has none.", MARKET)
+    ] = None,
     spot: flags.Spot = None,
     rate: flags.Rate = None,
     dividend_yield: flags.Yield = None,
@@ -48,12 +52,12 @@ def compare(
     methods, saved = comparison.chosen_methods(flags.items(method)), load_fit(fit) if fit else None
     market = {"spot": spot, "rate": rate, "dividend_yield": dividend_yield}
     if file is None and (saved or any(value is not None for value in (vol, kind, *market.values()))):
-        raise ValueError("The 81 puts have their own markets and vols. To use yours, give a file of options too.")
+        raise InputError("The 81 puts have their own markets and vols. To use yours, give a file of options too.")
     stated = Format(flags.pairs("--columns", columns), decimal, date_order, vol_unit, rate_unit, expiry_unit)
     now = valuation_time(date, saved)
     options = completed(read_options(file, stated, now), kind, "american") if file else comparison.thesis_puts()
     if (options["exercise"] != "american").any():
-        raise ValueError("compare runs the American methods, but some of these options are not American.")
+        raise InputError("compare runs the American methods, but some of these options are not American.")
     inputs = assemble(options, saved, market, None, {} if vol is None else {"vol": vol})
     check_writable(out)
     with terminal.progress() as progress:

@@ -8,6 +8,8 @@ import typer
 
 import jaxopt_pricing as jp
 from calibration.readers.dates import parse_tenor
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import domains
 
 MARKET, FILE = "The market", "Reading the file"
 
@@ -16,10 +18,30 @@ def flag(help: str, panel: str | None = None, *names: str, metavar: str | None =
     return typer.Option(*names, help=help, rich_help_panel=panel, metavar=metavar, show_default=False)
 
 
+def annual(name: str, domain: domains.Domain, help: str, panel: str) -> Any:
+    """A flag for a number that may be written in percent."""
+
+    def parse(text: str) -> float:
+        try:
+            return share(name, text, domain)
+        except InputError as error:  # the parser would replace a ValueError's message with its own
+            raise FlagError(str(error)) from None
+
+    return typer.Option(name, help=help, rich_help_panel=panel, metavar="NUMBER", show_default=False, parser=parse)
+
+
+class FlagError(Exception):
+    """An `InputError` on its way through the parser."""
+
+
 Json = Annotated[bool, flag("Print JSON, and nothing else.", None, "--json")]
 Spot = Annotated[float | None, flag("The underlying's price.", MARKET)]
-Rate = Annotated[float | None, flag("The continuously compounded rate, as a decimal.", MARKET)]
-Yield = Annotated[float | None, flag("The dividend yield or foreign rate, as a decimal.", MARKET)]
+Rate = Annotated[
+    float | None, annual("--rate", domains.RATE, "The continuously compounded rate, as in 0.05 or 5%.", MARKET)
+]
+Yield = Annotated[
+    float | None, annual("--dividend-yield", domains.RATE, "The dividend yield, borrow fee or foreign rate.", MARKET)
+]
 Dividend = Annotated[
     list[str] | None,
     flag("A cash dividend, as in 0.25:1.5 or 40d:1.5. Repeat it for more.", MARKET, metavar="WHEN:AMOUNT"),
@@ -44,7 +66,7 @@ def pairs(name: str, values: list[str] | None) -> dict[str, str]:
     found = [part.partition("=") for value in values or [] for part in re.split(r",(?=\s*\w+\s*=)", value)]
     for key, sign, value in found:
         if not (key.strip() and sign and value.strip()):
-            raise ValueError(f"{name} takes NAME=VALUE, not {key + sign + value!r}.")
+            raise InputError(f"{name} takes NAME=VALUE, not {key + sign + value!r}.")
     return {key.strip(): value.strip() for key, _, value in found}
 
 
@@ -52,7 +74,16 @@ def number(name: str, text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        raise ValueError(f"{name} needs a number, not {text!r}.") from None
+        raise InputError(f"{name} needs a number, not {text!r}.") from None
+
+
+def share(name: str, text: str, domain: domains.Domain) -> float:
+    """A decimal or a percentage. A large bare number was likelier meant in percent, and is refused."""
+    if text.strip().endswith("%"):
+        return number(name, text.strip()[:-1]) / 100
+    if domain.usual < abs(value := number(name, text)) < math.inf:
+        raise InputError(f"{domain.doubt(name, value)} If not, write {100 * value:g}%.")
+    return value
 
 
 def interval(name: str, text: str | None) -> tuple[float | None, float | None] | None:
@@ -60,12 +91,19 @@ def interval(name: str, text: str | None) -> tuple[float | None, float | None] |
         return None
     low, colon, high = text.partition(":")
     if not colon:
-        raise ValueError(f"{name} takes LOW:HIGH, and either end may be left out. It got {text!r}.")
+        raise InputError(f"{name} takes LOW:HIGH, and either end may be left out. It got {text!r}.")
     return (number(name, low) if low else None), (number(name, high) if high else None)
 
 
 def years(name: str, text: str) -> float:
-    return number(name, text) if math.isnan(tenor := parse_tenor(text)) else tenor
+    if not math.isnan(tenor := parse_tenor(text)):
+        return tenor
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(
+            f"{name} needs years, or a number with a unit of min, h, d, w, m or y, not {text!r}."
+        ) from None
 
 
 def dividends(values: list[str] | None) -> jp.Dividends | None:
@@ -73,6 +111,6 @@ def dividends(values: list[str] | None) -> jp.Dividends | None:
     for item in items(values):
         when, colon, amount = item.replace("=", ":").partition(":")
         if not colon:
-            raise ValueError(f"--dividend takes WHEN:AMOUNT, as in 0.25:1.5 or 40d:1.5. It got {item!r}.")
+            raise InputError(f"--dividend takes WHEN:AMOUNT, as in 0.25:1.5 or 40d:1.5. It got {item!r}.")
         paid.append((years("--dividend", when), number("--dividend", amount)))
     return jp.Dividends(*zip(*sorted(paid), strict=True)) if paid else None

@@ -38,7 +38,11 @@ def history(
     for warning in fit.warnings:
         terminal.warn(warning)
     if json:
-        found = vars(fit) | {"model": "variance-gamma", "parameters": fit.model.parameters, "p_value": fit.p_value}
+        found = vars(fit) | {
+            "model": fit.model.model_names[0],
+            "parameters": fit.model.parameters,
+            "p_value": fit.p_value,
+        }
         print(json_format.dumps(jsonable(found | {"assumption": ASSUMPTION})))
         return
     terminal.say(

@@ -9,8 +9,11 @@ import pandas as pd
 import jaxopt_pricing as jp
 from calibration.readers.quotes import user_stamp
 from calibration.readers.symbols import local_time
-from calibration.results.saved import MODELS, SavedFit, model_named
-from jaxopt_pricing.domains import domains_of
+from calibration.results.names import model_named
+from calibration.results.saved import SavedFit
+from jaxopt_desk.cli import terminal
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import domains, known_units, named_models
 
 
 def valuation_time(date: str | None, saved: SavedFit | None) -> dt.datetime | None:
@@ -26,19 +29,27 @@ def assemble(
     model: str | None,
     parameters: dict[str, float],
 ) -> tuple[pd.DataFrame, jp.Market, jp.Model]:
-    if saved or model and model_named(model) not in (jp.BlackScholes, jp.Merton):
-        options = options.drop(columns="vol", errors="ignore")  # a quoted vol, then, and not the model's
+    if "vol" in options:
+        if saved is None and (model is None or "vol" in domains.domains_of(model_named(model))):
+            parameters = {"vol": 0.2} | parameters  # each row's own replaces it
+        else:
+            terminal.warn(
+                f"The file's vol column is not used: the prices come from {'the fit' if saved else model}. "
+                f"To price each row at its own vol, leave out {'--fit' if saved else '--model'}."
+            )
+            options = options.drop(columns="vol")
     given = {name: value for name, value in market.items() if value is not None}
-    return (
-        options,
-        _market(saved, given, options),
-        _model(saved, model, {"vol": 0.2} | parameters if "vol" in options else parameters),
-    )
+    with known_units():
+        return options, _market(saved, given, options), _model(saved, model, parameters)
+
+
+def flag_for(parameter: str) -> str:
+    return "--" + parameter.replace("_", "-")
 
 
 def completed(options: pd.DataFrame, kind: str | None, exercise: str) -> pd.DataFrame:
     if "kind" not in options and kind is None:
-        raise ValueError("Say whether to price calls or puts: pass --kind call, put or straddle.")
+        raise InputError("Say whether to price calls or puts: pass --kind call, put or straddle.")
     styles = options["exercise"].replace("", exercise.lower()) if "exercise" in options else exercise.lower()
     return options.assign(kind=options["kind"] if "kind" in options else str(kind).lower(), exercise=styles)
 
@@ -47,22 +58,20 @@ def _market(saved: SavedFit | None, given: dict[str, Any], options: pd.DataFrame
     if saved is None and (
         missing := [f"--{name}" for name in ("spot", "rate") if name not in given and name not in options]
     ):
-        raise ValueError(f"The market is incomplete: pass {' and '.join(missing)}, or --fit.")
+        raise InputError(f"The market is incomplete: pass {' and '.join(missing)}, or --fit.")
     return dataclasses.replace(saved.market if saved else jp.Market(1.0, 0.0), **given)  # type: ignore[type-var]
 
 
 def _model(saved: SavedFit | None, name: str | None, given: dict[str, float]) -> jp.Model:
     if not (saved or name or given):
-        raise ValueError("There is no model: pass --fit, or parameters such as --vol 0.2.")
-    closest = min(MODELS.values(), key=lambda kind: len(given.keys() ^ domains_of(kind).keys()))
+        raise InputError("There is no model: pass --fit, or parameters such as --vol 0.2.")
+    closest = min(named_models(), key=lambda kind: len(given.keys() ^ domains.domains_of(kind).keys()))
     kind = model_named(name) if name else type(saved.model) if saved else closest
     values = (saved.model.parameters if saved and type(saved.model) is kind else {}) | given
     for complaint, names in [
-        ("has no", values.keys() - domains_of(kind)),
-        ("also needs", domains_of(kind).keys() - values),
+        ("has no", values.keys() - domains.domains_of(kind)),
+        ("also needs", domains.domains_of(kind).keys() - values),
     ]:
         if names:
-            raise ValueError(
-                f"{kind.__name__} {complaint} {', '.join('--' + n.replace('_', '-') for n in sorted(names))}."
-            )
+            raise InputError(f"{kind.__name__} {complaint} {', '.join(map(flag_for, sorted(names)))}.")
     return kind(**values)

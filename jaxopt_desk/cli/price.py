@@ -1,6 +1,7 @@
 """`jaxopt-pricing price`."""
 
 import datetime as dt
+import inspect
 import json as json_format
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,17 +15,16 @@ from calibration.readers.options import LONGEST_BARE_EXPIRY, read_options
 from calibration.readers.symbols import local_time
 from calibration.report.files import csv_text
 from calibration.report.tables import Listing, shown
-from calibration.results.saved import MODELS, jsonable, load_fit, name_key
+from calibration.results.names import name_key
+from calibration.results.saved import jsonable, load_fit
 from jaxopt_desk.cli import flags, terminal
 from jaxopt_desk.cli.flags import MARKET, flag
-from jaxopt_desk.cli.inputs import assemble, completed, valuation_time
+from jaxopt_desk.cli.inputs import assemble, completed, flag_for, valuation_time
 from jaxopt_desk.portfolio import GREEKS, valued
-from jaxopt_pricing.domains import check_choice, domains_of
-from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import METHODS, domains, named_models
 
 OPTION, MODEL = "The option", "The model"
-Parameter = Annotated[float | None, flag("", MODEL)]
-_PARAMETERS = {name for kind in MODELS.values() for name in domains_of(kind)}
 
 
 def price(
@@ -32,24 +32,13 @@ def price(
         Path | None, typer.Argument(help="A table of options: strike, expiry, kind and so on.", readable=False)
     ] = None,
     strike: Annotated[list[str] | None, flag("One strike, or several with commas between.", OPTION)] = None,
-    expiry: Annotated[list[str] | None, flag("Years, a tenor such as 30d or 6m, or a date.", OPTION)] = None,
+    expiry: Annotated[list[str] | None, flag("Years, a tenor such as 30min, 30d or 6m, or a date.", OPTION)] = None,
     kind: Annotated[str | None, flag("", OPTION, metavar="call|put|straddle")] = None,
     exercise: Annotated[
         str | None, flag("european, american or bermudan:N. The default is the fit's, or european.", OPTION)
     ] = None,
     fit: Annotated[Path | None, flag("Take the model and the market from this fit.json.", MODEL)] = None,
     model: Annotated[str | None, flag("By default, the one that has the given parameters.", MODEL)] = None,
-    vol: Parameter = None,
-    v0: Parameter = None,
-    kappa: Parameter = None,
-    theta: Parameter = None,
-    xi: Parameter = None,
-    rho: Parameter = None,
-    jump_rate: Parameter = None,
-    jump_mean: Parameter = None,
-    jump_std: Parameter = None,
-    sigma: Parameter = None,
-    nu: Parameter = None,
     spot: flags.Spot = None,
     rate: flags.Rate = None,
     dividend_yield: flags.Yield = None,
@@ -67,15 +56,16 @@ def price(
     vol_unit: flags.VolUnit = None,
     rate_unit: flags.RateUnit = None,
     expiry_unit: flags.ExpiryUnit = None,
+    **parameters: Any,
 ) -> None:
     """Price options, with their Greeks. A table's own columns come before flags, and flags before the fit."""
-    parameters = {name: value for name, value in locals().items() if name in _PARAMETERS and value is not None}
-    check_choice("--format", format, ("table", "csv", "json"))
+    parameters = {name: value for name, value in parameters.items() if value is not None}
+    domains.check_choice("--format", format, ("table", "csv", "json"))
     stated = Format(flags.pairs("--columns", columns), decimal, date_order, vol_unit, rate_unit, expiry_unit)
     saved = load_fit(fit) if fit else None
     now = valuation_time(date, saved)
     if file and (strike or expiry):
-        raise ValueError("Give either a file of options or --strike and --expiry, and not both.")
+        raise InputError("Give either a file of options or --strike and --expiry, and not both.")
     options = read_options(file, stated, now) if file else _from_flags(strike, expiry, stated, now)
     options = completed(options, kind, exercise or (saved.exercise if saved else "european"))
     given = {"spot": spot, "rate": rate, "dividend_yield": dividend_yield, "dividends": flags.dividends(dividend)}
@@ -90,6 +80,26 @@ def price(
         print(csv_text(table), end="")
     else:
         terminal.show(price_listing(table)._replace(title=f"Under {type(inputs[2]).__name__}"))
+
+
+def _add_parameter_flags(command: Any) -> None:
+    """Replace a command's `**parameters` by a flag for each parameter of each model."""
+    signature = inspect.signature(command)
+    added = {
+        name: Annotated[float | None, flags.annual(flag_for(name), domain, "", MODEL)]
+        for kind in named_models()
+        for name, domain in domains.domains_of(kind).items()
+    }
+    own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
+    new = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
+        for name, hint in added.items()
+    ]
+    command.__signature__ = signature.replace(parameters=own + new)
+    command.__annotations__ |= added
+
+
+_add_parameter_flags(price)
 
 
 def price_listing(table: pd.DataFrame) -> Listing:
@@ -107,7 +117,7 @@ def _from_flags(
     strike: list[str] | None, expiry: list[str] | None, stated: Format, now: dt.datetime | None
 ) -> pd.DataFrame:
     if not (flags.items(strike) and flags.items(expiry)):
-        raise ValueError("Say what to price: pass --strike, --expiry and --kind, or a file of options.")
+        raise InputError("Say what to price: pass --strike, --expiry and --kind, or a file of options.")
     strikes = [flags.number("--strike", text) for text in flags.items(strike)]
     expiries = [_years_to(text, stated, now) for text in flags.items(expiry)]
     return pd.DataFrame([{"strike": strike, "expiry": expiry} for expiry in expiries for strike in strikes])
@@ -116,18 +126,18 @@ def _from_flags(
 def _years_to(text: str, stated: Format, now: dt.datetime | None) -> float:
     if stamp := parse_stamp(text, stated.date_order, "--expiry"):
         if now is None:
-            raise ValueError(f"--expiry {text} is a date, so pass today's too, as in --date 2024-03-15.")
+            raise InputError(f"--expiry {text} is a date, so pass today's too, as in --date 2024-03-15.")
         return (local_time(stamp, False, False) - now) / dt.timedelta(days=365)
     years, is_bare = flags.years("--expiry", text), not text[-1].isalpha()
     if is_bare and years > LONGEST_BARE_EXPIRY and not stated.expiry_unit:
-        raise ValueError(f"--expiry {text} would be {text} years. Write {text}d for days, or {text}y for years.")
+        raise InputError(f"--expiry {text} would be {text} years. Write {text}d for days, or {text}y for years.")
     return years / 365 if is_bare and stated.expiry_unit == "days" else years
 
 
 def _method_named(name: str) -> Any:
-    known = {method.name.lower(): method for method in DEFAULTS + OTHERS}
+    known = {method.name.lower(): method for method in METHODS}
     if (method := known.get(name_key(name))) is None:
-        raise ValueError(
+        raise InputError(
             f"There is no method called {name!r}. Choose from {', '.join(m.name for m in known.values())}."
         )
     return method

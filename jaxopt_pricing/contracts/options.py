@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.domains import within
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, replace, static
 
 SIGNS = {"call": 1.0, "put": -1.0, "straddle": 0.0}
@@ -27,7 +28,12 @@ DATE_SLACK = 1e-9
 
 @pytree
 class Bermudan:
-    """Exercise on `dates` evenly spaced dates (the last at expiry, none today), or at `times` and at expiry."""
+    """Exercise on `dates` evenly spaced dates (the last at expiry, none today), or at `times` and at expiry.
+
+    >>> import jaxopt_pricing as jp
+    >>> print(jp.Bermudan(dates=4).schedule(1.0))
+    [0.25 0.5  0.75 1.  ]
+    """
 
     dates: int | None = static(None)
     times: Numeric = None
@@ -35,13 +41,13 @@ class Bermudan:
 
     def __post_init__(self) -> None:
         if (self.dates is None) == (self.times is None):
-            raise ValueError("Give Bermudan either dates=n or times=[...], and not both.")
+            raise InputError("Give Bermudan either dates=n or times=[...], and not both.")
         if self.dates is not None:
             domains.check_count("dates", self.dates)
             return
         self.__dict__["times"] = domains.check_times("Exercise times", self.times, domains.POSITIVE)
         if not self.times.size:
-            raise ValueError("Bermudan times is empty: give at least one exercise time.")
+            raise InputError("Bermudan times is empty: give at least one exercise time.")
 
     def is_valid(self) -> Numeric:
         return True if self.times is None else domains.are_times(self.times, domains.POSITIVE)
@@ -89,12 +95,12 @@ class Contract:
         )
         if not isinstance(self.exercise, Bermudan):
             if not isinstance(self.exercise, str) or self.exercise not in ("european", "american"):
-                raise ValueError(f"exercise={self.exercise!r} is not 'european', 'american' or a Bermudan(...).")
+                raise InputError(f"exercise={self.exercise!r} is not 'european', 'american' or a Bermudan(...).")
             self.__dict__["exercise"] = str(self.exercise)
         elif self.exercise.times is not None and is_concrete(self.exercise, self.expiry):
             last, expiry = np.asarray(self.exercise.times)[-1], np.min(np.asarray(self.expiry), initial=np.inf)
             if last > expiry + DATE_SLACK:
-                raise ValueError(f"The exercise time {last:g} is past the expiry, {expiry:g}.")
+                raise InputError(f"The exercise time {last:g} is past the expiry, {expiry:g}.")
 
     @property
     def style(self) -> str:
@@ -127,9 +133,18 @@ class Contract:
 
 @pytree
 class Option(Contract):
-    """Calls, puts or straddles on one asset. `strike`, `expiry` (in years) and `kind` broadcast against each other."""
+    """Calls, puts or straddles on one asset. `strike`, `expiry` (in years) and `kind` broadcast against each other.
 
-    strike: Numeric = within(domains.POSITIVE)
+    Args:
+        kind: "call", "put" or "straddle", or an array of them.
+        exercise: "european", "american" or a `Bermudan`.
+
+    >>> import jaxopt_pricing as jp
+    >>> jp.price(jp.Option([90, 100, 110], [[0.5], [1]], "put"), jp.Market(100, 0.05), jp.BlackScholes(0.2)).shape
+    (2, 3)
+    """
+
+    strike: Numeric = within(domains.NON_NEGATIVE)
     expiry: Numeric = within(domains.NON_NEGATIVE)
     kind: Any  # type: ignore[misc]  # `within` gives no default
     exercise: Any = "european"
@@ -140,9 +155,14 @@ class BasketOption(Contract):
     """An option on the "max", "min", "arithmetic" or "geometric" mean of several spots, or on a function of them.
 
     The assets are on the last axis of the market's `spot`, and of the array that such a function receives.
+
+    >>> import jaxopt_pricing as jp
+    >>> market, model = jp.Market([80, 90, 100, 110, 120], 0.05), jp.MultiBlackScholes([0.3, 0.25, 0.1, 0.4, 0.2])
+    >>> print(f"{jp.price(jp.BasketOption(100, 1, 'call', 'geometric'), market, model):.4f}")
+    5.1279
     """
 
-    strike: Numeric = within(domains.POSITIVE)
+    strike: Numeric = within(domains.NON_NEGATIVE)
     expiry: Numeric = within(domains.NON_NEGATIVE)
     kind: Any  # type: ignore[misc]  # `within` gives no default
     basket: str | Callable[[Array], Array] = static()
@@ -159,7 +179,7 @@ class BasketOption(Contract):
         spots = jnp.moveaxis(spots, axis, -1)
         level = self.basket(spots)
         if jnp.shape(level) != spots.shape[:-1]:
-            raise ValueError(
+            raise InputError(
                 "The basket function must reduce the last axis, which holds the assets, "
                 f"but it turned shape {spots.shape} into {jnp.shape(level)}. Use axis=-1."
             )

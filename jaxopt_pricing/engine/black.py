@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric
 
 
@@ -63,6 +64,7 @@ def implied_deviation(value: Array, forward: Array, strike: Array) -> Array:
 
 
 @implied_deviation.defjvp
+@promoting
 def _implied_deviation_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     deviation = implied_deviation(*primals)
     _, moved = jax.jvp(lambda forward, strike: time_value(forward, strike, deviation), primals[1:], tangents[1:])

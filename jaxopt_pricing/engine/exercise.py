@@ -1,14 +1,27 @@
 """Exercise on a grid, in a way that converges smoothly and can be differentiated twice."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline
+from jaxopt_pricing.numerics.elementary import epsilon, horner
+from jaxopt_pricing.numerics.interpolation import interpolate
+from jaxopt_pricing.numerics.promotion import promoting
+from jaxopt_pricing.pytrees import Numeric
 
 # Exercise every dt moves the boundary toward the strike by this many deviations of a step (Broadie, Glasserman, Kou).
 DISCRETE_SHIFT = 0.5826
+_ANCHORS = np.array([1.0, 1.5, 2.0, 2.5])  # in blurs from the edge
+_PROBES = np.array([0.0, 0.3, 0.6])
+_LEAST_CELLS = 1.7  # of a blur
+# A wider blur is further from the grid's noise, but only a gentle curve can be continued so far.
+_WIDENINGS, _SLACKS = np.array([2.2, 1.5, 1.0]), np.array([0.3, 0.5, 1.0])
+_TO_POWERS = np.linalg.inv(np.vander(_ANCHORS, increasing=True))
 
 
 def kinked_max(hold: Array, exercise: Array, axis: int = -1) -> Array:
@@ -32,6 +45,7 @@ def plain_max(hold: Array, exercise: Array) -> Array:
 
 
 @plain_max.defjvp
+@promoting
 def _plain_max_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     gap = primals[0] - primals[1]
     rise = lax.stop_gradient(jnp.abs(jnp.asarray(jnp.gradient(gap, axis=-1))))
@@ -75,6 +89,19 @@ def extrapolated(holds: list[Array], weights: list[float], payoff: Array, americ
     return jnp.where(value < 0, 0.0, value)
 
 
+def certain_values(problem: Problem, steps: Timeline) -> Array:
+    """What exercise at each step's end is worth if the spot follows its forward, with the expiry last.
+
+    The strikes and spots may be vectors, which go on a second axis.
+    """
+    option, market, _ = problem
+    times = jnp.append(jnp.where(steps.exercisable, steps.end, option.expiry), option.expiry)[:, None]
+    unpaid = jnp.append(steps.dividend * (option.style == "american"), 0.0)[:, None]
+    after = market.forward(times * (1 + max(1e-12, 4 * epsilon())))
+    before = jnp.where(unpaid > 0, market.forward(times * (1 - max(1e-12, 4 * epsilon()))), after)
+    return market.discount(times) * jnp.maximum(option.payoff(before), option.payoff(after))
+
+
 def boundary_at(problem: Problem, steps: Timeline, near: Array, far: Array, times: Array) -> tuple[Array, Array]:
     """`near` and `far` have the steps on their first axis, and the results have `times` there."""
     option = problem.option
@@ -87,3 +114,45 @@ def boundary_at(problem: Problem, steps: Timeline, near: Array, far: Array, time
     allowed = (distance.min(axis=1) <= tolerance) | (option.style == "american")
     allowed = allowed.reshape(-1, *[1] * (near.ndim - 1))
     return jnp.where(allowed, near[nearest], never), jnp.where(allowed, far[nearest], never)
+
+
+class Edge(NamedTuple):
+    """Where a grid stops exercising, as a height: the log spot, counted away from exercise."""
+
+    height: Array
+    cell: Array
+    exists: Array
+
+    @classmethod
+    def of(cls, x: Array, excess: Array, side: Array) -> "Edge":
+        """From the `excess` of holding over the payoff at log spots `x`. Exercise lies below (`side` -1) or above."""
+        heights, excess = lax.stop_gradient((-side * x, excess))
+        exercised = (excess <= 0) & (heights < 0)
+        inner = jnp.argmax(jnp.where(exercised, heights, -jnp.inf))
+        outer = jnp.clip(inner - side.astype(int), 0, len(x) - 1)
+        cell, share = heights[outer] - heights[inner], excess[inner] / (excess[inner] - excess[outer] - 1e-30)
+        return cls(heights[inner] + cell * jnp.clip(share, 0.0, 1.0), cell, exercised.any())
+
+
+def pasted(x: Array, excess: Array, side: Array, least_blur: Array, slack: Numeric, at: Array) -> tuple[Array, Array]:
+    """An American's excess over its payoff at the log spots `at`, and which of them are near enough to need it.
+
+    A grid blurs the boundary, where gamma jumps. But the root of the excess passes through it as a smooth curve, which
+    is continued here from nodes that are clear of the blur. That is left undone where the result strays from the grid
+    by more than `slack`, as it does if the price meets the payoff at an angle.
+    """
+    edge = Edge.of(x, excess, side)
+    blurs = jnp.maximum(_LEAST_CELLS * edge.cell, least_blur) * _WIDENINGS.copy() + 1e-30
+    found = interpolate(x, excess, -side * (edge.height + blurs * np.append(_ANCHORS, _PROBES)[:, None]), 6)
+    anchored, probed = found[: len(_ANCHORS)], found[len(_ANCHORS) :]
+    is_clear = edge.exists & (anchored.min(axis=0) > 0)
+    powers = jnp.matmul(_TO_POWERS.copy(), jnp.sqrt(jnp.where(is_clear, anchored, 1.0)), precision="highest")
+    stray = jnp.abs(jnp.maximum(horner(powers, _PROBES[:, None].copy()), 0.0) ** 2 - jnp.maximum(probed, 0.0)).max(
+        axis=0
+    )
+    crosses = (horner(powers, -0.6) < 0) & (horner(powers, 0.6) > 0)
+    fits = is_clear & crosses & (stray < jnp.minimum(slack * _SLACKS.copy(), 0.15 * anchored[0]))
+    widest = jnp.argmax(fits)
+    distance = (-side * at - edge.height) / blurs[widest]
+    root = horner(powers[:, widest], jnp.clip(distance, -0.6, 1.1))
+    return jnp.where(root > 0, root, 0.0) ** 2, fits.any() & (distance < 1) & (distance > -2)

@@ -1,11 +1,13 @@
 """Paths of any model, one step at a time."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.models.base import Model
@@ -21,8 +23,17 @@ class State(NamedTuple):
 
     spot: Array  # (assets, paths)
     log_return: Array  # (assets, paths): the model's X, which knows nothing of rates and dividends
-    variance: Array
+    own: tuple[Array, ...]  # the model's state, such as its variance
     log_likelihood: Array
+
+    @classmethod
+    def at(cls, spot: Array, log_return: Array, own: tuple[Numeric, ...] = ()) -> "State":
+        zeros = jnp.zeros(spot.shape[-1])
+        return cls(spot, log_return, tuple(zeros + part for part in own), zeros)
+
+    @property
+    def count(self) -> int:
+        return self.spot.shape[-1]
 
     @property
     def weight(self) -> Array:
@@ -33,30 +44,54 @@ class State(NamedTuple):
         return self._replace(spot=jnp.maximum(self.spot - amount, 0.0))
 
 
+class Stride(NamedTuple):
+    """One step of a walk, and any dividend that is paid at its end."""
+
+    start: Array
+    end: Array
+    dividend: Array | None = None
+
+
 def start(market: Market, model: Model, paths: int) -> State:
-    zeros = jnp.zeros(paths)
-    spot = jnp.reshape(market.spot, (-1, 1)) + zeros
-    return State(spot, jnp.zeros_like(spot), zeros + model.initial_variance, zeros)
+    spot = jnp.reshape(market.spot, (-1, 1)) + jnp.zeros(paths)
+    return State.at(spot, jnp.zeros_like(spot), model.initial_state)
 
 
-def advance(market: Market, model: Model, state: State, since: Array, until: Array, noise: Noise) -> State:
-    step = model.step(state.variance, until - since, noise)
-    growth = jnp.reshape(market.log_growth(until) - market.log_growth(since), (-1, 1))
-    return State(
-        state.spot * jnp.exp(growth + step.log_return),
-        state.log_return + step.log_return,
-        step.variance,
-        state.log_likelihood + step.log_likelihood,
-    )
+def walk(
+    problem: Problem,
+    state: State,
+    count: Numeric,
+    stride: Callable[[Array], Stride],
+    noise: Callable[[Array], Noise],
+    note: Callable[[Any, Array, State], Any] = lambda notes, index, state: notes,
+    notes: Any = None,
+) -> tuple[State, Any]:
+    """The state after `count` strides, and the `notes` that `note(notes, index, state)` kept after each.
+
+    Reverse mode needs a `count` that is not traced.
+    """
+    _, market, model = problem
+
+    def advanced(state: State, since: Array, until: Array, index: Array) -> State:
+        step = model.advance(state.own, since, until - since, noise(index))
+        growth = jnp.reshape(market.log_growth(until) - market.log_growth(since), (-1, 1))
+        spot = state.spot * jnp.exp(growth + step.log_return)
+        return State(
+            spot, state.log_return + step.log_return, tuple(step.state), state.log_likelihood + step.log_likelihood
+        )
+
+    def take(index: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+        (before, notes), (since, until, dividend) = carry, stride(index)
+        state = lax.cond(until > since, lambda: advanced(before, since, until, index), lambda: before)
+        state = state if dividend is None else state.after_dividend(dividend)
+        return state, note(notes, index, state)
+
+    return lax.fori_loop(0 * count, count, take, (state, notes))
 
 
-def take_step(
-    market: Market, model: Model, state: State, steps: Timeline, index: Numeric, noise: Callable[[Array], Noise]
-) -> State:
-    """The state after step `index` of a timeline, and after its dividend."""
-    since, until = steps.start[index], steps.end[index]
-    state = lax.cond(until > since, lambda: advance(market, model, state, since, until, noise(index)), lambda: state)
-    return state if market.dividends is None else state.after_dividend(steps.dividend[index])
+def strides_of(problem: Problem, steps: Timeline) -> Callable[[Array], Stride]:
+    whole = Stride(steps.start, steps.end, None if problem.market.dividends is None else steps.dividend)
+    return lambda index: jax.tree.map(lambda column: column[index], whole)
 
 
 def step_count(model: Model, steps: int | None) -> int:

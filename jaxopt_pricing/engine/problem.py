@@ -78,6 +78,7 @@ class Problem(NamedTuple):
         for part in (option.exercise, market.rate, market.dividend_yield, market.dividends, self.model):
             if is_valid := getattr(part, "is_valid", None):
                 valid &= is_valid()
+        valid &= domains.vectors_are_valid(self.model)
         if isinstance(option.exercise, Bermudan) and option.exercise.dates is None:
             valid &= option.exercise.times[-1] <= option.expiry * (1 + 4 * jnp.finfo(poison.dtype).eps) + DATE_SLACK
         return self.with_columns(columns), valid, poison + jnp.where(valid, 0.0, jnp.nan)

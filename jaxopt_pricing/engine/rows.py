@@ -14,11 +14,25 @@ from jaxopt_pricing.numerics.batching import map_chunks, round_up
 from jaxopt_pricing.pytrees import is_concrete
 
 
+class Tile(NamedTuple):
+    """A fixed shape into which a batch is cut, so that batches of any size share compiled code."""
+
+    rows: int
+    width: int
+    least: int = 0  # options in a batch that may use it: a smaller one would not repay another compilation
+
+
 class Sharing(NamedTuple):
     """How a method shares work: options whose `columns` agree form a row, which costs as much as `row_cost` options."""
 
     columns: Collection[str]
     row_cost: float
+    tiles: tuple[Tile, ...] = ()
+    call_cost: float = 300  # of one more tile, in options
+
+
+# For work that options do not share.
+UNSHARED = Sharing((), 0, (Tile(1, 1), Tile(512, 1), Tile(8192, 1, least=2**13), Tile(2**16, 1, least=2**17)))
 
 
 class Grouping(NamedTuple):
@@ -36,7 +50,25 @@ class Grouping(NamedTuple):
         return problem.with_columns(columns)
 
     def scatter(self, values: Array) -> Array:
-        return jnp.broadcast_to(values, self.members.shape).ravel()[self.slots]
+        own = jnp.shape(values)[2:]  # a parameter's own axis
+        return jnp.broadcast_to(values, self.members.shape + own).reshape(-1, *own)[self.slots]
+
+
+def row_labels(problem: Problem, shared: Collection[str]) -> np.ndarray | None:
+    """For concrete `shared` columns, a label from 0 up for each distinct row, flat. None if nearly all are distinct."""
+    keys = [np.asarray(column) for name, column in problem.columns().items() if name in shared and np.size(column) > 1]
+    if not keys:
+        return np.zeros(math.prod(problem.shape), np.int64)
+    keys = list(np.broadcast_arrays(*keys))
+    if keys[0].shape == problem.shape and any(
+        key.size > 4096 and np.unique(key.flat[:512]).size == 512 for key in keys
+    ):
+        return None  # every option has its own, so spare the sort
+    labels = None
+    for key in keys:
+        distinct, index = np.unique(key.ravel(), return_inverse=True)
+        labels = index if labels is None else np.unique(labels * distinct.size + index, return_inverse=True)[1]
+    return np.broadcast_to(np.reshape(labels, keys[0].shape), problem.shape).ravel()  # type: ignore[arg-type]
 
 
 def find_grouping(problem: Problem, sharing: Sharing | None) -> Grouping | None:
@@ -44,28 +76,16 @@ def find_grouping(problem: Problem, sharing: Sharing | None) -> Grouping | None:
     if sharing is None:
         return None
     keys = [column for name, column in problem.columns().items() if name in sharing.columns and np.size(column) > 1]
-    if not keys or not is_concrete(keys):
+    if not keys or not is_concrete(keys) or (labels := row_labels(problem, sharing.columns)) is None:
         return None
-    keys = list(np.broadcast_arrays(*map(np.asarray, keys)))
-    if any(key.size > 8192 and np.unique(key.flat[:1024]).size == 1024 for key in keys):
-        return None  # every option has its own, so spare the sort
-    labels = np.zeros(keys[0].size, dtype=np.int64)
-    for key in keys:
-        distinct, index = np.unique(key.ravel(), return_inverse=True)
-        if 2 * distinct.size > key.size:
-            return None
-        labels = np.unique(labels * distinct.size + index, return_inverse=True)[1] if labels.any() else index
-    if 2 * (labels.max() + 1) > labels.size:
-        return None
-
-    shape = problem.shape
-    labels = np.broadcast_to(labels.reshape(keys[0].shape), shape).ravel()
     counts = np.bincount(labels)
+    if 2 * len(counts) > math.prod(np.broadcast_shapes(*map(np.shape, keys))):
+        return None
     widths = 2 ** np.arange(int(counts.max()).bit_length() + 1)
     width = int(widths[np.argmin((-(-counts // widths[:, None])).sum(axis=1) * (sharing.row_cost + widths))])
     members, slots = fill_rows(labels, width)
     padding = round_up(len(members)) - len(members)
-    return Grouping(np.pad(members, ((0, padding), (0, 0)), mode="edge"), slots.reshape(shape))
+    return Grouping(np.pad(members, ((0, padding), (0, 0)), mode="edge"), slots.reshape(problem.shape))
 
 
 def fill_rows(labels: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -97,9 +117,12 @@ def map_rows(function: Callable[[Problem], Any], problem: Problem, shared: Colle
         return full.transpose(order).reshape(math.prod(row_shape), -1)
 
     results = map_chunks(lambda part: function(problem.with_columns(part)), {n: to_rows(n) for n in columns}, chunk)
-    return jax.tree.map(
-        lambda result: result.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist()), results
-    )
+
+    def from_rows(result: Array) -> Array:
+        result = result.reshape(*(shape[axis] for axis in order), *result.shape[2:])
+        return result.transpose(*np.argsort(order).tolist(), *range(len(shape), result.ndim))
+
+    return jax.tree.map(from_rows, results)
 
 
 def map_options(function: Callable[[Problem], Any], problem: Problem, chunk: int) -> Any:

@@ -1,64 +1,88 @@
-"""Time steps that land on every exercise date and dividend, with a shape that does not depend on their values."""
+"""Time steps that land on every event, with a shape that does not depend on their values."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing.contracts.options import Bermudan
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.pytrees import Numeric
+
+# Graded times are one less the cosines of evenly spaced angles in this range.
+_GRADING = 0.04, 2.2
 
 
 class Timeline(NamedTuple):
-    """One entry a step. At a step's `end` the option may be exercised, and then the dividend is paid."""
+    """One entry a step. At a step's `end` the option may be exercised, and then comes any dividend or move."""
 
     start: Array
     end: Array
     exercisable: Array  # before the payoff at expiry, which is not marked
     dividend: Array
+    move: Array  # its index among the model's scheduled moves, or -1
+
+
+def _events(problem: Problem) -> tuple[Numeric, ...]:
+    """The times of the dividends, the moves, the periods' ends and the exercise dates. That is their order in a tie."""
+    option, market, model = problem
+    nothing = jnp.zeros(0)
+    return (
+        getattr(market.dividends, "times", nothing),
+        getattr(model.scheduled_moves, "times", nothing),
+        model.period_ends,
+        option.exercise.schedule(option.expiry) if isinstance(option.exercise, Bermudan) else nothing,
+    )
 
 
 def event_count(problem: Problem) -> int:
-    option, market, _ = problem
-    dates = (option.exercise.dates or len(option.exercise.times)) if isinstance(option.exercise, Bermudan) else 0
-    return dates + (0 if market.dividends is None else len(market.dividends.times))
+    return sum(map(len, _events(problem.with_columns({"expiry": 1.0}))))
 
 
-def timeline(problem: Problem, steps: int, refine: int = 1, graded: bool = False) -> Timeline:
+def timeline(
+    problem: Problem, steps: int, refine: int = 1, graded: bool = False, used: tuple[Numeric, Numeric] | None = None
+) -> Timeline:
     """About `steps` steps for one option, and one more for each event, all cut into `refine` parts.
 
-    `graded` steps are even in the root of time, so they are shortest today. Spare steps have zero length.
+    `graded` steps are shortest today, and short again near expiry, where the boundary moves fastest. `used` may
+    hold traced numbers to take in place of `steps` and `refine`, and no larger. Spare steps have zero length, and come last.
     """
     option, market, _ = problem
-    expiry, nothing = option.expiry, jnp.zeros(0)
-    paid_at, amounts = (
-        (nothing, nothing) if market.dividends is None else (market.dividends.times, market.dividends.amounts)
-    )
-    dates = option.exercise.schedule(expiry) if isinstance(option.exercise, Bermudan) else nothing
+    expiry, events = option.expiry, _events(problem)
     slack = max(1e-11, 4 * epsilon()) * expiry
+    paid, moved, dated = len(events[0]), len(events[0]) + len(events[1]), sum(map(len, events[:3]))
 
-    # On the same date the dividend comes first, whatever the rounding.
-    order = jnp.argsort(jnp.concatenate([paid_at - slack, dates, jnp.array([jnp.inf])]))
-    marks = jnp.concatenate([paid_at, dates, jnp.array([jnp.inf])])[order]
-    is_date = (order >= len(paid_at)) & (marks < expiry - slack)
-    paid = jnp.where(marks <= expiry + slack, jnp.concatenate([amounts, jnp.zeros(len(dates) + 1)])[order], 0.0)
-    share = jnp.where(marks < expiry - slack, marks, expiry) / expiry
-    upper = jnp.sqrt(share) if graded else share
+    marks = jnp.concatenate([*events, jnp.array([jnp.inf])])
+    order = jnp.arange(len(marks))
+    if len(marks) > 1:
+        order = jnp.argsort(marks - slack * (order < dated) - slack * (order < paid))  # whatever the rounding
+    marks = marks[order]
+    is_due = marks <= expiry + slack
+    amounts = jnp.pad(getattr(market.dividends, "amounts", jnp.zeros(0)), (0, len(marks) - paid))[order]
+    share = jnp.where(marks < expiry - slack, jnp.maximum(marks, 0.0), expiry) / expiry
+    (first, final), (high, low) = _GRADING, np.cos(_GRADING).tolist()
+    upper = (jnp.arccos(high - share * (high - low)) - first) / (final - first) if graded else share
     lower = jnp.concatenate([jnp.zeros(1), upper[:-1]])
 
-    counts = refine * (
-        jnp.floor(lax.stop_gradient(jnp.maximum(upper - lower, 0.0)) * steps * (1 - 1e-6)).astype(int) + 1
-    )
+    density, parts = used or (steps, refine)
+    lengths = lax.stop_gradient(jnp.maximum(upper - lower, 0.0))
+    counts = parts * (jnp.floor(lengths * density * (1 - 1e-6)).astype(int) + 1)
     last = jnp.cumsum(counts)
     index = jnp.arange(1, refine * (steps + len(marks) - 1) + 1)
     segment = jnp.minimum(jnp.searchsorted(last, index, method="compare_all"), len(marks) - 1)
     remaining = jnp.maximum(last[segment] - index, 0) / counts[segment]
     position = upper[segment] - remaining * (upper - lower)[segment]
-    end = expiry * (position**2 if graded else position)
+    if graded:
+        position = (high - jnp.cos(first + position * (final - first))) / (high - low)
+    end = expiry * position
     start = jnp.concatenate([jnp.zeros(1), end[:-1]])
-    at_mark = index == last[segment]
-    dividend = jnp.where(at_mark, paid[segment], 0.0)
+    at_mark, event = (index == last[segment]) & is_due[segment], order[segment]
+    dividend = jnp.where(at_mark, amounts[segment], 0.0)
+    move = jnp.where(at_mark & (event >= paid) & (event < moved), event - paid, -1)
     if option.style == "american":
-        return Timeline(start, end, (end > start) & ((end < expiry - slack) | (dividend > 0)), dividend)
-    return Timeline(start, end, at_mark & is_date[segment], dividend)
+        exercisable = ((end > start) & (end < expiry - slack)) | (dividend > 0) | (move >= 0)
+    else:
+        exercisable = at_mark & (event >= dated) & (marks[segment] < expiry - slack)
+    return Timeline(start, end, exercisable, dividend, move)

@@ -6,10 +6,16 @@ from jax import Array
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import Sharing
 from jaxopt_pricing.engine.sensitivities import Greeks, differentiate
+from jaxopt_pricing.errors import InputError
 
 
 class Method:
-    """A way to compute a price. A subclass is decorated with `pytree` and holds only `static` settings."""
+    """A way to compute a price. A subclass is decorated with `pytree` and holds only `static` settings.
+
+    >>> import jaxopt_pricing as jp
+    >>> isinstance(jp.Fourier(), jp.Method)
+    True
+    """
 
     needs_key = False
 
@@ -30,7 +36,7 @@ class Method:
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
         """The critical spots nearest to and farthest from the strike, with `times` and `variances` as the last axes."""
-        raise ValueError(
+        raise InputError(
             f"{type(self).__name__} gives no exercise boundary. Leave out the method, or use AndersenLake, "
             "FiniteDifference or FourierGrid."
         )
@@ -38,6 +44,10 @@ class Method:
     def sharing(self, problem: Problem) -> Sharing | None:
         """Which options share work, so that a flat list can be grouped before it is compiled."""
         return None
+
+    def attempts(self) -> tuple["Method", ...]:
+        """Cheaper versions to try in turn where the inputs are concrete. Each gets what the last left as NaN."""
+        return (self,)
 
     def specialized(self, problem: Problem) -> "Method":
         """The method after a look at whichever inputs are concrete: the place to raise, or to leave out unused code."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.approximation.accelerated_binomial import AcceleratedBinomial
 from jaxopt_pricing.methods.approximation.barone_adesi_whaley import BaroneAdesiWhaley
 from jaxopt_pricing.methods.approximation.broadie_detemple import BroadieDetemple
@@ -11,6 +12,7 @@ from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.boundary.andersen_lake import AndersenLake
 from jaxopt_pricing.methods.boundary.kim import KimIntegral
 from jaxopt_pricing.methods.closed_form import ClosedForm
+from jaxopt_pricing.methods.fallback import WithFallback
 from jaxopt_pricing.methods.fourier.gauss_kronrod import GaussKronrod
 from jaxopt_pricing.methods.fourier.lewis import Fourier
 from jaxopt_pricing.methods.fourier_grid.method import FourierGrid
@@ -52,10 +54,13 @@ OTHERS: tuple[Method, ...] = (
 def choose(problem: Problem, method: Method | None, key: Any = None, shard: bool = False) -> Method:
     """`method`, ready to run, if it can price the problem, or the default. Otherwise raises, naming those that can."""
     if method is not None and not isinstance(method, Method):
-        raise ValueError(f"method={method!r} is not a method. Pass an instance, such as Fourier().")
+        raise InputError(f"method={method!r} is not a method. Pass an instance, such as Fourier().")
     if getattr(problem.option, "basket", None) == "geometric" and not isinstance(method, Simulation):
         return OnGeometricMean(choose(on_one_asset(problem), method))
     if method is None:
+        if _has_real_market(problem):
+            # One solve serves a whole expiry, but it needs some vol to work on.
+            return WithFallback(FourierGrid(), FiniteDifference(1600, 800))
         for candidate in DEFAULTS:
             if candidate.refusal(problem) is None:
                 return candidate.specialized(problem)
@@ -66,7 +71,14 @@ def choose(problem: Problem, method: Method | None, key: Any = None, shard: bool
     else:
         complaint = f"{method.name} cannot price {_describe(problem)}: {reason}."
     able = [other.name for other in DEFAULTS + OTHERS if other.refusal(problem) is None]
-    raise ValueError(f"{complaint} Methods that can: {', '.join(able) or 'none'}.")
+    raise InputError(f"{complaint} Methods that can: {', '.join(able) or 'none'}.")
+
+
+def _has_real_market(problem: Problem) -> bool:
+    """Whether it is under Black-Scholes, and cash dividends or curves rule out the formulas."""
+    option, market, _ = problem
+    has_no_formula = market.dividends is not None or (market.has_curves and option.style != "european")
+    return has_no_formula and FiniteDifference().refusal(problem) is None
 
 
 def _describe(problem: Problem) -> str:

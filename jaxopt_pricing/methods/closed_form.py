@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import UNSHARED, Sharing
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.pytrees import pytree
@@ -12,10 +13,18 @@ from jaxopt_pricing.pytrees import pytree
 
 @pytree
 class ClosedForm(Method):
-    """The exact price of a European option under Black-Scholes."""
+    """The exact price of a European option under Black-Scholes.
+
+    >>> import jaxopt_pricing as jp
+    >>> print(f"{jp.price(jp.Option(100, 1, 'put'), jp.Market(100, 0.05), jp.BlackScholes(0.2), jp.ClosedForm()):.4f}")
+    5.5735
+    """
 
     def refusal(self, problem: Problem) -> str | None:
         return unmet(problem, styles=("european",), models=(BlackScholes,), dividends=False)
+
+    def sharing(self, problem: Problem) -> Sharing:
+        return UNSHARED
 
     def price(self, problem: Problem) -> Array:
         option, market, model = problem

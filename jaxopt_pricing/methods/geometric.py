@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxopt_pricing.contracts.options import Option
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.market import Curve
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.models.black_scholes import BlackScholes
@@ -26,7 +27,7 @@ def on_one_asset(problem: Problem) -> Problem:
     income: Curve | Array
     if isinstance(market.dividend_yield, Curve):
         if jnp.ndim(drag):
-            raise ValueError("A geometric basket with a yield curve takes one list of vols. Use jax.vmap for a batch.")
+            raise InputError("A geometric basket with a yield curve takes one list of vols. Use jax.vmap for a batch.")
         income = replace(market.dividend_yield, rates=market.dividend_yield.rates + drag)
     else:
         income = jnp.mean(market.dividend_yield, axis=-1) + drag

@@ -1,14 +1,19 @@
-"""What a model must provide, and what it gets in return."""
+"""What a model may provide, and what it gets in return."""
 
 import dataclasses
 import math
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.models.square_root import SquareRoot
+from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, replace
 
@@ -19,59 +24,141 @@ def parameter(
     *,
     typical: tuple[float, float],
     search: tuple[float, float] | None = None,
+    axis: str | None = None,
+    default: Any = dataclasses.MISSING,
+    power: int | None = None,
 ) -> Any:
-    """Declare a model parameter that is valid from `lower` to `upper`.
+    """Declare a field of a model as a parameter.
 
-    Calibration draws its starting points from the `typical` range, and stays inside `search` (by default, wherever the
-    parameter is valid).
+    Args:
+        lower, upper: where it is valid.
+        typical: the range from which calibration draws its starting points.
+        search: the range that calibration stays inside. By default, wherever the parameter is valid.
+        axis: for a parameter that may be a vector, what it runs over. If that names a field, their lengths must agree.
+            All the options share such a vector. Without an `axis`, an array is a batch of models.
+        default: its value if it is left out.
+        power: 1 if it is a vol, or 2 if a variance. Calibration then starts it at the level of the quotes.
+
+    >>> import jaxopt_pricing as jp
+    >>> @jp.pytree
+    ... class TwoVols(jp.Model):
+    ...     vols: float = jp.parameter(0.0, 5.0, typical=(0.1, 0.4), axis="factors")
+    >>> TwoVols([0.1, 0.2]).vols.shape
+    (2,)
     """
     domain = lower if isinstance(lower, domains.Domain) else domains.Domain(lower, upper)
-    return domains.within(domain, typical=typical, search=search or (domain.lower, domain.upper))
+    search = search or (domain.lower, domain.upper)
+    return domains.within(domain, default, typical=typical, search=search, axis=axis, power=power)
+
+
+def schedule() -> Any:
+    """A field of times. They are part of a model's shape: they have no slope, and are not calibrated."""
+    return dataclasses.field(metadata={"schedule": True})
 
 
 class Step(NamedTuple):
-    """One time step of many paths."""
+    """What `Model.step` returns: one time step of many paths, whose state is at most one variance.
 
-    log_return: Array  # the change in X, whose exponential has mean 1
+    >>> import jaxopt_pricing as jp
+    >>> jp.Step(log_return=0.01, variance=0.04).log_likelihood
+    0.0
+    """
+
+    log_return: Array  # (paths,): the change in X, whose exponential has mean 1
     variance: Array  # at the end of the step, for a model that has one
     log_likelihood: Numeric = 0.0  # of any draws that do not move smoothly with the parameters, such as jump counts
+
+
+class Transition(NamedTuple):
+    """What `Model.advance` returns: a `Step` with a state of any length.
+
+    >>> import jaxopt_pricing as jp
+    >>> jp.Transition(log_return=0.01, state=(0.04, 0.09)).state
+    (0.04, 0.09)
+    """
+
+    log_return: Array
+    state: tuple[Array, ...]  # each (paths,)
+    log_likelihood: Numeric = 0.0
+
+
+class Dynamics(NamedTuple):
+    """A model during one period: a square-root variance or none, and jumps that are independent of it.
+
+    >>> import jaxopt_pricing as jp
+    >>> jp.Merton(0.2, 0.5, -0.1, 0.15).dynamics(0).variance is None
+    True
+    """
+
+    variance: SquareRoot | None
+    jump_exponent: Callable[[Array], Array]  # for one year. With no variance, it holds the diffusion too.
 
 
 class Model:
     """The risk-neutral law of X(t), the log of the spot over its forward, so that E[exp X(t)] = 1.
 
-    A subclass is decorated with `pytree`, declares its fields with `parameter`, and defines `characteristic_exponent`.
-    To be simulated, it also defines `step`.
+    A subclass is decorated with `pytree`, and declares its fields with `parameter`. Methods ask what it can do:
+
+    - `characteristic_exponent` gives it European prices, Greeks, a density and calibration.
+    - `initial_state` and `advance` give it the simulations. `step` does so too, if the time does not matter and the
+      state is at most one variance.
+    - `dynamics`, with any `period_ends` and `scheduled_moves`, gives it the grid. So does `independent_increments`.
+
+    >>> import jaxopt_pricing as jp
+    >>> @jp.pytree
+    ... class Lognormal(jp.Model):
+    ...     vol: float = jp.parameter(0.0, 5.0, typical=(0.1, 0.4))
+    ...     def characteristic_exponent(self, u, t):
+    ...         return -0.5 * self.vol**2 * t * u * (u + 1j)
+    >>> print(f"{jp.price(jp.Option(100, 1, 'call'), jp.Market(100, 0.05), Lognormal(0.2)):.4f}")
+    10.4506
     """
 
-    # Set this if the exponent is t times a function of u. `FourierGrid` can then price early exercise.
+    # What the command line and `fit.json` call it: the first is written, and all are read. The default is the class's.
+    model_names: ClassVar[tuple[str, ...]] = ()
+
+    # Set this if the exponent is t times a function of u.
     independent_increments: ClassVar[bool] = False
 
-    # Clear this if `step` is accurate only when it is short.
+    # Clear this if a step is accurate only when it is short.
     exact_steps: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         domains.check_fields(self)
 
-    @property
-    def factors(self) -> int:
-        """How many random draws `step` takes for each path."""
-        return 1
+    def is_valid(self) -> Numeric:
+        """Whether the parameters are valid together, beyond each being in its own range."""
+        return True
 
     @property
-    def initial_variance(self) -> Numeric:
-        return 0.0
+    def parameters(self) -> dict[str, Numeric]:
+        """The arguments that build this model."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.init}  # type: ignore[arg-type]
 
-    def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
-        """A step of length `dt` > 0, from paths with this `variance`."""
-        raise NotImplementedError
+    def with_vol_shift(self, shift: Numeric) -> Self:
+        """The model with its vol raised by `shift`, which defines vega."""
+        if (name := self._vol_name()) is None:
+            raise InputError(
+                f"{type(self).__name__} has no parameter named vol or sigma: define with_vol_shift for vega."
+            )
+        return replace(self, **{name: getattr(self, name) + shift})
 
-    def without_paths(self) -> str | None:
-        return f"{type(self).__name__} defines no step" if type(self).step is Model.step else None
+    def _vol_name(self) -> str | None:
+        return next((name for name in ("vol", "sigma") if hasattr(self, name)), None)
+
+    def aged(self, elapsed: Numeric) -> Self:
+        """The model as it will be in `elapsed` years, with the state unchanged. Theta needs it if it has dates."""
+        return self
+
+    # The transform
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
         """log E[exp(iu X(t))], continuous in u, for complex u with an imaginary part from -1 to 0."""
         raise NotImplementedError(f"{type(self).__name__} does not define characteristic_exponent.")
+
+    def has_moment(self, order: Array, t: Array) -> Array:
+        """Whether E[exp(order X(t))] is finite, and the exponent holds there. Prices far from the money need it."""
+        return (order >= 0) & (order <= 1)
 
     def exponent_swing(self, u: Array, t: Array) -> Array:
         """How far the exponent's real part can rise again beyond `u`. It is 0 unless the transform dies and revives."""
@@ -89,17 +176,121 @@ class Model:
             found.append(derivative(jnp.zeros(())))
         return jnp.stack(found)
 
-    def with_vol_shift(self, shift: Numeric) -> Self:
-        """The model with its vol raised by `shift`, which defines vega."""
-        for name in ("vol", "sigma"):
-            if hasattr(self, name):
-                return replace(self, **{name: getattr(self, name) + shift})
-        raise ValueError(f"{type(self).__name__} has no parameter named vol or sigma: define with_vol_shift for vega.")
-
-    def is_valid(self) -> Numeric:
-        """Whether the parameters are valid together, beyond each being in its own range."""
-        return True
+    # Paths
 
     @property
-    def parameters(self) -> dict[str, Numeric]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+    def factors(self) -> int:
+        """How many random draws a step takes for each path."""
+        return 1
+
+    @property
+    def initial_variance(self) -> Numeric:
+        return 0.0
+
+    @property
+    def initial_state(self) -> tuple[Numeric, ...]:
+        """Whatever a path carries besides its spot, as it is today. A variance comes first."""
+        return (self.initial_variance,) if _steps_a_variance(self) else ()
+
+    def with_state(self, state: tuple[Array, ...]) -> Self | None:
+        """The model started from `state`, or None if it cannot say. With it, European prices quieten a simulation."""
+        return None if state or (type(self).advance is not Model.advance and not self.independent_increments) else self
+
+    def advance(self, state: tuple[Array, ...], t: Array, dt: Array, noise: Noise) -> Transition:
+        """A step of length `dt` > 0 from time `t`. It crosses no period's end, and holds the moves up to its own."""
+        step = self.step(state[0] if state else jnp.zeros_like(noise.normal[0]), dt, noise)
+        return Transition(step.log_return, (step.variance,) if state else (), step.log_likelihood)
+
+    def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
+        """A step of length `dt` > 0, from paths with this `variance`."""
+        raise NotImplementedError
+
+    def without_paths(self) -> str | None:
+        is_missing = type(self).step is Model.step and type(self).advance is Model.advance
+        return f"{type(self).__name__} defines no step" if is_missing else None
+
+    # The grid
+
+    @property
+    def period_ends(self) -> Numeric:
+        """The times at which the dynamics change. The last period has no end."""
+        return np.zeros(0)
+
+    @property
+    def scheduled_moves(self) -> Any:
+        """Its `Moves`, or None."""
+        return None
+
+    def dynamics(self, period: Numeric) -> Dynamics | None:
+        """The dynamics in the period with this index, or None if the model cannot be put that way."""
+        if not self.independent_increments:
+            return None
+        return Dynamics(None, lambda u: self.characteristic_exponent(u, jnp.ones(())))
+
+
+def square_root_of(model: Model) -> SquareRoot | None:
+    """The first period's variance, if the model's is a square-root process."""
+    return getattr(model.dynamics(0), "variance", None)
+
+
+def vol_of(model: Model) -> Numeric:
+    """Today's vol of the diffusion, or 0 if the model does not say. It sets scales, not prices."""
+    name = model._vol_name()
+    return jnp.mean(getattr(model, name)) if name else safe_sqrt(jnp.asarray(sum(model.initial_state[:1]), float))
+
+
+def batched_fields(model: Model) -> dict[str, Numeric]:
+    """The fields that may hold a value for each option. A model that has `aged` has one more than its parameters."""
+    names = [*domains.domains_of(type(model)), *["_elapsed"] * (getattr(model, "_elapsed", None) is not None)]
+    return {name: getattr(model, name) for name in names}
+
+
+def flat_parameters(record: Any) -> dict[str, Numeric]:
+    """Every parameter that has a slope. Those of a part are named as in "moves.sizes"."""
+    found = {}
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if dataclasses.is_dataclass(value):
+            found |= {f"{field.name}.{name}": inner for name, inner in flat_parameters(value).items()}
+        elif field.init and not field.metadata.keys() & {"schedule", "static"} and not isinstance(value, str | None):
+            found[field.name] = value
+    return found
+
+
+def declaration(record: Any, name: str) -> Mapping[str, Any]:
+    """What `parameter` was told of one of the `flat_parameters`."""
+    part, _, inner = name.partition(".")
+    return declaration(getattr(record, part), inner) if inner else record.__dataclass_fields__[part].metadata
+
+
+def named_models(root: type[Model] = Model) -> list[type[Model]]:
+    """The package's own models that have `model_names`."""
+    below = [kind for child in root.__subclasses__() for kind in named_models(child)]
+    return [root] * bool(vars(root).get("model_names") and root.__module__.startswith("jaxopt_pricing.")) + below
+
+
+def with_parameters(record: Any, values: dict[str, Any]) -> Any:
+    """The record with some of its `flat_parameters` changed, unchecked."""
+    for name, value in values.items():
+        part, _, inner = name.partition(".")
+        record = replace(record, **{part: with_parameters(getattr(record, part), {inner: value}) if inner else value})
+    return record
+
+
+_has_variance: dict[type, bool] = {}
+
+
+def _steps_a_variance(model: Model) -> bool:
+    """Whether `step` starts from a variance or changes it. Nothing else tells, so the step is traced once."""
+    kind = type(model)
+    if kind.initial_variance is not Model.initial_variance:
+        return True
+    if kind not in _has_variance and kind.step is not Model.step:
+
+        def trace(model: Model, draw: Array) -> None:
+            noise = Noise((draw,) * model.factors, (draw,) * model.factors)
+            _has_variance[kind] = model.step(draw, jnp.ones(()), noise).variance is not draw
+
+        one = replace(model, **dict.fromkeys(domains.domains_of(kind), 0.5))
+        jax.eval_shape(trace, one, jnp.zeros(2))
+    return _has_variance.get(kind, False)

@@ -13,8 +13,18 @@ from jaxopt_pricing.pytrees import Numeric, pytree
 
 @pytree
 class Bates(SquareRootVariance):
-    """Heston's variance with Merton's jumps (Bates 1996), also called SVJD."""
+    """Heston's variance with Merton's jumps (Bates 1996), also called SVJD.
 
+    It takes `Heston`'s five parameters and then `Merton`'s three for jumps.
+    Each parameter is a number, or an array that broadcasts against the options.
+
+    >>> import jaxopt_pricing as jp
+    >>> bates = jp.Bates(0.04, 2.0, 0.05, 0.6, -0.7, jump_rate=0.5, jump_mean=-0.1, jump_std=0.15)
+    >>> print(f"{jp.price(jp.Option(100, 1, 'put', 'american'), jp.Market(100, 0.04, 0.01), bates):.2f}")
+    8.03
+    """
+
+    model_names = ("bates", "svjd")
     factors = 3
 
     jump_rate: Numeric = jumps.rate_parameter()

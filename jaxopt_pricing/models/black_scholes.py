@@ -1,5 +1,6 @@
 """Constant volatility."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing import domains
@@ -21,14 +22,27 @@ def normal_return(variance: Array, normal: Array) -> Array:
 
 @pytree
 class BlackScholes(Model):
-    """Geometric Brownian motion (Black and Scholes 1973)."""
+    """Geometric Brownian motion (Black and Scholes 1973).
 
+    Args:
+        vol: a number, or an array that broadcasts against the options.
+
+    >>> import jaxopt_pricing as jp
+    >>> call = jp.Option(100, 1, "call"), jp.Market(100, 0.05)
+    >>> print(f"{jp.price(*call, jp.BlackScholes(0.2)):.4f}")
+    10.4506
+    """
+
+    model_names = ("black-scholes", "bs")
     independent_increments = True
 
-    vol: Numeric = parameter(domains.VOL, typical=(0.1, 0.5), search=(0.001, 5.0))
+    vol: Numeric = parameter(domains.VOL, typical=(0.1, 0.5), search=(0.001, 5.0), power=1)
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
         return t * diffusion_exponent(u, self.vol)
+
+    def has_moment(self, order: Array, t: Array) -> Array:
+        return jnp.isfinite(order)
 
     def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
         return Step(normal_return(self.vol**2 * dt, noise.normal[0]), variance)

@@ -9,52 +9,57 @@ from jax import Array
 from jax.scipy.linalg import expm
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.models.base import Model, Step, parameter
+from jaxopt_pricing.models.base import Dynamics, Model, Step, parameter
 from jaxopt_pricing.models.black_scholes import normal_return
 from jaxopt_pricing.models.quadratic_exponential import variance_step
-from jaxopt_pricing.numerics.elementary import complex_sqrt, is_double, log1p_ratio, mean_decay, reciprocal, safe_sqrt
+from jaxopt_pricing.models.square_root import SquareRoot
+from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, pytree, replace
+
+v0_parameter = functools.partial(parameter, domains.VARIANCE, typical=(0.01, 0.2), search=(1e-4, 9.0), power=2)
+kappa_parameter = functools.partial(parameter, domains.NON_NEGATIVE, typical=(0.5, 8.0), search=(0.01, 100.0))
+theta_parameter = functools.partial(parameter, domains.VARIANCE, typical=(0.02, 0.15), search=(1e-4, 9.0), power=2)
+xi_parameter = functools.partial(parameter, domains.NON_NEGATIVE, typical=(0.3, 2.0), search=(0.01, 15.0))
+rho_parameter = functools.partial(parameter, domains.CORRELATION, typical=(-0.85, -0.2), search=(-0.999, 0.999))
 
 
 @pytree
 class SquareRootVariance(Model):
-    """The variance that Heston and Bates share: dv = kappa (theta - v) dt + xi sqrt(v) dW, with v(0) = v0.
-
-    W has correlation `rho` with the spot's Brownian motion. The Feller condition is not required.
-    """
+    """The variance that Heston and Bates share."""
 
     exact_steps = False
 
-    v0: Numeric = parameter(domains.VARIANCE, typical=(0.01, 0.2), search=(1e-4, 9.0))
-    kappa: Numeric = parameter(domains.NON_NEGATIVE, typical=(0.5, 8.0), search=(0.01, 100.0))
-    theta: Numeric = parameter(domains.VARIANCE, typical=(0.02, 0.15), search=(1e-4, 9.0))
-    xi: Numeric = parameter(domains.NON_NEGATIVE, typical=(0.3, 2.0), search=(0.01, 15.0))
-    rho: Numeric = parameter(domains.CORRELATION, typical=(-0.85, -0.2), search=(-0.999, 0.999))
+    v0: Numeric = v0_parameter()
+    kappa: Numeric = kappa_parameter()
+    theta: Numeric = theta_parameter()
+    xi: Numeric = xi_parameter()
+    rho: Numeric = rho_parameter()
 
     @property
     def initial_variance(self) -> Numeric:
         return self.v0
 
-    def riccati(self, u: Array, t: Array) -> tuple[Array, Array]:
-        """C and D in the diffusion's exponent, C + D v0. This form stays on one branch and never divides by xi."""
-        kappa = self.kappa + (1e-10 if is_double(u) else 1e-6)  # kappa = xi = 0 would be 0 / 0
-        forcing = u * (u + 1j)
-        damping = kappa - 1j * self.rho * self.xi * u
-        root = complex_sqrt(damping**2 + self.xi**2 * forcing)
-        limit = -forcing * reciprocal(damping + root)
-        window = t * mean_decay(root * t)
-        excess = 0.5 * self.xi**2 * limit * window
-        constant = kappa * self.theta * limit * (t - window * log1p_ratio(excess))
-        return constant, -0.5 * forcing * window * reciprocal(1 + excess)
+    @property
+    def square_root(self) -> SquareRoot:
+        return SquareRoot(self.kappa, self.theta, self.xi, self.rho)
+
+    def with_state(self, state: tuple[Array, ...]) -> Self:
+        return replace(self, v0=state[0])
+
+    def dynamics(self, period: Numeric) -> Dynamics:
+        return Dynamics(self.square_root, self.jump_exponent)
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
-        constant, slope = self.riccati(u, t)
+        constant, slope = self.square_root.riccati(u, t)
         return constant + slope * self.v0 + t * self.jump_exponent(u)
 
     def jump_exponent(self, u: Array) -> Array:
         """The exponent, for one year, of any jumps that are independent of the variance."""
         return jnp.zeros_like(u)
+
+    def has_moment(self, order: Array, t: Array) -> Array:
+        return self.square_root.moment_lasts(order, t)
 
     def cumulants(self, t: Array) -> Array:
         # Differentiating the exponent loses every digit when kappa is small beside xi.
@@ -69,8 +74,16 @@ class Heston(SquareRootVariance):
     """Square-root stochastic variance (Heston 1993): dv = kappa (theta - v) dt + xi sqrt(v) dW, with v(0) = v0.
 
     W has correlation `rho` with the spot's Brownian motion. The Feller condition is not required.
+
+    Each parameter is a number, or an array that broadcasts against the options.
+
+    >>> import jaxopt_pricing as jp
+    >>> call = jp.Option(100, 1, "call"), jp.Market(100, 0.05)
+    >>> print(f"{jp.price(*call, jp.Heston(v0=0.04, kappa=2, theta=0.04, xi=0, rho=0)):.4f}")
+    10.4506
     """
 
+    model_names = ("heston",)
     factors = 2
 
     def step(self, variance: Array, dt: Array, noise: Noise) -> Step:

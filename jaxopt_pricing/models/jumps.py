@@ -1,6 +1,7 @@
 """Lognormal jumps at Poisson times, as in the Merton and Bates models."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,16 +17,11 @@ from jaxopt_pricing.pytrees import Numeric
 _RUIN = -80.0
 
 
-def rate_parameter() -> Any:
-    return parameter(domains.NON_NEGATIVE, typical=(0.05, 1.5), search=(0.0, 50.0))
+_LOG_SIZE = domains.Domain(upper=5.0, allows_minus_infinity=True)
 
-
-def mean_parameter() -> Any:
-    return parameter(domains.Domain(upper=5.0, allows_minus_infinity=True), typical=(-0.3, 0.02), search=(-3.0, 1.0))
-
-
-def std_parameter() -> Any:
-    return parameter(domains.Domain(0.0, 5.0), typical=(0.04, 0.3), search=(0.005, 2.0))
+rate_parameter = functools.partial(parameter, domains.NON_NEGATIVE, typical=(0.05, 1.5), search=(0.0, 50.0))
+mean_parameter = functools.partial(parameter, _LOG_SIZE, typical=(-0.3, 0.02), search=(-3.0, 1.0))
+std_parameter = functools.partial(parameter, domains.Domain(0.0, 5.0), typical=(0.04, 0.3), search=(0.005, 2.0))
 
 
 class Jumps(NamedTuple):

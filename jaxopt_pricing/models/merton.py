@@ -1,5 +1,6 @@
 """Constant volatility with jumps."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing import domains
@@ -15,12 +16,20 @@ class Merton(Model):
     """Black-Scholes with lognormal jumps (Merton 1976).
 
     `jump_rate` counts jumps a year; `jump_mean` and `jump_std` describe the log jump. `jump_mean=-inf` is jump to ruin.
+
+    Each parameter is a number, or an array that broadcasts against the options.
+
+    >>> import jaxopt_pricing as jp
+    >>> call = jp.Option(100, 1, "call"), jp.Market(100, 0.05)
+    >>> print(f"{jp.price(*call, jp.Merton(0.2, jump_rate=0, jump_mean=-0.1, jump_std=0.1)):.4f}")
+    10.4506
     """
 
+    model_names = ("merton",)
     independent_increments = True
     factors = 2
 
-    vol: Numeric = parameter(domains.VOL, typical=(0.08, 0.4), search=(0.01, 5.0))
+    vol: Numeric = parameter(domains.VOL, typical=(0.08, 0.4), search=(0.01, 5.0), power=1)
     jump_rate: Numeric = jumps.rate_parameter()
     jump_mean: Numeric = jumps.mean_parameter()
     jump_std: Numeric = jumps.std_parameter()
@@ -34,6 +43,9 @@ class Merton(Model):
 
     def exponent_swing(self, u: Array, t: Array) -> Array:
         return t * self.jumps.swing(u)
+
+    def has_moment(self, order: Array, t: Array) -> Array:
+        return jnp.isfinite(order)
 
     def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
         return self.jumps.step(variance, self.vol**2 * dt, dt, noise.normal[0], noise.uniform[1])

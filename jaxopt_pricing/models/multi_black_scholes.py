@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.models.base import Model, Step
 from jaxopt_pricing.numerics.elementary import epsilon, safe_sqrt
 from jaxopt_pricing.numerics.random import Noise
@@ -15,7 +16,16 @@ _ROUNDING = 1e-6
 
 @pytree
 class MultiBlackScholes(Model):
-    """Geometric Brownian motions with these `vols`, and a `correlation` matrix that defaults to the identity."""
+    """Geometric Brownian motions with these `vols`, and a `correlation` matrix that defaults to the identity.
+
+    Args:
+        vols: (..., assets).
+        correlation: (assets, assets).
+
+    >>> import jaxopt_pricing as jp
+    >>> jp.MultiBlackScholes([0.2, 0.3], [[1, 0.5], [0.5, 1]]).assets
+    2
+    """
 
     vols: Numeric = domains.within(domains.VOL)
     correlation: Numeric = None
@@ -23,17 +33,17 @@ class MultiBlackScholes(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not np.ndim(self.vols) or not self.assets:
-            raise ValueError(f"vols={self.vols} must list one vol for each asset.")
+            raise InputError(f"vols={self.vols} must list one vol for each asset.")
         given = np.eye(self.assets) if self.correlation is None else self.correlation
         matrix = self.__dict__["correlation"] = domains.REAL.check("correlation", given)
         if np.shape(matrix) != (self.assets,) * 2:
-            raise ValueError(
+            raise InputError(
                 f"correlation must be a {self.assets} by {self.assets} matrix, but has shape {np.shape(matrix)}."
             )
         if is_concrete(matrix):
             for fault, is_present in _faults(np.asarray(matrix), np).items():
                 if is_present:
-                    raise ValueError(f"correlation is not a correlation matrix: {fault}.")
+                    raise InputError(f"correlation is not a correlation matrix: {fault}.")
 
     def is_valid(self) -> Array:
         faults = _faults(lax.stop_gradient(jnp.asarray(self.correlation)), jnp)
@@ -46,6 +56,10 @@ class MultiBlackScholes(Model):
     @property
     def factors(self) -> int:
         return self.assets
+
+    @property
+    def initial_state(self) -> tuple[()]:
+        return ()
 
     @property
     def loadings(self) -> Array:

@@ -50,3 +50,21 @@ def computed_once(function: Callable[[], Any], witness: jax.Array) -> Any:
     """
     function = jax.jit(function)
     return jax.lax.cond(witness >= 0, function, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(function)))
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flag: jax.Array) -> jax.Array:
+    """Whether `flag` holds for any entry, those of a `vmap` included. A branch on it is then still a real branch."""
+    return flag.any()
+
+
+anywhere.def_vmap(lambda _, __, flag: (anywhere(flag), False))
+
+
+def where_needed(is_needed: jax.Array, function: Callable[[], Any], otherwise: Any) -> Any:
+    """`function()` if it `is_needed`, and else `otherwise` at no cost."""
+
+    def computed() -> Any:
+        return jax.tree.map(lambda new, old: jnp.where(is_needed, new, old), function(), otherwise)
+
+    return jax.lax.cond(anywhere(is_needed), computed, lambda: otherwise)

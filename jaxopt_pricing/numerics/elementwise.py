@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from jaxopt_pricing.numerics.promotion import promoting
+
 
 def forward_differentiated(function: Callable[..., Any]) -> Callable[..., Any]:
     """Differentiate `function` in forward mode, whichever mode the caller uses.
@@ -27,6 +29,7 @@ def _on_leaves(function: Callable[..., Any]) -> Callable[..., Any]:
     function = jax.jit(function)  # so that each order of derivative reuses the trace of the one below
     wrapped = jax.custom_jvp(function)
 
+    @promoting
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 

@@ -18,6 +18,7 @@ from numpy.polynomial import legendre
 
 from jaxopt_pricing.numerics.batching import computed_once
 from jaxopt_pricing.numerics.elementary import complex_exp, horner, is_double, sincos
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.tables import tabulated
 
 NODES = 16
@@ -41,16 +42,28 @@ Transform = Callable[[list[Array], Array], Samples]
 
 
 def fourier_integral(
-    transform: Callable[[Any, Array], Samples], parameters: Any, x: Array, first_width: Array, tolerance: Array
+    transform: Callable[[Any, Any, Array], Samples],
+    own: Any,
+    shared: Any,
+    x: Array,
+    first_width: Array,
+    tolerance: Array,
 ) -> Array:
     """The integral of Re[exp(iux) f(u)] over u > 0, for each row's transform f and that row's `x`, (rows, members).
 
-    `transform(parameters, u)` samples f, where each of the `parameters` is (rows,). `tolerance` bounds a panel's error.
-    A row that does not converge gives NaN. Derivatives to `parameters` and `x` work to any order in either mode.
+    `transform(own, shared, u)` samples f, where each array of `own` is (rows,). `tolerance` bounds a panel's error. A
+    row that does not converge gives NaN. Derivatives to `own`, `shared` and `x` work to any order in either mode.
     """
-    leaves, structure = jax.tree.flatten(parameters)
-    integral = _differentiable(lambda leaves, u: transform(jax.tree.unflatten(structure, leaves), u))
-    return integral(leaves, x, *lax.stop_gradient((first_width, tolerance)))
+    leaves, structure = jax.tree.flatten((own, shared))
+    # Each number that can move gets a row: (1, rows) for an array of `own`, and (size, 1) for one of `shared`.
+    count = len(jax.tree.leaves(own))
+    shapes = [(-1,)] * count + [jnp.shape(leaf) for leaf in leaves[count:]]
+    tables = [jnp.reshape(leaf, (1, -1) if index < count else (-1, 1)) for index, leaf in enumerate(leaves)]
+
+    def on_tables(tables: list[Array], u: Array) -> Samples:
+        return transform(*jax.tree.unflatten(structure, list(map(jnp.reshape, tables, shapes))), u)
+
+    return _differentiable(on_tables)(tables, x, *lax.stop_gradient((first_width, tolerance)))
 
 
 def _differentiable(transform: Transform) -> Callable[..., Array]:
@@ -58,27 +71,32 @@ def _differentiable(transform: Transform) -> Callable[..., Array]:
     transform = jax.jit(transform)
     integral = jax.custom_jvp(functools.partial(_march, transform))
 
+    @promoting
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         moving = [index for index, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)]
         x_moves = not isinstance(tangents[1], SymbolicZero)
+        starts = np.cumsum([1, *(len(primals[0][index]) for index in moving)])
 
-        def stacked(leaves: list[Array], u: Array) -> Samples:
+        def stacked(tables: list[Array], u: Array) -> Samples:
             def along(shifts: Array) -> tuple[Array, Samples]:
-                moved = {index: leaves[index] + shifts[1 + place] for place, index in enumerate(moving)}
-                samples = transform([moved.get(index, leaf) for index, leaf in enumerate(leaves)], u)
+                moved = {
+                    index: tables[index] + shifts[starts[i] : starts[i + 1], None] for i, index in enumerate(moving)
+                }
+                samples = transform([moved.get(index, table) for index, table in enumerate(tables)], u)
                 return samples.values * (1 + shifts[0] + (1j * u * shifts[-1] if x_moves else 0)), samples
 
-            origin, directions = jnp.zeros(1 + len(moving) + x_moves), jnp.eye(1 + len(moving) + x_moves)
+            origin, directions = jnp.zeros(starts[-1] + x_moves), jnp.eye(starts[-1] + x_moves)
             _, stack, samples = jax.vmap(
                 lambda direction: jax.jvp(along, (origin,), (direction,), has_aux=True), out_axes=(None, 0, None)
             )(directions)
             return samples._replace(values=stack)
 
-        value, *partials = _differentiable(stacked)(*primals)
-        moves = [tangents[0][index][:, None] for index in moving] + [tangents[1]] * x_moves
-        return value, sum(
-            (partial * move for partial, move in zip(partials, moves, strict=True)), jnp.zeros_like(value)
-        )
+        found = _differentiable(stacked)(*primals)
+        change = found[-1] * tangents[1] if x_moves else jnp.zeros_like(found[0])
+        for place, index in enumerate(moving):
+            partials = jnp.moveaxis(found[starts[place] : starts[place + 1]], 0, -3)
+            change += jnp.sum(partials * tangents[0][index][..., None], axis=-3)
+        return found[0], change
 
     integral.defjvp(rule, symbolic_zeros=True)
     return integral

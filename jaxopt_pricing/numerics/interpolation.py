@@ -1,5 +1,9 @@
 """Polynomial interpolation."""
 
+import functools
+import math
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,26 +13,29 @@ from jaxopt_pricing.numerics.tables import tabulated
 from jaxopt_pricing.pytrees import Numeric
 
 
+@functools.partial(jax.jit, static_argnums=3)
 def interpolate(nodes: Array, values: Array, points: Numeric, order: int, cell: Array | None = None) -> Array:
     """Interpolate along the last axis of `values`, through the `order` nodes around each point.
 
     Beyond the nodes it extends the end cell's line. `cell`, the index of the node below each point, saves a search.
     """
+    points = jnp.asarray(points)
     if cell is None:
-        cell = jnp.searchsorted(nodes, points, method="compare_all") - 1
-    first = jnp.clip(cell - order // 2 + 1, 0, len(nodes) - order)
-    inside = jnp.clip(points, nodes[0], nodes[-1])
-    near = [nodes[first + offset] for offset in range(order)]
-    # Newton's divided differences, then Horner's rule.
-    table = [values[..., first + offset] for offset in range(order)]
-    for level in range(1, order):
-        for index in range(order - 1, level - 1, -1):
-            table[index] = (table[index] - table[index - 1]) / (near[index] - near[index - level])
-    total = table[-1]
-    for index in range(order - 2, -1, -1):
-        total = total * (inside - near[index]) + table[index]
-    end = jnp.where(points < nodes[0], 0, len(nodes) - 2)
-    return total + (points - inside) * (values[..., end + 1] - values[..., end]) / (nodes[end + 1] - nodes[end])
+        cell = jnp.sum(nodes < points[..., None], axis=-1) - 1
+    window = jnp.clip(cell - order // 2 + 1, 0, len(nodes) - order)[..., None] + np.arange(order)
+    near, place = _taken(nodes, window), np.arange(order)
+    is_low, is_high = points[..., None] < nodes[0], points[..., None] > nodes[-1]
+    is_used = ~(is_low & (place > 1)) & ~(is_high & (place < order - 2))
+    # Lagrange's weights. Whole arrays keep the program small, and the sums stop XLA from fusing nested gathers.
+    is_factor = is_used[..., None] & (place[:, None] != place)
+    gaps = jnp.where(is_factor, near[..., None, :] - near[..., None], 1.0)
+    factors = jnp.where(is_factor, (points[..., None] - near)[..., None] / gaps, 1.0)
+    weights = is_used * math.prod(jnp.unstack(factors, axis=-2))  # type: ignore[operator]
+    return jnp.sum(_taken(values, window) * weights, axis=-1)
+
+
+def _taken(values: Array, window: Array) -> Array:
+    return jnp.asarray(values).at[..., window].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @tabulated

@@ -4,6 +4,8 @@ import os
 
 import jax
 
+from jaxopt_pricing.errors import InputError
+
 
 def check_memory(needed: float, job: str, advice: str) -> None:
     """Raise if `job` needs more than half of the device's bytes."""
@@ -11,7 +13,7 @@ def check_memory(needed: float, job: str, advice: str) -> None:
     if available is None:
         available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 16e9
     if needed > available / 2:
-        raise ValueError(
+        raise InputError(
             f"{job} would need about {needed / 1e9:,.3g} GB of memory, "
             f"and this device has {available / 1e9:.3g} GB. {advice}"
         )

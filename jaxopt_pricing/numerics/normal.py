@@ -11,6 +11,7 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 from jaxopt_pricing.numerics.elementary import horner
+from jaxopt_pricing.numerics.promotion import promoting
 
 FULL_DEGREE = 22
 _PIVOT = 4.5
@@ -52,5 +53,6 @@ def cdf(x: Array, degree: int = FULL_DEGREE) -> Array:
 
 
 @cdf.defjvp
+@promoting
 def _cdf_jvp(degree: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return cdf(primals[0], degree), pdf(primals[0]) * tangents[0]

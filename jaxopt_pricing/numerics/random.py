@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.numerics.batching import computed_once
 from jaxopt_pricing.numerics.elementary import is_double
 from jaxopt_pricing.pytrees import Numeric
@@ -17,7 +18,12 @@ _MIRROR: Numeric = np.array([[1], [-1]], np.int8)
 
 
 class Noise(NamedTuple):
-    """One draw a factor, each of shape (paths,). `normal[i]` and `uniform[i]` are two views of the same draw."""
+    """One draw a factor, each of shape (paths,). `normal[i]` and `uniform[i]` are two views of the same draw.
+
+    >>> import jaxopt_pricing as jp
+    >>> jp.Noise(normal=(0.0,), uniform=(0.5,)).uniform[0]
+    0.5
+    """
 
     normal: tuple[Array, ...]
     uniform: tuple[Array, ...]
@@ -29,7 +35,7 @@ def seed_from(key: Any) -> Array:
         or (key.dtype, key.shape) == (np.uint32, (2,))
     )
     if not is_key:
-        raise ValueError(f"Simulation needs one random key, but key={key!r}. Pass key=jax.random.key(0).")
+        raise InputError(f"Simulation needs one random key, but key={key!r}. Pass key=jax.random.key(0).")
     return jax.random.bits(key, (2,), jnp.uint32)
 
 

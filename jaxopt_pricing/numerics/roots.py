@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.numerics.promotion import promoting
 
 
 class _State(NamedTuple):
@@ -27,7 +28,7 @@ def secant(
     function: Callable[[Array, Any], tuple[Array, Any]],
     start: Array,
     slope: Array,
-    highest: float,
+    highest: Array,
     active: Array,
     memory: Any,
     tolerance: float,
@@ -78,6 +79,7 @@ def bracketed_root(function: Callable[[Array, Any], Array], low: Array, high: Ar
 
 
 @bracketed_root.defjvp
+@promoting
 def _bracketed_root_jvp(
     function: Callable[[Array, Any], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.random import Noise, threefry, to_normal
@@ -20,7 +21,7 @@ def bridged_noise(
     """The noise for steps of these `lengths`, on paths that each take a numbered point of a numbered scrambling."""
     steps = len(lengths)
     if steps * factors > MAX_DIMENSIONS:
-        raise ValueError(f"Sobol points have {MAX_DIMENSIONS:,} dimensions, too few for {steps:,} steps. Use fewer.")
+        raise InputError(f"Sobol points have {MAX_DIMENSIONS:,} dimensions, too few for {steps:,} steps. Use fewer.")
     words = jnp.zeros((steps * factors, len(points)), jnp.uint32)
     for bit, direction in enumerate(_directions(steps * factors, max(most_points - 1, 1).bit_length())):
         words ^= jnp.where((points >> bit) & 1, direction[:, None], np.uint32(0))

@@ -11,37 +11,61 @@ from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import Option
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import map_rows
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import law_columns
-from jaxopt_pricing.methods.fourier.lewis import blur, last_and_next, matching_variance
+from jaxopt_pricing.methods.fourier.contours import blur, last_and_next, split_by_row
+from jaxopt_pricing.methods.fourier.lewis import matching_variance
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.elementary import complex_exp, epsilon
 from jaxopt_pricing.numerics.filon import Samples, fourier_integral
-from jaxopt_pricing.pytrees import Numeric
+from jaxopt_pricing.numerics.promotion import promoting
+from jaxopt_pricing.pytrees import Numeric, replace
 from jaxopt_pricing.verbs.evaluation import checked_problem
 
 
 class Moments(NamedTuple):
+    """What `moments` returns.
+
+    >>> import jaxopt_pricing as jp
+    >>> print(f"{jp.moments(jp.Market(100, 0.05), jp.BlackScholes(0.2), 1.0).variance:.2f}")
+    0.04
+    """
+
     mean: Array
     variance: Array
     skewness: Array
     excess_kurtosis: Array
 
 
+@promoting
 def moments(market: Market, model: Model, horizon: Numeric) -> Moments:
-    """The moments of the log return over `horizon` years."""
+    """The moments of the log return over `horizon` years.
+
+    The market, the model and the horizon broadcast.
+
+    >>> import jaxopt_pricing as jp
+    >>> print(f"{jp.moments(jp.Market(100, 0.05), jp.BlackScholes(0.2), 1.0).mean:.2f}")
+    0.03
+    """
     return _moments(_at_horizon(market, model, horizon))
 
 
+@promoting
 def density(log_return: Numeric, market: Market, model: Model, horizon: Numeric) -> Array:
-    """The density of the log return over `horizon` years. All the inputs broadcast."""
+    """The density of the log return over `horizon` years. All the inputs broadcast.
+
+    >>> import jaxopt_pricing as jp
+    >>> print(f"{jp.density(0.03, jp.Market(100, 0.05), jp.BlackScholes(0.2), 1.0):.4f}")
+    1.9947
+    """
     return _density(domains.REAL.check("log_return", log_return), _at_horizon(market, model, horizon))
 
 
 def _at_horizon(market: Market, model: Model, horizon: Numeric) -> Problem:
     problem = checked_problem(Option(1.0, domains.POSITIVE.check("horizon", horizon), "call"), market, model)
     if market.dividends is not None:
-        raise ValueError("With cash dividends the log return has no closed law. Use a dividend_yield, or simulate.")
+        raise InputError("With cash dividends the log return has no closed law. Use a dividend_yield, or simulate.")
     return problem
 
 
@@ -58,7 +82,7 @@ def _density(log_return: Array, problem: Problem) -> Array:
     def density_rows(rows: Problem) -> Array:
         option, market, model = rows
         distance = market.log_growth(option.expiry) - option.strike
-        return _invert(jax.tree.map(jnp.ravel, model), option.expiry.ravel(), distance)
+        return _invert(model, option.expiry.ravel(), distance)
 
     problem, _, poison = problem.sanitized()
     # The points travel in the strike's column, which has no other use here.
@@ -67,13 +91,14 @@ def _density(log_return: Array, problem: Problem) -> Array:
 
 
 def _invert(model: Model, horizon: Array, distance: Array) -> Array:
-    scale = jax.lax.rsqrt(matching_variance(model, horizon) + blur() ** 2)
+    own, shared = split_by_row(model)
+    scale = jax.lax.rsqrt(matching_variance(replace(shared, **own), horizon) + blur() ** 2)
     tolerance = max(1e-10, 30 * epsilon())
 
-    def transform(rows: tuple[Model, Array, Array], u: Array) -> Samples:
-        model, horizon, scale = rows
+    def transform(rows: tuple[dict[str, Array], Array, Array], shared: Model, u: Array) -> Samples:
+        model, horizon, scale = replace(shared, **rows[0]), *rows[1:]
         exponent = model.characteristic_exponent(u + 0j, horizon) - 0.5 * (blur() * u) ** 2
         is_last, max_width = last_and_next(model, u + 0j, horizon, exponent, 3 * scale, tolerance)
         return Samples(complex_exp(exponent), exponent.imag, is_last, max_width, u[0] / scale)
 
-    return fourier_integral(transform, (model, horizon, scale), distance, scale, tolerance * scale) / math.pi
+    return fourier_integral(transform, (own, horizon, scale), shared, distance, scale, tolerance * scale) / math.pi

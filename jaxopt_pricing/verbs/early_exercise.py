@@ -6,13 +6,14 @@ import numpy as np
 from jax import Array
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.contracts.options import DATE_SLACK, Contract, Option
+from jaxopt_pricing.contracts.options import DATE_SLACK, Bermudan, Contract, Option
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.market import Market, accrued
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
-from jaxopt_pricing.methods.simulation.monte_carlo import MonteCarlo
 from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
 from jaxopt_pricing.verbs.evaluation import checked_problem, checked_variances
 from jaxopt_pricing.verbs.price import price
@@ -21,12 +22,23 @@ from jaxopt_pricing.verbs.price import price
 def early_exercise_premium(
     option: Contract, market: Market, model: Model, method: Method | None = None, *, key: Array | None = None
 ) -> Array:
-    """The option's price by `method`, less that of its European twin."""
-    twin = replace(option, exercise="european")
-    by_paths = MonteCarlo() if getattr(option, "basket", "geometric") != "geometric" else None
-    return price(option, market, model, method, key=key) - price(twin, market, model, by_paths, key=key)
+    """The option's price less that of its European twin. Both come from one method, so that its errors cancel.
+
+    It takes the arguments of `price`, and has its shape.
+
+    >>> import jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", "american")
+    >>> print(f"{jp.early_exercise_premium(put, jp.Market(40, 0.07), jp.BlackScholes(0.3)):.4f}")
+    1.7796
+    """
+    held, problem = price(option, market, model, method, key=key), checked_problem(option, market, model)
+    twins = [replace(option, exercise=exercise) for exercise in ("european", Bermudan(1))]
+    # A method that takes neither adds a premium to the exact European price.
+    twin = next((each for each in twins if method and method.refusal(problem._replace(option=each)) is None), None)
+    return jnp.maximum(held - price(twin or twins[0], market, model, twin and method, key=key), 0.0)
 
 
+@promoting
 def exercise_boundary(
     option: Option,
     market: Market,
@@ -51,14 +63,14 @@ def exercise_boundary(
     problem = checked_problem(option, market, model)
     domains.check_choice("side", side, ("near", "far"))
     if option.style == "european" or option.has_straddles or problem.assets:
-        raise ValueError("exercise_boundary needs American or Bermudan calls and puts on one asset.")
+        raise InputError("exercise_boundary needs American or Bermudan calls and puts on one asset.")
     if getattr(method, "needs_key", False):
-        raise ValueError(
+        raise InputError(
             "exercise_boundary takes a deterministic method. For a simulation's boundary, use exercise_report."
         )
     times = domains.NON_NEGATIVE.check("times", times)
     if is_concrete(times, option.expiry) and np.size(times) and np.max(times) > np.max(option.expiry) + DATE_SLACK:
-        raise ValueError(f"times reaches {np.max(times):g}, past the expiry. Times count from today, in years.")
+        raise InputError(f"times reaches {np.max(times):g}, past the expiry. Times count from today, in years.")
     if variances is not None:
         variances = checked_variances(model, variances)
     return _boundary(problem, choose(problem, method), times, variances)[side == "far"]

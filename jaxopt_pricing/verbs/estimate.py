@@ -6,19 +6,25 @@ from jax import Array
 
 from jaxopt_pricing.contracts.options import Contract
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.today import is_held, living, payoff
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.methods.simulation.base import Seeded, Simulation
 from jaxopt_pricing.methods.simulation.sampling import Estimate
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, living, payoff
+from jaxopt_pricing.numerics.promotion import promoting
+from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate
 
 
+@promoting
 def estimate(
     option: Contract, market: Market, model: Model, method: Method, *, key: Array | None = None, shard: bool = False
 ) -> Estimate:
     """Each option's simulated price, its standard error, and the ends of a 95% interval for the true price.
+
+    It takes the arguments of `price`, with a simulation for its `method`, and returns an `Estimate`.
 
     >>> import jax, jaxopt_pricing as jp
     >>> call, market = jp.Option(100, 1, "call"), jp.Market(100, 0.05)
@@ -28,7 +34,7 @@ def estimate(
     """
     problem = checked_problem(option, market, model)
     if not isinstance(method, Simulation):
-        raise ValueError(
+        raise InputError(
             f"estimate needs a simulation, such as MonteCarlo() or LongstaffSchwartz(), not {method!r}. "
             "Use price for the others."
         )
@@ -38,4 +44,4 @@ def estimate(
 def _estimate(problem: Problem, method: Seeded) -> Estimate:
     found = method.estimate(living(problem))
     expired = jax.tree.map(lambda _: payoff(problem), found)._replace(stderr=jnp.zeros(()))
-    return jax.tree.map(lambda live, dead: jnp.where(problem.option.expiry > 0, live, dead), found, expired)
+    return jax.tree.map(lambda live, dead: jnp.where(is_held(problem, found.price), live, dead), found, expired)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,19 +12,19 @@ from jax import Array
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import BasketOption, Contract
+from jaxopt_pricing.engine.compiling import Program
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import Grouping, find_grouping
+from jaxopt_pricing.engine.sensitivities import Greeks
+from jaxopt_pricing.engine.tiling import over_tiles, standardised
+from jaxopt_pricing.engine.today import price_or_payoff
+from jaxopt_pricing.errors import AccuracyWarning, InputError, warn
 from jaxopt_pricing.market import Curve, Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.models.heston import SquareRootVariance
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics.devices import on_every_device, spread
-from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
-
-
-class AccuracyWarning(RuntimeWarning):
-    """A method could not reach its accuracy for some options, whose results are NaN."""
+from jaxopt_pricing.pytrees import Numeric, is_concrete, known_values, replace
 
 
 def checked_problem(option: Any, market: Any, model: Any) -> Problem:
@@ -35,31 +34,46 @@ def checked_problem(option: Any, market: Any, model: Any) -> Problem:
         ("model", model, Model, "a model with its parameters, such as BlackScholes(0.2)"),
     ]:
         if not isinstance(value, kind):
-            raise ValueError(f"{name}={value!r} must be {example}.")
+            raise InputError(f"{name}={value!r} must be {example}.")
+    if overridden := _overridden(type(option)):
+        raise InputError(
+            f"{type(option).__name__} overrides {overridden}, which the methods would not honour. "
+            "For a payoff of your own, use least_squares_monte_carlo on paths from simulate."
+        )
+    market = market.underlying(option.expiry)
     if isinstance(option, BasketOption) != isinstance(model, MultiBlackScholes):
-        raise ValueError(
+        raise InputError(
             f"{type(option).__name__} cannot be priced under {type(model).__name__}: "
             "a BasketOption needs MultiBlackScholes, and an Option needs a model of one asset."
         )
     return Problem(option, _per_asset(market, model.assets) if isinstance(model, MultiBlackScholes) else market, model)
 
 
+@functools.cache
+def _overridden(kind: type) -> str:
+    """The parts of the payoff that a user's subclass of a contract has changed."""
+    ours = next(base for base in kind.__mro__ if base.__module__.startswith("jaxopt_pricing."))
+    return " and ".join(
+        name for name in ("payoff", "exercise_value", "level") if getattr(kind, name) is not getattr(ours, name)
+    )
+
+
 def _per_asset(market: Market, assets: int) -> Market:
     if np.shape(market.spot)[-1:] != (assets,):
-        raise ValueError(
+        raise InputError(
             f"The model has {assets} assets, so the last axis of spot must too, "
             f"but its shape is {np.shape(market.spot)}."
         )
     if market.dividends is not None:
-        raise ValueError("Cash dividends do not say which asset pays them. Give each asset a dividend_yield.")
+        raise InputError("Cash dividends do not say which asset pays them. Give each asset a dividend_yield.")
     if isinstance(market.dividend_yield, Curve):
         return market
     return replace(market, dividend_yield=market.dividend_yield + np.zeros(assets))
 
 
 def checked_variances(model: Model, variances: Numeric) -> Numeric:
-    if not isinstance(model, SquareRootVariance):
-        raise ValueError(f"variances has no meaning under {type(model).__name__}, whose variance does not move.")
+    if len(model.initial_state) != 1:
+        raise InputError(f"variances has no meaning under {type(model).__name__}, whose state is not one variance.")
     return domains.VARIANCE.check("variances", variances)
 
 
@@ -68,25 +82,55 @@ def evaluate(compute: Callable[[Problem, Any], Any], problem: Problem, method: M
     shape = problem.shape
     if not math.prod(shape):
         one = problem.map(lambda column: jnp.ones(()))
-        return jax.tree.map(lambda _: jnp.zeros(shape), jax.eval_shape(compute, one, method))
-    results = _compiled(compute, problem, method, find_grouping(problem, method.sharing(problem)), shard)
+        return jax.tree.map(lambda found: jnp.zeros(shape + found.shape), jax.eval_shape(compute, one, method))
+    if is_concrete(problem, method) and not shard:
+        results = attempted(compute, problem, method)
+    else:
+        if len(method.attempts()) > 1 and (known := known_values(problem)) is not None:
+            # Under `grad` the values are known, so compile only the attempt that serves them all.
+            method = next((each for each in method.attempts() if _serves(each, known)), method)
+        results = _compiled(compute, shard, problem, method, find_grouping(problem, method.sharing(problem)))
     warn_of_failures(jax.tree.leaves(results)[0], method)
+    return jax.tree.map(lambda result: jax.device_put(result) if isinstance(result, np.ndarray) else result, results)
+
+
+def _serves(method: Method, problem: Problem) -> bool:
+    return not np.isnan(_in_tiles(price_or_payoff, problem, method)).any()
+
+
+def attempted(compute: Callable[..., Any], problem: Problem, method: Method) -> Any:
+    """The results for concrete inputs, each from the first of the method's attempts that gives it a price."""
+    attempt, *others = method.attempts()
+    results = _in_tiles(compute, problem, attempt)
+    while others and (failed := np.isnan(jax.tree.leaves(results)[0])).any():
+        attempt, *others = others
+        rest = problem.map(lambda column, failed=failed: np.broadcast_to(column, failed.shape)[failed])  # type: ignore[misc]
+        results = jax.tree.map(np.array, results)
+        for old, new in zip(*map(jax.tree.leaves, (results, _in_tiles(compute, rest, attempt))), strict=True):
+            old[failed] = new
     return results
 
 
+def _in_tiles(compute: Callable[..., Any], problem: Problem, method: Method) -> Any:
+    sharing = method.sharing(problem)
+    if sharing and sharing.tiles and jax.default_backend() == "cpu":
+        problem = standardised(problem)
+        return over_tiles(lambda tile: _compiled(compute, False, tile, method, None), problem, method.sharing(problem))  # type: ignore[arg-type]
+    return _compiled(compute, False, problem, method, find_grouping(problem, sharing))
+
+
 def warn_of_failures(prices: Array, method: Method) -> None:
-    if is_concrete(prices) and (failures := np.isnan(np.asarray(prices)).sum()):
-        warnings.warn(
+    if (known := known_values(prices)) is not None and (failures := np.isnan(np.asarray(known)).sum()):
+        warn(
             f"{method.name} could not reach its accuracy for {failures} of {prices.size} options, "
-            "so their results are NaN. Check the inputs, or try a more accurate method.",
+            "so their results are NaN. Check the inputs, or try another method.",
             AccuracyWarning,
-            stacklevel=4,
         )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4))
+@functools.partial(Program, static=2)
 def _compiled(
-    compute: Callable[..., Any], problem: Problem, method: Method, grouping: Grouping | None, shard: bool
+    compute: Callable[..., Any], shard: bool, problem: Problem, method: Method, grouping: Grouping | None
 ) -> Any:
     shape = problem.shape
     problem, valid, poison = problem.sanitized()
@@ -97,7 +141,22 @@ def _compiled(
         results = compute(problem, method)
     else:
         results = jax.tree.map(grouping.scatter, compute(grouping.gather(problem, sharing), method))
-    return jax.tree.map(lambda result: jnp.broadcast_to(jnp.where(valid, result, 0.0) + poison, shape), results)
+    poison += 0 * jax.tree.leaves(results)[0] if isinstance(results, Greeks) else 0.0  # no Greeks without a price
+
+    def guarded(result: Array) -> Array:
+        own = jnp.shape(result)[len(shape) :]  # a parameter's own axis
+        return jnp.broadcast_to(per_option(valid, result, 0.0, len(shape)) + _lifted(poison, len(own)), shape + own)
+
+    return jax.tree.map(guarded, results)
+
+
+def per_option(flags: Numeric, chosen: Array, otherwise: Numeric, axes: int) -> Array:
+    """`jnp.where` over the first `axes` of `chosen`, which may have a further one of its own."""
+    return jnp.where(_lifted(flags, jnp.ndim(chosen) - axes), chosen, otherwise)
+
+
+def _lifted(values: Numeric, axes: int) -> Array:
+    return jnp.reshape(values, jnp.shape(values) + (1,) * axes)
 
 
 def _spread_options(compute: Callable[..., Any], problem: Problem, method: Method) -> Any:
@@ -113,19 +172,7 @@ def _spread_options(compute: Callable[..., Any], problem: Problem, method: Metho
 
     def on_part(cut: dict[str, Array], whole: tuple[Problem, Method]) -> Any:
         part = whole[0].with_columns(cut)
-        return jax.tree.map(lambda result: jnp.broadcast_to(result, part.shape), compute(part, whole[1]))
+        found = compute(part, whole[1])
+        return jax.tree.map(lambda result: jnp.broadcast_to(result, part.shape + result.shape[len(shape) :]), found)
 
     return spread(on_part, {name: c for name, c in columns.items() if c.shape[axis] > 1}, (problem, method), axis)
-
-
-def price_or_payoff(problem: Problem, method: Method) -> Array:
-    """The method's price, or the payoff at expiry. The method itself never sees a zero expiry."""
-    return jnp.where(problem.option.expiry > 0, method.price(living(problem)), payoff(problem))
-
-
-def living(problem: Problem) -> Problem:
-    return problem.with_columns({"expiry": jnp.where(problem.option.expiry > 0, problem.option.expiry, 1.0)})
-
-
-def payoff(problem: Problem) -> Array:
-    return problem.option.payoff(problem.option.level(problem.market.spot))

@@ -12,6 +12,7 @@ from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import Contract
 from jaxopt_pricing.engine.paths import State
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.methods.simulation.base import Seeded
@@ -19,6 +20,7 @@ from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION, Policy
 from jaxopt_pricing.methods.simulation.sampling import Source
 from jaxopt_pricing.methods.simulation.stopping import Policy, Stopping
 from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric
 from jaxopt_pricing.verbs.evaluation import checked_problem, checked_variances
 
@@ -28,7 +30,14 @@ _DEPTHS = 0.05 * np.sinh(np.linspace(0.0, 4.8, 2000))
 
 
 class ExerciseReport(NamedTuple):
-    """One entry for each exercise date, the last of which is the expiry. A boundary is NaN where there is none."""
+    """One entry for each exercise date, the last of which is the expiry. A boundary is NaN where there is none.
+
+    >>> import jax, jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", jp.Bermudan(3)), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> report = jp.exercise_report(*put, jp.ExerciseAtBoundary([0.0], [30.0]), key=jax.random.key(0), runs=1)
+    >>> print(report.times)
+    [1. 2. 3.]
+    """
 
     times: np.ndarray
     probability: np.ndarray  # of exercise at this date
@@ -37,6 +46,7 @@ class ExerciseReport(NamedTuple):
     exercised_boundary: np.ndarray  # the exercised spot nearest to the strike
 
 
+@promoting
 def exercise_report(
     option: Contract,
     market: Market,
@@ -51,14 +61,20 @@ def exercise_report(
 
     Under Heston and Bates the boundaries are at v0, or form a (dates, variances) surface. Baskets and straddles have
     probabilities alone. The number of dates depends on the inputs, so this verb cannot run under `jit`.
+
+    >>> import jax, jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", jp.Bermudan(3)), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> report = jp.exercise_report(*put, jp.ExerciseAtBoundary([0.0], [30.0]), key=jax.random.key(0), runs=1)
+    >>> print(report.probability[0].round(2))
+    0.15
     """
     problem = checked_problem(option, market, model)
     domains.check_count("runs", runs)
     if not isinstance(method, PolicySimulation):
-        raise ValueError(f"exercise_report needs LongstaffSchwartz, Bundling or ExerciseAtBoundary, not {method!r}.")
+        raise InputError(f"exercise_report needs LongstaffSchwartz, Bundling or ExerciseAtBoundary, not {method!r}.")
     if problem.shape or option.expiry == 0:
-        raise ValueError("exercise_report takes one unexpired option.")
-    levels = model.initial_variance if variances is None else checked_variances(model, variances)
+        raise InputError("exercise_report takes one unexpired option.")
+    levels = sum(model.initial_state[:1], 0.0) if variances is None else checked_variances(model, variances)
     seeded = cast(Seeded, choose(problem, method, key))
     times, used, probability, boundaries, nearest = jax.device_get(
         _report(problem, seeded.method, seeded.source, jnp.ravel(levels), runs)
@@ -99,8 +115,9 @@ def _report(
 
 def _crossing(game: Stopping, policy: Policy, date: Array, variance: Array) -> Array:
     """The spot nearest to the strike at which the policy exercises."""
-    option, market, _ = game.problem
+    option, market, model = game.problem
+    own = (variance,) if len(model.initial_state) == 1 else model.initial_state
     spots = option.strike * jnp.exp(option.sign * _DEPTHS)
     log_return = jnp.log(spots / market.forward(game.dates.end[date] * (1 - 1e-7)))
-    stops = policy(date, game.view(date, State(spots[None], log_return[None], variance + 0 * spots, 0 * spots)))[0]
+    stops = policy(date, game.view(date, State.at(spots[None], log_return[None], own)))[0]
     return jnp.where(stops.any(), spots[jnp.argmax(stops)], jnp.nan)

@@ -9,13 +9,16 @@ from jax import Array
 from jaxopt_pricing.contracts.options import Contract
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import Greeks, Shifts, slopes
+from jaxopt_pricing.engine.today import is_held, living, payoff
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
-from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, living, payoff
+from jaxopt_pricing.models.base import Model, with_parameters
+from jaxopt_pricing.numerics.promotion import promoting
+from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, per_option
 
 
+@promoting
 def greeks(
     option: Contract,
     market: Market,
@@ -29,12 +32,16 @@ def greeks(
 
     A basket's Greeks to its spots and vols have the assets on a last axis. A simulation also fills in `stderr`.
 
+    It takes the arguments of `price`, and returns `Greeks`.
+
     >>> import jaxopt_pricing as jp
     >>> print(f"{jp.greeks(jp.Option(100, 1, 'call'), jp.Market(100, 0.05), jp.BlackScholes(0.2)).delta:.4f}")
     0.6368
     """
     problem = checked_problem(option, market, model)
-    return _stacked(evaluate(_greeks, problem, choose(problem, method, key, shard), shard))
+    found = _stacked(evaluate(_greeks, problem, choose(problem, method, key, shard), shard))
+    stderr = found.stderr and found.stderr._replace(model=with_parameters(model, found.stderr.model))
+    return found._replace(model=with_parameters(model, found.model), stderr=stderr)
 
 
 def _greeks(problem: Problem, method: Method) -> Greeks:
@@ -43,11 +50,12 @@ def _greeks(problem: Problem, method: Method) -> Greeks:
     value, slope = slopes(payoff, problem, spots)
     delta = [slope[spot] for spot in spots] if problem.assets else slope["spot"]
     expired = jax.tree.map(lambda _: 0.0, found)._replace(price=value, delta=delta)
-    return jax.tree.map(lambda live, dead: jnp.where(problem.option.expiry > 0, live, dead), found, expired)
+    held, axes = is_held(problem, found.price), len(problem.shape)
+    return jax.tree.map(lambda live, dead: per_option(held, live, dead, axes), found, expired)
 
 
 def _stacked(found: Any) -> Any:
-    """Turn each list over a basket's assets into a last axis."""
+    """Turn each list over a basket's assets, or along a parameter's own axis, into a last axis."""
     if isinstance(found, list):
         return jnp.stack([_stacked(part) for part in found], axis=-1)
     return jax.tree.map(

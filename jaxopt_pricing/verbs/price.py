@@ -3,13 +3,16 @@
 from jax import Array
 
 from jaxopt_pricing.contracts.options import Contract
+from jaxopt_pricing.engine.today import price_or_payoff
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, price_or_payoff
+from jaxopt_pricing.numerics.promotion import promoting
+from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate
 
 
+@promoting
 def price(
     option: Contract,
     market: Market,
@@ -21,8 +24,11 @@ def price(
 ) -> Array:
     """The price of each option, in the shape to which the numeric fields of the three inputs broadcast.
 
-    With no `method`, it uses the fastest deterministic one that applies. Only simulation needs a `key`.
-    `shard` spreads the options, or a simulation's paths, over all devices.
+    Args:
+        option, market, model: what is priced, where, and under which dynamics.
+        method: by default, the fastest deterministic one that applies.
+        key: a JAX random key, which only a simulation needs.
+        shard: spread the options, or a simulation's paths, over all devices.
 
     >>> import jaxopt_pricing as jp
     >>> print(f"{jp.price(jp.Option(100, 1, 'call'), jp.Market(100, 0.05), jp.BlackScholes(0.2)):.4f}")

@@ -9,18 +9,24 @@ import numpy as np
 from jax import Array
 
 from jaxopt_pricing.engine import black
+from jaxopt_pricing.engine.exercise import certain_values
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import map_options
+from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.boundary import put_boundary
 from jaxopt_pricing.methods.boundary.andersen_lake import CHUNK, SCHEMES, OneBoundary, put_price, unit_put
 from jaxopt_pricing.methods.boundary.put_boundary import Scheme
 from jaxopt_pricing.methods.boundary.symmetry import PutTerms, as_put, unless_plain_american
-from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
+from jaxopt_pricing.methods.fallback import WithFallback, mended
 from jaxopt_pricing.numerics.batching import map_chunks
 from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.roots import secant
 
-HIGHEST_VOL = 10.0
+# The search gives up at this vol times the root of the time, where a price is all but at its ceiling.
+_WIDEST = 300.0
+_CERTAIN_STEPS = 64
 # On the last relative step. The secant method's error after it is far smaller.
 _TOLERANCE = 1e-4
 
@@ -40,12 +46,31 @@ class Quotes(NamedTuple):
         return jnp.where(self.floor > 0, by_root, jnp.log(excess) - jnp.log(target))
 
 
+def highest_vol(problem: Problem) -> Array:
+    return _WIDEST / problem.option.expiry**0.5
+
+
+def infinite_vol_price(problem: Problem) -> Array:
+    """The price that no vol reaches: the spot for a call and the strike for a put, each taken at its best time."""
+    option, market, _ = problem
+    if option.style == "american":
+        shares = np.linspace(0.0, 1.0, 9)
+    else:
+        shares = np.linspace(0.0 if option.style == "bermudan" else 1.0, 1.0, 2)
+    times = shares.reshape(-1, *[1] * len(problem.shape)) * option.expiry
+    spot = market.discount(times) * market.spot * jnp.exp(market.log_growth(times))
+    return (option.sign >= 0) * spot.max(axis=0) + (option.sign <= 0) * option.strike * market.discount(times).max(
+        axis=0
+    )
+
+
 def zero_vol_price(problem: Problem) -> tuple[Array, Array]:
     """The least price that any vol gives, and how far rounding or the grid may put it off."""
     option, market, _ = problem
     scale = jnp.maximum(market.spot, option.strike)
     if unless_plain_american(problem) is not None:
-        floor = FiniteDifference().price(problem.with_columns({"model.vol": jnp.zeros(())}))
+        floor = map_options(lambda one: certain_values(one, timeline(one, _CERTAIN_STEPS)).max(), problem, CHUNK)
+        floor = jnp.maximum(floor, option.payoff(market.spot) * (option.style == "american"))
         return floor, jnp.where(floor > 0, max(1e-9, 30 * epsilon()) * scale, 0.0)
     spot, strike, rate, q, _, expiry = as_put(problem)
     turning = jnp.clip(jnp.nan_to_num(jnp.log(rate * strike / (q * spot)) / (rate - q)), 0.0, expiry)
@@ -56,29 +81,35 @@ def zero_vol_price(problem: Problem) -> tuple[Array, Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def search_vol(method: Method, price: Array, floor: Array, wanted: Array, problem: Problem) -> Array:
-    """The vols that give `price` where `wanted`, or `HIGHEST_VOL` if none is high enough."""
+    """The vols that give `price` where `wanted`, or NaN if the search fails."""
     shape = wanted.shape
+    if isinstance(method, WithFallback):
+        first = jnp.where(wanted, search_vol(method.first, price, floor, wanted, problem), 0.0)
+        return mended(first, lambda: search_vol(method.second, price, floor, jnp.isnan(first), problem))
     columns = {name: jnp.broadcast_to(column, shape).ravel() for name, column in problem.columns().items()}
     quotes = Quotes(*(jnp.broadcast_to(array, shape).ravel() for array in (price, floor, wanted)))
 
     def search_chunk(chunk: tuple[dict[str, Array], Quotes]) -> Array:
         part, quotes = problem.with_columns(chunk[0]), chunk[1]
-        start, slope = _european_start(part, quotes)
+        start, slope = european_start(part, quotes)
         if isinstance(method, OneBoundary):
-            return _search_by_boundary(SCHEMES[method.accuracy], part, quotes, start, slope)
+            vol = _search_by_boundary(SCHEMES[method.accuracy], part, quotes, start, slope)
+            return vol + method.doubt(as_put(part)._replace(vol=vol))
 
         def mismatch(vol: Array, _: None) -> tuple[Array, None]:
             return quotes.mismatch(method.price(part.with_columns({"model.vol": vol}))), None
 
-        return secant(mismatch, start, slope, HIGHEST_VOL, quotes.wanted, None, _TOLERANCE / 100)[0]
+        return secant(mismatch, start, slope, highest_vol(part), quotes.wanted, None, _TOLERANCE / 100)[0]
 
-    return map_chunks(search_chunk, (columns, quotes), CHUNK).reshape(shape)
+    vol = map_chunks(search_chunk, (columns, quotes), CHUNK).reshape(shape)
+    return jnp.where(vol < highest_vol(problem), vol, jnp.nan)
 
 
 @functools.partial(search_vol.defjvp, symbolic_zeros=True)
+@promoting
 def _search_vol_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     vol = search_vol(method, *primals)
-    found, problem = primals[2] & (vol < HIGHEST_VOL), primals[3]
+    found, problem = primals[2] & ~jnp.isnan(vol), primals[3]
     solved = problem.with_columns({"model.vol": jnp.where(found, vol, 0.3)})
     leaves, structure = jax.tree.flatten(solved)
     moves = {index: move for index, move in enumerate(jax.tree.leaves(tangents[3])[:-1]) if isinstance(move, Array)}
@@ -95,7 +126,7 @@ def _search_vol_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Ar
     return vol, change * jnp.where(found, 1 / jnp.where(found, vega, 1.0), 0.0)
 
 
-def _european_start(problem: Problem, quotes: Quotes) -> tuple[Array, Array]:
+def european_start(problem: Problem, quotes: Quotes) -> tuple[Array, Array]:
     """The European vol for the same excess over the floor, and the slope there of `Quotes.mismatch`."""
     option, market, _ = problem
     price, floor, wanted = quotes
@@ -109,7 +140,7 @@ def _european_start(problem: Problem, quotes: Quotes) -> tuple[Array, Array]:
     deviation = black.implied_deviation(value, forward, option.strike)
     relative_vega = black.vega(forward, option.strike, deviation) * jnp.sqrt(option.expiry) / value
     slope = relative_vega * jnp.where(floor > 0, jnp.sqrt(value * legs * discount) / 2, 1.0)
-    return jnp.where(wanted, jnp.minimum(deviation / jnp.sqrt(option.expiry), 4.0), 0.3), slope
+    return jnp.where(wanted, deviation / jnp.sqrt(option.expiry), 0.3), slope
 
 
 def _search_by_boundary(scheme: Scheme, problem: Problem, quotes: Quotes, start: Array, slope: Array) -> Array:
@@ -128,10 +159,12 @@ def _search_by_boundary(scheme: Scheme, problem: Problem, quotes: Quotes, start:
         return quotes.mismatch(price[0], inside[0]), depth / guess
 
     rough = SCHEMES["fast"]
-    stages = [(rough, _TOLERANCE)] if scheme == rough else [(rough, 3e-3), (scheme, 5e-6)]
-    nudge = jnp.ones((rough.nodes, len(start)))
+    stages = {rough: [(rough, _TOLERANCE)], SCHEMES["fine"]: [(scheme, 5e-6)]}.get(
+        scheme, [(rough, 3e-3), (scheme, 5e-6)]
+    )
+    nudge = jnp.ones((stages[0][0].nodes, len(start)))
     for stage, tolerance in stages:
         nudge = nudge[np.linspace(0, len(nudge) - 1, stage.nodes).round().astype(int)]
         function = functools.partial(mismatch, stage)
-        start, slope, nudge = secant(function, start, slope, HIGHEST_VOL, quotes.wanted, nudge, tolerance)
+        start, slope, nudge = secant(function, start, slope, highest_vol(problem), quotes.wanted, nudge, tolerance)
     return start

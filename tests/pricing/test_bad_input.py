@@ -9,18 +9,23 @@ PUT = jp.Option(100.0, 1.0, "put")
 BASKET = jp.BasketOption(100.0, 1.0, "put", "max")
 
 
+@jp.pytree
+class Capped(jp.Option):
+    def payoff(self, level):
+        return super().payoff(level).clip(max=10.0)
+
+
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda: jp.Option([100, -5], 1, "put"), r"strike\[1\]=-5.0 must be positive"),
+        (lambda: jp.Option([100, -5], 1, "put"), r"strike\[1\]=-5.0 must not be negative"),
         (lambda: jp.Option(100, -1, "put"), "expiry=-1.0 must not be negative"),
         (lambda: jp.Option(100, 1, "puts"), "kind='puts' is not one of"),
         (lambda: jp.Option(100, 1, "put", "asian"), "exercise='asian'"),
         (lambda: jp.Option([1, 2, 3], [1, 2], "put"), r"do not broadcast: strike \(3,\), expiry \(2,\)"),
         (lambda: jp.price(jp.Option([1, 2, 3], 1, "put"), jp.Market([1, 2], 0), BATES), "do not broadcast"),
         (lambda: jp.Heston(0.04, 1, 0.04, 0.5, -1.2), r"rho=-1.2 must lie in \[-1, 1\]"),
-        (lambda: jp.BlackScholes(20), "vol=20.0 means 2,000% a year.*did you mean 0.2"),
-        (lambda: jp.Market(100, 5), "rate=5.0 means 500% a year.*did you mean 0.05"),
+        (lambda: jp.price(Capped(100, 1, "call"), MARKET, BATES), "Capped overrides payoff"),
         (lambda: jp.Market(np.nan, 0.05), "spot=nan is not a finite number"),
         (lambda: jp.VarianceGamma(0.2, 2.0, 1.0), "no finite forward"),
         (lambda: jp.Bermudan(times=[0.5, 0.25]), "must be sorted"),
@@ -46,7 +51,7 @@ BASKET = jp.BasketOption(100.0, 1.0, "put", "max")
     ],
 )
 def test_a_concrete_bad_value_raises_and_names_its_cause(attempt, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(jp.InputError, match=message):
         attempt()
 
 
@@ -54,5 +59,13 @@ def test_a_traced_bad_value_gives_nan_for_its_own_option_alone():
     def price(strike, vol):
         return jp.price(jp.Option(strike, 1.0, "put"), MARKET, jp.BlackScholes(vol))
 
-    found = jax.jit(price)(np.array([100.0, -5.0, 100.0, np.nan]), np.array([0.2, 0.2, 20.0, 0.2]))
+    found = jax.jit(price)(np.array([100.0, -5.0, 100.0, np.nan]), np.array([0.2, 0.2, -0.2, 0.2]))
     assert found[0] == jp.price(PUT, MARKET, jp.BlackScholes(0.2)) and np.isnan(found[1:]).all()
+
+
+def test_a_value_that_looks_like_a_percentage_is_used_as_given_with_a_warning_at_the_callers_line():
+    with pytest.warns(jp.UnitWarning, match="vol=20.0 means 2,000% a year.*did you mean 0.2") as caught:
+        assert jp.BlackScholes(20).vol == 20
+    assert caught[0].filename == __file__
+    with pytest.warns(jp.UnitWarning, match="rate=5.0 means 500% a year.*did you mean 0.05"):
+        assert jp.Market(100, 5).rate == 5

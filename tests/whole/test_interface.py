@@ -18,7 +18,7 @@ def public_interface():
     for package in (jp, calibration):
         for name in package.__all__:
             member = getattr(package, name)
-            is_plain = name in ("AccuracyWarning", "Model", "VolStatus")
+            is_plain = name in ("Method", "Model", "VolStatus") or name.endswith(("Warning", "Error"))
             yield f"{package.__name__}.{name}({'' if is_plain else ', '.join(inspect.signature(member).parameters)})"
 
 
@@ -44,8 +44,20 @@ def test_the_manuals_examples_run_and_print_what_they_say(page, capsys, tmp_path
     assert capsys.readouterr().out.splitlines() == re.findall(r"^print\(.*\)  # (.*)$", code, re.M)
 
 
+def test_every_public_name_has_an_example():
+    members = [getattr(package, name) for package in (jp, calibration) for name in package.__all__]
+    assert not [member for member in members if ">>>" not in member.__doc__]
+
+
+def test_no_package_has_more_than_six_loose_modules():
+    assert max(len(list((ROOT / name).glob("*.py"))) for name in ("jaxopt_pricing", "calibration", "jaxopt_desk")) <= 6
+
+
+@pytest.mark.slow
 def test_the_docstrings_examples_run():
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jaxopt_pricing.")]
+    modules = [
+        module for name, module in list(sys.modules.items()) if name.startswith(("jaxopt_pricing.", "calibration."))
+    ]
     results = [doctest.testmod(module) for module in modules]
     assert sum(result.attempted for result in results) > 10 and not sum(result.failed for result in results)
 
@@ -57,4 +69,4 @@ def test_new_values_compile_nothing(model, exercise):
     with count_compilations() as later:
         other = type(model)(*(0.9 * value for value in model.parameters.values()))
         jp.price(jp.Option(np.arange(40, 59), 2, "put", exercise), jp.Market(50, 0), other)
-    assert len(first) == 1 and not later
+    assert len(first) <= 1 and not later

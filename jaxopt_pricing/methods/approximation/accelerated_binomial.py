@@ -18,6 +18,11 @@ class AcceleratedBinomial(Method):
     """Extrapolation from trees with one, two and three exercise dates. `steps` is rounded up to a multiple of 12.
 
     With `extrapolation="chang-chung-stapleton"` they have one, two and four, so that their dates are nested.
+
+    >>> import jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", "american"), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> print(f"{jp.price(*put, jp.AcceleratedBinomial()):.1f}")
+    8.1
     """
 
     steps: int = static(240)

@@ -12,7 +12,13 @@ from jaxopt_pricing.pytrees import pytree
 
 @pytree
 class BaroneAdesiWhaley(PutFormula):
-    """The premium is a power of the spot that pastes smoothly onto the payoff. `exercise_boundary` gives where."""
+    """The premium is a power of the spot that pastes smoothly onto the payoff. `exercise_boundary` gives where.
+
+    >>> import jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", "american"), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> print(f"{jp.price(*put, jp.BaroneAdesiWhaley()):.4f}")
+    8.0059
+    """
 
     def put(self, put: PutTerms) -> Array:
         critical = self.critical_spot(put)

@@ -15,7 +15,13 @@ from jaxopt_pricing.pytrees import pytree, static
 
 @pytree
 class GeskeJohnson(PutFormula):
-    """Richardson's extrapolation from one, two and three evenly spaced dates (Geske and Johnson 1984)."""
+    """Richardson's extrapolation from one, two and three evenly spaced dates (Geske and Johnson 1984).
+
+    >>> import jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", "american"), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> print(f"{jp.price(*put, jp.GeskeJohnson()):.4f}")
+    8.0649
+    """
 
     def put(self, put: PutTerms) -> Array:
         two, three = (bermudan(put, [put.expiry * (i + 1) / n for i in range(n)]) for n in (2, 3))
@@ -24,7 +30,13 @@ class GeskeJohnson(PutFormula):
 
 @pytree
 class BunchJohnson(PutFormula):
-    """The same extrapolation from up to `points` dates, each placed where it is worth most (Bunch and Johnson 1992)."""
+    """The same extrapolation from up to `points` dates, each placed where it is worth most (Bunch and Johnson 1992).
+
+    >>> import jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", "american"), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> print(f"{jp.price(*put, jp.BunchJohnson(points=2)):.4f}")
+    8.3196
+    """
 
     points: int = static(2)
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.boundary.put_formula import PutFormula
 from jaxopt_pricing.methods.boundary.symmetry import PutTerms
 from jaxopt_pricing.pytrees import pytree, static
@@ -18,6 +19,11 @@ class NearExpiry(PutFormula):
 
     For `formula="barles"` (Barles et al. 1995), A = 1 / t. For "kuske-keller", A = vol^2 / (8 pi t (r - q)^2), with the
     constant of Evans, Kuske and Keller (2002). The boundary is NaN where A <= 1, or where the yield reaches the rate.
+
+    >>> import jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", "american"), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> print(f"{jp.exercise_boundary(*put, 2.999, jp.NearExpiry()):.0f}")
+    44
     """
 
     formula: str = static("kuske-keller")
@@ -26,7 +32,7 @@ class NearExpiry(PutFormula):
         domains.check_choice("formula", self.formula, ("barles", "kuske-keller"))
 
     def price(self, problem: Problem) -> Array:
-        raise ValueError("NearExpiry gives no price: pass it to exercise_boundary. For a price, use AndersenLake.")
+        raise InputError("NearExpiry gives no price: pass it to exercise_boundary. For a price, use AndersenLake.")
 
     def critical_spot(self, put: PutTerms) -> Array:
         carry = put.rate - put.dividend_yield

@@ -6,13 +6,14 @@ from jax import Array
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import Sharing, map_options, map_rows
+from jaxopt_pricing.engine.rows import Sharing, Tile, map_options, map_rows
 from jaxopt_pricing.engine.sensitivities import Greeks, differentiate_singly
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.boundary import put_boundary
 from jaxopt_pricing.methods.boundary.put_boundary import Put, Scheme
 from jaxopt_pricing.methods.boundary.put_premium import premium
 from jaxopt_pricing.methods.boundary.symmetry import PutTerms, as_put, unless_plain_american
+from jaxopt_pricing.methods.fallback import WithFallback
 from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
 from jaxopt_pricing.numerics.batching import patch
 from jaxopt_pricing.numerics.elementwise import forward_differentiated
@@ -21,17 +22,30 @@ from jaxopt_pricing.pytrees import is_concrete, pytree, replace, static
 SCHEMES = {
     "fast": Scheme(nodes=5, points=4, premium_points=14, tolerance=0.02, normal_degree=10),
     "accurate": Scheme(nodes=8, points=10, premium_points=28, tolerance=0.006, normal_degree=13),
+    "fine": Scheme(nodes=14, points=24, premium_points=80, tolerance=0.001, normal_degree=13),
 }
+# Past these, a scheme can miss its accuracy: the variance and the carry over the life, and the drift in deviations.
+_LIMITS = {"fast": (2.0, 0.6, 2.0), "accurate": (4.0, 1.0, np.inf)}
+_LEAST_CARRY = 0.03  # below which the premium is too small for the drift to matter
 BOUNDARY_COLUMNS = frozenset({"expiry", "kind", "rate", "dividend_yield", "model.vol"})
 CHUNK = 512
+_TILES = Tile(1, 1), Tile(128, 1), Tile(16, 32), Tile(1024, 1, least=2048), Tile(8, 1024, least=2**14)
 
 
 @pytree
 class AndersenLake(Method):
     """The boundary by spectral collocation, then the premium by quadrature (Andersen, Lake and Offengenden 2016).
 
-    On a strike of 100, the RMS error is about 1e-6 if `accuracy` is "accurate", and under 1e-4 if it is "fast".
     Straddles, and options whose negative rates give two boundaries, go one by one to `FiniteDifference`.
+
+    Args:
+        accuracy: "fast", "accurate" or "fine", for errors under 3e-5, 2e-6 and 1e-6 of the spot or the strike. They are
+            usually a hundredth of that. An option too long or too volatile for the first two is given the third.
+
+    >>> import jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", "american")
+    >>> print(f"{jp.price(put, jp.Market(40, 0.07), jp.BlackScholes(0.3), jp.AndersenLake('fast')):.3f}")
+    7.976
     """
 
     accuracy: str = static("accurate")
@@ -43,14 +57,14 @@ class AndersenLake(Method):
         return unless_plain_american(problem, straddles=True)
 
     def sharing(self, problem: Problem) -> Sharing:
-        return Sharing(BOUNDARY_COLUMNS, row_cost=10)
+        return Sharing(BOUNDARY_COLUMNS, row_cost=10, tiles=_TILES)
 
     def specialized(self, problem: Problem) -> Method:
         option, market, _ = problem
         for rate in (market.rate, market.dividend_yield):
             # Two boundaries need both rates negative. Without them there is no grid to compile.
             if not option.has_straddles and is_concrete(rate) and np.all(np.asarray(rate) >= 0):
-                return OneBoundary(self.accuracy)
+                return _checked(self.accuracy)
         return self
 
     def price(self, problem: Problem) -> Array:
@@ -62,7 +76,7 @@ class AndersenLake(Method):
             return patch(lambda one: FiniteDifference().price(layout.with_columns(one)), columns, wanted)
 
         patched = forward_differentiated(on_grid)(columns, jnp.broadcast_to(rare, shape).ravel()).reshape(shape)
-        return jnp.where(rare, patched, OneBoundary(self.accuracy).price(problem))
+        return jnp.where(rare, patched, _checked(self.accuracy).price(problem))
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
         rare = needs_grid(problem)[..., None]
@@ -76,14 +90,26 @@ class OneBoundary(AndersenLake):
     """`AndersenLake` for a batch that is known to need no grid."""
 
     name = "AndersenLake"
+    withholds: bool = static(False)  # a price that is beyond the scheme's limits
 
     def specialized(self, problem: Problem) -> Method:
         return self
 
+    def doubt(self, terms: PutTerms) -> Array:
+        """0, or NaN for a price to withhold."""
+        if not self.withholds:
+            return jnp.zeros(())
+        (variance, carry, drift), (_, _, rate, q, vol, expiry) = _LIMITS[self.accuracy], terms
+        paid = jnp.maximum(rate, jnp.abs(q)) * expiry
+        is_swept = ((rate - q) ** 2 * expiry > (drift * vol) ** 2) & (paid > _LEAST_CARRY)
+        return jnp.where(
+            terms.has_one_boundary & ((vol**2 * expiry > variance) | (paid > carry) | is_swept), jnp.nan, 0.0
+        )
+
     def price(self, problem: Problem) -> Array:
         def price_rows(rows: Problem) -> Array:
             scheme, terms = SCHEMES[self.accuracy], _by_column(rows)
-            return put_price(scheme, terms, put_boundary.depths(scheme, unit_put(terms)))[0].T
+            return (put_price(scheme, terms, put_boundary.depths(scheme, unit_put(terms)))[0] + self.doubt(terms)).T
 
         return map_rows(price_rows, problem, BOUNDARY_COLUMNS, CHUNK)
 
@@ -96,7 +122,8 @@ class OneBoundary(AndersenLake):
                 terms = _by_column(moved)
                 return put_price(scheme, terms, depth_near(unit_put(terms)))[0].T
 
-            return differentiate_singly(price_near, rows)
+            found = differentiate_singly(price_near, rows)
+            return found._replace(price=found.price + self.doubt(_by_column(rows)).T)
 
         return map_rows(greeks_of_rows, problem, BOUNDARY_COLUMNS, CHUNK)
 
@@ -112,6 +139,11 @@ class OneBoundary(AndersenLake):
             return near, jnp.full_like(near, jnp.where(is_call, jnp.inf, 0.0))
 
         return map_options(boundary_of, problem, chunk=8)
+
+
+def _checked(accuracy: str) -> Method:
+    finest = OneBoundary("fine")
+    return WithFallback(OneBoundary(accuracy, True), finest) if accuracy in _LIMITS else finest
 
 
 def needs_grid(problem: Problem) -> Array:

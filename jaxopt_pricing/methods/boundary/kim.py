@@ -18,7 +18,13 @@ _ITERATIONS = 24
 
 @pytree
 class KimIntegral(PutFormula):
-    """The European price plus the premium's integral. The error falls with the square of the boundary's `steps`."""
+    """The European price plus the premium's integral. The error falls with the square of the boundary's `steps`.
+
+    >>> import jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", "american"), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> print(f"{jp.price(*put, jp.KimIntegral()):.4f}")
+    7.9764
+    """
 
     steps: int = static(32)
 

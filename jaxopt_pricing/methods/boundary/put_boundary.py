@@ -25,6 +25,7 @@ from jaxopt_pricing.methods.boundary.symmetry import log_boundary_at_expiry
 from jaxopt_pricing.numerics import linear, normal
 from jaxopt_pricing.numerics.elementary import epsilon, log
 from jaxopt_pricing.numerics.interpolation import lobatto
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.quadrature import unit_gauss
 from jaxopt_pricing.numerics.tables import tabulated
 
@@ -105,6 +106,7 @@ def solve(scheme: Scheme, put: Put, guess: Array) -> Array:
 
 
 @solve.defjvp
+@promoting
 def _solve_jvp(scheme: Scheme, primals: tuple[Put, Array], tangents: tuple[Put, Array]) -> tuple[Array, Array]:
     depth = solve(scheme, *primals)
     _, (left, right, _) = jax.jvp(lambda put: _pasting(scheme, put, depth), primals[:1], tangents[:1])

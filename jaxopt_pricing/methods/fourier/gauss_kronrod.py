@@ -23,6 +23,11 @@ class GaussKronrod(Method):
 
     It integrates the two exercise probabilities of Heston's formula along the real axis. An interval is halved until
     its 15-point Gauss and 31-point Kronrod sums agree to `tolerance`. After `max_intervals` the price is NaN.
+
+    >>> import jaxopt_pricing as jp
+    >>> call = jp.Option(100, 1, "call"), jp.Market(100, 0.05)
+    >>> print(f"{jp.price(*call, jp.BlackScholes(0.2), jp.GaussKronrod()):.4f}")
+    10.4506
     """
 
     tolerance: float = static(1e-11)

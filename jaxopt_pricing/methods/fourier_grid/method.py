@@ -1,128 +1,133 @@
-"""American and Bermudan options under stochastic variance and jumps."""
+"""American and Bermudan options, and cash dividends, under stochastic variance and jumps."""
 
 import functools
-import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.engine.exercise import boundary_at, extrapolated, near_and_far
+from jaxopt_pricing.engine.exercise import boundary_at, near_and_far
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import Sharing, map_options, map_rows
-from jaxopt_pricing.engine.timeline import Timeline, event_count, timeline
+from jaxopt_pricing.engine.rows import Sharing, Tile, map_options, map_rows
+from jaxopt_pricing.engine.sensitivities import Greeks, by_parameter
+from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import Method, unmet
+from jaxopt_pricing.methods.fallback import mended
 from jaxopt_pricing.methods.fourier.lewis import Fourier
-from jaxopt_pricing.methods.fourier_grid.plan import choose_grid, premium_ceiling, spacing_error, span
+from jaxopt_pricing.methods.fourier_grid.greeks import off_axes, on_axes
+from jaxopt_pricing.methods.fourier_grid.plan import Size, choose_grid
+from jaxopt_pricing.methods.fourier_grid.row import PRICE_LEGS, Row, extrapolated, leg_of
 from jaxopt_pricing.methods.fourier_grid.sweep import sweep
-from jaxopt_pricing.models.heston import SquareRootVariance
-from jaxopt_pricing.pytrees import known_values, pytree, replace, static
+from jaxopt_pricing.models.base import square_root_of, vol_of
+from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.pytrees import pytree, replace, static
 
-
-class Size(NamedTuple):
-    nodes: int
-    variances: int
-    steps: int
-
-
-class Preset(NamedTuple):
-    tolerance: float  # as a share of the larger of spot and strike
-    ladder: tuple[Size, ...]  # each expiry takes the first size that resolves its distribution
-    one_factor: Size
-
-
-PRESETS = {
-    "fast": Preset(2e-4, (Size(160, 15, 20), Size(640, 21, 32), Size(2560, 25, 40)), Size(2048, 1, 32)),
-    "standard": Preset(2e-5, (Size(432, 33, 48), Size(1280, 41, 80), Size(5120, 49, 112)), Size(8192, 1, 160)),
-    "accurate": Preset(5e-6, (Size(1024, 57, 128), Size(4096, 65, 192), Size(10240, 73, 256)), Size(32768, 1, 400)),
-}
-# The error estimates are good to a small factor, so a price is withheld only when they are clearly too large.
-_MARGIN = 5.0
+# As shares of the larger of spot and strike. Each preset starts on the size in the same place below.
+TOLERANCES = {"fast": 2e-4, "standard": 2e-5, "accurate": 5e-6}
+_WITH_VARIANCE = (
+    Size(64, 13, 12, 4, 2e-4),
+    Size(128, 25, 32, 5, 2e-5),
+    Size(256, 41, 64, 9, 5e-6),
+    Size(512, 65, 160, 13, 2e-6),
+)
+_WITHOUT = (
+    Size(96, 1, 24, 6, 5e-5),
+    Size(192, 1, 64, 16, 5e-6),
+    Size(384, 1, 160, 24, 2e-6),
+    Size(512, 1, 640, 48, 5e-7),
+)
+_TILES = Tile(1, 1), Tile(1, 256), Tile(1, 4096, least=2**14)
+_NOISE = 1e-7  # of the strike: the grid cannot tell a smaller premium from none
 
 
 @pytree
 class FourierGrid(Method):
     """A backward solve on a grid of log-moneyness and variance. One solve serves every strike of an expiry.
 
-    `accuracy` is "fast", "standard" or "accurate", for errors of about 2e-4, 2e-5 and 5e-6 of the spot. The grid grows
-    for sharply peaked distributions. Where the estimated error is still five times too large, the price is NaN.
+    It measures its own error against two coarser solves. Where that is too large it takes a finer grid, and where the
+    finest is not enough, the price is NaN.
+
+    Args:
+        accuracy: "fast", "standard" or "accurate", for errors under 2e-4, 2e-5 and 5e-6 of the spot or the strike.
+
+    >>> import jaxopt_pricing as jp
+    >>> put, merton = jp.Option(101, 7 / 365, "put", "american"), jp.Merton(0.1, 1.0, -0.05, 0.1)
+    >>> print(f"{jp.price(put, jp.Market(100, 0.05), merton, jp.FourierGrid()):.3f}")
+    1.186
     """
 
     accuracy: str = static("standard")
 
     def __post_init__(self) -> None:
-        domains.check_choice("accuracy", self.accuracy, PRESETS)
+        domains.check_choice("accuracy", self.accuracy, TOLERANCES)
+
+    @property
+    def rungs(self) -> tuple[int, ...]:
+        """The sizes to try in turn."""
+        return tuple(range(list(TOLERANCES).index(self.accuracy), len(_WITHOUT)))[:3]
 
     def refusal(self, problem: Problem) -> str | None:
-        if not (isinstance(problem.model, SquareRootVariance) or problem.model.independent_increments):
-            return "it needs Heston's variance, or a model with independent increments"
+        if problem.model.dynamics(0) is None:
+            return "it needs a model with independent increments, or one that gives its dynamics"
         return unmet(problem, styles=("european", "american", "bermudan"))
 
     def sharing(self, problem: Problem) -> Sharing:
-        # A cash dividend does not scale with the strike, so then each option needs its own solve.
-        free = {"spot", "strike"} if problem.market.dividends is None else set()
-        return Sharing(set(problem.columns()) - free, row_cost=10_000)
+        # A cash dividend scales with neither, so then the solves are for one spot and a range of strikes.
+        free = {"strike"} if problem.market.dividends is not None else {"spot", "strike"}
+        tiles = _TILES if problem.market.dividends is not None else _TILES[1:]
+        return Sharing(set(problem.columns()) - free, row_cost=10_000, tiles=tiles)
 
-    def specialized(self, problem: Problem) -> Method:
-        known = known_values(_per_unit(problem))
-        if known is None or not isinstance(problem.model, SquareRootVariance) or not math.prod(problem.shape):
-            return self
-        with jax.ensure_compile_time_eval():
-            rungs = np.asarray(_rungs(self, known))
-        return PrunedGrid(self.accuracy, tuple(range(rungs.min(), rungs.max() + 1)))
-
-    def sizes(self, problem: Problem) -> tuple[Size, ...]:
-        preset = PRESETS[self.accuracy]
-        return preset.ladder if isinstance(problem.model, SquareRootVariance) else (preset.one_factor,)
-
-    def plan(self, row: Problem) -> tuple[Array, Array, Array]:
-        """The ends of one row's grid, the first of the sizes that is fine enough, and its likely error."""
-        limits, sizes = span(row), self.sizes(row)
-        errors = spacing_error(row, limits, np.array([size.nodes for size in sizes]))
-        # A large premium also needs more time steps.
-        steps = np.array([size.steps for size in sizes]) / PRESETS[self.accuracy].ladder[0].steps
-        few_steps = (premium_ceiling(row) > 0.15 * steps**2) & (row.option.style == "american")
-        rung = jnp.sum(((errors > 0.75 * PRESETS[self.accuracy].tolerance) | few_steps)[:-1])
-        return limits, rung, errors[rung]
+    def attempts(self) -> tuple[Method, ...]:
+        return tuple(OneSize(self.accuracy, rung) for rung in range(self.rungs[0], len(_WITHOUT)))
 
     def price(self, problem: Problem) -> Array:
-        preset, shared = PRESETS[self.accuracy], self.sharing(problem).columns
-        solvers = [functools.partial(_solve, size) for size in self.sizes(problem)]
+        def price_row(options: Problem) -> Array:
+            european = Fourier().price(_without_dividends(options))
 
-        def holding_premiums(row: Problem) -> tuple[Array, ...]:
-            row = row.with_columns({name: c[0, 0] if name in shared else c[0] for name, c in row.columns().items()})
-            option, market, _ = row
-            y = jnp.log(market.spot / option.strike) + market.log_growth(option.expiry)
-            limits, rung, error = self.plan(_per_unit(row))
-            fine, coarse = lax.switch(rung, solvers, _per_unit(row), limits, y)
-            return fine[None], coarse[None], jnp.full_like(y, error)[None]
+            def on(rung: int) -> Array:
+                row = Row.of(options, _sizes(options)[rung])
+                grids, solved = row.solve(PRICE_LEGS)
+                grid = leg_of((grids, solved), 0)[0]
+                value, doubt = row.prices(grid, extrapolated(solved), european)
+                value = _above_noise(options, value, european)
+                return row.judged(value, doubt, grid.spot.x, row.errors(grids, solved), self.tolerance)
 
-        option, market, _ = problem
-        *premiums, error = map_rows(holding_premiums, problem, shared, chunk=1)
-        european = Fourier().price(problem._replace(market=replace(market, dividends=None)))
-        holds = [european + option.strike * market.discount(option.expiry) * premium for premium in premiums]
-        payoff, american = option.payoff(market.spot), option.style == "american"
-        value = extrapolated(holds, [4 / 3, -1 / 3], payoff, american)
-        if market.dividends is None:
-            value += lax.stop_gradient(jnp.maximum(european - value, 0.0))
-        fine, coarse = (jnp.maximum(hold, payoff * american) for hold in holds)
-        error += jnp.abs(fine - coarse) / (6 * jnp.maximum(market.spot, option.strike))
-        return value * jnp.where(error < _MARGIN * preset.tolerance, 1.0, jnp.nan)
+            return self._first_accurate(on)
+
+        return self._map_rows(price_row, problem)
+
+    def greeks(self, problem: Problem) -> Greeks:
+        def greeks_of_row(options: Problem) -> Greeks:
+            as_rows = _without_dividends(options).map(lambda column: jnp.reshape(column, (1, -1)))
+            european, slopes = Fourier().greeks_and_slopes(as_rows)
+            european, slopes, sizes = jax.tree.map(lambda greek: greek[0], european), slopes[:, 0], _sizes(options)
+
+            def on(rung: int) -> Greeks:
+                # Second derivatives need finer nodes than prices do.
+                return on_axes(Row.of(options, sizes[min(rung + 1, len(sizes) - 1)]), european, self.tolerance)
+
+            found = self._first_accurate(on)
+            slopes = off_axes(Row.of(options, sizes[self.rungs[0]]), european, slopes)
+            is_exercised = (found.price == options.option.payoff(options.market.spot)) & (found.gamma == 0)
+            slopes = jnp.where(is_exercised, 0.0, slopes)
+            found = found._replace(rho=slopes[0], dividend_rho=slopes[1], model=by_parameter(options.model, slopes[2:]))
+            return found._replace(price=_above_noise(options, found.price, european.price))
+
+        return self._map_rows(greeks_of_row, problem)
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
-        preset, stochastic = PRESETS[self.accuracy], isinstance(problem.model, SquareRootVariance)
-        size = preset.ladder[1] if stochastic else preset.one_factor
+        size, stochastic = _sizes(problem)[self.rungs[0] + 1], square_root_of(problem.model) is not None
 
         def boundary_of(one: Problem) -> tuple[Array, Array]:
             option, _, model = one
-            wanted = jnp.zeros(1) if not stochastic else jnp.atleast_1d(model.v0) if variances is None else variances
-            grid = choose_grid(one, span(one), size.nodes, size.variances, wanted.max())
+            wanted = jnp.atleast_1d(model.initial_variance if variances is None else variances)
+            grid = choose_grid(one, size, jnp.atleast_1d(option.strike), highest=wanted.max())
             steps = timeline(one, 5 * size.steps)
-            _, low, high = sweep(one, grid, steps, plain_dates=True)
-            variance = grid.variances if stochastic else getattr(model, "vol", 0.0) ** 2
+            low, high = (side[..., 0] for side in sweep(one, grid, steps, boundaries=True)[1])
+            variance = grid.variances if stochastic else vol_of(model) ** 2
             deviation = jnp.sqrt(variance * (steps.end - steps.start)[:, None]) * (option.style == "american")
             sides = boundary_at(one, steps, *near_and_far(low, high, option.sign, deviation), times)
             near, far = (option.strike * _at_variances(side, grid.variances, wanted) for side in sides)
@@ -130,51 +135,63 @@ class FourierGrid(Method):
 
         return map_options(boundary_of, problem, chunk=1)
 
+    @property
+    def tolerance(self) -> float:
+        return max(TOLERANCES[self.accuracy], 200 * epsilon())
+
+    def _first_accurate(self, on: Callable[[int], Any]) -> Any:
+        """Each option's result on the first size that gives it a price."""
+        found = on(self.rungs[0])
+        for rung in self.rungs[1:]:
+            found = mended(found, functools.partial(on, rung))
+        return found
+
+    def _map_rows(self, function: Callable[[Problem], Any], problem: Problem) -> Any:
+        shared = self.sharing(problem).columns
+
+        def on_row(row: Problem) -> Any:
+            columns = {name: c[0, 0] if name in shared else c[0] for name, c in row.columns().items()}
+            columns["spot"] = jnp.broadcast_to(columns["spot"], columns["strike"].shape)
+            return jax.tree.map(lambda result: result[None], function(row.with_columns(columns)))
+
+        return map_rows(on_row, problem, shared, chunk=1)
+
 
 @pytree
-class PrunedGrid(FourierGrid):
-    """`FourierGrid` for a batch that is known to need only some sizes, so that the others are not compiled."""
+class OneSize(FourierGrid):
+    """`FourierGrid` on one of its sizes, so that the finer ones are compiled only if they are needed."""
 
     name = "FourierGrid"
-    rungs: tuple[int, ...] = static(())
+    rung: int = static(1)
 
-    def specialized(self, problem: Problem) -> Method:
-        return self
+    @property
+    def rungs(self) -> tuple[int, ...]:
+        return (self.rung,)
 
-    def sizes(self, problem: Problem) -> tuple[Size, ...]:
-        return tuple(PRESETS[self.accuracy].ladder[rung] for rung in self.rungs)
-
-
-def _per_unit(problem: Problem) -> Problem:
-    """The problem without the spot and the strike, unless cash dividends make the solve depend on them."""
-    return problem if problem.market.dividends is not None else problem.with_columns({"spot": 1.0, "strike": 1.0})
+    def attempts(self) -> tuple[Method, ...]:
+        return (self,)
 
 
-@jax.jit
-def _rungs(method: FourierGrid, problem: Problem) -> Array:
-    return map_options(lambda one: method.plan(one)[1], problem.sanitized()[0], chunk=256)
+def _sizes(problem: Problem) -> tuple[Size, ...]:
+    return _WITHOUT if square_root_of(problem.model) is None else _WITH_VARIANCE
 
 
-@functools.partial(jax.checkpoint, static_argnums=0)
-def _solve(size: Size, problem: Problem, limits: Array, y: Array) -> tuple[Array, Array]:
-    """Today's premium at `y` before exercise, from the size's steps and from half as many."""
-    grid = choose_grid(problem, limits, size.nodes, size.variances)
-    count, graded = max(size.steps // 2, event_count(problem)), problem.option.style == "american"
-    fine, coarse = (timeline(problem, count, refine, graded) for refine in (2, 1))
-    premiums = sweep(problem, grid, jax.tree.map(jnp.append, fine, coarse)).premium
-    found = grid.read(premiums[np.array([0, len(fine.end)])], y, 6)
-    if problem.market.dividends is None:
-        found = jnp.where((y < limits[0]) | (y > limits[1]), _certain_premium(problem, fine, y), found)
-    return found[0], found[1]
+def _without_dividends(problem: Problem) -> Problem:
+    return problem._replace(market=replace(problem.market, dividends=None))
 
 
-def _certain_premium(problem: Problem, steps: Timeline, y: Array) -> Array:
-    """The premium beyond the grid, where the spot is too far from the strike for chance to matter."""
-    option, market, _ = problem
-    to_spot = jnp.exp(market.log_growth(steps.end) - market.log_growth(option.expiry))[:, None]
-    to_expiry = (steps.exercisable * market.discount(steps.end) / market.discount(option.expiry))[:, None]
-    best = jnp.max(to_expiry * option.payoff(jnp.exp(y) * to_spot), axis=0)
-    return jnp.maximum(best - option.payoff(jnp.exp(y)), 0.0)
+def _above_noise(options: Problem, value: Array, european: Array) -> Array:
+    """The price, unless the grid's noise would give it a false vol or take it below its European twin.
+
+    Where it is lost in the noise, it is the twin's; or 0, if a cash dividend means that there is no twin.
+    """
+    option, market, _ = options
+    if market.dividends is not None:
+        is_paid = (market.dividends.amounts * (market.dividends.times <= option.expiry * (1 + 1e-6))).sum() > 0
+        european = jnp.where(is_paid, 0.0, european)
+    is_lost = (value < max(_NOISE, 10 * epsilon()) * option.strike) & (option.payoff(market.spot) == 0)
+    value = jnp.where(is_lost, european, value)
+    return value + lax.stop_gradient(jnp.maximum(european - value, 0.0))
 
 
 def _at_variances(boundary: Array, nodes: Array, wanted: Array) -> Array:

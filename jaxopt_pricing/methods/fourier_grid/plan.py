@@ -1,4 +1,4 @@
-"""The grid of log-moneyness and variance on which the early-exercise premium is solved, and how fine it must be."""
+"""How large a grid one expiry needs, and where its nodes go. Nothing here has a derivative."""
 
 import math
 from typing import NamedTuple
@@ -8,97 +8,120 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.market import accrued
+from jaxopt_pricing.engine.timeline import Timeline
+from jaxopt_pricing.market import Curve, accrued
+from jaxopt_pricing.methods.fourier.lewis import matching_variance
+from jaxopt_pricing.methods.fourier_grid.spot_axis import SpotAxis
+from jaxopt_pricing.methods.fourier_grid.sweep import Grid
 from jaxopt_pricing.methods.fourier_grid.variance_axis import variance_nodes
-from jaxopt_pricing.models.heston import SquareRootVariance
-from jaxopt_pricing.numerics.interpolation import interpolate
+from jaxopt_pricing.models.base import square_root_of
+from jaxopt_pricing.pytrees import Numeric
 
-_MAX_REACH = 8.0
-
-
-class Grid(NamedTuple):
-    y: Array
-    variances: Array  # a single 0 for a model with no variance state
-
-    @property
-    def spacing(self) -> Array:
-        return (self.y[-1] - self.y[0]) / (len(self.y) - 1)
-
-    @property
-    def mobility(self) -> np.ndarray:
-        """1 inside and 0 at the edges, where the value is linear in the spot and must not feel the wrap-around."""
-        edge = np.minimum(np.arange(len(self.y)), np.arange(len(self.y))[::-1]) / len(self.y)
-        return np.sin(np.pi / 2 * np.clip(edge * 16 - 0.5, 0, 1)) ** 2
-
-    def read(self, values: Array, y: Array, order: int) -> Array:
-        cell = jnp.floor(lax.stop_gradient(y - self.y[0]) / self.spacing).astype(int)
-        return interpolate(jnp.exp(self.y), values, jnp.exp(y), order, cell)
+# A size's `steps` suit a premium of at most this share of the strike. A larger one gets more, up to `MOST_STEPS` times.
+_USUAL_CEILING, MOST_STEPS = 0.04, 2
+_FEWEST_STEPS = 0.35
+_MILD_CEILING, _MILD_DEVIATION, _MOST_STRAIN = 0.25, 1.0, 6.0
+# Halves of the grid, in the log spot: the usual least, and that for a law with weight beyond `_FAR`.
+_REACH, _WIDE_REACH, _FAR = 3.0, 10.0, 2.5
+# The nodes are finest this many deviations into the money, over this many. Both were found by trial.
+_OFFSET, _CORE = 0.6, 0.5
 
 
-def choose_grid(problem: Problem, limits: Array, nodes: int, variances: int, highest: Array | float = 0.0) -> Grid:
-    option, _, model = problem
-    y = limits[0] + (limits[1] - limits[0]) * np.linspace(0.0, 1.0, nodes)
-    if isinstance(model, SquareRootVariance):
-        return Grid(y, variance_nodes(model, option.expiry, variances, highest))
-    return Grid(y, jnp.zeros(1))
+class Size(NamedTuple):
+    nodes: int  # in the log spot
+    variances: int
+    steps: int
+    solves: int  # across the strikes, if there are cash dividends
+    error: float  # the usual one, as a share of the strike
 
 
 def premium_ceiling(problem: Problem) -> Array:
     """A rough bound on the premium, per unit of strike: all the carry and the dividends that exercise could gain."""
     option, market, _ = lax.stop_gradient(problem)
-    times = option.expiry * np.linspace(0.0, 1.0, 17 if market.has_curves else 2)
-    flows = jnp.stack([-jnp.diff(accrued(market.rate, times)), jnp.diff(accrued(market.dividend_yield, times))])
-    return jnp.sum(jnp.where(option.sign == 0, jnp.abs(flows), jnp.maximum(option.sign * flows, 0.0))) + _paid(problem)
+
+    def flows(rate: Numeric) -> Array:
+        knots = jnp.minimum(rate.times, option.expiry) if isinstance(rate, Curve) else jnp.zeros(0)
+        return jnp.diff(accrued(rate, jnp.append(knots, option.expiry)), prepend=0.0)
+
+    gains = jnp.concatenate([-flows(market.rate), flows(market.dividend_yield)])
+    carry = jnp.sum(jnp.where(option.sign == 0, jnp.abs(gains), jnp.maximum(option.sign * gains, 0.0)))
+    return carry * (option.style != "european") + _paid(problem) / option.strike
 
 
-def span(problem: Problem) -> Array:
-    """The ends of a grid in y that covers the strike, the exercise boundary and the model's tails."""
-    option, market, _ = problem = lax.stop_gradient(problem)
-    interest, income = accrued(market.rate, option.expiry), accrued(market.dividend_yield, option.expiry)
-    reach = _reach(problem, jnp.clip(1e-5 / premium_ceiling(problem), 2e-5, 1e-2))
-    # Exercise starts at the spot where the interest on the strike equals the yield on the spot.
-    balance = jnp.where(interest * income > 0, jnp.log(jnp.abs(interest / income)), 0.0)
-    balance = jnp.where((jnp.abs(balance) < 3.5) & (option.sign * balance >= 0), balance, 0.0)
-    marks = [balance, balance + interest - income, interest - income, 0.0]
-    if market.dividends is not None:
-        today, paid = jnp.log(market.spot / option.strike) + interest - income, _paid(problem)
-        marks += [jnp.log1p(paid), jnp.clip(today, -3.0, 3.0), jnp.log(jnp.clip(jnp.exp(today) - paid, 0.05, 1.0))]
-    ends = jnp.array([jnp.min(jnp.array(marks)) - reach, jnp.max(jnp.array(marks)) + reach])
-    # Rounded outward, so that a small bump in a rate seldom moves the nodes.
-    unit = reach / 8
-    ends = unit * jnp.array([jnp.floor(ends[0] / unit + 0.01), jnp.ceil(ends[1] / unit - 0.01)])
-    return ends + (ends[1] - ends[0]) / 12 * np.array([-1.0, 1.0])
+def step_count(problem: Problem, size: Size) -> Array:
+    """The coarse solve's steps. The error falls with their number to a power of about 2.5."""
+    share = jnp.clip((premium_ceiling(problem) / _USUAL_CEILING) ** 0.4, _FEWEST_STEPS, MOST_STEPS)
+    return jnp.ceil(share * (size.steps // 2))
 
 
-def spacing_error(problem: Problem, limits: Array, nodes: np.ndarray) -> Array:
-    """The likely error, per unit of strike, for each number of `nodes`: the part of the transform that they miss.
+def strain(problem: Problem, steps: Timeline) -> tuple[Array, Array]:
+    """A factor on the usual estimate of the error, and a part of the error that comparing solves does not show.
 
-    The two probes and their weights were fitted to errors measured against much finer grids.
+    Over decades, or at a huge vol, the error falls more slowly with the step. And where the drift outruns the noise,
+    every solve can miss the best time to exercise alike.
     """
+    option, market, _ = problem = lax.stop_gradient(problem)
+    deviation = deviation_of(problem)
+    factor = jnp.clip(
+        jnp.maximum(premium_ceiling(problem) / _MILD_CEILING, deviation / _MILD_DEVIATION), 1.0, _MOST_STRAIN
+    )
+    interest, income = (accrued(r, steps.end) - accrued(r, steps.start) for r in (market.rate, market.dividend_yield))
+    is_swept = (interest - income) ** 2 * option.expiry > 0.25 * deviation**2 * (steps.end - steps.start)
+    return factor, jnp.max(is_swept * jnp.abs(interest * income)) / 8 * (option.style == "american")
+
+
+def deviation_of(problem: Problem) -> Array:
+    """The width of the law's body, which rare jumps do not widen: where its transform has fallen to exp(-1/2)."""
     option, _, model = lax.stop_gradient(problem)
-    highest = math.pi * nodes[:, None] / (limits[1] - limits[0])
-    exponent = model.characteristic_exponent(highest * np.array([0.5, 1.0]) - 0.5j, option.expiry / np.array([4, 16]))
-    missed = jnp.max(jnp.exp(exponent.real) * np.array([0.25, 0.2]) / highest, axis=1)
-    return jnp.minimum(missed, 0.05 * premium_ceiling(problem))
+    # A fixed ladder, so that a small bump in a parameter seldom changes the grid.
+    widths = 8.0 * 2.0 ** (-jnp.arange(72) / 4)
+    fallen = model.characteristic_exponent(1 / widths + 0j, option.expiry).real < -0.5
+    whole = jnp.sqrt(matching_variance(model, option.expiry))
+    return jnp.max(jnp.where(fallen | (widths < whole / 8), widths, widths[-1]))
+
+
+def choose_grid(
+    problem: Problem, size: Size, strikes: Array, coarseness: Numeric = 1.0, highest: Numeric = 0.0
+) -> Grid:
+    """The grid for one option of a row. A `coarseness` above 1 spreads the same nodes more thinly."""
+    option, market, model = problem = lax.stop_gradient(problem)
+    deviation = deviation_of(problem)
+    reach = jnp.maximum(_REACH + 4 * deviation, _WIDE_REACH * (_far_chance(problem) > 1e-5))
+    reach = jnp.minimum(reach + jnp.floor(jnp.abs(market.log_growth(option.expiry))), 16.0)
+    near = jnp.minimum(deviation, 1.0)
+    core = _CORE * near * coarseness**1.3  # a wider core also means less stretch, which gives a little back
+    spot = SpotAxis.around(_OFFSET * option.sign * near, core, reach, size.nodes)
+    if square_root_of(model) is None:
+        return Grid(spot, jnp.zeros(1), strikes)
+    return Grid(spot, variance_nodes(model, option.expiry, size.variances, highest, coarseness), strikes)
+
+
+def solved_strikes(problem: Problem, strikes: Array, count: int) -> Array:
+    """`count` strikes that span those of a row, falling, and closest together near the money."""
+    option, market, _ = problem = lax.stop_gradient(problem)
+    strikes = jnp.maximum(lax.stop_gradient(strikes), market.spot * jnp.exp(-lowest_strike(problem)))
+    if count == 1:
+        return strikes[:1]
+    centre, width = jnp.clip(market.spot, strikes.min(), strikes.max()), 2 * deviation_of(problem) + 0.05
+    high, low = (jnp.arcsinh(jnp.log(end / centre) / width) for end in (strikes.max(), strikes.min()))
+    return centre * jnp.exp(width * jnp.sinh(high + 0.01 + (low - high - 0.02) * np.linspace(0, 1, count)))
+
+
+def lowest_strike(problem: Problem) -> Array:
+    """How far below the spot, in logs, a strike has a solve. Further down, a dividend would dwarf the strike."""
+    return 0.6 * (_REACH + 4 * deviation_of(problem))
 
 
 def _paid(problem: Problem) -> Array:
     option, market, _ = lax.stop_gradient(problem)
     if market.dividends is None:
         return jnp.zeros(())
-    paid = jnp.sum(jnp.where(market.dividends.times <= option.expiry * (1 + 1e-6), market.dividends.amounts, 0.0))
-    return paid * jnp.exp(jnp.maximum(market.log_growth(option.expiry), 0.0)) / option.strike
+    return jnp.sum(jnp.where(market.dividends.times <= option.expiry * (1 + 1e-6), market.dividends.amounts, 0.0))
 
 
-def _reach(problem: Problem, tail: Array) -> Array:
-    """A log return that is exceeded with a chance of about `tail`.
-
-    E[sin^8(uX / 2)] is nearly the chance that |X| comes near pi / u, and takes just four values of the transform.
-    """
+def _far_chance(problem: Problem) -> Array:
+    """Roughly the chance of a log return beyond `_FAR`: E[sin^8(uX / 2)], which takes four values of the transform."""
     option, _, model = problem
-    # A fixed ladder, so that a small bump in a parameter seldom changes the grid.
-    reaches = _MAX_REACH * 2.0 ** (-jnp.arange(56) / 4)
-    u = (0.55 * math.pi / reaches)[:, None] * jnp.arange(1, 5)
+    u = 0.12 * math.pi / _FAR * jnp.arange(1, 5)
     transform = jnp.exp(model.characteristic_exponent(u + 0j, option.expiry)).real
-    chance = (35 + transform @ jnp.array([-56.0, 28.0, -8.0, 1.0])) / 128
-    return jnp.clip(jnp.max(jnp.where(chance > tail, reaches, 0.0)) * 2**0.25, 3e-3, _MAX_REACH)
+    return (35 + transform @ jnp.array([-56.0, 28.0, -8.0, 1.0])) / 128

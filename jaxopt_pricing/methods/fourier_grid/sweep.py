@@ -1,99 +1,161 @@
-"""One backward solve for the early-exercise premium, by Fourier steps in the log spot.
+"""One backward solve for the premium over the European price without cash dividends.
 
-The coordinate is y = log(forward to expiry / strike), and values are undiscounted and per unit of strike. The grid
-holds only the premium over the European price, which the model gives exactly. So the kink at the strike never touches
-the grid, and every error is in proportion to the premium.
+The model gives that price exactly. So the kink at the strike never touches the grid, and every error is in proportion
+to the premium. Values are per unit of strike, and arrays are (variances, solves, nodes): with cash dividends there is
+a solve for each of a few strikes.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_pricing.engine.exercise import exercise_range, plain_max
+from jaxopt_pricing.engine.exercise import exercise_range, kinked_max, plain_max
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline
-from jaxopt_pricing.methods.fourier_grid import variance_axis as variance_grid
-from jaxopt_pricing.methods.fourier_grid.plan import Grid
-from jaxopt_pricing.models.heston import SquareRootVariance
+from jaxopt_pricing.market import accrued
+from jaxopt_pricing.methods.fourier_grid import variance_axis
+from jaxopt_pricing.methods.fourier_grid.spot_axis import SpotAxis
+from jaxopt_pricing.numerics.batching import where_needed
 from jaxopt_pricing.numerics.elementary import complex_exp
 from jaxopt_pricing.numerics.interpolation import interpolate
+from jaxopt_pricing.pytrees import replace
 
 
-class Sweep(NamedTuple):
-    """What each step leaves behind."""
-
-    premium: Array  # at its start and at v0, before exercise: (steps, nodes)
-    low: Array  # the range of exercised spots over the strike at its end: (steps, variances)
-    high: Array
+class Grid(NamedTuple):
+    spot: SpotAxis
+    variances: Array  # a single 0 for a model with no variance
+    strikes: Array  # of the solves
 
 
-def sweep(problem: Problem, grid: Grid, steps: Timeline, plain_dates: bool = False) -> Sweep:
-    """Step the premium back through `steps`, which may be several timelines laid end to end.
+class Solved(NamedTuple):
+    """Today's values, before exercise."""
+
+    premium: Array
+    european: Array
+
+
+class _State(NamedTuple):
+    premium: Array
+    exponent: tuple[Array, Array]  # C and D in C + D v, of the log spot from here to expiry
+    later: Array  # the length of the step just taken
+
+
+def sweep(problem: Problem, grid: Grid, steps: Timeline, boundaries: bool = False) -> tuple[Solved, Any]:
+    """Step the premium back through `steps`. With `boundaries`, also the range of exercised spots after each.
 
     An American option is credited with half of each step's exercise gain for the time between two steps. That is the
-    trapezoid rule on Kim's integral, and makes the error second order. `plain_dates` leaves it out.
+    trapezoid rule on Kim's integral, and makes the error second order. A search for `boundaries` leaves it out.
     """
-    option, market, model = problem
-    y, count, period = grid.y, len(grid.y), grid.spacing * len(grid.y)
-    frequency = 2 * math.pi * jnp.arange(count // 2 + 1) / period
-    u, square = frequency - 0.5j, frequency**2 + 0.25
-    forward, root = jnp.exp(y), jnp.exp(y / 2)
-    # Lewis's integral by the trapezoid rule. The filter keeps a transform that has not decayed from ringing.
-    lewis = complex_exp(1j * frequency * y[0]) * jnp.exp(-8 * (square / square[-1]) ** 4) / (square * grid.spacing)
-    images = (1 + forward) / jnp.expm1(period / 2)
-    rising = (forward - forward[0]) / (forward[-1] - forward[0])
-    stochastic = isinstance(model, SquareRootVariance)
-    bands = variance_grid.discretize(model, grid.variances, u) if stochastic else None
-    jumps = model.jump_exponent(u) if stochastic else model.characteristic_exponent(u, jnp.ones(()))
-    if stochastic:
-        to_v0 = interpolate(grid.variances, jnp.eye(len(grid.variances)), model.v0, 5)
+    (option, market, model), axis = problem, grid.spot
+    spots, inner, z, capped = jnp.exp(axis.x), axis.inner, axis.z, axis.capped_spectrum()
+    payoff, american = replace(option, strike=1.0).exercise_value(spots), option.style == "american"
+    moves, ends = model.scheduled_moves, model.period_ends
 
-    def european(time_left: Array) -> Array:
-        constant, slope = model.riccati(u, time_left) if stochastic else (0.0, 0.0)
-        transform = complex_exp(constant + time_left * jumps + slope * grid.variances[:, None])
-        capped = root * jnp.fft.irfft(lewis * transform, count) - images  # E[min(forward, 1)]
-        capped = jnp.minimum(capped, jnp.minimum(forward, 1.0))
-        return (option.sign >= 0) * (forward - capped) + (option.sign <= 0) * (1 - capped)
+    def operators_in(period: Array) -> tuple[Array, Any]:
+        variance, jump_exponent = model.dynamics(period)
+        return jump_exponent(z), variance and variance_axis.discretize(variance, grid.variances, z)
 
-    def propagate(premium: Array, dt: Array) -> Array:
-        # A line in the forward is a martingale. Taking one out leaves a remainder that vanishes at both edges.
-        line = premium[:, :1] + (premium[:, -1:] - premium[:, :1]) * rising
-        spectrum = jnp.fft.rfft((premium - line) * (1 / root)) * complex_exp(dt * jumps)
-        if bands is not None:
-            spectrum = variance_grid.evolve(*bands, spectrum, dt)
-        return premium + grid.mobility * (line + root * jnp.fft.irfft(spectrum, count) - premium)
+    operators = _for_live_periods(operators_in, ends, option.expiry)
+
+    def european(exponent: tuple[Array, Array], t: Array) -> Array:
+        discount, growth = market.discount(option.expiry) / market.discount(t), market.log_growth(option.expiry)
+        forward = spots * jnp.exp(growth - market.log_growth(t))
+        least = axis.values(capped * _normal_exp(exponent[0] + exponent[1] * grid.variances[:, None, None]))
+        least += (1 + forward) / (1 + jnp.exp(axis.half_width))  # what the wrap took away
+        least = jnp.minimum(least, jnp.minimum(forward, 1.0))
+        return discount * ((option.sign >= 0) * (forward - least) + (option.sign <= 0) * (1 - least))
+
+    def propagated(values: Array, evolve: Any, interest: Array | float = 0.0, income: Array | float = 0.0) -> Array:
+        # A line in the spot has a known value. Taking one out leaves a remainder that vanishes at both edges.
+        slope = (values[..., -1:] - values[..., :1]) / (spots[-1] - spots[0])
+        level = values[..., :1] - slope * spots[0]
+        rest = values - level - slope * spots
+        rest += inner * (axis.values(evolve(axis.spectrum(rest))) - rest)
+        return (level + rest) * jnp.exp(-interest) + slope * spots * jnp.exp(-income)
+
+    def through_event(state: _State, base: Array, step: Timeline) -> tuple[_State, Array]:
+        """From just after a step's dividend or move to just before it."""
+        if moves is not None:
+
+            def moved() -> tuple[_State, Array]:
+                jump = moves.exponent(z, step.move)
+                exponent = state.exponent[0] + jump, state.exponent[1]
+                premium = propagated(state.premium, lambda spectra: spectra * complex_exp(jump))
+                return _State(premium, exponent, state.later), european(exponent, step.end)
+
+            state, base = lax.cond(step.move >= 0, moved, lambda: (state, base))
+        if market.dividends is None:
+            return state, base
+
+        def dropped(values: Array, strike: Array) -> Array:
+            return interpolate(spots, values, jnp.maximum(spots - step.dividend / strike, 0.0), 6)
+
+        def paid() -> Array:
+            return jax.vmap(dropped, (1, 0), 1)(base + state.premium, grid.strikes) - base
+
+        return state._replace(premium=lax.cond(step.dividend > 0, paid, lambda: state.premium)), base
+
+    def exercised(premium: Array, base: Array, allowed: Array, is_continuous: bool) -> Array:
+        if option.style == "european":
+            return premium
+        # Between close dates the kink is not resolved, and a correction for it would pile up.
+        best = plain_max(premium, payoff - base) if is_continuous else kinked_max(premium, payoff - base)
+        return jnp.where(allowed, best, premium)
+
+    def step_back(state: _State, step: Timeline) -> tuple[_State, Any]:
+        dt, has_event = step.end - step.start, (step.dividend > 0) | (step.move >= 0)
+        base, held = european(state.exponent, step.end), state.premium
+        best = exercised(held, base, step.exercisable & (state.later > 0 if american else True), american)
+        credit = jnp.zeros(())
+        if american and not boundaries:
+            share = 0.5 * jnp.minimum(dt / jnp.where(state.later > 0, state.later, 1.0), 2.0)
+            credit = jnp.where(step.dividend > 0, 0.0, share) * (best - held)
+        if moves is not None or market.dividends is not None:
+            state, base = through_event(state._replace(premium=best), base, step)
+            held = jnp.where(has_event, state.premium, held)
+            best = exercised(state.premium, base, has_event & american, False) if american else state.premium
+
+        period = jnp.sum(ends < (step.start + step.end) / 2)
+        jumps, bands = jax.tree.map(lambda table: table[period], operators)
+        interest, income = (accrued(r, step.end) - accrued(r, step.start) for r in (market.rate, market.dividend_yield))
+        shift, (constant, slope) = dt * jumps + 1j * z * (interest - income), state.exponent
+        variance = model.dynamics(period).variance
+        if variance is not None:
+            added, slope = variance.riccati(z, dt, slope)
+            constant += added
+
+        def evolve(spectra: Array) -> Array:
+            spectra *= _normal_exp(shift)
+            return spectra if variance is None else variance_axis.evolve(*bands, spectra, dt * variance.speed)
+
+        premium = propagated(best + credit, evolve, interest, income) - credit
+        region = boundaries and exercise_range(spots, held + base - payoff + 1e-9, (inner == 1) & (payoff > 0))
+        return _State(premium, (constant + shift, slope), jnp.where(dt > 0, dt, state.later)), region or None
 
     @jax.checkpoint
-    def step_back(premium: Array, inputs: tuple[Timeline, Array, Array, Array, Array]) -> tuple[Array, Sweep]:
-        step, restart, carried, to_spot, to_expiry = inputs
-        premium = jnp.where(restart, 0.0, premium)
-        base = european(option.expiry - step.end)
-        spots = forward * to_spot
-        payoff = option.exercise_value(option.strike * spots) * (to_expiry / option.strike)
-        gain = payoff - base
-        if market.dividends is not None:
+    def unless_idle(state: _State, step: Timeline) -> tuple[_State, Any]:
+        if boundaries:
+            return step_back(state, step)
+        is_needed = (step.end > step.start) | step.exercisable | (step.dividend > 0) | (step.move >= 0)
+        return where_needed(is_needed, lambda: step_back(state, step), (state, None))
 
-            def drop(premium: Array) -> Array:
-                if option.style == "american":
-                    premium = plain_max(premium, gain)  # a put waits for the dividend, and not a moment longer
-                dropped = jnp.log(jnp.maximum(forward - step.dividend / (option.strike * to_spot), 1e-12))
-                return grid.read(base + premium, dropped, 4) - base
+    nothing = jnp.zeros((len(grid.variances), len(grid.strikes), len(spots)))
+    first = _State(nothing, (jnp.zeros_like(z),) * 2, jnp.zeros(()))
+    today, regions = lax.scan(unless_idle, first, steps, reverse=True)
+    return Solved(today.premium, european(today.exponent, jnp.zeros(()))), regions
 
-            premium = lax.cond(step.dividend > 0, drop, lambda premium: premium, premium)
-        low, high = exercise_range(spots, premium - gain + 1e-9, (grid.mobility == 1) & (payoff > 0))
-        best = premium if option.style == "european" else jnp.where(step.exercisable, plain_max(premium, gain), premium)
-        credit = carried * (best - premium)
-        premium = propagate(best + credit, step.end - step.start) - credit
-        return premium, Sweep(to_v0 @ premium if stochastic else premium[0], low, high)
 
-    to_spot = jnp.exp(market.log_growth(steps.end) - market.log_growth(option.expiry))
-    dt = steps.end - steps.start
-    restarts = jnp.append(steps.start[1:] < steps.end[:-1] / 2, True)
-    later = jnp.where(restarts, 0.0, jnp.roll(dt, -1))
-    continuous = (later > 0) & (steps.dividend == 0) & (option.style == "american" and not plain_dates)
-    carried = jnp.where(continuous, 0.5 * jnp.minimum(dt / jnp.where(continuous, later, 1.0), 1.0), 0.0)
-    inputs = steps, restarts, carried, to_spot, market.discount(steps.end) / market.discount(option.expiry)
-    return lax.scan(step_back, jnp.zeros((len(grid.variances), count)), inputs, reverse=True)[1]
+def _for_live_periods(function: Any, ends: Array, expiry: Array) -> Any:
+    """`function` of each period, stacked. Those that start after the expiry get zeros, and cost nothing."""
+    if not len(ends):
+        return jax.tree.map(lambda part: part[None], function(0))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, 0))
+    starts = jnp.append(0.0, ends)
+    return lax.map(lambda i: lax.cond(starts[i] < expiry, function, lambda _: zeros, i), jnp.arange(len(starts)))
+
+
+def _normal_exp(z: Array) -> Array:
+    """exp(z), kept clear of subnormal numbers, which make a matrix product ten times slower."""
+    return complex_exp(lax.complex(jnp.maximum(z.real, -45.0), z.imag))

@@ -1,30 +1,46 @@
 """The square-root variance on a grid: for each frequency in the log spot, one tridiagonal system."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_pricing.methods.lattice.finite_difference import STAGE
-from jaxopt_pricing.models.heston import SquareRootVariance
-from jaxopt_pricing.numerics.tridiagonal import Bands, inverse_pivots, shifted, solve
+from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.models.square_root import SquareRoot
+from jaxopt_pricing.numerics.tridiagonal import Bands, shifted, solve
+from jaxopt_pricing.pytrees import Numeric
+
+# exp(z) is about the sum of RESIDUE / (z - POLE) and its conjugate: Pade's approximant, of third order and L-stable.
+_POLE, _RESIDUE = complex(2, math.sqrt(2)), complex(1, -5 / math.sqrt(2))
+# The top node's root is this many times the mean's root, plus this many times xi's effect on it. Found by trial.
+_MEAN_REACH, _NOISE_REACH = 1.1, 1.3
+_LEAST_VARIANCE = 1e-4
 
 
-def variance_nodes(model: SquareRootVariance, expiry: Array, count: int, highest: Array | float = 0.0) -> Array:
+def variance_nodes(model: Model, expiry: Array, count: int, highest: Numeric = 0.0, coarseness: Numeric = 1.0) -> Array:
     """Nodes from 0 to where the variance rarely goes. They are dense near 0, where it lingers if Feller fails."""
-    model, expiry = lax.stop_gradient((model, expiry))
-    memory = -jnp.expm1(-model.kappa * expiry - 1e-6) / (model.kappa + 1e-6 / expiry)
-    mean = model.v0 + (model.theta - model.v0) * model.kappa * memory
-    level = jnp.maximum(jnp.maximum(model.v0, mean), jnp.maximum(highest, 1e-4))
-    top = (1.1 * jnp.sqrt(level) + 1.3 * model.xi * jnp.sqrt(memory)) ** 2
-    scale = 0.8 * jnp.sqrt(jnp.maximum((model.v0 + mean) / 2, 1e-4))
-    pitch, today = jnp.arcsinh(jnp.sqrt(top) / scale) / (count - 1), jnp.arcsinh(jnp.sqrt(model.v0) / scale)
+    v0, ends = model.initial_variance, jnp.clip(jnp.append(model.period_ends, expiry), 0.0, expiry)
+
+    def through(state: tuple[Array, Array], period: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (mean, noise), (kappa, theta, xi, _, speed) = state, model.dynamics(period[0]).variance  # type: ignore[union-attr, misc]
+        decay = kappa * speed * period[1] + 1e-9
+        kept = jnp.exp(-decay)
+        state = theta + (mean - theta) * kept, noise * kept - xi**2 * speed * period[1] * jnp.expm1(-decay) / decay
+        return state, jnp.stack(state)
+
+    periods = jnp.arange(len(ends)), jnp.diff(ends, prepend=0.0)
+    (mean, _), history = lax.scan(through, (v0, jnp.zeros(())), periods)
+    level = jnp.maximum(jnp.maximum(v0, history[:, 0].max()), jnp.maximum(highest, _LEAST_VARIANCE))
+    top = _MEAN_REACH * jnp.sqrt(level) + _NOISE_REACH * jnp.sqrt(history[:, 1].max())
+    scale = 0.8 * jnp.sqrt(jnp.maximum((v0 + mean) / 2, _LEAST_VARIANCE))
+    pitch, today = coarseness * jnp.arcsinh(top / scale) / (count - 1), jnp.arcsinh(jnp.sqrt(v0) / scale)
     # A node on v0 spares the price an interpolation across the exercise boundary.
-    pitch = jnp.where(today > 3 * pitch, today / jnp.round(today / pitch), pitch)
+    pitch = jnp.where(today > 3 * pitch, today / jnp.minimum(jnp.round(today / pitch), count - 3), pitch)
     return (scale * jnp.sinh(pitch * jnp.arange(count))) ** 2
 
 
-def discretize(model: SquareRootVariance, nodes: Array, u: Array) -> tuple[Bands, Bands]:
+def discretize(model: SquareRoot, nodes: Array, u: Array) -> tuple[Bands, Bands]:
     """M and A in M df/dt = A f, where the diffusion acts on exp(iux) f(v).
 
     M averages the equation over three nodes, which makes a tridiagonal scheme of fourth order (Lynch and Rice 1978).
@@ -73,9 +89,9 @@ def discretize(model: SquareRootVariance, nodes: Array, u: Array) -> tuple[Bands
     )
 
 
-def evolve(mass: Bands, generator: Bands, values: Array, dt: Array) -> Array:
-    """One step of the two-stage L-stable scheme. Both stages share one factorisation."""
-    system = Bands(*(m - STAGE * dt * a for m, a in zip(mass, generator, strict=True)))
-    pivots = inverse_pivots(system)
-    first = solve(system, pivots, mass, values)
-    return solve(system, pivots, mass, values + (1 / STAGE - 1) * (first - values))
+def evolve(mass: Bands, generator: Bands, spectra: Array, dt: Array) -> Array:
+    """One step of (variances, solves, frequencies). The two poles' systems are independent, so they go side by side."""
+    poles, residues = (jnp.array([value, value.conjugate()])[:, None, None] for value in (_POLE, _RESIDUE))
+    system = Bands(*(dt * a[:, None, None] - poles * m[:, None, None] for m, a in zip(mass, generator, strict=True)))
+    found = residues * solve(system, Bands(*(band[:, None] for band in mass)).times(spectra)[:, None])
+    return found[:, 0] + found[:, 1]

@@ -14,10 +14,12 @@ from jaxopt_pricing.contracts.options import Bermudan
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.exercise import kinked_max
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics.batching import map_chunks
 from jaxopt_pricing.numerics.elementwise import forward_differentiated
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import is_concrete, pytree, static
 
 _STAGES = 4
@@ -45,6 +47,11 @@ class Binomial(Method):
     from half as many steps to that (BBSR). Bermudan dates move to the nearest step.
 
     A plain tree is piecewise linear in the spot, so derivatives come from a finer trinomial tree.
+
+    >>> import jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", "american"), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> print(f"{jp.price(*put, jp.Binomial(50)):.4f}")
+    7.9666
     """
 
     steps: int = static(500)
@@ -65,7 +72,7 @@ class Binomial(Method):
             rate, dividend_yield, expiry, vol = map(np.asarray, inputs)
             step = expiry / (self.steps // (1 + self.extrapolate))
             if np.any((expiry > 0) & (vol <= np.abs(rate - dividend_yield) * np.sqrt(step))):
-                raise ValueError(
+                raise InputError(
                     f"The vol is too low for a tree of {self.steps} steps: its probabilities would leave [0, 1]. "
                     "Use more steps, or FiniteDifference."
                 )
@@ -111,6 +118,7 @@ def _tree(steps: int, smooth: bool, style: str, straddles: bool, terms: Terms, e
 
 
 @functools.partial(_tree.defjvp, symbolic_zeros=True)
+@promoting
 def _tree_jvp(steps: int, smooth: bool, style: str, straddles: bool, primals: tuple, tangents: tuple) -> tuple:
     terms, exercisable = primals
     moving = {name: move for name, move in tangents[0]._asdict().items() if isinstance(move, Array)}

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.engine.exercise import boundary_at, exercise_range, extrapolated, kinked_max, near_and_far
+from jaxopt_pricing.engine.exercise import boundary_at, exercise_range, extrapolated, kinked_max, near_and_far, pasted
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import map_options
+from jaxopt_pricing.engine.rows import Sharing, Tile, map_options
 from jaxopt_pricing.engine.timeline import Timeline, event_count, timeline
 from jaxopt_pricing.methods.base import Method, ceiling, unmet
 from jaxopt_pricing.methods.closed_form import ClosedForm
@@ -25,6 +25,10 @@ from jaxopt_pricing.pytrees import pytree, replace, static
 
 # The implicit share of a step in the two-stage L-stable scheme. Unlike Crank-Nicolson, it damps a kink at once.
 STAGE = 1 - math.sqrt(0.5)
+
+# As a share of the spot or the strike. Where the two solves differ by more, extrapolation could be off by 2e-4 of it.
+_MOST_CHANGE, _USUAL_SIZE = 3e-4, 400
+_PASTING_SLACK, _BLUR = 2e-5, 2.5  # of the strike, and in deviations of the first step. Both were found by trial.
 
 
 class Grid(NamedTuple):
@@ -47,7 +51,15 @@ class Grid(NamedTuple):
 class FiniteDifference(Method):
     """Second-order finite differences for any exercise style, with curves and cash dividends.
 
-    There are about `steps` time steps and `nodes` spots. With `extrapolate`, a coarser solve cancels the leading error.
+    Args:
+        steps, nodes: about how many times and spots.
+        extrapolate: cancel the leading error with a coarser solve. Where the two disagree too far for that, as they may
+            over decades, the price is NaN: take more steps and nodes.
+
+    >>> import jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", jp.Bermudan(3))
+    >>> print(f"{jp.price(put, jp.Market(40, 0.07), jp.BlackScholes(0.3), jp.FiniteDifference()):.3f}")
+    7.469
     """
 
     steps: int = static(400)
@@ -60,6 +72,9 @@ class FiniteDifference(Method):
 
     def refusal(self, problem: Problem) -> str | None:
         return unmet(problem, styles=("european", "american", "bermudan"), models=(BlackScholes,))
+
+    def sharing(self, problem: Problem) -> Sharing:
+        return Sharing((), 0, (Tile(1, 1), Tile(8, 1)), call_cost=0.1)
 
     def price(self, problem: Problem) -> Array:
         return map_options(self._price_one, problem, chunk=8)
@@ -81,24 +96,42 @@ class FiniteDifference(Method):
         american = option.style == "american"
         # Both errors must shrink fourfold: exercise on dates is first order in the step, and the rest is second order.
         refine = 4 if american else 2
-        holds = []
+        holds, solves = [], []
         for parts, half in [(refine, self.nodes // 4 * 2), (1, self.nodes // 4)][: 1 + self.extrapolate]:
             grid = _grid(problem, half)
             steps = timeline(problem, max(self.steps // 4, 2 * event_count(problem)), parts, graded=american)
-            values, _ = _sweep(problem, grid, steps)
+            solves.append(_sweep(problem, grid, steps)[0])
             # The grid stays put while the spot moves, so delta and gamma come from the interpolant.
-            around = slice(half - 2, half + 3)
-            holds.append(
-                interpolate(grid.nodes[around], values[around], market.spot / lax.stop_gradient(market.spot), 5)
-            )
-        value = extrapolated(
-            holds, [4 / 3, -1 / 3] if self.extrapolate else [1.0], option.payoff(market.spot), american
-        )
+            around, place = slice(half - 2, half + 3), market.spot / lax.stop_gradient(market.spot)
+            holds.append(interpolate(grid.nodes[around], solves[-1][around], place, 5))
+        payoff = option.payoff(market.spot)
+        value = extrapolated(holds, [4 / 3, -1 / 3] if self.extrapolate else [1.0], payoff, american)
+        if american:
+            value = _near_boundary(problem, grid, solves, steps, value)
+        if self.extrapolate:
+            fine, coarse = (jnp.maximum(hold, payoff * american) for hold in holds)
+            coarseness = max(1.0, _USUAL_SIZE / self.steps, (_USUAL_SIZE / self.nodes) ** 2)
+            allowed = _MOST_CHANGE * coarseness * jnp.maximum(market.spot, option.strike)
+            value += jnp.where(jnp.abs(fine - coarse) < allowed, 0.0, jnp.nan)
         value -= lax.stop_gradient(jnp.maximum(value - ceiling(problem), 0.0))
         if option.style == "european" or market.dividends is not None:
             return value
         # Where early exercise is worthless, the grid's error must not take the price below the European one.
         return value + lax.stop_gradient(jnp.maximum(ClosedForm().price(problem) - value, 0.0))
+
+
+def _near_boundary(problem: Problem, grid: Grid, solves: list[Array], steps: Timeline, value: Array) -> Array:
+    """`value`, or near the boundary a reading of the `solves` on the last one's grid that keeps gamma sharp."""
+    option, market, model = problem
+    spots = lax.stop_gradient(market.spot) * grid.nodes
+    x, payoff = jnp.log(spots / option.strike), option.exercise_value(spots)
+    excess = (solves[0][:: len(solves)] - payoff) / option.strike
+    if len(solves) > 1:
+        excess = jnp.where(excess > 0, (4 * excess - jnp.maximum(solves[1] - payoff, 0.0) / option.strike) / 3, excess)
+    blur, at = lax.stop_gradient(_BLUR * model.vol * jnp.sqrt(steps.end[0])), jnp.log(market.spot / option.strike)
+    side = jnp.where(option.sign == 0, jnp.where(at > 0, 1.0, -1.0), option.sign)
+    over, applies = pasted(x, excess, side, blur, _PASTING_SLACK, at)
+    return jnp.where(applies, option.exercise_value(market.spot) + option.strike * over, value)
 
 
 def _remaining(problem: Problem, t: Array) -> Array:

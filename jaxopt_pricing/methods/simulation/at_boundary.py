@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
 from jaxopt_pricing.methods.simulation.policy import EARLY, PolicySimulation, Strategy, twin_hedge
@@ -20,6 +21,11 @@ class ExerciseAtBoundary(PolicySimulation):
 
     The boundary joins the critical `spots` at `times` by straight lines. With neither, it is the exact American one
     under Black-Scholes. An American option is watched on `dates` dates. `exercise_report` gives the probabilities.
+
+    >>> import jax, jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", jp.Bermudan(3)), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> bool(jp.price(*put, jp.ExerciseAtBoundary([0.0], [30.0]), key=jax.random.key(0)) < 7.4686)
+    True
     """
 
     times: Numeric = None
@@ -30,12 +36,12 @@ class ExerciseAtBoundary(PolicySimulation):
     def __post_init__(self) -> None:
         super().__post_init__()
         if (self.times is None) != (self.spots is None):
-            raise ValueError("Give ExerciseAtBoundary both times and spots, or neither.")
+            raise InputError("Give ExerciseAtBoundary both times and spots, or neither.")
         if self.times is not None:
             times = domains.check_times("times", self.times)
             spots = domains.as_vector("spots", domains.NON_NEGATIVE.check("spots", self.spots))
             if times.shape != spots.shape or not times.size:
-                raise ValueError(
+                raise InputError(
                     f"A boundary needs one spot for each time: got {times.size} times and {spots.size} spots."
                 )
             self.__dict__.update(times=times, spots=spots)

@@ -20,6 +20,11 @@ class Bundling(PolicySimulation):
 
     The boundary is then valued on `paths` fresh paths, so the estimate is a lower bound. It knows only the spot, so it
     is loose where the variance moves. An American price is extrapolated from `dates` dates and half as many.
+
+    >>> import jax, jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", jp.Bermudan(3)), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> print(f"{jp.price(*put, jp.Bundling(), key=jax.random.key(0)):.1f}")
+    7.5
     """
 
     paths: int = static(50_000)

@@ -18,6 +18,8 @@ from jax.flatten_util import ravel_pytree
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import Greeks, Shifts, collect, moved, slopes
 from jaxopt_pricing.methods.simulation.sampling import Mean
+from jaxopt_pricing.models.base import vol_of
+from jaxopt_pricing.numerics.promotion import promoting
 
 
 def sampled_greeks(replicates: Callable[[Problem, Problem], Array], problem: Problem) -> Greeks:
@@ -55,6 +57,7 @@ def differentiable(function: Callable[[Problem, Problem, Any], Any]) -> Callable
             return function(rebuilt(leaves), rebuilt(leaves), rest)
 
         @functools.partial(value.defjvp, symbolic_zeros=True)
+        @promoting
         def value_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
             moving, direction = _moving(tangents[0])
 
@@ -77,6 +80,7 @@ def _differenced(function: Callable[..., Any], bumps: Callable[[list[Array]], li
     function = jax.jit(function)
     wrapped = jax.custom_jvp(function)
 
+    @promoting
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         (leaves, rest), (moving, direction) = primals, _moving(tangents[0])
         sizes = ravel_pytree([bumps(leaves)[index] for index in moving])[0]
@@ -115,9 +119,7 @@ def _bumps(problem: Problem) -> list[Array]:
 
 
 def _vols(problem: Problem) -> Array:
-    model = problem.model
-    name = next((name for name in ("vols", "vol", "sigma") if hasattr(model, name)), None)
-    return jnp.ravel(getattr(model, name) if name else jnp.sqrt(model.initial_variance))
+    return jnp.ravel(problem.model.vols if problem.assets else vol_of(problem.model))
 
 
 def _spot_bump(problem: Problem) -> Array:

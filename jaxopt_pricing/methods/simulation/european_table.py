@@ -8,10 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing.methods.fourier.lewis import matching_variance, time_value
-from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.models.heston import SquareRootVariance
+from jaxopt_pricing.models.base import Model, square_root_of
 from jaxopt_pricing.numerics.elementary import log, safe_sqrt
-from jaxopt_pricing.pytrees import replace
 
 _NODES = 56  # on each side of the strike
 _VARIANCES = 20
@@ -26,31 +24,42 @@ class EuropeanTable(NamedTuple):
     pitch: Array
     typical_vol: Array
 
+    @staticmethod
+    def suits(model: Model) -> bool:
+        """Whether the model can be restarted from any state, and that state is at most one square-root variance."""
+        state = model.initial_state
+        return model.with_state(state) is not None and len(state) == (square_root_of(model) is not None)
+
     @classmethod
-    def build(cls, model: Model, time_left: Array) -> "EuropeanTable":
+    def build(cls, model: Model, expiry: Array, time_left: Array) -> "EuropeanTable":
         live = time_left > 0
-        time_left = jnp.where(live, time_left, time_left.max() + 1e-3)
-        deviation = jnp.sqrt(matching_variance(model, time_left)) + 1e-4
+        time_left = jnp.where(live, time_left, expiry)
+        deviation = jnp.sqrt(matching_variance(model.aged(expiry - time_left), time_left)) + 1e-4
         scale = 0.2 * deviation
         pitch = jnp.arcsinh(jnp.minimum(2.5 + 7 * deviation, 20.0) / scale) / (_NODES - 2)
         distance = scale[:, None] * jnp.sinh(pitch[:, None] * np.arange(-1, _NODES - 1))
         forward = jnp.exp(jnp.concatenate([-distance, distance], axis=1))
 
         count, typical_vol = 1, jnp.ones(())
-        if isinstance(model, SquareRootVariance):
-            fixed, count = lax.stop_gradient(model), _VARIANCES
-            memory = jnp.minimum(lax.stop_gradient(time_left.max()), 1 / (fixed.kappa + 1e-6))
-            typical_vol = jnp.sqrt(jnp.maximum(fixed.v0, fixed.theta) + 1e-4) + 0.25 * fixed.xi * jnp.sqrt(memory)
+        if variance := square_root_of(fixed := lax.stop_gradient(model)):
+            count, memory = (
+                _VARIANCES,
+                jnp.minimum(lax.stop_gradient(expiry) * variance.speed, 1 / (variance.kappa + 1e-6)),
+            )
+            typical_vol = jnp.sqrt(jnp.maximum(fixed.initial_state[0], variance.theta) + 1e-4)
+            typical_vol += 0.25 * variance.xi * jnp.sqrt(memory)
             share = np.linspace(0.0, _TOP, count)
-            model = replace(model, v0=jnp.tile((typical_vol * share / (1 - share)) ** 2, len(time_left))[:, None])
-        forward, expiry = jnp.repeat(forward, count, axis=0), jnp.repeat(time_left, count)[:, None]
-        values = time_value(model, expiry, forward, jnp.ones(()), 1e-8) * jnp.repeat(live, count)[:, None]
+            model = model.with_state((jnp.tile((typical_vol * share / (1 - share)) ** 2, len(time_left))[:, None],))  # type: ignore[assignment]
+        forward, left = jnp.repeat(forward, count, axis=0), jnp.repeat(time_left, count)[:, None]
+        values = (
+            time_value(model.aged(expiry - left), left, forward, jnp.ones(()), 1e-8) * jnp.repeat(live, count)[:, None]
+        )
         # The node across the strike continues its own side's price, so that no stencil meets the kink.
         across = jnp.abs(forward - 1) * (np.arange(2 * _NODES) % _NODES == 0) * jnp.repeat(live, count)[:, None]
         values = (values + across) / jnp.where(np.arange(2 * _NODES) < _NODES, forward, 1.0)
         return cls(values.reshape(len(time_left), count, 2, _NODES), scale, pitch, typical_vol)
 
-    def time_value(self, date: Array, log_moneyness: Array, variance: Array) -> Array:
+    def time_value(self, date: Array, log_moneyness: Array, state: tuple[Array, ...]) -> Array:
         """Per unit of strike, and undiscounted."""
         above = log_moneyness > 0
         ratio = jnp.where(above, log_moneyness, -log_moneyness) / self.scale[date]
@@ -59,7 +68,7 @@ class EuropeanTable(NamedTuple):
         count, flat = self.values.shape[1], self.values[date].ravel()
         level_weights = [jnp.ones(())]
         if count > 1:
-            vol = safe_sqrt(variance)
+            vol = safe_sqrt(state[0])
             level, level_weights = _cubic(vol / (vol + self.typical_vol) * ((count - 1) / _TOP), count)
             first += level * 2 * _NODES
         total = jnp.zeros(())

@@ -1,5 +1,6 @@
 """European options with known prices along the paths. Discounted, they are martingales: ideal controls and features."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -7,7 +8,7 @@ from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.paths import State
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline
-from jaxopt_pricing.methods.fourier.lewis import time_value
+from jaxopt_pricing.methods.fourier.lewis import matching_variance, time_value
 from jaxopt_pricing.methods.geometric import geometric_law
 from jaxopt_pricing.methods.simulation.european_table import EuropeanTable
 from jaxopt_pricing.models.black_scholes import BlackScholes
@@ -82,7 +83,7 @@ class EuropeanTwin(Guide):
         if isinstance(model, BlackScholes):
             self.table, self.first = None, self._black(self.log_moneyness, model.vol * jnp.sqrt(option.expiry))
         else:
-            self.table = EuropeanTable.build(model, self.time_left)
+            self.table = EuropeanTable.build(model, option.expiry, self.time_left)
             value = time_value(model, jnp.reshape(option.expiry, (1, 1)), jnp.exp(self.log_moneyness), jnp.ones(()))
             self.first = self._priced(value, self.log_moneyness)
 
@@ -97,7 +98,7 @@ class EuropeanTwin(Guide):
             x = jnp.concatenate([x, log(jnp.maximum(forward, 1e-9))])
         if self.table is None:
             return self._black(x, model.vol * self._root_time_left(date))
-        return self._priced(self.table.time_value(date, x, state.variance), x)
+        return self._priced(self.table.time_value(date, x, state.own), x)
 
     def floor(self, values: Array) -> Array:
         return values[-1]
@@ -110,6 +111,36 @@ class EuropeanTwin(Guide):
         change, left = after[0] - before[0], self._share_left(date)
         depth = lax.stop_gradient(before[0] / (before[0] + 0.1 * self.problem.option.strike))
         return [change, change * left, change * (left * depth)]
+
+
+class DeltaHedge(Guide):
+    """For a model whose European prices along a path are not known: the forward, held in Black's amount.
+
+    The values are the forward, which is the only martingale among them, then Black's price, and then its delta.
+    """
+
+    def today(self) -> Array:
+        return self._values(self.log_moneyness, 1.0)
+
+    def at(self, date: Numeric, state: State) -> Array:
+        return self._values(self.log_moneyness + state.log_return, self._share_left(date))
+
+    def _values(self, x: Array, share_left: Numeric) -> Array:
+        option, _, model = self.problem
+        deviation = jnp.sqrt(matching_variance(model, option.expiry) * share_left + 1e-12)
+        price, slope = jax.jvp(lambda x: self._black(x, deviation), (x,), (jnp.ones_like(x),))
+        forward = self.discount * option.strike * jnp.exp(x)
+        return jnp.concatenate([forward, price, lax.stop_gradient(slope / (forward + 1e-30))])
+
+    def closest(self, values: Array) -> Array:
+        return jnp.zeros_like(values[0])
+
+    def features(self, values: Array) -> list[Array]:
+        return [values[1]]
+
+    def gains(self, date: Numeric, before: Array, after: Array) -> list[Array]:
+        change, delta = after[0] - before[0], before[2]
+        return [change * delta, change * delta**2, change * delta * self._share_left(date)]
 
 
 class BasketGuides(Guide):
@@ -166,4 +197,6 @@ class BasketGuides(Guide):
 def guide_for(problem: Problem, dates: Timeline, wanted: bool) -> Guide:
     if not wanted:
         return Guide(problem, dates.end)
-    return BasketGuides(problem, dates.end) if problem.assets else EuropeanTwin(problem, dates)
+    if problem.assets:
+        return BasketGuides(problem, dates.end)
+    return EuropeanTwin(problem, dates) if EuropeanTable.suits(problem.model) else DeltaHedge(problem, dates.end)

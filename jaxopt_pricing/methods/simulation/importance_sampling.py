@@ -60,6 +60,11 @@ class ImportanceSampling(PolicySimulation):
 
     The sampler is fitted `iterations` times, each on paths from the last. With 0, the same policy is sampled plainly.
     No control variate is used. An American price is extrapolated from `dates` dates and half as many.
+
+    >>> import jax, jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", jp.Bermudan(3)), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> print(f"{jp.price(*put, jp.ImportanceSampling(), key=jax.random.key(0)):.1f}")
+    7.5
     """
 
     paths: int = static(50_000)
@@ -117,7 +122,7 @@ def _at(mixtures: Mixture, date: Array) -> Mixture:
 def _view(game: Stopping, date: Array, y: Array) -> View:
     (option, market, model), t = game.problem, game.dates.end[date]
     log_return = (model.vol * jnp.sqrt(option.expiry) * y - model.vol**2 * t / 2)[None]
-    return game.view(date, State(market.forward(t) * jnp.exp(log_return), log_return, 0 * y, 0 * y))
+    return game.view(date, State.at(market.forward(t) * jnp.exp(log_return), log_return))
 
 
 def _fit(points: Array, payoffs: Array, exercisable: Array, shares: Array) -> Mixture:

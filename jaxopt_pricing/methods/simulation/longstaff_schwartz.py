@@ -12,13 +12,13 @@ from jaxopt_pricing import domains
 from jaxopt_pricing.engine.paths import State
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import event_count
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation import bounds
 from jaxopt_pricing.methods.simulation.base import STRIKES_AT_ONCE, Simulation, deviations
 from jaxopt_pricing.methods.simulation.policy import EARLY, PolicySimulation, Strategy
 from jaxopt_pricing.methods.simulation.sampling import Mean, Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
-from jaxopt_pricing.models.heston import SquareRootVariance
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.memory import check_memory
 from jaxopt_pricing.numerics.regression import (
@@ -42,9 +42,14 @@ class LongstaffSchwartz(PolicySimulation):
 
     `upper_bound` is False, True for Andersen and Broadie's dual bound, or "foresight" for the perfect-foresight one.
     `basis` names a family of polynomials of total `degree`, or is a function from a (paths, variables) array of the
-    spots and then the variance to a (paths, features) one. `control` uses European prices as controls and as features.
+    spots and then the state to a (paths, features) one. `control` uses European prices as controls and as features.
     An American price is extrapolated from `dates` exercise dates and half as many. Heston and Bates take at least
     `steps` time steps, by default 48 a year or more.
+
+    >>> import jax, jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", jp.Bermudan(3)), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> print(f"{jp.price(*put, jp.LongstaffSchwartz(paths=20_000), key=jax.random.key(0)):.1f}")
+    7.5
     """
 
     paths: int = static(100_000)
@@ -76,7 +81,10 @@ class LongstaffSchwartz(PolicySimulation):
 
     def specialized(self, problem: Problem) -> Simulation:
         stored = 2 * math.sqrt(event_count(problem) + self.dates) * (2 * problem.assets + 4)
-        regressed = 4 * (math.comb(self.degree + 2, 2) + 15) * min(math.prod(problem.shape), STRIKES_AT_ONCE)
+        variables = max(2, 1 + len(problem.model.initial_state))
+        regressed = (
+            4 * (math.comb(self.degree + variables, variables) + 15) * min(math.prod(problem.shape), STRIKES_AT_ONCE)
+        )
         job = f"Fitting a policy on {self.training_count:,} paths"
         check_memory(8.0 * self.training_count * (stored + regressed), job, "Lower training_paths.")
         return self
@@ -115,8 +123,7 @@ class LongstaffSchwartz(PolicySimulation):
 
     def _features(self, game: Stopping, view: View, scale: Scale) -> list[Array]:
         if callable(self.basis):
-            variance = [view.state.variance] * isinstance(game.problem.model, SquareRootVariance)
-            return user_features(self.basis, jnp.stack([*view.state.spot, *variance], axis=1))
+            return user_features(self.basis, jnp.stack([*view.state.spot, *view.state.own], axis=1))
         features, option = polynomials(self.basis, self.degree, scale(_variables(game, view))), game.problem.option
         if option.has_straddles:  # each side of the strike has a boundary of its own
             features += [feature * (game.level(view.state) > option.strike) for feature in features]
@@ -126,17 +133,17 @@ class LongstaffSchwartz(PolicySimulation):
 def user_features(basis: Callable[[Array], Array], states: Array) -> list[Array]:
     features = jnp.asarray(basis(states), float)
     if features.ndim != 2 or len(features) != len(states):
-        raise ValueError(
+        raise InputError(
             f"basis must turn an array of shape {states.shape} into ({len(states)}, features), not {features.shape}."
         )
     return list(features.T)
 
 
 def _variables(game: Stopping, view: View) -> list[Array]:
-    """The one or two numbers that say the most about a path's future."""
+    """The few numbers that say the most about a path's future."""
     (option, _, model), spots, level = game.problem, view.state.spot, game.level(view.state)
-    if isinstance(model, SquareRootVariance):
-        return [level, jnp.sqrt(view.state.variance)]
+    if view.state.own:  # prices are nearer to linear in a vol than in a variance
+        return [level, *(jnp.sign(part) * jnp.sqrt(jnp.abs(part)) for part in view.state.own)]
     if game.problem.assets < 2 or option.basket == "geometric":
         return [level]
     if option.basket == "max":
@@ -202,8 +209,6 @@ def backward_induction(
 def _dispersed(problem: Problem, state: State, seed: Array) -> State:
     """Training paths start spread out, so that even the first dates have paths on both sides of the boundary."""
     offset = (
-        0.3
-        * deviations(problem)[:, None]
-        * jnp.stack(random.draw(seed, 0, len(state.spot), len(state.variance), True).normal)
+        0.3 * deviations(problem)[:, None] * jnp.stack(random.draw(seed, 0, len(state.spot), state.count, True).normal)
     )
     return state._replace(spot=state.spot * jnp.exp(offset), log_return=offset)

@@ -28,7 +28,13 @@ class MonteCarlo(Simulation):
 
     `control` subtracts the spots and, for a basket, the options on each asset and on their geometric mean, in amounts
     that are fitted on separate paths. `sobol` takes 32 scramblings of Sobol points in place of antithetic pairs.
-    Heston and Bates take `steps` time steps, 64 by default. The interval leaves out the bias of those steps.
+    A model whose step is not exact takes `steps` time steps, 64 by default. The interval leaves out their bias.
+
+    >>> import jax, jaxopt_pricing as jp
+    >>> call = jp.Option(100, 1, "call"), jp.Market(100, 0.05)
+    >>> found = jp.estimate(*call, jp.BlackScholes(0.2), jp.MonteCarlo(), key=jax.random.key(0))
+    >>> bool(abs(found.price - 10.4506) < 4 * found.stderr)
+    True
     """
 
     paths: int = static(100_000)
@@ -85,10 +91,8 @@ class MonteCarlo(Simulation):
             noise = functools.partial(
                 random.draw, random.fold(seed, block), factors=model.factors, paths=size, antithetic=mirrored
             )
-        step = functools.partial(paths.take_step, market, model, steps=steps, noise=noise)
-        state = lax.fori_loop(
-            0, len(steps.end), lambda index, state: step(state, index=index), paths.start(market, model, size)
-        )
+        today, strides = paths.start(market, model, size), paths.strides_of(problem, steps)
+        state, _ = paths.walk(problem, today, len(steps.end), strides, noise)
 
         level = option.level(state.spot, 0) if problem.assets else state.spot[0]
         controls = lax.stop_gradient(option.strike) * jnp.expm1(state.log_return)

@@ -10,19 +10,29 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.simulation.longstaff_schwartz import user_features
 from jaxopt_pricing.methods.simulation.sampling import Mean
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.regression import FAMILIES, Scale, combine, least_squares, polynomials
 from jaxopt_pricing.pytrees import Numeric
 
 
 class PathValuation(NamedTuple):
+    """What `least_squares_monte_carlo` returns.
+
+    >>> import jaxopt_pricing as jp
+    >>> print(jp.least_squares_monte_carlo([[0.5], [1.5]], lambda spot: 1 - spot, [1.0]).cash_flow)
+    [0.5 0. ]
+    """
+
     price: Array
     stderr: Array
     cash_flow: Array  # each path's, discounted to today
     exercise_date: Array  # each path's index among the dates, or -1 if it is never exercised
 
 
+@promoting
 def least_squares_monte_carlo(
     paths: Numeric,
     payoff: Callable[[Array], Array] | Numeric,
@@ -47,12 +57,12 @@ def least_squares_monte_carlo(
         domains.check_choice("basis", basis, FAMILIES)
     domains.check_count("degree", degree, least=0)
     if training_paths is not None and not callable(payoff):
-        raise ValueError("With training_paths, payoff must be a function, so that it applies to them too.")
+        raise InputError("With training_paths, payoff must be a function, so that it applies to them too.")
     valued = _checked("paths", paths, payoff)
     training = valued if training_paths is None else _checked("training_paths", training_paths, payoff)
     discount = domains.POSITIVE.check("discount", discount)
     if np.shape(discount) != valued[1].shape[:1] or training[0].shape[:2] != valued[0].shape[:2]:
-        raise ValueError(
+        raise InputError(
             f"paths has {len(valued[1])} dates. discount needs one factor for each, "
             "and training_paths the same dates and variables."
         )
@@ -63,13 +73,13 @@ def _checked(name: str, paths: Numeric, payoff: Callable[[Array], Array] | Numer
     """The states as (dates, variables, paths), and the payoffs as (dates, paths)."""
     paths = jnp.asarray(domains.REAL.check(name, paths))
     if paths.ndim not in (2, 3) or len(paths) < 2 or not paths.size:
-        raise ValueError(
+        raise InputError(
             f"{name} must have shape (paths, dates) or (paths, dates, variables), "
             f"with at least 2 paths, not {paths.shape}."
         )
     payoffs = jnp.asarray(domains.REAL.check("payoff", payoff(paths) if callable(payoff) else payoff))
     if payoffs.shape != paths.shape[:2]:
-        raise ValueError(f"payoff must have shape {paths.shape[:2]}, one for each path and date, not {payoffs.shape}.")
+        raise InputError(f"payoff must have shape {paths.shape[:2]}, one for each path and date, not {payoffs.shape}.")
     return jnp.moveaxis(jnp.atleast_3d(paths), 0, -1), payoffs.T
 
 

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation.base import Simulation
 from jaxopt_pricing.methods.simulation.sampling import Mean, Samples, Source, paired
@@ -72,7 +73,7 @@ class PolicySimulation(Simulation):
 def check_american_dates(dates: int) -> None:
     domains.check_count("dates", dates, least=2)
     if dates % 2:
-        raise ValueError(f"dates={dates} must be even: an American price is extrapolated from half as many.")
+        raise InputError(f"dates={dates} must be even: an American price is extrapolated from half as many.")
 
 
 def twin_hedge(game: Stopping) -> Array:

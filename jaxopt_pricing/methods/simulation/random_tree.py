@@ -23,6 +23,11 @@ class RandomTree(Simulation):
 
     The high estimator decides and values on the same branches. The low one values each branch by a decision made on
     the others. The price is their mean. `control` subtracts a European option's gain along each branch.
+
+    >>> import jax, jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", jp.Bermudan(3)), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> print(f"{jp.price(*put, jp.RandomTree(), key=jax.random.key(0)):.1f}")
+    7.5
     """
 
     branches: int = static(40)
@@ -59,7 +64,7 @@ class _SizedTree(RandomTree):
         def holding_values(date: int, parents: View, seed: Array) -> tuple[Array, Array]:
             """Each branch's high and low estimate of its parent's holding value, (parents, branches)."""
             state = jax.tree.map(lambda part: jnp.repeat(part, self.branches, axis=-1), parents.state)
-            state = state._replace(log_likelihood=jnp.zeros_like(state.variance))
+            state = state._replace(log_likelihood=jnp.zeros(state.count))
             view = game.view(date, game.advance(jnp.asarray(date), state, seed, antithetic=False))
             high = low = view.payoff
             if date < self.depth - 1:

@@ -104,6 +104,15 @@ class Samples(NamedTuple):
 
 
 class Estimate(NamedTuple):
+    """What `estimate` returns. Each array has the shape of the options.
+
+    >>> import jax, jaxopt_pricing as jp
+    >>> call = jp.Option(100, 1, "call"), jp.Market(100, 0.05)
+    >>> found = jp.estimate(*call, jp.BlackScholes(0.2), jp.MonteCarlo(), key=jax.random.key(0))
+    >>> bool(found.lower < found.price < found.upper)
+    True
+    """
+
     price: Array
     stderr: Array
     lower: Array  # the ends of a 95% interval for the true price, infinite where the method has no bound

@@ -46,6 +46,11 @@ class StochasticMesh(Simulation):
     path), and "blend" (the mean of high and half-mesh, taken at every node). The price is the blend, and the interval
     runs from the path estimator to the high one. `inner_control` regresses each holding value on a European option, and
     `outer_control` does so for the whole estimates. An American price is extrapolated from `dates` and half as many.
+
+    >>> import jax, jaxopt_pricing as jp
+    >>> put = jp.Option(45, 3, "put", jp.Bermudan(3)), jp.Market(40, 0.07), jp.BlackScholes(0.3)
+    >>> print(f"{jp.price(*put, jp.StochasticMesh(), key=jax.random.key(0)):.1f}")
+    7.5
     """
 
     nodes: int = static(1024)
@@ -159,7 +164,7 @@ def _view(game: Stopping, date: Array | int, brownian: Array) -> View:
     loadings = model.loadings if game.problem.assets else jnp.reshape(model.vol, (1, 1))
     log_return = jnp.sqrt(option.expiry) * loadings @ brownian - jnp.sum(loadings**2, axis=1, keepdims=True) * t / 2
     spot = jnp.reshape(market.forward(t), (-1, 1)) * jnp.exp(log_return)
-    return game.view(date, State(spot, log_return, 0 * spot[0], 0 * spot[0]))
+    return game.view(date, State.at(spot, log_return))
 
 
 def _weighted_sums(mesh: Array, fresh: Array, targets: Array, variance: Array, columns: Array) -> Array:

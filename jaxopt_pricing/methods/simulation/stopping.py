@@ -13,10 +13,14 @@ from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline, timeline
 from jaxopt_pricing.market import accrued
 from jaxopt_pricing.methods.simulation.guides import guide_for
+from jaxopt_pricing.models.base import square_root_of
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.batching import computed_once
 from jaxopt_pricing.numerics.regression import combine
 from jaxopt_pricing.pytrees import Numeric
+
+# For a model whose step is not exact. These keep the bias of the steps under a tenth of a percent on real fits.
+_STEPS_A_YEAR, _STEPS_A_REVERSION, _STEP_RANGE = 48.0, 4.0, (32, 2000)
 
 
 class View(NamedTuple):
@@ -59,7 +63,7 @@ class Stopping:
         self.american = option.style == "american"
         dates = timeline(problem, american_dates // 2, refine=2) if self.american else timeline(problem, 1)
         if market.dividends is not None:
-            dates = Timeline(*map(jnp.append, dates, (option.expiry, option.expiry, False, 0.0)))
+            dates = Timeline(*map(jnp.append, dates, (option.expiry, option.expiry, False, 0.0, -1)))
         self.dates, self.count = dates, len(dates.end)
         ladders = [dates.exercisable]
         if self.american and extrapolate:
@@ -70,8 +74,9 @@ class Stopping:
 
         share = lax.stop_gradient((dates.end - dates.start) / option.expiry)
         if steps is None and not model.exact_steps:
-            pace = jnp.maximum(48.0, 4 * lax.stop_gradient(getattr(model, "kappa", 0.0)))
-            steps = jnp.clip(pace * lax.stop_gradient(option.expiry), 32, 2000)  # type: ignore[assignment]
+            variance = square_root_of(lax.stop_gradient(model))
+            pace = jnp.maximum(_STEPS_A_YEAR, _STEPS_A_REVERSION * variance.kappa * variance.speed if variance else 0.0)
+            steps = jnp.clip(pace * lax.stop_gradient(option.expiry), *_STEP_RANGE)  # type: ignore[assignment]
         self.substeps = jnp.ceil(share * (1 if steps is None else steps) * (1 - 1e-5)).astype(jnp.int32)
         self.steps_before = jnp.cumsum(self.substeps) - self.substeps
 
@@ -86,12 +91,13 @@ class Stopping:
             state = state.after_dividend(jnp.where(date > 0, self.dates.dividend[date - 1], 0.0))
         since, count = self.dates.start[date], self.substeps[date]
         dt = (self.dates.end[date] - since) / jnp.maximum(count, 1)
-
-        def substep(index: Array, state: State) -> State:
-            noise = random.draw(seed, self.steps_before[date] + index, model.factors, len(state.variance), antithetic)
-            return paths.advance(market, model, state, since + index * dt, since + (index + 1) * dt, noise)
-
-        return lax.fori_loop(jnp.zeros_like(count), count, substep, state)
+        return paths.walk(
+            self.problem,
+            state,
+            count,
+            lambda index: paths.Stride(since + index * dt, since + (index + 1) * dt),
+            lambda index: random.draw(seed, self.steps_before[date] + index, model.factors, state.count, antithetic),
+        )[0]
 
     def level(self, state: State) -> Array:
         return self.problem.option.level(state.spot, 0) if self.problem.assets else state.spot[0]

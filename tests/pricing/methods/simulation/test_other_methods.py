@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from cases import KEY, THESIS_PUT, THESIS_PUT_VALUE, assert_within
@@ -46,3 +47,16 @@ def test_the_exact_boundary_is_worth_the_price_and_any_other_less():
     report = jp.exercise_report(put, *THESIS_PUT[1:], flat, key=KEY, runs=1)
     assert_within(report.probability[0], 0.14867, 0.005)  # N((log(30 / 40) - 0.025) / 0.3)
     assert_within(report.boundary, [30, 30, 45], 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jp.ImportanceSampling, jp.StochasticMesh, jp.RandomTree, jp.Bundling])
+def test_delta_and_vega_match_the_grids(kind):
+    def slopes(method):
+        def price(x):
+            put = jp.Option(45.0, 3.0, "put", jp.Bermudan(3))
+            return jp.price(put, jp.Market(x[0], 0.07), jp.BlackScholes(x[1]), method, key=KEY)
+
+        return jax.grad(price)(np.array([40.0, 0.3]))
+
+    np.testing.assert_allclose(slopes(kind()), slopes(None), rtol=0.02)

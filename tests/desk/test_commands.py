@@ -1,19 +1,16 @@
 import html
 import io
 import json
-import os
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pandas as pd
 import pytest
 from calibrating import samples
-from cases import assert_within
+from cases import KEY, ROOT, assert_within, real_chain
 
 import jaxopt_pricing as jp
-from calibration import calibrate, calibrate_dates, load_fit, read_chain
+from calibration import calibrate_dates, load_fit
 from jaxopt_desk.cli import main
 
 HOSTILE = "=1+1<script>document.title='ran'</script>[red]\x1b[2J"
@@ -109,6 +106,7 @@ def test_history_fits_a_file_of_closes(run, tmp_path):
         ("calibrate nowhere.csv --model sabr", "no model called 'sabr'"),
         ("price --spot 100 --rate 0 --vol 20 --strike 100 --expiry 1 --kind put", "did you mean 0.2"),
         ("price --spot 100 --rate 0 --v0 0.04 --model heston --strike 100 --expiry 1 --kind put", "also needs --kappa"),
+        ("price --spot 100 --rate 0 --vol 0.2 --strike 100 --expiry 30ms --kind put", "a unit of min, h, d"),
         ("compare --method magic", "no method called 'magic'"),
     ],
 )
@@ -117,22 +115,31 @@ def test_a_mistake_exits_with_status_2_and_a_sentence(run, arguments, message):
     assert message in complaint and len(complaint.splitlines()) == 1
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed.")
-def test_a_report_of_50_expiries_fits_a_phone_and_shows_every_picture(tmp_path):
-    grid = pd.MultiIndex.from_product([7 * np.arange(1, 51), np.arange(92, 110, 4)], names=["days", "strike"])
-    table = grid.to_frame(index=False).eval("vol = 0.3 - strike / 1000")
-    calibrate(read_chain(table, spot=100, rate=0.03), jp.Heston).save(tmp_path)
-    (frame := tmp_path / "phone.html").write_text(
-        f"""<iframe style="width: 375px; border: 0" srcdoc="{html.escape((tmp_path / "report.html").read_text())}"
-        onload="const page = this.contentDocument, pictures = [...page.images].filter(each => each.naturalWidth);
-        document.body.textContent = JSON.stringify(
-            [page.documentElement.scrollWidth, pictures.length, Math.min(...pictures.map(each => each.width))])
-        "></iframe>"""
-    )
-    flags = ["--headless", "--disable-background-networking", f"--user-data-dir={tmp_path}/user"]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0)  # Chromium will not start as root otherwise
-    shown = subprocess.run(
-        ["chromium", *flags, "--dump-dom", frame.as_uri()], capture_output=True, text=True, timeout=120
-    )
-    width, pictures, narrowest = json.loads(re.search(r"<body>(.*)</body>", shown.stdout, re.S)[1])
-    assert width <= 375 and pictures == 54 and narrowest > 300
+def test_a_percent_sign_takes_any_size_and_minutes_are_minutes(run):
+    flags = "--spot 100 --rate 0 --dividend-yield 150% --vol 600% --strike 100 --expiry 30min --kind put --json"
+    row = json.loads(run("price", *flags.split()))
+    assert_within([row["expiry"], row["price"]], [1 / 17520, 1.8125], [1e-12, 1e-3])
+
+
+def test_price_says_when_a_fit_overrules_a_vol_column(tmp_path, capsys):
+    (path := tmp_path / "book.csv").write_text("strike,expiry,kind,vol\n5000,0.5,put,0.9\n")
+    with pytest.raises(SystemExit):
+        main(["price", str(path), "--fit", str(ROOT / "tests/data/fit_format_1.json"), "--no-greeks"])
+    assert "vol column is not used" in capsys.readouterr().err
+
+
+def test_our_own_bug_is_not_blamed_on_the_user(monkeypatch):
+    monkeypatch.setattr("calibration.series.read_quotes", lambda *_: int("ours"))
+    with pytest.raises(ValueError, match="ours"):
+        main(["calibrate", "any.csv"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("pattern", "strike"), [("cboe_spy*", 668), ("yfinance_aapl*", 262.5)])
+def test_a_real_american_chain_is_fitted_and_its_last_week_priced(run, tmp_path, pattern, strike):
+    run("calibrate", real_chain(pattern), "--out", tmp_path)
+    row = json.loads(run("price", "--fit", tmp_path, "--strike", strike, "--expiry", "5d", "--kind", "put", "--json"))
+    fit, put = load_fit(tmp_path), jp.Option(strike, 5 / 365, "put", "american")
+    check = jp.estimate(put, fit.market, fit.model, jp.LongstaffSchwartz(), key=KEY)
+    assert_within(row["price"], check.price, 4 * check.stderr + 2e-5 * strike)
+    assert -1 < row["delta"] < 0 < row["gamma"]

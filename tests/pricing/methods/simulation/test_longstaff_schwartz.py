@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, assert_within, reference_batches
+from cases import KEY, THESIS_PUT, assert_within, reference_batches
 
 import jaxopt_pricing as jp
 from examples import least_squares_boundary
@@ -88,3 +88,9 @@ def test_the_three_readings_of_the_boundary_are_near_the_exact_one():
     for reading in ("crossing", "mean crossing", "highest spot"):
         assert_within(columns[reading][4:-1], expected[4:-1], 0.35)
     assert 70 < columns["exercised %"].sum() < 85
+
+
+def test_a_basis_of_ones_own_gives_the_three_date_put():
+    method = jp.LongstaffSchwartz(20_000, basis=lambda spot: jnp.hstack([(spot / 45) ** power for power in range(4)]))
+    found = jp.estimate(jp.Option(45.0, 3.0, "put", jp.Bermudan(3)), *THESIS_PUT[1:], method, key=KEY)
+    assert_within(found.price, 7.468645, 4 * found.stderr)

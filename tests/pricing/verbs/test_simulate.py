@@ -2,11 +2,10 @@ import jax
 import jax.extend
 import numpy as np
 import pytest
-from cases import BATES, KEY, MARKET, MODELS, assert_within, by_name
+from cases import BATES, KEY, MARKET, MODELS, assert_within
 from scipy import stats
 
 import jaxopt_pricing as jp
-from jaxopt_pricing.numerics.random import threefry
 
 STRIKES = np.array([80.0, 100.0, 120.0])
 CURVED = jp.Market(100.0, jp.Curve([0.3, 1.0], [0.01, 0.05]), 0.02)
@@ -15,12 +14,6 @@ ROUGH = jp.Bates(0.09, 10.0, 0.05, 2.5, -0.95, 0.1, -0.5, 0.3)  # far from the F
 
 def assert_mean_is(samples, expected):
     assert_within(samples.mean(axis=0), expected, 4 * samples.std(axis=0) / np.sqrt(len(samples)))
-
-
-def test_the_generator_is_jaxs_threefry():
-    seed, counts = np.array([7, 11], np.uint32), np.arange(8, dtype=np.uint32)
-    ours = np.concatenate(threefry(seed, counts[:4], counts[4:]))
-    assert np.array_equal(ours, jax.extend.random.threefry_2x32(seed, counts))
 
 
 @pytest.mark.parametrize("model", [*MODELS.values(), ROUGH, jp.Heston(0.04, 1.0, 0.09, 0.0, 0.5)], ids=repr)
@@ -63,51 +56,16 @@ def test_sobol_points_on_a_bridge_are_far_more_even_than_random_ones():
     assert_within(np.diff(logs).var(axis=0), 1 / 16, 0.002)
 
 
-def test_monte_carlo_has_a_true_standard_error_which_controls_and_sobol_points_cut():
-    inputs = jp.Option(100.0, 1.0, "call"), MARKET, jp.BlackScholes(0.25)
-    errors = []
-    for method in (jp.MonteCarlo(8192, False, False), jp.MonteCarlo(8192), jp.MonteCarlo(8192, sobol=True)):
-        runs = [jp.estimate(*inputs, method, key=jax.random.key(seed)) for seed in range(40)]
-        prices, stderr = np.array([run[:2] for run in runs]).T
-        assert_mean_is(prices, jp.price(*inputs))
-        assert 0.65 < prices.std() / stderr.mean() < 1.35
-        errors.append(stderr.mean())
-    assert errors[0] > 2 * errors[1] and errors[0] > 10 * errors[2]
+def test_a_slope_in_the_jump_rate_needs_the_weights_and_says_so():
+    put = jp.Option(100.0, 1.0, "put")
 
+    def values(jump_rate, vol=0.2, weighted=True):
+        paths = jp.simulate(MARKET, jp.Merton(vol, jump_rate, -0.1, 0.15), [1.0], 200_000, key=KEY, weighted=weighted)
+        return MARKET.discount(1.0) * put.payoff(paths.spot[:, 0]) * (paths.weight if weighted else 1.0)
 
-def test_baskets_match_the_closed_form_and_the_published_value():
-    market, model = jp.Market([80, 90, 100, 110, 120], 0.05), jp.MultiBlackScholes([0.3, 0.25, 0.1, 0.4, 0.2])
-    assert_within(jp.price(jp.BasketOption(100, 1, "call", "geometric"), market, model), 5.12790, 1e-5)
-    mean = jp.BasketOption(100, 2, "put", lambda spots: spots.mean(axis=-1))
-    model = jp.MultiBlackScholes([0.2, 0.3, 0.4, 0.5, 0.6])
-    found = jp.estimate(mean, jp.Market([100] * 5, 0.05), model, jp.MonteCarlo(), key=KEY)
-    assert_within(found.price, 6.45, 4 * found.stderr + 0.02)
-
-
-@pytest.mark.parametrize(
-    "inputs",
-    [
-        (jp.Option(100.0, 1.0, "put"), MARKET, MODELS["VarianceGamma"]),
-        (
-            jp.BasketOption(100.0, 1.0, "call", "geometric"),
-            jp.Market([95, 105], 0.04, [0.0, 0.02]),
-            jp.MultiBlackScholes([0.2, 0.3], [[1, 0.4], [0.4, 1]]),
-        ),
-    ],
-    ids=["variance gamma", "basket"],
-)
-def test_simulated_european_greeks_match_exact_ones(inputs):
-    found = jp.greeks(*inputs, jp.MonteCarlo(control=False), key=KEY)
-    values, errors = by_name(found), by_name(found.stderr)
-    for name, exact in by_name(jp.greeks(*inputs)).items():
-        assert_within(values[name], exact, 4 * errors[name] + 0.005 * np.abs(exact) + 1e-12)
-
-
-def test_grad_and_hessian_of_a_simulated_price_see_the_kink():
-    def price(x, method):
-        return jp.price(jp.Option(100.0, 1.0, "put"), jp.Market(x[0], 0.04), jp.BlackScholes(x[1]), method, key=KEY)
-
-    hessian = jax.jit(jax.hessian(price), static_argnums=1)
-    np.testing.assert_allclose(
-        hessian(np.array([85.0, 0.25]), jp.MonteCarlo(400_000))[0], hessian(np.array([85.0, 0.25]), None)[0], rtol=0.05
-    )
+    slopes = np.asarray(jax.jacfwd(values)(0.5))
+    assert_mean_is(slopes, jp.greeks(put, MARKET, jp.Merton(0.2, 0.5, -0.1, 0.15)).model.jump_rate)
+    assert_within(jax.grad(lambda rate: values(rate).mean())(0.5), slopes.mean(), 1e-9)
+    with pytest.warns(jp.AccuracyWarning, match="jump_rate misses.*weighted=True"):
+        jax.grad(lambda rate: values(rate, weighted=False).mean())(0.5)
+    assert jax.grad(lambda vol: values(0.5, vol, False).mean())(0.2) > 0  # with no warning

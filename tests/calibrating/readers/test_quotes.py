@@ -1,11 +1,11 @@
 import numpy as np
-import pandas as pd
 import pytest
 from calibrating import samples
 from cases import assert_within
 
 from calibration import read_chain
 from calibration.readers import text
+from jaxopt_pricing import InputError
 
 CLEAN = samples.plain().to_csv(index=False)
 
@@ -77,7 +77,7 @@ def test_a_mangled_file_gives_a_chain_or_a_clear_error(tmp_path, seed):
             content[at : at + random.integers(4)] = scraps[random.integers(len(scraps))]
         try:
             chain = read(tmp_path, bytes(content), **({"spot": 4000, "rate": 0.04} if seed == 3 else {}))
-        except ValueError as error:
+        except InputError as error:
             assert "spx.csv" in str(error)
         else:
             assert np.isfinite(chain.to_frame().query("used")["vol"]).all()
@@ -89,22 +89,9 @@ def test_a_row_of_totals_and_full_width_characters_change_nothing(tmp_path):
     assert_is_the_sample(chain)
 
 
-def test_every_dropped_quote_has_its_reason():
-    frame = samples.plain()
-    frame.loc[1, "bid"] = 0
-    frame.loc[3, "bid"] = frame.loc[3, "ask"] + 1
-    frame.loc[5, "expiry"] = pd.Timestamp("2024-03-01")
-    frame.loc[7, "strike"] = -3900
-    frame.loc[41, ["bid", "ask"]] += 60
-    fates = read_chain(pd.concat([frame, frame.iloc[[16]]])).to_frame()["reason"]
-    assert len(fates) == len(frame) + 1
-    expected = ["zero bid", "crossed", "expired", "zero or negative strike", "static arbitrage", "duplicate"]
-    assert fates[[1, 3, 5, 7, 41, 54]].tolist() == expected
-
-
 def test_last_prices_and_unknown_headers():
     frame = samples.plain().eval("last = (bid + ask) / 2").drop(columns=["bid", "ask"]).rename(columns={"strike": "X1"})
-    with pytest.raises(ValueError, match="--columns strike=NAME"):
+    with pytest.raises(InputError, match="--columns strike=NAME"):
         read_chain(frame)
     chain = read_chain(frame, columns={"strike": "X1"})
     assert_is_the_sample(chain)
@@ -126,14 +113,14 @@ def test_last_prices_and_unknown_headers():
     ids=lambda value: None if len(value) < 25 else "file",
 )
 def test_what_cannot_be_read_or_is_ambiguous_is_named(tmp_path, content, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(InputError, match=message):
         read(tmp_path, content)
 
 
 def test_a_file_past_the_limits_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(text, "MAX_ROWS", 10)
-    with pytest.raises(ValueError, match="more than 10 rows"):
+    with pytest.raises(InputError, match="more than 10 rows"):
         read(tmp_path, CLEAN)
     monkeypatch.setattr(text, "MAX_BYTES", 100)
-    with pytest.raises(ValueError, match="which is the limit"):
+    with pytest.raises(InputError, match="which is the limit"):
         read(tmp_path, CLEAN)

@@ -2,11 +2,9 @@ import jax
 import numpy as np
 import pytest
 from cases import THESIS_PUT, THESIS_PUT_VALUE, assert_within, reference_batches
-from scipy.stats import multivariate_normal
 
 import jaxopt_pricing as jp
 from examples import american_approximations
-from jaxopt_pricing.numerics.multinormal import bivariate_cdf, chain_cdf
 
 
 def test_each_method_gives_the_corrected_value_of_the_thesis():
@@ -19,7 +17,7 @@ def test_each_method_gives_the_corrected_value_of_the_thesis():
         (jp.KimIntegral(), THESIS_PUT_VALUE, 2e-5),
         (jp.BroadieDetemple("lower"), 7.933558, 2e-6),
         (jp.BroadieDetemple("lba"), 7.97427, 1e-5),
-        (jp.BroadieDetemple("luba"), THESIS_PUT_VALUE, 0.02),
+        (jp.BroadieDetemple("luba"), THESIS_PUT_VALUE, 0.003),
         (jp.AcceleratedBinomial(), 8.064865, 0.03),
         (jp.AcceleratedBinomial(extrapolation="chang-chung-stapleton"), THESIS_PUT_VALUE, 0.07),
     ]:
@@ -60,16 +58,40 @@ def test_delta_and_gamma_of_calls_and_puts_with_a_yield_match_central_difference
     np.testing.assert_allclose(price, [13.8656, 14.1535], rtol=0.01)
 
 
-def test_the_distribution_functions_match_scipy():
-    a, b, c, r, s = map(np.array, (0.3, -0.8, 1.1, 0.7, -0.85))
-    assert_within(bivariate_cdf(a, b, s), multivariate_normal(cov=[[1, s], [s, 1]]).cdf([a, b]), 1e-8)
-    three = multivariate_normal(cov=[[1, r, r * s], [r, 1, s], [r * s, s, 1]], seed=0)
-    assert_within(chain_cdf(a, b, c, r, s), three.cdf([a, b, c]), 3e-5)
-
-
 @pytest.mark.parametrize("formula", ["barles", "kuske-keller"])
 def test_the_asymptotes_meet_the_exact_boundary_and_are_undefined_far_from_expiry(formula):
     times = 3 - np.array([1e-4, 1e-3, 1e-2, 2.0])
     found, exact = (45 - jp.exercise_boundary(*THESIS_PUT, times, method) for method in (jp.NearExpiry(formula), None))
     np.testing.assert_allclose(found[:3], exact[:3], rtol=0.025)
     assert np.isnan(found[3])
+
+
+def test_luba_is_several_times_better_than_lba_on_the_papers_ranges():
+    random, count = np.random.default_rng(1), 1000  # not the sample that LUBA was fitted on
+    expiry = np.where(random.random(count) < 0.75, random.uniform(0.1, 1, count), random.uniform(1, 5, count))
+    spot, rate, income, vol = (random.uniform(*ends, count) for ends in [(70, 130), (0, 0.1), (0, 0.1), (0.1, 0.6)])
+    market = jp.Market(spot, rate * (random.random(count) < 0.8), income)
+    inputs = jp.Option(100.0, expiry, "call", "american"), market, jp.BlackScholes(vol)
+    exact = np.asarray(jp.price(*inputs))
+    lba, luba = (
+        np.sqrt(
+            np.mean(
+                (np.asarray(jp.price(*inputs, jp.BroadieDetemple(variant)))[exact > 0.5] / exact[exact > 0.5] - 1) ** 2
+            )
+        )
+        for variant in ("lba", "luba")
+    )
+    assert luba < 2e-4 and 4 * luba < lba < 1.5e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "tolerance"), [(jp.BunchJohnson(3), 3e-3), (jp.AcceleratedBinomial(2400), 1e-2)], ids=repr
+)
+def test_the_gradient_of_an_extrapolation_matches_central_differences(method, tolerance):
+    def price(x):
+        return jp.price(THESIS_PUT[0], jp.Market(x[0], x[1]), jp.BlackScholes(x[2]), method)
+
+    at, steps = np.array([40.0, 0.07, 0.3]), np.array([1.0, 0.004, 0.01])
+    differences = [(price(at + bump) - price(at - bump)) / (2 * bump.sum()) for bump in np.diag(steps)]
+    np.testing.assert_allclose(jax.grad(price)(at), differences, rtol=tolerance)

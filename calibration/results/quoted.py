@@ -1,0 +1,58 @@
+"""A fit together with the quotes that made it."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxopt_pricing as jp
+from calibration.fitting.fitter import Fitter, Run
+from calibration.fitting.uncertainty import parameter_gradients
+from calibration.fitting.vector import slots_of, vector_of
+from calibration.quotes.chain import public_columns
+from calibration.quotes.vols import american_vegas, black_vegas
+from calibration.results.saved import SavedFit
+from jaxopt_pricing.toolkit import domains
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class QuotedFit(SavedFit):
+    """All of a `Fit` but the writing of its files."""
+
+    _frame: pd.DataFrame
+    _fitter: Fitter  # with no optimiser, which could not be pickled
+    _run: Run
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for every option read, with its fate and the model's price and vol."""
+        extra = ["weight", "model_price", "model_vol", "vol_error"]
+        return public_columns(self._frame, *extra)
+
+    def quote_sensitivities(self, per: str = "price") -> pd.DataFrame:
+        """How each parameter moves with each used quote's "price" or "vol", with forwards and weights held fixed.
+
+        Rows are indexed as in `to_frame`. A parameter that is fixed or at a bound does not move.
+        """
+        domains.check_choice("per", per, ("price", "vol"))
+        used = self._frame[self._frame["reason"] == ""]
+        found = pd.DataFrame(self._gradients, used.index, [slot.label for slot in slots_of(self._fitter.template)])
+        return found if per == "vol" else found.div(self._vegas(used), axis=0)
+
+    def hedge_ratios(self, option: jp.Option, per: str = "price") -> pd.Series:
+        """How the total value of `option`, priced from this fit, moves with each used quote.
+
+        Per price, these are the amounts of the listed options that replicate its exposure to the fit.
+        """
+        slopes = jax.grad(lambda model: jp.price(option, self.market, model).sum())(self.model)
+        return self.quote_sensitivities(per) @ vector_of(slopes)
+
+    @functools.cached_property
+    def _gradients(self) -> np.ndarray:
+        return parameter_gradients(self._fitter, self._frame[self._frame["reason"] == ""], self._run)
+
+    def _vegas(self, used: pd.DataFrame) -> np.ndarray:
+        if self.exercise == "european":
+            return black_vegas(used["vol"], used)
+        return american_vegas(used, float(self.market.spot))

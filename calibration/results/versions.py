@@ -1,0 +1,30 @@
+"""The versions of `fit.json`. A new field means a new version, and a step here that gives it to older files."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxopt_pricing import InputError
+
+Stored = dict[str, Any]
+
+
+def _from_1(saved: Stored) -> Stored:
+    """Version 2 says whether the underlying is a future."""
+    return saved | {"market": saved["market"] | {"future": False}}
+
+
+_STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1}
+FORMAT_VERSION = len(_STEPS) + 1
+
+
+def migrated(name: str, saved: Stored) -> Stored:
+    """The contents of the file `name`, in today's version."""
+    version = saved["format_version"]
+    if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format version {version!r}, and this release reads versions 1 to {FORMAT_VERSION}. "
+            "Upgrade jaxopt-pricing."
+        )
+    for older in range(version, FORMAT_VERSION):
+        saved = _STEPS[older](saved)
+    return saved | {"format_version": FORMAT_VERSION}

@@ -1,0 +1,81 @@
+"""Compiled programs for concrete inputs: each compiled once, and run from any thread."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+from jaxopt_pricing.numerics.promotion import promoting
+
+T = TypeVar("T")
+
+_worker = threading.local()
+
+
+def side_by_side(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """`function` of each item, on every core. XLA seldom splits our small blocks between threads itself."""
+    items = list(items)
+    if len(items) < 2 or _cores() < 2 or getattr(_worker, "is_busy", False):
+        return [function(item) for item in items]
+    is_double, waiting, results = jax.config.jax_enable_x64, iter(enumerate(items)), {}  # type: ignore[attr-defined]
+
+    def work() -> None:
+        _worker.is_busy = True
+        try:
+            with jax.enable_x64(is_double):  # JAX's settings belong to a thread
+                for index, item in waiting:
+                    results[index] = function(item)
+        finally:
+            _worker.is_busy = False
+            for _ in waiting:  # after a failure or an interrupt, the others stop too
+                pass
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(_cores(), len(items)) - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[index] for index in range(len(items))]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each `process`, since threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), "jaxopt-pricing")
+
+
+class Program:
+    """Like `jax.jit(function)` with its first `static` arguments static, but threads never compile the same twice."""
+
+    def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
+        self.function, self.static = function, static
+        self.jitted = jax.jit(function, static_argnums=tuple(range(static)))
+        self.executables: dict[Any, Callable[..., Any]] = {}
+        self.locks: dict[Any, threading.Lock] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        constants, (leaves, structure) = arguments[: self.static], jax.tree.flatten(arguments[self.static :])
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self.jitted(*arguments)
+        kinds = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)
+        key = constants, structure, kinds, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        if key not in self.executables:
+            with self.locks.setdefault(key, threading.Lock()):
+                if key not in self.executables:
+                    self.executables[key] = self._compile(key, leaves)
+        return self.executables[key](*leaves)
+
+    @promoting
+    def _compile(self, key: Any, leaves: list[Any]) -> Callable[..., Any]:
+        def flat(*leaves: Any) -> Any:
+            return self.function(*key[0], *jax.tree.unflatten(key[1], leaves))
+
+        return jax.jit(flat).lower(*leaves).compile()

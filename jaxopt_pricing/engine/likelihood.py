@@ -1,0 +1,40 @@
+"""Warn when paths are differentiated in a parameter that changes their chances, and not only their values."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxopt_pricing.errors import AccuracyWarning, warn
+from jaxopt_pricing.models.base import Model, flat_parameters, with_parameters
+from jaxopt_pricing.numerics.random import Noise
+
+
+def watch_likelihood(model: Model) -> Model:
+    """The same model, which warns if it is differentiated in a parameter that a step's likelihood depends on."""
+    values = flat_parameters(model)
+
+    def log_likelihood(values: dict[str, Array], draw: Array) -> Array:
+        trial, noise = with_parameters(model, values), Noise((draw,) * model.factors, (draw,) * model.factors)
+        return trial.advance((draw,) * len(model.initial_state), draw[0], draw[1], noise).log_likelihood
+
+    is_used = dce_jaxpr(jax.make_jaxpr(log_likelihood)(values, jnp.ones(2)).jaxpr, True, instantiate=False)[1]
+    names = [name for name, used in zip(sorted(values), is_used, strict=False) if used]
+    return with_parameters(model, {name: _watched(name, values[name]) for name in names})
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _watched(name: str, value: Array) -> Array:
+    return value
+
+
+@_watched.defjvp
+def _watched_jvp(name: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warn(
+        f"This derivative to {name} misses the change in each path's chance. "
+        "Pass weighted=True to simulate, and multiply each path's payoff by its weight.",
+        AccuracyWarning,
+    )
+    return primals[0], tangents[0]

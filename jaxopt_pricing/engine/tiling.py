@@ -1,0 +1,88 @@
+"""Concrete batches, cut into tiles of a few fixed shapes that run side by side on every core."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_pricing.contracts.options import Kinds
+from jaxopt_pricing.engine.compiling import side_by_side
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import Sharing, Tile, fill_rows, row_labels
+from jaxopt_pricing.pytrees import replace
+
+_CURVE_POINTS, _DIVIDENDS = 32, 8  # the least room for each. More grows fourfold.
+_LARGE = 2**15  # options: past this, a column that holds one number is not worth repeating for each
+
+
+def over_tiles(run: Callable[..., Any], problem: Problem, sharing: Sharing, *extras: Any) -> Any:
+    """`run(tile, *extras)` for a `standardised` problem, as NumPy arrays. `extras` have a value for each option."""
+    shape, columns = problem.shape, problem.columns() | dict(enumerate(extras))  # type: ignore[operator]
+    size = math.prod(shape)
+    if size == 1 and Tile(1, 1) in sharing.tiles:
+        numbers = {
+            name: np.full((1, 1), column, float) if np.ndim(column) < 2 else np.reshape(column, (1, 1))
+            for name, column in columns.items()
+        }
+        found = run(problem.with_columns(numbers), *(numbers[index] for index in range(len(extras))))
+        return jax.tree.map(lambda result: np.asarray(result).reshape(shape + result.shape[2:]), found)
+
+    labels = row_labels(problem, sharing.columns) if sharing.columns else None
+    tile = _cheapest(sharing, size, None if labels is None else np.bincount(labels))
+    if tile.width == 1:
+        members, slots = None, slice(size)
+    else:
+        members, slots = fill_rows(np.arange(size) if labels is None else labels, tile.width)  # type: ignore[assignment]
+    count = -(-(size if members is None else len(members)) // tile.rows)
+
+    def cut(name: Any) -> Any:
+        column = np.asarray(columns[name], float)
+        width = 1 if name in sharing.columns else tile.width
+        if column.size == 1:
+            return [column.reshape(()) if size > _LARGE else np.full((tile.rows, width), column.item())] * count
+        flat = np.broadcast_to(column, shape).ravel()
+        rows = flat[:, None] if members is None else flat[members[:, :width]]
+        parts = [rows[start : start + tile.rows] for start in range(0, len(rows), tile.rows)]
+        return [*parts[:-1], np.concatenate([parts[-1], np.repeat(parts[-1][-1:], tile.rows - len(parts[-1]), axis=0)])]
+
+    parts = {name: cut(name) for name in columns}
+
+    def run_tile(index: int) -> Any:
+        part = {name: tiles[index] for name, tiles in parts.items()}
+        found = run(problem.with_columns(part), *(part[index] for index in range(len(extras))))
+        return jax.tree.map(np.asarray, found)
+
+    def joined(*results: np.ndarray) -> np.ndarray:
+        own = results[0].shape[2:]  # a parameter's own axis
+        return np.concatenate(results).reshape(-1, *own)[slots].reshape(shape + own)
+
+    return jax.tree.map(joined, *side_by_side(run_tile, range(count)))
+
+
+def _cheapest(sharing: Sharing, size: int, counts: np.ndarray | None) -> Tile:
+    def cost(tile: Tile) -> float:
+        rows = size if counts is None else int((-(-counts // tile.width)).sum())
+        return -(-rows // tile.rows) * (sharing.call_cost + tile.rows * (sharing.row_cost + tile.width))
+
+    return min((tile for tile in sharing.tiles if size >= tile.least), key=cost)
+
+
+def standardised(problem: Problem) -> Problem:
+    """The same problem, without the differences that would each need their own compiled code."""
+    option, market, model = problem
+    if isinstance(option.kind, str):
+        option = replace(
+            option, kind=replace(object.__new__(Kinds), signs=option.sign, has_straddles=option.has_straddles)
+        )
+    lists = {
+        name: part.padded(room_for(len(part.times), least))
+        for name, least in [("rate", _CURVE_POINTS), ("dividend_yield", _CURVE_POINTS), ("dividends", _DIVIDENDS)]
+        if hasattr(part := getattr(market, name), "times")
+    }
+    return Problem(option, replace(market, **lists) if lists else market, model)
+
+
+def room_for(length: int, least: int) -> int:
+    return least if length <= least else room_for(length, 4 * least)

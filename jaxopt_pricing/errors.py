@@ -1,0 +1,65 @@
+"""What the library raises and warns of."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+_units_are_known = ContextVar("units_are_known", default=False)
+
+
+class InputError(ValueError):
+    """The caller's input is wrong. The message names it, and the way out.
+
+    >>> import jaxopt_pricing as jp
+    >>> jp.BlackScholes(-0.2)
+    Traceback (most recent call last):
+    jaxopt_pricing.errors.InputError: vol=-0.2 must not be negative.
+    """
+
+
+class AccuracyWarning(RuntimeWarning):
+    """A method could not reach its accuracy, so some results are NaN; or a derivative would miss a term.
+
+    >>> import jaxopt_pricing as jp
+    >>> issubclass(jp.AccuracyWarning, RuntimeWarning)
+    True
+    """
+
+
+class UnitWarning(UserWarning):
+    """A value was used as given, but looks as if it was typed in percent.
+
+    >>> import jaxopt_pricing as jp
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=jp.UnitWarning):
+    ...     jp.BlackScholes(6.0)
+    BlackScholes(vol=6.0)
+    """
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the nearest line of the caller's own code."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and (
+        frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxopt_pricing", "jax", "dataclasses")
+        or (frame.f_code.co_name, frame.f_code.co_filename) == ("__init__", "<string>")  # a dataclass's
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def doubt_unit(message: str) -> None:
+    if not _units_are_known.get():
+        warn(message, UnitWarning)
+
+
+@contextlib.contextmanager
+def known_units() -> Iterator[None]:
+    """Values built in here were implied, or read with their unit, so however large they draw no `UnitWarning`."""
+    token = _units_are_known.set(True)
+    try:
+        yield
+    finally:
+        _units_are_known.reset(token)

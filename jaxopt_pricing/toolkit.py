@@ -1,0 +1,46 @@
+"""The doorway for `calibration` and `jaxopt_desk`: the few inner parts that they share with the pricers.
+
+These names are not part of the released interface.
+"""
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.engine import black
+from jaxopt_pricing.engine.compiling import Program, side_by_side
+from jaxopt_pricing.engine.rows import fill_rows
+from jaxopt_pricing.engine.sensitivities import parameter_shifts
+from jaxopt_pricing.errors import doubt_unit, known_units
+from jaxopt_pricing.market import Futures
+from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
+from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
+from jaxopt_pricing.methods.fourier.lewis import time_value
+from jaxopt_pricing.models.base import batched_fields, declaration, flat_parameters, named_models, with_parameters
+from jaxopt_pricing.numerics.devices import spread
+from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.numerics.promotion import promoting
+from jaxopt_pricing.pytrees import replace
+
+METHODS = DEFAULTS + OTHERS
+
+__all__ = [
+    "METHODS",
+    "Futures",
+    "OneBoundary",
+    "Program",
+    "batched_fields",
+    "black",
+    "declaration",
+    "domains",
+    "doubt_unit",
+    "epsilon",
+    "fill_rows",
+    "flat_parameters",
+    "known_units",
+    "named_models",
+    "parameter_shifts",
+    "promoting",
+    "replace",
+    "side_by_side",
+    "spread",
+    "time_value",
+    "with_parameters",
+]

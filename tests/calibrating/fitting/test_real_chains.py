@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+from cases import real_chain
+
+import jaxopt_pricing as jp
+from calibration import calibrate, read_chain
+
+
+def test_the_dax_surface_reaches_the_least_known_error():
+    chain = read_chain(real_chain("dax*"))
+    for kind, least in [(jp.Bates, 41.7), (jp.Heston, 181.6)]:
+        errors = calibrate(chain, kind).to_frame()["vol_error"]
+        assert errors.count() == 104 and ((100 * errors) ** 2).sum() < least
+
+
+@pytest.mark.parametrize(
+    ("pattern", "most"),
+    [
+        ("cboe_spx_2011*", 0.0075),
+        pytest.param("cboe_spx_2020*", 0.026, marks=pytest.mark.slow),
+        pytest.param("cboe_spx_2026*", 0.01, marks=pytest.mark.slow),
+        ("ivol*", 0.01),
+    ],
+)
+def test_real_spx_chains_are_fitted_closely(pattern, most):
+    used = calibrate(read_chain(real_chain(pattern))).to_frame().query("used and 14 / 365 <= expiry <= 2")
+    core = abs(np.log(used["strike"] / used["forward"])) < 1.7 * used["vol"] * np.sqrt(used["expiry"])
+    assert np.sqrt(np.mean(used["vol_error"][core] ** 2)) < most

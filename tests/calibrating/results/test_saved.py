@@ -1,0 +1,26 @@
+import json
+
+import pytest
+from cases import ROOT, assert_within
+
+import jaxopt_pricing as jp
+from calibration import load_fit
+
+
+def test_a_fit_saved_in_format_1_still_gives_its_prices():
+    fit = load_fit(ROOT / "tests/data/fit_format_1.json")
+    assert_within(
+        jp.price(jp.Option([4500, 5500], 0.5, ["put", "call"]), fit.market, fit.model), [100.621519, 62.814267], 1e-5
+    )
+    stored, again = json.loads((ROOT / "tests/data/fit_format_1.json").read_text()), fit.to_dict()
+    assert again.pop("format_version") > stored.pop("format_version")
+    assert again["market"].items() >= stored.pop("market").items() and again.items() >= stored.items()
+
+
+@pytest.mark.parametrize(
+    ("version", "message"), [(99, "Upgrade"), ("1", "format version '1'"), (0, "format version 0")]
+)
+def test_a_version_that_is_not_known_is_refused(tmp_path, version, message):
+    (tmp_path / "fit.json").write_text(json.dumps({"format_version": version}))
+    with pytest.raises(jp.InputError, match=message):
+        load_fit(tmp_path)
