@@ -15,6 +15,7 @@ BENCHMARKS = [
     "real_fits",
     "simulation",
     "fitting",
+    "held_out",
     "reading",
     "scale",
     "waits",

@@ -3,6 +3,7 @@
 import QuantLib as ql
 
 import jaxopt_pricing as jp
+from benchmarks.timing import measure
 
 TODAY = ql.Date(2, 1, 2024)
 DAY_COUNT = ql.Actual365Fixed()
@@ -49,3 +50,9 @@ def reprice(options: list[ql.VanillaOption]) -> list[float]:
     for each in options:
         each.recalculate()
     return [each.NPV() for each in options]
+
+
+def one_american() -> float:
+    """Q: the seconds for one American Bates price on QuantLib's default grid."""
+    put = option(100.0, 365, "put", ql.FdBatesVanillaEngine(bates_model(EXAMPLE_MARKET, EXAMPLE_BATES)), True)
+    return measure(lambda: reprice([put])).seconds

@@ -13,10 +13,15 @@ import pandas as pd
 import jaxopt_pricing as jp
 from calibration.fitting import american, objective
 from calibration.fitting.fitter import Fitter, Run
+from calibration.fitting.ordinary import pulled
 from calibration.fitting.settings import Range, Settings
+from calibration.fitting.term.fitter import TermFitter
+from calibration.fitting.term.penalty import Penalty
+from calibration.fitting.term.start import Levels, starting_model
 from calibration.fitting.vector import template_of, vector_of
 from calibration.quotes.chain import Chain, cleaned, require_quotes
 from calibration.quotes.vols import black_prices, implied_vols
+from calibration.results.moves import event_times
 from calibration.results.quoted import QuotedFit
 from calibration.results.saved import SavedFit
 from calibration.results.summary import rms, summarise
@@ -51,13 +56,14 @@ def calibrate(
     bounds: Mapping[str, Range] | None = None,
     prior: Any = None,
     prior_weight: float = 1.0,
-    loss: str = "squared",
+    loss: str | None = None,
     loss_scale: float = 0.01,
     weights: Any = "spread",
     days: Range | None = None,
     moneyness: Range | None = None,
     min_volume: float | None = None,
     progress: Callable[[str], Any] | None = None,
+    events: Any = None,
 ) -> Fit:
     """Fit `model` to the chain's vols. Given a class it tries several starts, and given an instance it starts there.
 
@@ -66,17 +72,22 @@ def calibrate(
         max_steps: for each start. The default is 300, or 5,000 with another optimiser.
         fixed, bounds: values, and (lower, upper) pairs, by parameter name. None leaves an end as it is.
         prior, prior_weight: an earlier fit or model to pull toward. At a weight of 1, moving a parameter across its
-            typical range costs as much as an error of one vol point.
-        loss, loss_scale: "squared", or "huber" or "cauchy", which discount vol errors beyond `loss_scale`.
+            typical range costs as much as an error of one vol point. With no prior, `Bates` has a weak pull toward
+            ordinary values, which a weight of 0 turns off.
+        loss, loss_scale: "squared", or "huber" or "cauchy", which discount vol errors beyond `loss_scale`. The default
+            is "squared", or for `TermBates` one that turns linear at the edge of each spread.
         weights: "spread", "equal", "vega", a number for each row of `chain.to_frame()`, or a function of that frame.
         days, moneyness, min_volume: filters on the days to expiry, the strike over the forward, and the volume.
         progress: called with a few words as each stage begins.
+        events: for `TermBates`, the dates or tenors of earnings and the like. Each gets a scheduled move.
 
     >>> from calibration import calibrate, read_chain, synthetic
     >>> print(f"{calibrate(read_chain(synthetic.synthetic_quotes())).model.rho:.2f}")
     -0.70
     """
-    settings = Settings(fixed, bounds, prior, prior_weight, loss, loss_scale, weights, days, moneyness, min_volume)
+    settings = Settings(
+        fixed, bounds, prior, prior_weight, loss, loss_scale, weights, days, moneyness, min_volume, events
+    )
     job = Job(chain, model, settings, optimizer, max_steps, progress)
     return job.finish(job.first_run())
 
@@ -92,6 +103,7 @@ class Job:
         optimizer: optax.GradientTransformation | None = None,
         max_steps: int | None = None,
         progress: Callable[[str], Any] | None = None,
+        is_one_of_many: bool = False,
     ) -> None:
         if not isinstance(chain, Chain):
             raise InputError(f"calibrate needs the result of read_chain, not {type(chain).__name__}.")
@@ -99,6 +111,14 @@ class Job:
         if max_steps is not None:
             domains.check_count("max_steps", max_steps)
         self.settings, self.progress, self.name = settings, progress or (lambda stage: None), type(template).__name__
+        self.is_term = isinstance(template, jp.TermBates)
+        if settings.events is not None and np.size(settings.events) and model is not jp.TermBates:
+            raise InputError(f"Events need a model that chooses its own moves, not this {self.name}. Use term-bates.")
+        self._use(chain)
+        require_quotes(chain.name, self.frame, 1)
+        self.events = event_times(settings.events, chain.quote_time, self.used["expiry"].max(), is_one_of_many)
+        if model is jp.TermBates:
+            template = template_of(starting_model(self.used, chain.quote_time, self.events))
         self.start = vector_of(template) if is_start else None
         quoted = chain._frame[chain._frame["vol"].notna()]
         rules = settings.rules(
@@ -106,12 +126,15 @@ class Job:
         )
         # Every quote with a vol is priced at the end, so that sets the size.
         capacity = objective.capacity_for(quoted["expiry"].to_numpy())
-        self.fitter = Fitter(template, rules, optimizer, max_steps or (5000 if optimizer else 300), capacity)
-        self._use(chain)
+        parts = template, rules, optimizer, max_steps or (5000 if optimizer else 300), capacity
+        self.fitter = Fitter(*parts)
+        if isinstance(template, jp.TermBates):
+            penalty = Penalty.around(template, Levels.of(self.used), chain.quote_time, self.events)
+            self.fitter = TermFitter(*parts, penalty, is_soft=settings.loss is None)
+        require_quotes(chain.name, self.frame, self.fitter.least_quotes)
 
     def _use(self, chain: Chain) -> None:
-        self.chain, self.frame = chain, self.settings.select(chain._frame)
-        require_quotes(chain.name, self.frame, self.fitter.free_count)
+        self.chain, self.frame = chain, self.settings.select(chain._frame, self.is_term)
         self.used = self.frame[self.frame["reason"] == ""]
         self.priced = self.frame[
             self.frame["vol"].notna() & (self.frame["reason"].isin(["", "in the money"]) | self.frame["sound"])
@@ -119,6 +142,8 @@ class Job:
 
     def follow(self, last: SavedFit, run: Run | None = None) -> Run:
         """The `run` from the `last` date's fit, unless the market has moved so far that a fresh search does better."""
+        if self.is_term:  # its periods differ from day to day
+            return self.first_run()
         self.progress(f"Fitting {self.name} to {len(self.used):,} quotes")
         run = run or self.fitter.run(self.used, vector_of(last.model))
         if run.converged and rms(run.vol - self.used["target"]) < 1.1 * last.rmse_vol + 1e-4:
@@ -132,24 +157,25 @@ class Job:
     def finish(self, run: Run) -> Fit:
         if not np.isfinite(run.loss):
             raise InputError(f"{self.name} gives no prices at the starting point. Check the fixed values and bounds.")
+        if type(self.fitter.template) is jp.Bates and self.settings.prior is None and self.settings.prior_weight:
+            self.fitter, run = pulled(self.fitter, self.used, run)
         settled = True
         if self.chain.exercise == "american":
             run, prices, settled = self._correct_for_early_exercise(run)
-            vols = implied_vols(prices, self.priced, self.chain.spot)
+            vols = implied_vols(prices, self.priced, american=True)
             # A model price at intrinsic value has no vol: it is as low as a vol can be.
             vols = np.where(
                 np.isnan(vols) & prices.notna(), self.fitter.evaluate(self.priced, run.parameters).vol, vols
             )
         else:
-            is_priced = self.priced.index.equals(self.used.index)
-            vols = (run if is_priced else self.fitter.evaluate(self.priced, run.parameters)).vol
+            vols = self.fitter.final_vols(self.priced, run, self.priced.index.equals(self.used.index))
             prices = black_prices(vols, self.priced)
         self.progress("Checking the fit")
         frame = self.frame.assign(
             model_price=pd.Series(prices, self.priced.index), model_vol=pd.Series(vols, self.priced.index)
         )
         frame["vol_error"] = frame["model_vol"] - frame["vol"]
-        return Fit(**vars(summarise(self.chain, self.fitter, run, frame, settled)))
+        return Fit(**vars(summarise(self.chain, self.fitter, run, frame, settled, self.events)))
 
     def _correct_for_early_exercise(self, run: Run) -> tuple[Run, pd.Series, bool]:
         for round_number in range(1, american.MAX_ROUNDS + 1):
@@ -158,8 +184,11 @@ class Job:
             european_vols = self.fitter.evaluate(self.priced, run.parameters).vol
             shifts = american.vol_shifts(self.chain, self.priced, prices, european_vols)
             settled = rms((shifts - self.frame["vol_shift"])[self.used.index]) < american.SETTLED
+            following = self.chain if settled and not self.chain._carry else cleaned(self.chain._screened, shifts)
+            settled = settled and american.has_same_dividends(self.chain, following)
             if settled or round_number == american.MAX_ROUNDS:
                 break
-            self._use(cleaned(self.chain._screened, shifts))
+            self._use(following)
+            require_quotes(following.name, self.frame, self.fitter.least_quotes)
             run = self.fitter.run(self.used, run.parameters)
         return run, prices, settled

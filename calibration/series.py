@@ -104,8 +104,16 @@ class Request:
 
     def job(self, quotes: Quotes, model: Any, label: str = "") -> Job:
         self._say(f"{label}Cleaning the quotes")
-        chain = build_chain(quotes, self.given, self.exercise)
-        return Job(chain, model, self.settings, self.optimizer, self.max_steps, lambda stage: self._say(label + stage))
+        chain = build_chain(quotes, self.given, self.exercise, is_one_of_many=bool(label))
+        return Job(
+            chain,
+            model,
+            self.settings,
+            self.optimizer,
+            self.max_steps,
+            lambda stage: self._say(label + stage),
+            bool(label),
+        )
 
     def fit_all(
         self,
@@ -116,7 +124,8 @@ class Request:
         shard: bool,
         finished: Callable[[SavedFit], Any] = lambda fit: None,
     ) -> History:
-        self.settings.rules(template_of(model))  # a mistake here would fail every date alike
+        if model is not jp.TermBates:  # whose parameters depend on the chain
+            self.settings.rules(template_of(model))  # a mistake here would fail every date alike
         if out is not None:
             check_writable(out)
         history, waiting, last = History({}, dict(failures)), iter(days.items()), None
@@ -149,7 +158,7 @@ class Request:
                     jobs[day] = self.job(quotes, model, f"{day}: ")
             except InputError as error:
                 results[day] = str(error)
-        runs = _run_together(jobs, last) if last and len(jobs) > 1 else {}
+        runs = _run_together(jobs, last) if last and len(jobs) > 1 and kind is not jp.TermBates else {}
         for day in batch:
             if job := jobs.get(day):
                 try:

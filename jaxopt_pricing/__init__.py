@@ -36,8 +36,10 @@ from jaxopt_pricing.models.bates import Bates
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.models.heston import Heston
 from jaxopt_pricing.models.merton import Merton
+from jaxopt_pricing.models.moves import Moves
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.models.square_root import SquareRoot
+from jaxopt_pricing.models.term_bates import TermBates
 from jaxopt_pricing.models.variance_gamma import VarianceGamma
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import exportable as _exportable
@@ -97,6 +99,7 @@ __all__ = [
     "Model",
     "Moments",
     "MonteCarlo",
+    "Moves",
     "MultiBlackScholes",
     "NearExpiry",
     "Noise",
@@ -107,6 +110,7 @@ __all__ = [
     "SquareRoot",
     "Step",
     "StochasticMesh",
+    "TermBates",
     "Transition",
     "UnitWarning",
     "VarianceGamma",

@@ -14,6 +14,9 @@ from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
 from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
 from jaxopt_pricing.methods.fourier.lewis import time_value
 from jaxopt_pricing.models.base import batched_fields, declaration, flat_parameters, named_models, with_parameters
+from jaxopt_pricing.models.jumps import Jumps
+from jaxopt_pricing.models.moves import move_exponent
+from jaxopt_pricing.numerics.batching import computed_once
 from jaxopt_pricing.numerics.devices import spread
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
@@ -24,10 +27,12 @@ METHODS = DEFAULTS + OTHERS
 __all__ = [
     "METHODS",
     "Futures",
+    "Jumps",
     "OneBoundary",
     "Program",
     "batched_fields",
     "black",
+    "computed_once",
     "declaration",
     "domains",
     "doubt_unit",
@@ -35,6 +40,7 @@ __all__ = [
     "fill_rows",
     "flat_parameters",
     "known_units",
+    "move_exponent",
     "named_models",
     "parameter_shifts",
     "promoting",

@@ -9,9 +9,10 @@ import jaxopt_pricing as jp
 from calibration.quotes.chain import Chain
 from calibration.quotes.vols import implied_vols
 
-MAX_ROUNDS = 6
+MAX_ROUNDS = 8
 # The corrections have settled when they move by less than this, in RMS vol.
 SETTLED = 1e-4
+_SAME_AMOUNT = 3e-3  # as a share of a dividend
 
 
 def american_prices(quotes: pd.DataFrame, market: jp.Market, model: jp.Model) -> pd.Series:
@@ -28,8 +29,15 @@ def vol_shifts(chain: Chain, quotes: pd.DataFrame, prices: pd.Series, european_v
     take it from their neighbours.
     """
     frame = chain._frame
-    shifts = pd.Series(implied_vols(prices, quotes, chain.spot) - european_vols, quotes.index).reindex(frame.index)
+    shifts = pd.Series(implied_vols(prices, quotes, american=True) - european_vols, quotes.index).reindex(frame.index)
     for _, group in frame.groupby(["expiry", "kind"]):
         known = group.assign(shift=shifts).dropna(subset="shift").sort_values("strike")
         shifts[group.index] = np.interp(group["strike"], known["strike"], known["shift"]) if len(known) else 0.0
     return shifts.fillna(0.0)
+
+
+def has_same_dividends(before: Chain, after: Chain) -> bool:
+    """Implied amounts move with the corrections, for a call that is exercised early does not feel its dividend."""
+    if before._carry is None or after._carry is None:
+        return True
+    return np.allclose(before._carry.dividends.amounts, after._carry.dividends.amounts, _SAME_AMOUNT)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -43,6 +43,9 @@ class Fitter:
     max_steps: int
     capacity: int
 
+    # Whether a penalty, and not only the quotes, holds the parameters in place.
+    is_penalised: ClassVar[bool] = False
+
     @property
     def optimizer(self) -> optax.GradientTransformation:
         return self.chosen or DEFAULT_OPTIMIZER
@@ -52,7 +55,7 @@ class Fitter:
         return 500 if self.chosen else 15
 
     @property
-    def free_count(self) -> int:
+    def least_quotes(self) -> int:
         return max(int((self.rules.upper > self.rules.lower).sum()), 1)
 
     def model(self, parameters: np.ndarray) -> jp.Model:
@@ -83,6 +86,20 @@ class Fitter:
 
     def evaluate(self, quotes: pd.DataFrame, parameters: np.ndarray) -> Run:
         return self.run(quotes, parameters, max_steps=1)
+
+    def final_vols(self, quotes: pd.DataFrame, run: Run, is_fitted: bool) -> np.ndarray:
+        """The model's European vols. `is_fitted` says that these are the run's own quotes."""
+        return (run if is_fitted else self.evaluate(quotes, run.parameters)).vol
+
+    def error_terms(self, quotes: pd.DataFrame, run: Run) -> tuple[np.ndarray, np.ndarray]:
+        """The loss's slope and curvature in each quote's error."""
+        error, weight = run.vol - quotes["target"].to_numpy(), (quotes["weight"] / quotes["weight"].sum()).to_numpy()
+        _, slope, bend = objective.robust_terms(error, self.rules.loss, self.rules.loss_scale, np)
+        return weight * slope * error, weight * bend
+
+    def belief(self, quotes: pd.DataFrame, run: Run) -> np.ndarray:
+        """The curvature in the parameters of whatever the loss holds besides the quotes."""
+        return np.diag(self.rules.prior_precision)
 
     def search(self, quotes: pd.DataFrame) -> Run:
         """Try several starts on a thinned chain, then polish the best few on the whole."""

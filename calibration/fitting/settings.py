@@ -10,6 +10,7 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.fitting.objective import LOSSES, Rules
+from calibration.fitting.term.start import on_periods_of
 from calibration.fitting.vector import Slot, slots_of, template_of, typical_widths, vector_of
 from calibration.quotes.screening import drop
 from calibration.quotes.vols import black_vegas
@@ -30,15 +31,16 @@ class Settings:
     bounds: Mapping[str, Range] | None = None
     prior: Any = None
     prior_weight: float = 1.0
-    loss: str = "squared"
+    loss: str | None = None
     loss_scale: float = 0.01
     weights: str | Callable[[pd.DataFrame], Any] | Any = "spread"
     days: Range | None = None
     moneyness: Range | None = None
     min_volume: float | None = None
+    events: Any = None
 
     def __post_init__(self) -> None:
-        domains.check_choice("loss", self.loss, LOSSES)
+        domains.check_choice("loss", "squared" if self.loss is None else self.loss, LOSSES)
         domains.POSITIVE.check("loss_scale", self.loss_scale)
         domains.NON_NEGATIVE.check("prior_weight", self.prior_weight)
         if isinstance(self.weights, str):
@@ -57,12 +59,14 @@ class Settings:
         prior = getattr(self.prior, "model", self.prior)
         if prior is not None and not isinstance(prior, kind):
             raise InputError(f"The prior is a {type(prior).__name__}, but the model to fit is {kind.__name__}.")
+        if isinstance(template, jp.TermBates) and prior is not None:
+            prior = on_periods_of(template, template_of(prior))  # type: ignore[arg-type]
         centre = lower if prior is None else vector_of(template_of(prior))
         if len(centre) != len(slots):
             raise InputError(f"The prior has {len(centre)} numbers, but the model to fit has {len(slots)}.")
         # At a weight of 1, moving a parameter across its typical range costs as much as an error of one vol point.
         precision = self.prior_weight * (prior is not None) * (0.01 / typical_widths(template)) ** 2
-        return Rules(lower, upper, centre, precision, LOSSES.index(self.loss), float(self.loss_scale))
+        return Rules(lower, upper, centre, precision, LOSSES.index(self.loss or "squared"), float(self.loss_scale))
 
     def _ends(self, slot: Slot, start: float, vol: float) -> tuple[float, float]:
         least, most = slot.typical
@@ -86,8 +90,11 @@ class Settings:
             raise InputError(f"The bounds of {slot.name} are the wrong way round: {low:g} is above {high:g}.")
         return low, high
 
-    def select(self, quotes: pd.DataFrame) -> pd.DataFrame:
-        """The quotes with their `weight`, `moneyness` and `target` vol, and with reasons for those filtered out."""
+    def select(self, quotes: pd.DataFrame, is_close: bool = False) -> pd.DataFrame:
+        """The quotes with their `weight`, `moneyness` and `target` vol, and with reasons for those filtered out.
+
+        `is_close` says that the model can be expected to price inside the spreads.
+        """
         frame = quotes.assign(
             moneyness=quotes["strike"] / quotes["forward"], target=quotes["vol"] - quotes["vol_shift"]
         )
@@ -109,13 +116,13 @@ class Settings:
                 raise InputError("The quotes have no volumes to filter by. Leave out --min-volume.")
             drop(frame, frame["volume"].fillna(0) < self.min_volume, "low volume")
         used = frame["reason"] == ""
-        weight = self._weights(frame, used)
+        weight = self._weights(frame, used, is_close)
         if not (np.isfinite(weight[used]) & (weight[used] >= 0)).all():
             raise InputError("Every used quote needs a finite weight that is not negative.")
         drop(frame, weight == 0, "zero weight")
         return frame.assign(weight=np.where(frame["reason"] == "", weight, 0.0))
 
-    def _weights(self, frame: pd.DataFrame, used: pd.Series) -> np.ndarray:
+    def _weights(self, frame: pd.DataFrame, used: pd.Series, is_close: bool) -> np.ndarray:
         if not isinstance(self.weights, str):
             weight = np.asarray(
                 self.weights(frame.assign(used=used)) if callable(self.weights) else self.weights, dtype=float
@@ -126,6 +133,8 @@ class Settings:
         weight, live = np.ones(len(frame)), frame[used]
         if self.weights == "vega":
             weight[used] = (black_vegas(live["vol"], live) / live["forward"]) ** 2
+        elif self.weights == "spread" and is_close:
+            weight[used] = tolerances(live) ** -2
         elif self.weights == "spread" and live["bid_vol"].notna().any():
             weight[used] = 1 / (((live["ask_vol"] - live["bid_vol"]) / 2) ** 2 + _model_error(live) ** 2)
         return weight
@@ -136,5 +145,14 @@ def _model_error(quotes: pd.DataFrame) -> pd.Series:
 
     It is a few percent of the vol, and more in the wings and in the last days.
     """
-    deviations = np.log(quotes["moneyness"]) / (quotes["vol"] * np.sqrt(quotes["expiry"]))
-    return 0.04 * quotes["vol"] * (1 + (deviations / 1.5) ** 2) * np.sqrt(1 + 7 / 365 / quotes["expiry"])
+    return 0.04 * quotes["vol"] * (1 + (_deviations(quotes) / 1.5) ** 2) * np.sqrt(1 + 7 / 365 / quotes["expiry"])
+
+
+def tolerances(quotes: pd.DataFrame) -> pd.Series:
+    """Half of each spread in vol, or 1% of the vol if there is none. Beyond a delta of about 3 it widens quickly."""
+    half = ((quotes["ask_vol"] - quotes["bid_vol"]) / 2).fillna(0.01 * quotes["vol"])
+    return np.hypot(half, 5e-4 * quotes["vol"]) * (1 + 4 * np.maximum(_deviations(quotes).abs() - 1.9, 0.0) ** 2)
+
+
+def _deviations(quotes: pd.DataFrame) -> pd.Series:
+    return np.log(quotes["moneyness"]) / (quotes["vol"] * np.sqrt(quotes["expiry"]))

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from calibration.fitting.fitter import Fitter, Run
-from calibration.fitting.objective import robust_terms
 from calibration.fitting.vector import slots_of, typical_widths
 
 
@@ -16,21 +15,14 @@ def at_bound(fitter: Fitter, parameters: np.ndarray) -> np.ndarray:
     )
 
 
-def _error_terms(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> tuple[np.ndarray, np.ndarray]:
-    """The loss's slope and curvature in each quote's error."""
-    error, weight = run.vol - quotes["target"].to_numpy(), (quotes["weight"] / quotes["weight"].sum()).to_numpy()
-    _, slope, bend = robust_terms(error, fitter.rules.loss, fitter.rules.loss_scale, np)
-    return weight * slope * error, weight * bend
-
-
 def covariance(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.ndarray:
     """The sandwich estimate, which lets each quote have its own noise. NaN for a parameter at a bound."""
     free = ~at_bound(fitter, run.parameters)
     result = np.full((len(free), len(free)), np.nan)
     if free.any():
-        pull, bend = _error_terms(fitter, quotes, run)
+        pull, bend = fitter.error_terms(quotes, run)
         jacobian, bend = run.jacobian[:, free], np.maximum(bend, 0.0)
-        inverse = _inverse(jacobian.T @ (bend[:, None] * jacobian) + np.diag(fitter.rules.prior_precision[free]))
+        inverse = _inverse(jacobian.T @ (bend[:, None] * jacobian) + fitter.belief(quotes, run)[np.ix_(free, free)])
         # A fit bends toward its most influential quotes and hides their noise, so scale their errors back up.
         leverage = np.minimum(bend * np.sum(jacobian @ inverse * jacobian, axis=1), 0.99)
         influence = jacobian @ inverse * (pull / np.sqrt(1 - leverage))[:, None]
@@ -42,10 +34,11 @@ def held_out_error(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> float:
     """The RMS vol error on every fifth quote, after a Gauss-Newton step takes their pull out of the fit."""
     held = np.zeros(len(quotes), bool)
     held[np.lexsort((quotes["strike"], quotes["expiry"]))[2::5]] = True
-    free, (pull, bend) = ~at_bound(fitter, run.parameters), _error_terms(fitter, quotes, run)
+    free, (pull, bend) = ~at_bound(fitter, run.parameters), fitter.error_terms(quotes, run)
     jacobian, errors = run.jacobian[:, free], run.vol - quotes["target"].to_numpy()
-    curvature = jacobian.T @ ((np.maximum(bend, 0.0) * ~held)[:, None] * jacobian) + np.diag(
-        fitter.rules.prior_precision[free]
+    curvature = (
+        jacobian.T @ ((np.maximum(bend, 0.0) * ~held)[:, None] * jacobian)
+        + fitter.belief(quotes, run)[np.ix_(free, free)]
     )
     step = _inverse(curvature) @ jacobian[held].T @ pull[held]
     return float(np.sqrt(np.mean((errors + jacobian @ step)[held] ** 2)))
@@ -55,15 +48,16 @@ def parameter_gradients(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.nd
     """d parameter / d quoted vol, (quotes, parameters), by the implicit function theorem.
 
     The loss's gradient is zero at the fit, and stays so as a quote moves. That takes the full Hessian, since the errors
-    are not small: its second-order part comes from central differences of the exact Jacobian.
+    are not small: its second-order part comes from central differences of the exact Jacobian. A penalised fit
+    lies within the spreads, and does without that part.
     """
     free = ~at_bound(fitter, run.parameters)
-    pull, bend = _error_terms(fitter, quotes, run)
-    hessian = run.jacobian.T @ (bend[:, None] * run.jacobian) + np.diag(fitter.rules.prior_precision)
+    pull, bend = fitter.error_terms(quotes, run)
+    hessian = run.jacobian.T @ (bend[:, None] * run.jacobian) + fitter.belief(quotes, run)
     steps = 1e-4 * np.minimum(
         np.maximum(np.abs(run.parameters), 0.01 * typical_widths(fitter.template)), typical_widths(fitter.template)
     )
-    for index in np.flatnonzero(free):
+    for index in np.flatnonzero(free & (not fitter.is_penalised)):
         bump = steps * (np.arange(len(free)) == index)
         up, down = (fitter.evaluate(quotes, run.parameters + sign * bump).jacobian for sign in (1, -1))
         hessian[index] += pull @ (up - down) / (2 * steps[index])
@@ -82,6 +76,8 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 def parameter_warnings(fitter: Fitter, parameters: np.ndarray, errors: np.ndarray) -> list[str]:
+    if fitter.is_penalised:
+        return []
     names, fixed = [slot.label for slot in slots_of(fitter.template)], fitter.rules.lower == fitter.rules.upper
     resting, scale = (
         at_bound(fitter, parameters) & ~fixed,

@@ -32,7 +32,9 @@ def template_of(model: Any) -> jp.Model:
             f"{kind.__name__} cannot be calibrated: it declares no parameter with jp.parameter. "
             "Pass a model of one asset, such as jp.Bates."
         )
-    if isinstance(model, type):
+    if model is jp.TermBates:  # a chain gives it its own periods
+        model = jp.TermBates([1.0], *template_of(jp.Bates).parameters.values(), moves=jp.Moves([1.0], 0.0))
+    elif isinstance(model, type):
         values = {
             field.name: np.mean(field.metadata["typical"]) if field.default is dataclasses.MISSING else field.default
             for field in fields

@@ -43,7 +43,7 @@ class AmericanParity:
         self.terms = dataclasses.replace(self.terms, table=self.terms.table.assign(rate=rates))
         for _ in range(rounds):
             legs = self.terms.attach(self.legs)
-            call, put = np.split(black_prices(implied_vols(legs["mid"], legs, self.terms.spot) - self.shift, legs), 2)
+            call, put = np.split(black_prices(implied_vols(legs["mid"], legs, american=True) - self.shift, legs), 2)
             twins = self.pairs.assign(gap=call - put).dropna(subset="gap")
             self.terms = self.terms_at(rates, twins if len(twins) else self.pairs)
         return twins

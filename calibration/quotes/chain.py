@@ -10,6 +10,7 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.quotes.arbitrage import find_arbitrage
+from calibration.quotes.dividends import Carry, entries_of, schedule_of
 from calibration.quotes.forwards import infer_terms
 from calibration.quotes.screening import ABSURD_VOL, check_one_underlying, drop, exercise_style, screen
 from calibration.quotes.terms import Given
@@ -59,6 +60,7 @@ class Chain:
     warnings: tuple[str, ...]
     _frame: pd.DataFrame
     _screened: Screened
+    _carry: Carry | None
 
     @property
     def spot(self) -> float:
@@ -87,7 +89,7 @@ def read_chain(
     rate: float | None = None,
     date: Any = None,
     dividend_yield: float | None = None,
-    dividends: jp.Dividends | None = None,
+    dividends: Any = None,
     exercise: str | None = None,
     expiry: Any = None,
     columns: Mapping[str, str] | None = None,
@@ -96,12 +98,16 @@ def read_chain(
     vol_unit: str | None = None,
     rate_unit: str | None = None,
     expiry_unit: str | None = None,
+    future: bool = False,
 ) -> Chain:
     """Read and clean one date's quotes. Forwards and discount factors come from put-call parity wherever they can.
 
     Args:
         source: a file or a DataFrame.
-        spot, rate, dividend_yield, dividends, exercise, expiry: what the source lacks, or has wrong.
+        spot, rate, dividend_yield, exercise, expiry: what the source lacks, or has wrong.
+        dividends: `Dividends`, or amounts by ex-date or tenor, as in `{"2025-03-21": 1.7, "2025-06-20": None}`. An
+            amount of None is implied from the quotes.
+        future: the options are on futures, and each expiry may have its own.
         date: supplies the quote date, or picks one of several.
         columns: headers by meaning, as in `{"strike": "K"}`.
         decimal, date_order, vol_unit, rate_unit, expiry_unit: what the source leaves ambiguous. An error asks for each.
@@ -110,7 +116,7 @@ def read_chain(
     >>> print(f"{read_chain(synthetic.synthetic_quotes()).market.forward(1.0):.0f}")
     5127
     """
-    check_given(given := Given(spot, rate, dividend_yield, dividends), exercise)
+    check_given(given := Given(spot, rate, dividend_yield, dividends, future), exercise)
     stated = Format(columns or {}, decimal, date_order, vol_unit, rate_unit, expiry_unit)
     days = split_by_date(read_quotes(source, stated, date, expiry))
     if len(days) > 1:
@@ -144,14 +150,14 @@ def day_of(quotes: Quotes) -> str | None:
 
 
 def check_given(given: Given, exercise: str | None) -> None:
-    jp.Market(
-        1.0 if given.spot is None else given.spot, given.rate or 0.0, given.dividend_yield or 0.0, given.dividends
-    )
+    jp.Market(1.0 if given.spot is None else given.spot, given.rate or 0.0, given.dividend_yield or 0.0)
+    if (given.dividends is not None and entries_of(given.dividends) or given.dividend_yield) and given.future:
+        raise InputError("A future pays no dividends: its price already allows for them. Leave them out.")
     if exercise is not None:
         domains.check_choice("exercise", exercise, ("european", "american"))
 
 
-def build_chain(quotes: Quotes, given: Given, exercise: str | None) -> Chain:
+def build_chain(quotes: Quotes, given: Given, exercise: str | None, is_one_of_many: bool = False) -> Chain:
     notes = list(quotes.notes)
     frame = screen(quotes.frame, notes)
     require_quotes(quotes.name, frame, 1)
@@ -162,6 +168,9 @@ def build_chain(quotes: Quotes, given: Given, exercise: str | None) -> Chain:
             f"{quotes.name} gives vols, which are fitted as European. Leave out --exercise, or give prices."
         )
     notes.append(f"The options are taken as {style.title()}: {why}.")
+    given = given._replace(dividends=schedule_of(given.dividends, _latest(frame), skips_past=is_one_of_many))
+    if frame["on_future"].any() and given.dividends is given.dividend_yield is given.spot is None:
+        given = given._replace(future=True)
     return cleaned(Screened(quotes.name, frame, given, style, tuple(notes)))
 
 
@@ -183,7 +192,7 @@ def cleaned(source: Screened, vol_shift: pd.Series | None = None) -> Chain:
     shift = pd.Series(0.0, screened.index) if vol_shift is None else vol_shift
     is_live = screened["reason"] == ""
     terms = infer_terms(name, screened[is_live], given, style == "american", shift)
-    market = terms.market(given.dividends if style == "american" else None)
+    market = terms.market(terms.carry.dividends if terms.carry and style == "american" else None)
     frame = terms.attach(screened).assign(vol_shift=shift)
     in_the_money = np.where(
         frame["kind"] == "call", frame["strike"] < frame["forward"], frame["strike"] >= frame["forward"]
@@ -194,7 +203,7 @@ def cleaned(source: Screened, vol_shift: pd.Series | None = None) -> Chain:
         frame.loc[is_live, "mid"] = black_prices(frame["vol"][is_live], frame[is_live])
         in_the_money &= frame.duplicated(["expiry", "strike"], keep=False).to_numpy() & ~unlabelled.to_numpy()
     else:
-        _add_vols(frame, is_live, terms.spot if style == "american" else None)
+        _add_vols(frame, is_live, style == "american")
         # The out-of-the-money twin says the same more precisely. A file of one kind has no twins, and keeps them all.
         in_the_money &= frame["kind"].where(is_live).groupby(frame["expiry"]).transform("nunique").to_numpy() > 1
     drop(frame, in_the_money, "in the money")
@@ -207,10 +216,9 @@ def cleaned(source: Screened, vol_shift: pd.Series | None = None) -> Chain:
     live = frame[frame["reason"] == ""]
     drop(frame, frame.index.isin(live.index[find_arbitrage(live)]), "static arbitrage")
 
-    latest = frame["quote_time"].max()
     return Chain(
         name,
-        None if pd.isna(latest) else latest.to_pydatetime(),
+        _latest(frame),
         style,
         market,
         terms.rate_source,
@@ -218,14 +226,20 @@ def cleaned(source: Screened, vol_shift: pd.Series | None = None) -> Chain:
         tuple(terms.warnings),
         checked(frame),
         source,
+        terms.carry,
     )
 
 
-def _add_vols(frame: pd.DataFrame, is_live: pd.Series, spot: float | None) -> None:
+def _latest(frame: pd.DataFrame) -> dt.datetime | None:
+    latest = frame["quote_time"].max()
+    return None if pd.isna(latest) else latest.to_pydatetime()
+
+
+def _add_vols(frame: pd.DataFrame, is_live: pd.Series, american: bool) -> None:
     live = frame[is_live]
-    frame.loc[is_live, "vol"] = implied_vols(live["mid"], live, spot)
+    frame.loc[is_live, "vol"] = implied_vols(live["mid"], live, american)
     if live["bid"].notna().any():
         # A bid with no vol is below intrinsic value, and an ask with none is above every vol.
-        frame.loc[is_live, "bid_vol"] = np.nan_to_num(implied_vols(live["bid"], live, spot), nan=0.0)
-        frame.loc[is_live, "ask_vol"] = implied_vols(live["ask"], live, spot)
+        frame.loc[is_live, "bid_vol"] = np.nan_to_num(implied_vols(live["bid"], live, american), nan=0.0)
+        frame.loc[is_live, "ask_vol"] = implied_vols(live["ask"], live, american)
         frame["ask_vol"] = frame["ask_vol"].fillna(2 * frame["vol"] - frame["bid_vol"])

@@ -7,11 +7,15 @@ import pandas as pd
 
 from calibration.quotes import parity
 from calibration.quotes.american_parity import AmericanParity, spot_from_deep_puts
+from calibration.quotes.dividends import Steps, implied_carry, step_warnings
 from calibration.quotes.terms import Given, Terms
+from calibration.readers.symbols import EUROPEAN_ROOTS
 from jaxopt_pricing import InputError
 
 # A rate with a larger standard error than this draws a warning.
 _DOUBTFUL = 0.01
+# As shares of the spot: how far a listed one may be out of step with the quotes, and how far an implied one may err.
+_SPOT_NOISE = 3e-4, 1e-2
 
 
 def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol_shift: pd.Series) -> Terms:
@@ -21,10 +25,13 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
         if getattr(given, field) is not None:
             listed[field] = getattr(given, field)
     spot = given.spot or live["spot"].where(live["spot"] > 0).median()
+    if given.future:
+        own_level = given.spot or live["spot"].where(live["spot"] > 0).groupby(live["expiry"]).median()
+        listed["forward"] = listed["forward"].fillna(own_level)
     pairs = parity.pair_up(live)
     notes: list[str] = []
     warnings: list[str] = []
-    spot_is_implied = not spot > 0
+    spot_is_implied = not (spot > 0 or given.future)
     if spot_is_implied and american:
         spot = spot_from_deep_puts(pairs)
 
@@ -45,11 +52,22 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
     def terms_at(rates: pd.Series, pairs: pd.DataFrame) -> Terms:
         implied = parity.forwards(pairs, np.exp(-rates * rates.index)).reindex(rates.index)
         forwards = implied.where(implied > 0).fillna(listed["forward"].where(listed["forward"] > 0))
+        if given.future:
+            if forwards.isna().all():
+                raise InputError(
+                    f"{name} gives no price for the future, and has no call and put to imply it. Pass --spot."
+                )
+            table = pd.DataFrame({"rate": rates, "forward": _filled(forwards)})
+            return Terms(float(table["forward"].iloc[0]), table, source, notes, warnings, on_futures=True)
         level = spot if spot > 0 else _implied_spot(name, forwards, rates, listed["dividend_yield"], given)
         known_yield = (rates - np.log(forwards / level) / rates.index).fillna(listed["dividend_yield"])
         carried = level - (_paid(given, rates) if known_yield.isna().all() else 0.0)
         forwards = forwards.fillna(carried * np.exp((rates - _filled(known_yield).fillna(0.0)) * rates.index))
         return Terms(float(level), pd.DataFrame({"rate": rates, "forward": forwards}), source, notes, warnings)
+
+    def steps_of(terms: Terms) -> Steps:
+        noise = (pairs["noise"] ** -2).groupby(pairs["expiry"]).sum() ** -0.5
+        return Steps.of(terms.spot, _SPOT_NOISE[spot_is_implied], terms.table.assign(noise=noise))
 
     terms = terms_at(rates, pairs)
     if american and len(pairs):
@@ -57,16 +75,26 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
         if own is not None:
             rate, uncertainty = search.find_rate()
             source = "put-call parity, less the early-exercise premium"
-            growth = _rate_from_growth(search.terms, given)
+            paid = given.dividends and implied_carry(given.dividends, steps_of(search.terms), given.dividend_yield)
+            growth = (
+                rate if given.future else _rate_from_growth(search.terms, given._replace(dividends=paid and paid[0]))
+            )
             # A rate below the forwards' growth would mean a negative yield, which is likelier an error of the estimate.
             uncertainty = max(uncertainty, growth - rate)
             if uncertainty > _DOUBTFUL:
+                is_known = spot > 0 and not given.future
                 rate, source = (
-                    (growth, "the growth of the forwards") if spot > 0 else (parity.PRIOR_RATE, "an assumption")
+                    (growth, "the growth of the forwards") if is_known else (parity.PRIOR_RATE, "an assumption")
                 )
             rates = rates * 0 + rate
         search.settle(rates, rounds=4)
         terms = dataclasses.replace(search.terms, rate_source=source)
+    if given.future:
+        notes.append("Each expiry's options are on a future, which has no drift.")
+    elif given.dividends is not None:
+        terms.carry = implied_carry(given.dividends, steps_of(terms), given.dividend_yield)
+    elif len(pairs) and live["root"].iloc[0] not in EUROPEAN_ROOTS and (live["venue"] != "crypto").all():
+        warnings += step_warnings(steps_of(terms), expiry_names(live))
     if spot_is_implied:
         notes.append(
             f"There is no spot in the file, so {terms.spot:.6g} was implied from parity. Pass --spot to set it."
@@ -80,6 +108,12 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
             "Nothing gives the forwards, so they assume no dividends. Pass --dividend-yield if there are any."
         )
     return terms
+
+
+def expiry_names(quotes: pd.DataFrame) -> dict[float, str]:
+    """Each expiry as its date, or failing that in days."""
+    settlements = quotes.groupby("expiry")["settlement"].first()
+    return {at: f"{365 * at:.4g} days" if pd.isna(day) else f"{day:%Y-%m-%d}" for at, day in settlements.items()}
 
 
 def _rate_from_growth(terms: Terms, given: Given) -> float:
@@ -97,7 +131,7 @@ def _paid(given: Given, rates: pd.Series) -> np.ndarray | float:
     """Today's value of the known dividends up to each expiry."""
     if given.dividends is None:
         return 0.0
-    times, amounts = given.dividends.times, given.dividends.amounts
+    times, amounts = given.dividends.times, np.nan_to_num(given.dividends.amounts)
     return (times <= rates.index.to_numpy()[:, None]) @ (amounts * np.exp(-rates.iloc[0] * times))
 
 

@@ -1,14 +1,15 @@
 """The market behind a chain: what the user gives, and what the quotes imply."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
+from calibration.quotes.dividends import Carry
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import known_units
+from jaxopt_pricing.toolkit import Futures, known_units
 
 # The log of the first forward over the spot may be this much, and this much a year. Borrow fees seldom pass 500%.
 _SPOT_SLACK, _STEEPEST_CARRY = 0.2, 5.0
@@ -20,7 +21,8 @@ class Given(NamedTuple):
     spot: float | None = None
     rate: float | None = None
     dividend_yield: float | None = None
-    dividends: jp.Dividends | None = None
+    dividends: Any = None  # as `read_chain` takes them, until the quote time makes a `Schedule` of them
+    future: bool = False
 
 
 @dataclasses.dataclass
@@ -32,10 +34,13 @@ class Terms:
     rate_source: str
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
+    on_futures: bool = False
+    carry: Carry | None = None
 
     def attach(self, frame: pd.DataFrame) -> pd.DataFrame:
         rows = self.table.reindex(frame["expiry"])
-        return frame.assign(forward=rows["forward"].to_numpy(), discount=np.exp(-rows["rate"] * rows.index).to_numpy())
+        forward, discount = rows["forward"].to_numpy(), np.exp(-rows["rate"] * rows.index).to_numpy()
+        return frame.assign(forward=forward, discount=discount, spot=forward if self.on_futures else self.spot)
 
     def market(self, dividends: jp.Dividends | None) -> jp.Market:
         """A market whose curves give back every forward and discount factor."""
@@ -45,6 +50,9 @@ class Terms:
             self.table["forward"].to_numpy(),
         )
         growth = np.log(forwards / self.spot)
+        if self.on_futures:
+            with known_units():
+                return Futures(self.spot, jp.Curve(times, rates), jp.Curve(times, -growth / times))
         if dividends is not None:
             for _ in range(30):
                 to_dividend = np.interp(dividends.times, np.append(0, times), np.append(0, growth))

@@ -15,11 +15,11 @@ _BRIEF, _MOST_BRIEF_YIELD, _MOST_RATE = 3 / 365, 1.0, 10.0
 _AMERICAN = OneBoundary("fast")
 
 
-def implied_vols(prices: Any, frame: pd.DataFrame, spot: float | None = None) -> np.ndarray:
-    """The vols of `prices`, given the frame's forwards and discounts. With a `spot`, the options are American."""
+def implied_vols(prices: Any, frame: pd.DataFrame, american: bool = False) -> np.ndarray:
+    """The vols of `prices`, given the frame's forwards and discounts, and if `american` its spots."""
     forward, discount, expiry = (frame[name].to_numpy() for name in ("forward", "discount", "expiry"))
     strike, kind, prices = frame["strike"].to_numpy(), frame["kind"].to_numpy(), np.asarray(prices, dtype=float)
-    if spot is None:
+    if not american:
         option = jp.Option(strike / forward, expiry, kind)
         return np.asarray(jp.implied_vol(prices / (discount * forward), option, jp.Market(1.0, 0.0)).vol)
     # Below a zero rate, a put's early exercise is worth next to nothing: keep the forward and leave that out.
@@ -27,7 +27,7 @@ def implied_vols(prices: Any, frame: pd.DataFrame, spot: float | None = None) ->
         np.clip(-np.log(discount) / expiry, 0.0, _MOST_RATE),
         np.where(expiry < _BRIEF, _MOST_BRIEF_YIELD, _MOST_RATE),
     )
-    dividend_yield = np.clip(rate - np.log(forward / spot) / expiry, -most, most)
+    dividend_yield = np.clip(rate - np.log(forward / frame["spot"].to_numpy()) / expiry, -most, most)
     with known_units():
         market = jp.Market(forward * np.exp((dividend_yield - rate) * expiry), rate, dividend_yield)
     option = jp.Option(strike, expiry, kind, "american")
@@ -52,7 +52,13 @@ def _d1(vols: Any, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return np.log(frame["forward"] / frame["strike"]).to_numpy() / deviation + deviation / 2, deviation
 
 
-def american_vegas(frame: pd.DataFrame, spot: float) -> np.ndarray:
+def american_vegas(frame: pd.DataFrame) -> np.ndarray:
     """The slope of each American quote's price in its vol, from the vols of two nearby prices."""
     bump = 1e-3 * black_vegas(frame["vol"], frame)
-    return 2 * bump / (implied_vols(frame["mid"] + bump, frame, spot) - implied_vols(frame["mid"] - bump, frame, spot))
+    return 2 * bump / (implied_vols(frame["mid"] + bump, frame, True) - implied_vols(frame["mid"] - bump, frame, True))
+
+
+def model_vols(model: jp.Model, moneyness: Any, expiry: Any) -> np.ndarray:
+    """The model's European vols, at each strike over the forward."""
+    option, unit = jp.Option(moneyness, expiry, np.where(np.less(moneyness, 1), "put", "call")), jp.Market(1.0, 0.0)
+    return np.asarray(jp.implied_vol(jp.price(option, unit, model), option, unit).vol)

@@ -36,7 +36,7 @@ _SPELLINGS = {
     "asofdate timestamp creationtimestamp datetime datum handelstag stichtag fecha data",
     "spot": "spot spotprice underlyinglast stockpriceclose stockprice indexprice estimateddeliveryprice "
     "underlyingprice underlyingclose underlying s0 s kassakurs basiswert sousjacent subyacente",
-    "forward": "forward forwardprice fwd future futuresprice",
+    "forward": "forward forwardprice fwd future futures futuresprice futureprice underlyingfuture",
     "rate": "rate riskfreerate interestrate zerorate riskfree rf r zins zinssatz taux tasa",
     "dividend_yield": "dividendyield divyield yield foreignrate q dividendenrendite",
     "exercise": "exercise exercisestyle style exercisetype",

@@ -1,11 +1,12 @@
 """Dates and times in any usual spelling. Where day and month cannot be told apart, nothing is guessed."""
 
+import contextlib
 import datetime as dt
 import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxopt_pricing import InputError
 
@@ -128,3 +129,17 @@ def parse_tenor(text: str) -> float:
     """The years in a tenor such as 3M, 30min or "30 days". NaN if it is none, or its unit is not known."""
     match = _TENOR.fullmatch(text.strip().lower())
     return float(match[1].replace(",", ".")) * _TENOR_YEARS.get(match[2], math.nan) if match else math.nan
+
+
+def years_until(flag: str, when: Any, now: dt.datetime | None, hour: dt.time, order: str | None = None) -> float:
+    """The years to `when`: a number of them, a tenor, or a date, which means that `hour` unless it has its own."""
+    text = str(when).strip()
+    if stamp := parse_stamp(text, order, flag):
+        if now is None:
+            raise InputError(f"{flag} {text} is a date, so pass today's too, as in --date 2024-03-15.")
+        moment = stamp.moment.replace(tzinfo=None) if stamp.has_time else dt.datetime.combine(stamp.moment, hour)
+        return (moment - now) / dt.timedelta(days=365)
+    with contextlib.suppress(ValueError):
+        if math.isfinite(years := float(text) if math.isnan(tenor := parse_tenor(text)) else tenor):
+            return years
+    raise InputError(f"{flag} needs a date, years, or a number with a unit of min, h, d, w, m or y, not {text!r}.")

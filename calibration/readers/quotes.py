@@ -115,6 +115,7 @@ def _shared_columns(cells: Cells, clock: _Clock, has_symbols: bool, expiry: Any)
         "style": cells.each(
             ("exercise", ""), lambda cell: {"a": "american", "e": "european"}.get(cell[:1].lower(), ""), ""
         ),
+        "on_future": "futur" in table.headers.get(("forward", ""), "").lower() and not table.has("spot"),
         "odd": ((size != usual_size) & (size != "")) | (cells.numbers(("special", "")) > 0),
         "ragged": table.ragged,
     }

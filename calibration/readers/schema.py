@@ -36,10 +36,11 @@ READ = {
     "from_trade": Column(False, "whether it is a last price"),
     "volume": Column(np.nan, ""),
     "vol": Column(np.nan, "the file's, and after cleaning the one that `mid` implies"),
-    "spot": Column(np.nan, ""),
+    "spot": Column(np.nan, "the file's, and after cleaning that of the option's own underlying"),
     "forward": Column(np.nan, "the file's, and after cleaning the one in use"),
     "rate": Column(np.nan, "the file's"),
     "dividend_yield": Column(np.nan, "the file's"),
+    "on_future": Column(False, "whether the file says that the underlying is a future"),
     "odd": Column(False, "a contract of unusual size or settlement"),
     "ragged": Column(False, "its row has more cells than the header"),
 }

@@ -38,6 +38,7 @@ def render(fit: QuotedFit) -> str:
 <div class="tables">{_section(tables.parameters(fit))}{_section(tables.correlations(fit))}</div>
 <p class="notes">Standard errors treat each quote's error as independent noise. Where the model misses the smile's
 shape, the true doubt is larger. A parameter that is fixed or at a bound has none.</p>
+<div class="tables">{"".join(map(_section, tables.payouts(fit)))}</div>
 <h2>The surface</h2>
 <div class="charts">{"".join(_image(plot(fit)) for plot in overview)}</div>
 <h2>Smiles</h2>

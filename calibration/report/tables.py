@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from calibration.results.saved import SavedFit
+from jaxopt_pricing.toolkit import Futures
 
 _MEANINGS = {
     "in the money": "the out-of-the-money option at that strike says the same more precisely",
@@ -41,7 +42,8 @@ def heading(fit: SavedFit) -> str:
 
 def circumstances(fit: SavedFit) -> list[str]:
     when = f" at {fit.quote_time[:16].replace('T', ' ')}" if fit.quote_time else ""
-    return [f"Spot {fit.market.spot:.6g}{when}. The rate comes from {fit.rate_source}.", *fit.notes]
+    level = "First future" if isinstance(fit.market, Futures) else "Spot"
+    return [f"{level} {fit.market.spot:.6g}{when}. The rate comes from {fit.rate_source}.", *fit.notes]
 
 
 def verdict(fit: SavedFit) -> list[tuple[str, str]]:
@@ -82,6 +84,32 @@ def expiries(fit: SavedFit) -> Listing:
         for row in fit.expiries
     ]
     return Listing("Expiries", ["Expiry", "Days", "Forward", "Discount", "Quotes", "Vol error", "In spread"], rows)
+
+
+def payouts(fit: SavedFit) -> list[Listing]:
+    """The dividends and the calls to exercise, if there are any."""
+    borrow = "" if fit.borrow is None else f", and a borrow rate of {fit.borrow:.2%}"
+    paid = [
+        [*_when(row["date"], row["time"]), shown(row["amount"], ".4g"), shown(row["error"], ".2g")]
+        + ["the quotes" if row["implied"] else "you"]
+        for row in fit.dividends
+    ]
+    calls = [
+        [*_when(row["date"], row["expiry"]), str(len(row["strikes"]))]
+        + [" to ".join(dict.fromkeys(f"{row['strikes'][end]:g}" for end in (0, -1)))]
+        for row in fit.early_calls
+    ]
+    if paid and fit.exercise == "american" and not calls:
+        calls = [["none", "", "0", ""]]
+    listings = [
+        Listing(f"Dividends{borrow}", ["Ex-date", "Days", "Amount", "Standard error", "From"], paid, (0, 4)),
+        Listing("Calls worth exercising before the next ex-date", ["Expiry", "Days", "Calls", "Strikes"], calls),
+    ]
+    return [listing for listing in listings if listing.rows]
+
+
+def _when(date: str | None, years: float) -> list[str]:
+    return [date or "–", shown(years, ".1f", 365)]
 
 
 def dropped(fit: SavedFit) -> Listing:

@@ -55,4 +55,4 @@ class QuotedFit(SavedFit):
     def _vegas(self, used: pd.DataFrame) -> np.ndarray:
         if self.exercise == "european":
             return black_vegas(used["vol"], used)
-        return american_vegas(used, float(self.market.spot))
+        return american_vegas(used)

@@ -11,11 +11,12 @@ import numpy as np
 
 import jaxopt_pricing as jp
 from calibration.fitting.vector import slots_of, vector_of
+from calibration.quotes.vols import model_vols
 from calibration.readers.text import decode, read_bytes
 from calibration.results.names import model_named, names_of
 from calibration.results.versions import FORMAT_VERSION, migrated
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import Futures, known_units
+from jaxopt_pricing.toolkit import Futures, domains, known_units
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -51,6 +52,10 @@ class SavedFit:
     notes: list[str]
     warnings: list[str]
     fingerprint: str | None  # of the inputs, in a run over several dates
+    dividends: list[dict[str, Any]]  # each one's `time`, `date` and `amount`, whether `implied`, and if so its `error`
+    borrow: float | None  # the flat yield that the forwards show on top of those dividends
+    early_calls: list[dict[str, Any]]  # by `expiry`, the `strikes` to exercise before the next ex-date
+    moves: list[dict[str, Any]]  # the events, and the other large scheduled moves
 
     @property
     def numbers(self) -> dict[str, float]:
@@ -62,6 +67,20 @@ class SavedFit:
         """The standard error of each of the `numbers`, or NaN."""
         errors = np.hstack([np.array(error, float) for error in self.standard_errors.values()])
         return dict(zip(self.numbers, errors.tolist(), strict=True))
+
+    @property
+    def headline(self) -> dict[str, float]:
+        """The numbers to compare between dates. A model whose periods differ gives its vols at the money instead."""
+        if not len(self.model.period_ends) and self.model.scheduled_moves is None:
+            return self.numbers
+        vols = model_vols(self.model, 1.0, np.array([1 / 52, 1 / 12, 0.25, 1.0])).tolist()
+        shared = {name: value for name, value in self.numbers.items() if "[" not in name}
+        return shared | dict(zip(["vol_1w", "vol_1m", "vol_3m", "vol_1y"], vols, strict=True))
+
+    def vol(self, strike: Any, expiry: Any) -> np.ndarray:
+        """The model's Black vol for a European option on each forward. `strike` and `expiry`, in years, broadcast."""
+        option = jp.Option(domains.POSITIVE.check("strike", strike), domains.POSITIVE.check("expiry", expiry), "call")
+        return model_vols(self.model, np.asarray(option.strike / self.market.forward(option.expiry)), option.expiry)
 
     def to_dict(self) -> dict[str, Any]:
         parts = {name: getattr(self.market, name) for name in ("rate", "dividend_yield", "dividends")}

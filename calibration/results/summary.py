@@ -8,16 +8,25 @@ import pandas as pd
 
 from calibration.fitting import uncertainty
 from calibration.fitting.fitter import Fitter, Run
+from calibration.fitting.term.start import market_variances
 from calibration.fitting.vector import by_name
 from calibration.quotes.chain import Chain, dropped_counts
+from calibration.quotes.forwards import expiry_names
 from calibration.readers.schema import checked
+from calibration.results import payouts
+from calibration.results.moves import notable_moves
 from calibration.results.quoted import QuotedFit
 from calibration.results.saved import jsonable
 
+_MOST_CORRELATED = 40  # parameters: more would give a table that nobody could read
+_POOR_SHARE = 0.6
 
-def summarise(chain: Chain, fitter: Fitter, run: Run, frame: pd.DataFrame, settled: bool) -> QuotedFit:
+
+def summarise(
+    chain: Chain, fitter: Fitter, run: Run, frame: pd.DataFrame, settled: bool, events: np.ndarray
+) -> QuotedFit:
     """`frame` has the model's prices. `settled` says whether any correction for early exercise has converged."""
-    model, least, used = fitter.model(run.parameters), fitter.free_count, frame[frame["reason"] == ""]
+    model, least, used = fitter.model(run.parameters), fitter.least_quotes, frame[frame["reason"] == ""]
     covariance = uncertainty.covariance(fitter, used, run)
     errors = np.sqrt(np.diag(covariance))
     bid, ask, price, forward = (used[name].to_numpy() for name in ("bid", "ask", "model_price", "forward"))
@@ -33,7 +42,14 @@ def summarise(chain: Chain, fitter: Fitter, run: Run, frame: pd.DataFrame, settl
         warnings.append(f"{unpriced} quotes could not be priced accurately, and are left out of the errors.")
     if negative := (frame["reason"] == "zero or negative strike").sum():
         warnings.append(f"{negative} quotes have a zero or negative strike, which suggests a damaged file.")
-    if len(used) < 3 * least:
+    notes = list(chain.notes)
+    if fitter.is_penalised:
+        warnings += _thin_surface_warnings(used)
+    elif _mean(inside) < _POOR_SHARE and used["expiry"].nunique() > 1:
+        notes.append(
+            "Under 60% of the quotes are priced inside their spread. --model term-bates fits far more closely."
+        )
+    if len(used) < 3 * least and not fitter.is_penalised:
         warnings.append(f"There are only {len(used)} quotes for {least} parameters, so a small error proves little.")
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = covariance / np.outer(errors, errors)
@@ -52,15 +68,37 @@ def summarise(chain: Chain, fitter: Fitter, run: Run, frame: pd.DataFrame, settl
         quotes={"read": len(frame), "used": len(used), "dropped": dropped_counts(frame)},
         expiries=_by_expiry(used, inside),
         standard_errors=jsonable(by_name(model, errors)),
-        correlations=jsonable(correlations),
+        correlations=jsonable(correlations) if len(errors) <= _MOST_CORRELATED else [],
         rate_source=chain.rate_source,
-        notes=list(chain.notes),
+        notes=notes,
         warnings=warnings,
         fingerprint=None,
+        dividends=jsonable(payouts.dividends_of(chain)),
+        borrow=chain._carry and chain._carry.borrow,
+        early_calls=jsonable(payouts.early_calls(chain, frame)),
+        moves=jsonable(notable_moves(chain, model, np.unique(used["expiry"]), events)),
         _frame=checked(frame),
         _fitter=dataclasses.replace(fitter, chosen=None),
         _run=run,
     )
+
+
+def _thin_surface_warnings(used: pd.DataFrame) -> list[str]:
+    """Where the quotes say too little for a model with a term structure, or contradict any model."""
+    totals, names, found = market_variances(used), expiry_names(used), []
+    if len(totals) == 1:
+        found.append("There is only one expiry, so the fit says little of any other.")
+    if (each := used.groupby("expiry").size().median()) < 8:
+        found.append(f"There are only about {each:.0f} quotes an expiry, so the shape of each smile is partly assumed.")
+    if used["bid"].isna().all():
+        found.append("There are no spreads, so each quote is trusted to 1% of its vol.")
+    falls = np.flatnonzero(totals.to_numpy()[1:] < 0.98 * totals.to_numpy()[:-1])
+    found += [
+        f"The variance at the money falls from the expiry of {names[totals.index[at]]} to that of "
+        f"{names[totals.index[at + 1]]}. That is a calendar arbitrage, so the fit passes between them."
+        for at in falls[:3]
+    ]
+    return found
 
 
 def rms(errors: Any) -> float:

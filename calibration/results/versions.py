@@ -9,8 +9,14 @@ Stored = dict[str, Any]
 
 
 def _from_1(saved: Stored) -> Stored:
-    """Version 2 says whether the underlying is a future."""
-    return saved | {"market": saved["market"] | {"future": False}}
+    """Version 2 says whether the underlying is a future, and describes the dividends and the scheduled moves."""
+    paid = saved["market"]["dividends"] or {"times": [], "amounts": []}
+    dividends = [
+        {"time": time, "date": None, "amount": amount, "implied": False, "error": None}
+        for time, amount in zip(paid["times"], paid["amounts"], strict=True)
+    ]
+    added = {"dividends": dividends, "borrow": None, "early_calls": [], "moves": []}
+    return saved | added | {"market": saved["market"] | {"future": False}}
 
 
 _STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1}

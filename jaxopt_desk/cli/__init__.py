@@ -13,7 +13,7 @@ from jaxopt_desk.cli import terminal
 from jaxopt_desk.cli.calibrate import calibrate
 from jaxopt_desk.cli.compare import compare
 from jaxopt_desk.cli.demo import demo
-from jaxopt_desk.cli.flags import FlagError
+from jaxopt_desk.cli.flags import FlagError, with_future_price
 from jaxopt_desk.cli.history import history
 from jaxopt_desk.cli.price import price
 from jaxopt_pricing import InputError
@@ -36,7 +36,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
         warnings.filterwarnings("ignore", message=".*persistent compilation cache")  # it only saves time
         try:
-            app(arguments, prog_name="jaxopt-pricing")
+            app(with_future_price(sys.argv[1:] if arguments is None else arguments), prog_name="jaxopt-pricing")
         except (InputError, FlagError) as error:
             terminal.complain(str(error))
             sys.exit(2)

@@ -36,6 +36,7 @@ def calibrate(
     rate: flags.Rate = None,
     dividend_yield: flags.Yield = None,
     dividend: flags.Dividend = None,
+    future: flags.Future = False,
     date: Annotated[str | None, flag("The quote date: picks one of several, or supplies it.", MARKET)] = None,
     exercise: Annotated[str | None, flag("Overrule the file's style.", MARKET, metavar="european|american")] = None,
     expiry: Annotated[str | None, flag("The expiry date, for a file that has none.", FILE)] = None,
@@ -95,7 +96,7 @@ def calibrate(
 
 _PASSED_AS_GIVEN = {
     *("spot", "rate", "dividend_yield", "date", "exercise", "expiry", "decimal", "date_order", "vol_unit", "rate_unit"),
-    *("expiry_unit", "min_volume", "weights", "prior_weight", "loss", "loss_scale", "max_steps"),
+    *("expiry_unit", "min_volume", "weights", "prior_weight", "loss", "loss_scale", "max_steps", "future"),
 }
 
 

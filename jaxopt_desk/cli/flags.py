@@ -6,8 +6,6 @@ from typing import Annotated, Any
 
 import typer
 
-import jaxopt_pricing as jp
-from calibration.readers.dates import parse_tenor
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import domains
 
@@ -44,7 +42,14 @@ Yield = Annotated[
 ]
 Dividend = Annotated[
     list[str] | None,
-    flag("A cash dividend, as in 0.25:1.5 or 40d:1.5. Repeat it for more.", MARKET, metavar="WHEN:AMOUNT"),
+    flag(
+        "A cash dividend, as in 2025-03-21:1.5 or 40d:1.5. Repeat it for more. A fit implies a missing amount.",
+        MARKET,
+        metavar="WHEN[:AMOUNT]",
+    ),
+]
+Future = Annotated[
+    bool, flag("The underlying is a future. Its price may follow, in place of --spot.", MARKET, "--future")
 ]
 Columns = Annotated[
     list[str] | None, flag("Name a column, as in strike=K,expiry=Maturity.", FILE, metavar="MEANING=HEADER")
@@ -95,22 +100,21 @@ def interval(name: str, text: str | None) -> tuple[float | None, float | None] |
     return (number(name, low) if low else None), (number(name, high) if high else None)
 
 
-def years(name: str, text: str) -> float:
-    if not math.isnan(tenor := parse_tenor(text)):
-        return tenor
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(
-            f"{name} needs years, or a number with a unit of min, h, d, w, m or y, not {text!r}."
-        ) from None
-
-
-def dividends(values: list[str] | None) -> jp.Dividends | None:
+def dividends(values: list[str] | None) -> list[tuple[str, float | None]] | None:
     paid = []
     for item in items(values):
-        when, colon, amount = item.replace("=", ":").partition(":")
-        if not colon:
-            raise InputError(f"--dividend takes WHEN:AMOUNT, as in 0.25:1.5 or 40d:1.5. It got {item!r}.")
-        paid.append((years("--dividend", when), number("--dividend", amount)))
-    return jp.Dividends(*zip(*sorted(paid), strict=True)) if paid else None
+        # The colon of a time of day does not start an amount.
+        when, amount = re.fullmatch(r"(.*?(?:[ T]\d\d?:\d\d)?)(?:[:=]([^:=]*))?", item, re.S).groups()  # type: ignore[union-attr]
+        paid.append((when, number("--dividend", amount) if amount else None))
+    return paid or None
+
+
+def with_future_price(arguments: list[str]) -> list[str]:
+    """`--future 70` as `--future --spot 70`, since the parser has no flags whose value is optional."""
+    found: list[str] = []
+    for argument in arguments:
+        if argument.startswith("--future="):
+            found += ["--future", "--spot", argument.partition("=")[2]]
+        else:
+            found += ["--spot"] * (found[-1:] == ["--future"] and bool(re.fullmatch(r"[\d.]+", argument))) + [argument]
+    return found

@@ -4,16 +4,18 @@ import dataclasses
 import datetime as dt
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
+from calibration.quotes.dividends import schedule_of
 from calibration.readers.quotes import user_stamp
 from calibration.readers.symbols import local_time
 from calibration.results.names import model_named
 from calibration.results.saved import SavedFit
-from jaxopt_desk.cli import terminal
+from jaxopt_desk.cli import flags, terminal
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import domains, known_units, named_models
+from jaxopt_pricing.toolkit import Futures, domains, known_units, named_models
 
 
 def valuation_time(date: str | None, saved: SavedFit | None) -> dt.datetime | None:
@@ -22,12 +24,23 @@ def valuation_time(date: str | None, saved: SavedFit | None) -> dt.datetime | No
     return local_time(today, False, False) if today else None
 
 
+def dividends_from(flag: list[str] | None, now: dt.datetime | None) -> jp.Dividends | None:
+    if (schedule := schedule_of(flags.dividends(flag), now)) is None:
+        return None
+    if np.isnan(schedule.amounts).any():
+        raise InputError(
+            "--dividend needs WHEN:AMOUNT here, as in 40d:1.5. Only calibrate has quotes to imply it from."
+        )
+    return jp.Dividends(schedule.times, schedule.amounts)
+
+
 def assemble(
     options: pd.DataFrame,
     saved: SavedFit | None,
     market: dict[str, Any],
     model: str | None,
     parameters: dict[str, float],
+    future: bool = False,
 ) -> tuple[pd.DataFrame, jp.Market, jp.Model]:
     if "vol" in options:
         if saved is None and (model is None or "vol" in domains.domains_of(model_named(model))):
@@ -40,7 +53,7 @@ def assemble(
             options = options.drop(columns="vol")
     given = {name: value for name, value in market.items() if value is not None}
     with known_units():
-        return options, _market(saved, given, options), _model(saved, model, parameters)
+        return options, _market(saved, given, options, future), _model(saved, model, parameters)
 
 
 def flag_for(parameter: str) -> str:
@@ -54,12 +67,19 @@ def completed(options: pd.DataFrame, kind: str | None, exercise: str) -> pd.Data
     return options.assign(kind=options["kind"] if "kind" in options else str(kind).lower(), exercise=styles)
 
 
-def _market(saved: SavedFit | None, given: dict[str, Any], options: pd.DataFrame) -> jp.Market:
+def _market(saved: SavedFit | None, given: dict[str, Any], options: pd.DataFrame, future: bool) -> jp.Market:
     if saved is None and (
         missing := [f"--{name}" for name in ("spot", "rate") if name not in given and name not in options]
     ):
         raise InputError(f"The market is incomplete: pass {' and '.join(missing)}, or --fit.")
-    return dataclasses.replace(saved.market if saved else jp.Market(1.0, 0.0), **given)  # type: ignore[type-var]
+    market = saved.market if saved else jp.Market(1.0, 0.0)
+    if future and not isinstance(market, Futures):
+        if saved and "spot" not in given and "spot" not in options:
+            raise InputError("The fit is not on futures, so give the future's price, as in --future 70.")
+        market = jp.Market.future(market.spot, market.rate)
+    if isinstance(market, Futures) and ("dividend_yield" in given or "dividend_yield" in options):
+        raise InputError("A future has no dividend yield: its price already allows for one. Leave it out.")
+    return dataclasses.replace(market, **given)  # type: ignore[type-var]
 
 
 def _model(saved: SavedFit | None, name: str | None, given: dict[str, float]) -> jp.Model:

@@ -10,16 +10,16 @@ import pandas as pd
 import typer
 
 from calibration.readers.cells import Format
-from calibration.readers.dates import parse_stamp
+from calibration.readers.dates import parse_stamp, years_until
 from calibration.readers.options import LONGEST_BARE_EXPIRY, read_options
-from calibration.readers.symbols import local_time
+from calibration.readers.symbols import CLOSE
 from calibration.report.files import csv_text
 from calibration.report.tables import Listing, shown
 from calibration.results.names import name_key
 from calibration.results.saved import jsonable, load_fit
 from jaxopt_desk.cli import flags, terminal
 from jaxopt_desk.cli.flags import MARKET, flag
-from jaxopt_desk.cli.inputs import assemble, completed, flag_for, valuation_time
+from jaxopt_desk.cli.inputs import assemble, completed, dividends_from, flag_for, valuation_time
 from jaxopt_desk.portfolio import GREEKS, valued
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import METHODS, domains, named_models
@@ -43,6 +43,7 @@ def price(
     rate: flags.Rate = None,
     dividend_yield: flags.Yield = None,
     dividend: flags.Dividend = None,
+    future: flags.Future = False,
     date: Annotated[str | None, flag("Today, if expiries are dates. The default is the fit's.", MARKET)] = None,
     method: Annotated[str | None, flag("A method's name, such as binomial. The default is the fastest.")] = None,
     seed: Annotated[int, flag("For a simulation method. The default is 0.")] = 0,
@@ -68,8 +69,8 @@ def price(
         raise InputError("Give either a file of options or --strike and --expiry, and not both.")
     options = read_options(file, stated, now) if file else _from_flags(strike, expiry, stated, now)
     options = completed(options, kind, exercise or (saved.exercise if saved else "european"))
-    given = {"spot": spot, "rate": rate, "dividend_yield": dividend_yield, "dividends": flags.dividends(dividend)}
-    inputs = assemble(options, saved, given, model, parameters)
+    given = {"spot": spot, "rate": rate, "dividend_yield": dividend_yield, "dividends": dividends_from(dividend, now)}
+    inputs = assemble(options, saved, given, model, parameters, future)
     with terminal.progress() as progress:
         progress("Compiling and pricing")
         table = valued(*inputs, method and _method_named(method), greeks, seed)
@@ -124,11 +125,8 @@ def _from_flags(
 
 
 def _years_to(text: str, stated: Format, now: dt.datetime | None) -> float:
-    if stamp := parse_stamp(text, stated.date_order, "--expiry"):
-        if now is None:
-            raise InputError(f"--expiry {text} is a date, so pass today's too, as in --date 2024-03-15.")
-        return (local_time(stamp, False, False) - now) / dt.timedelta(days=365)
-    years, is_bare = flags.years("--expiry", text), not text[-1].isalpha()
+    years = years_until("--expiry", text, now, CLOSE, stated.date_order)
+    is_bare = not (text[-1].isalpha() or parse_stamp(text, stated.date_order, "--expiry"))
     if is_bare and years > LONGEST_BARE_EXPIRY and not stated.expiry_unit:
         raise InputError(f"--expiry {text} would be {text} years. Write {text}d for days, or {text}y for years.")
     return years / 365 if is_bare and stated.expiry_unit == "days" else years

@@ -52,6 +52,8 @@ def show_fit(fit: SavedFit) -> None:
         say(line)
     for listing in (tables.expiries, tables.dropped, tables.parameters):
         show(listing(fit))
+    for extra in tables.payouts(fit):
+        show(extra)
     say()
     for label, text in tables.verdict(fit):
         say(f"{label + ':':<24}{text}")

@@ -81,7 +81,7 @@ def standardised(problem: Problem) -> Problem:
         for name, least in [("rate", _CURVE_POINTS), ("dividend_yield", _CURVE_POINTS), ("dividends", _DIVIDENDS)]
         if hasattr(part := getattr(market, name), "times")
     }
-    return Problem(option, replace(market, **lists) if lists else market, model)
+    return Problem(option, replace(market, **lists) if lists else market, model.padded())
 
 
 def room_for(length: int, least: int) -> int:

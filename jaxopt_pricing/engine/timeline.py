@@ -46,8 +46,8 @@ def timeline(
 ) -> Timeline:
     """About `steps` steps for one option, and one more for each event, all cut into `refine` parts.
 
-    `graded` steps are shortest today, and short again near expiry, where the boundary moves fastest. `used` may
-    hold traced numbers to take in place of `steps` and `refine`, and no larger. Spare steps have zero length, and come last.
+    `graded` steps are shortest today, and short again near expiry, where the boundary moves fastest. `used` may hold
+    traced numbers in place of `steps` and `refine`, and no larger. Spare steps have zero length, and come last.
     """
     option, market, _ = problem
     expiry, events = option.expiry, _events(problem)

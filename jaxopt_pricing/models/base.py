@@ -123,6 +123,9 @@ class Model:
     # Clear this if a step is accurate only when it is short.
     exact_steps: ClassVar[bool] = True
 
+    # Clear this if the model has a variance, but `with_vol_shift` moves more than its value today.
+    vol_is_state: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         domains.check_fields(self)
 
@@ -148,6 +151,10 @@ class Model:
 
     def aged(self, elapsed: Numeric) -> Self:
         """The model as it will be in `elapsed` years, with the state unchanged. Theta needs it if it has dates."""
+        return self
+
+    def padded(self) -> Self:
+        """The same model with room to spare on its own axes, so that models of many lengths share compiled code."""
         return self
 
     # The transform

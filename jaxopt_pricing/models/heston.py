@@ -4,15 +4,13 @@ import functools
 from typing import Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.scipy.linalg import expm
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.models.base import Dynamics, Model, Step, parameter
 from jaxopt_pricing.models.black_scholes import normal_return
 from jaxopt_pricing.models.quadratic_exponential import variance_step
-from jaxopt_pricing.models.square_root import SquareRoot
+from jaxopt_pricing.models.square_root import SquareRoot, diffusion_cumulants
 from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, pytree, replace
@@ -62,8 +60,8 @@ class SquareRootVariance(Model):
         return self.square_root.moment_lasts(order, t)
 
     def cumulants(self, t: Array) -> Array:
-        # Differentiating the exponent loses every digit when kappa is small beside xi.
-        return jnp.moveaxis(_cumulants(self.v0, self.kappa, self.theta, self.xi, self.rho, t), -1, 0)
+        *fields, span = (part[None] for part in jnp.broadcast_arrays(*self.square_root, t))
+        return diffusion_cumulants(self.v0, SquareRoot(*fields), span)
 
     def with_vol_shift(self, shift: Numeric) -> Self:
         return replace(self, v0=self.v0 + shift * (2 * safe_sqrt(self.v0) + shift))
@@ -89,27 +87,3 @@ class Heston(SquareRootVariance):
     def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
         variance, explained, rest = variance_step(self, variance, dt, noise.normal[1], noise.uniform[1])
         return Step(explained + normal_return(rest, noise.normal[0]), variance)
-
-
-@functools.partial(jnp.vectorize, signature="(),(),(),(),(),()->(4)")
-def _cumulants(v0: Array, kappa: Array, theta: Array, xi: Array, rho: Array, t: Array) -> Array:
-    """The generator maps polynomials in (x, v) of degree 4 to themselves, so its exponential gives the moments."""
-    powers = [(i, j) for i in range(5) for j in range(5 - i)]
-    patterns = np.zeros((5, len(powers), len(powers)))
-    for row, (i, j) in enumerate(powers):
-        for term, target, factor in [
-            (0, (i - 1, j + 1), -i / 2),
-            (0, (i - 2, j + 1), i * (i - 1) / 2),
-            (1, (i, j), -j),
-            (2, (i, j - 1), j),
-            (3, (i, j - 1), j * (j - 1) / 2),
-            (4, (i - 1, j), i * j),
-        ]:
-            if factor:
-                patterns[term, row, powers.index(target)] += factor
-    generator = jnp.tensordot(jnp.array([1.0, kappa, kappa * theta, xi**2, rho * xi]), patterns, 1)
-    moments = expm(t * generator, max_squarings=32) @ jnp.array([v0**j if i == 0 else 0.0 for i, j in powers])
-    m1, m2, m3, m4 = (moments[powers.index((i, 0))] for i in range(1, 5))
-    return jnp.array(
-        [m1, m2 - m1**2, m3 - 3 * m1 * m2 + 2 * m1**3, m4 - 4 * m1 * m3 - 3 * m2**2 + 12 * m1**2 * m2 - 6 * m1**4]
-    )

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_pricing.contracts.options import Contract
@@ -13,7 +14,7 @@ from jaxopt_pricing.engine.today import is_held, living, payoff
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
-from jaxopt_pricing.models.base import Model, with_parameters
+from jaxopt_pricing.models.base import Model, flat_parameters, with_parameters
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, per_option
 
@@ -40,8 +41,17 @@ def greeks(
     """
     problem = checked_problem(option, market, model)
     found = _stacked(evaluate(_greeks, problem, choose(problem, method, key, shard), shard))
-    stderr = found.stderr and found.stderr._replace(model=with_parameters(model, found.stderr.model))
-    return found._replace(model=with_parameters(model, found.model), stderr=stderr)
+    stderr = found.stderr and found.stderr._replace(model=_as_model(model, found.stderr.model, problem))
+    return found._replace(model=_as_model(model, found.model, problem), stderr=stderr)
+
+
+def _as_model(model: Model, slopes: dict[str, Array], problem: Problem) -> Model:
+    """The model with slopes in place of its parameters, less those of any padding on their own axes."""
+    values, axes = flat_parameters(model), len(problem.shape)
+    for name, slope in slopes.items():
+        if slope.ndim > axes and slope.shape[-1] != (length := len(values[name])):
+            slopes[name] = jax.device_put(np.asarray(slope)[..., :length])
+    return with_parameters(model, slopes)
 
 
 def _greeks(problem: Problem, method: Method) -> Greeks:

@@ -104,13 +104,14 @@ def integrate(
         new = on_contour(*jax.tree.map(lambda own, usual: jnp.where(exists, own, usual), contour, middle))
         size = lax.stop_gradient(new.value if derivatives is None else new.value[0]) / math.pi
         size += (new.order == 0.5) * black.time_value(jnp.exp(fixed_x / 2), jnp.exp(-fixed_x / 2), new.deviation)
-        resolved = exists[:, None] & (size > min(_RESOLVED * tolerance, 1e-3))
-        first = number == 0
+        first, is_same_side = number == 0, (fixed_x > 0) == (target > 0)
+        # Across the forward, a contour gives the price of the option that is in the money.
+        resolved = exists[:, None] & (size > min(_RESOLVED * tolerance, 1e-3)) & (first | is_same_side)
         found = jax.tree.map(lambda new, old: jnp.where(first | (waiting & resolved), new, old), new, found)
         is_noise = first & (size < min(_VISIBLE * tolerance, 1e-5))
         found = found._replace(order=jnp.where(is_noise, 0.0, found.order), value=jnp.where(is_noise, 0.0, found.value))
         # If a contour fails its own strike, it is no use trying further out.
-        hopeless = ~(resolved & (fixed_x == target)).any(axis=1, keepdims=True) & ((fixed_x > 0) == (target > 0))
+        hopeless = ~(resolved & (fixed_x == target)).any(axis=1, keepdims=True) & is_same_side
         return found, waiting & ~resolved & jnp.where(first, ~jnp.isnan(size), ~hopeless)
 
     def step(state: tuple[Integrals, Array], number: Array) -> tuple[Any, None]:

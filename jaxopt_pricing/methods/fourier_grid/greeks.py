@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import Greeks, greeks_of_expansion, model_shifted, moved
-from jaxopt_pricing.methods.fourier_grid.row import MARKET_SHIFTS, PRICE_LEGS, Leg, Row, extrapolated, leg_of
+from jaxopt_pricing.methods.fourier_grid.row import MARKET_SHIFTS, Leg, Row, extrapolated, leg_of, price_legs
 from jaxopt_pricing.methods.fourier_grid.sweep import Solved
 from jaxopt_pricing.models.base import square_root_of, vol_of
 from jaxopt_pricing.numerics.elementary import is_double
@@ -25,14 +25,11 @@ def _bump() -> float:
 
 def on_axes(row: Row, european: Greeks, tolerance: float) -> Greeks:
     """The price, and every Greek in the spot, the vol and the time."""
-    has_axis = square_root_of(row.one.model) is not None
+    has_axis = square_root_of(row.one.model) is not None and row.one.model.vol_is_state
     time, vol = _bump() * row.one.option.expiry, _VOL_BUMP * vol_of(row.one.model) + 1e-4
     time, vol = lax.stop_gradient((time, vol))
     shifts = row.unshifted(6).at[3, 0].set(time).at[4:, 1].set(jnp.array([vol, -vol]))[: 4 if has_axis else 6]
-    more = (
-        np.append(part, [default] * (len(shifts) - 3)) for part, default in zip(PRICE_LEGS[:3], Leg(), strict=False)
-    )
-    grids, solved = row.solve(Leg(*more, shifts))
+    grids, solved = row.solve(price_legs(len(shifts) - 3)._replace(shifts=shifts))
     grid, base = leg_of((grids, solved), 0)[0], extrapolated(solved)
 
     def price_near(shifts: dict[str, Array]) -> Array:

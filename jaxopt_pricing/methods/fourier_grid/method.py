@@ -19,7 +19,7 @@ from jaxopt_pricing.methods.fallback import mended
 from jaxopt_pricing.methods.fourier.lewis import Fourier
 from jaxopt_pricing.methods.fourier_grid.greeks import off_axes, on_axes
 from jaxopt_pricing.methods.fourier_grid.plan import Size, choose_grid
-from jaxopt_pricing.methods.fourier_grid.row import PRICE_LEGS, Row, extrapolated, leg_of
+from jaxopt_pricing.methods.fourier_grid.row import Row, extrapolated, leg_of, price_legs
 from jaxopt_pricing.methods.fourier_grid.sweep import sweep
 from jaxopt_pricing.models.base import square_root_of, vol_of
 from jaxopt_pricing.numerics.elementary import epsilon
@@ -89,7 +89,7 @@ class FourierGrid(Method):
 
             def on(rung: int) -> Array:
                 row = Row.of(options, _sizes(options)[rung])
-                grids, solved = row.solve(PRICE_LEGS)
+                grids, solved = row.solve(price_legs())
                 grid = leg_of((grids, solved), 0)[0]
                 value, doubt = row.prices(grid, extrapolated(solved), european)
                 value = _above_noise(options, value, european)

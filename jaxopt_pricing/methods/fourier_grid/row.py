@@ -37,8 +37,9 @@ class Leg(NamedTuple):
     shifts: Numeric = None
 
 
-# A fine solve, one with half the steps, and one with half the steps on coarser nodes.
-PRICE_LEGS = Leg(np.array([2, 1, 1]), np.array([1.0, 1.0, 1.4]), np.ones(3, bool))
+def price_legs(more: int = 0) -> Leg:
+    """A fine solve, one with half the steps, one with half the steps on coarser nodes, and `more` fine ones."""
+    return Leg(np.array([2, 1, 1] + [2] * more), np.array([1.0, 1.0, 1.4] + [1.0] * more), np.ones(3 + more, bool))
 
 
 class Row(NamedTuple):
@@ -107,7 +108,7 @@ class Row(NamedTuple):
         return jnp.where(value > payoff, value, payoff), doubt
 
     def errors(self, grids: Grid, solved: Solved) -> Array:
-        """The likely error at each node of the first of the `PRICE_LEGS`, per unit of strike."""
+        """The likely error at each node of the first of the `price_legs`, per unit of strike."""
         (option, _, model), (grids, solved) = lax.stop_gradient((self.one, (grids, solved)))
         x = grids.spot.x[0]
 
@@ -145,5 +146,5 @@ def leg_of(stack: tuple[Grid, Solved], index: int) -> tuple[Grid, Solved]:
 
 
 def extrapolated(solved: Solved) -> Solved:
-    """Richardson's extrapolation from the first two of the `PRICE_LEGS`."""
+    """Richardson's extrapolation from the first two of the `price_legs`."""
     return Solved(solved.premium[0] + (solved.premium[0] - solved.premium[1]) / 3, solved.european[0])

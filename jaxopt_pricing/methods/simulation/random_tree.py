@@ -60,12 +60,16 @@ class _SizedTree(RandomTree):
 
     def sample(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
         game = Stopping(problem, 2, control=self.control)
+        # A model's own dates come between those of exercise, and the tree does not branch on them.
+        ends = jnp.nonzero(game.dates.exercisable, size=self.depth, fill_value=game.count - 1)[0]
 
         def holding_values(date: int, parents: View, seed: Array) -> tuple[Array, Array]:
             """Each branch's high and low estimate of its parent's holding value, (parents, branches)."""
             state = jax.tree.map(lambda part: jnp.repeat(part, self.branches, axis=-1), parents.state)
             state = state._replace(log_likelihood=jnp.zeros(state.count))
-            view = game.view(date, game.advance(jnp.asarray(date), state, seed, antithetic=False))
+            since = ends[date - 1] + 1 if date else jnp.zeros_like(ends[0])
+            state = lax.fori_loop(since, ends[date] + 1, lambda at, state: game.advance(at, state, seed, False), state)
+            view = game.view(ends[date], state)
             high = low = view.payoff
             if date < self.depth - 1:
                 highs, lows = holding_values(date + 1, view, seed)

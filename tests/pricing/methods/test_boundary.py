@@ -40,7 +40,7 @@ def test_bounds_convexity_and_put_call_symmetry_in_every_rate_regime():
     market, model = jp.Market(spots, rate, q), jp.BlackScholes(vol)
     put = jp.price(jp.Option(strikes + 0 * spots, expiry, kinds, "american"), market, model)
     assert np.all(put >= jp.price(jp.Option(strikes, expiry, "put"), market, model) - 1e-12)
-    assert np.all(put >= np.maximum(strikes - 100, 0)) and np.all(np.diff(put, 2) > -1e-4)
+    assert np.all(np.asarray(put) >= np.maximum(strikes - 100, 0)) and np.all(np.diff(put, 2) > -1e-4)
     mirror = jp.Option(spots, expiry, np.full((12, 8), "call"), "american")
     assert_within(jp.price(mirror, jp.Market(strikes + 0 * spots, q, rate), model), put, 2e-3)
 

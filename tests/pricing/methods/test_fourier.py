@@ -42,7 +42,7 @@ def test_fourier_matches_adaptive_quadrature_over_the_whole_documented_range():
 @pytest.mark.parametrize("name", MODELS)
 def test_parity_bounds_monotonicity_and_convexity(name):
     call, put, straddle = np.asarray(jp.price(CHAIN, MARKET, MODELS[name]))
-    forward, discount = MARKET.forward(CHAIN.expiry), MARKET.discount(CHAIN.expiry)
+    forward, discount = np.asarray(MARKET.forward(CHAIN.expiry)), np.asarray(MARKET.discount(CHAIN.expiry))
     assert_within(call - put, discount * (forward - STRIKES), 1e-10)
     assert_within(straddle, call + put, 1e-10)
     assert np.all((put >= 0) & (call >= 0) & (call <= discount * forward))

@@ -16,8 +16,8 @@ CARRY = jp.Market(100.0, 0.06, 0.05)
 def test_the_price_leaves_the_payoff_at_the_boundary():
     option = jp.Option(100.0, 1.0, ["put", "call"], "american")
     critical = jp.exercise_boundary(option, CARRY, MODEL, 0.0)
-    spots = critical * (1 + np.array([[0.002], [-0.002]]) * np.array([-1, 1]))
-    inside, outside = jp.price(option, jp.Market(spots, 0.06, 0.05), MODEL) - np.abs(spots - 100)
+    spots = np.asarray(critical) * (1 + np.array([[0.002], [-0.002]]) * np.array([-1, 1]))
+    inside, outside = np.asarray(jp.price(option, jp.Market(spots, 0.06, 0.05), MODEL)) - np.abs(spots - 100)
     assert np.all(inside == 0) and np.all(outside > 1e-6)
     np.testing.assert_allclose(
         jp.exercise_boundary(option, CARRY, MODEL, 0.0, jp.FiniteDifference()), critical, rtol=3e-3

@@ -19,7 +19,7 @@ def test_the_three_date_put_and_its_mirror_call(kind):
 
 def test_importance_sampling_is_unbiased_and_cuts_the_variance():
     exact, plain, steered = importance_sampling.main(paths=10_000)
-    assert np.all((plain.stderr / steered.stderr) ** 2 > np.array([4, 10]))
+    assert np.all((plain.stderr / steered.stderr) ** 2 > np.array([4.0, 10.0]))
     assert_within(steered.price, plain.price, 4 * plain.stderr)
     assert_within(steered.price, exact, 4 * steered.stderr + 0.003)
 

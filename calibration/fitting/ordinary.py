@@ -1,0 +1,44 @@
+"""A weak pull for Bates, so that a parameter which the quotes leave free does not run to an absurd value."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from calibration.fitting.fitter import Fitter, Run
+from calibration.fitting.vector import slots_of
+
+_MOST_COST = 0.012  # of the fit's error, weighted or not
+_PULLS = 0.3, 0.06, 0.012  # the strongest that costs less is taken. Each is a share of the loss.
+_ROOM = 4.0  # a positive parameter is ordinary up to this factor beyond its typical range
+
+
+def pulled(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> tuple[Fitter, Run]:
+    """The fit, drawn toward ordinary values as far as that is nearly free. An ordinary fit is left as it is."""
+    nearest = np.clip(np.clip(run.parameters, *_ordinary_ranges(fitter, quotes)), *fitter.rules[:2])
+    distance = np.abs(run.parameters - nearest)
+    if not distance.any():
+        return fitter, run
+    for pull in _PULLS:
+        scale = np.maximum(distance, 0.2 * np.abs(nearest))
+        precision = np.where(distance > 0, 2 * pull * run.loss / (scale**2 + 1e-30), 0.0)
+        tighter = dataclasses.replace(fitter, rules=fitter.rules._replace(prior=nearest, prior_precision=precision))
+        trial = tighter.run(quotes, run.parameters)
+        if trial.converged and (_errors(quotes, trial) <= (1 + _MOST_COST) * _errors(quotes, run)).all():
+            return tighter, trial
+    return fitter, run
+
+
+def _ordinary_ranges(fitter: Fitter, quotes: pd.DataFrame) -> np.ndarray:
+    ranges, vols = [], quotes["target"].quantile([0.1, 0.9]).to_numpy()
+    for slot in slots_of(fitter.template):
+        (low, high), (least, most) = slot.typical, slot.search
+        if slot.power:
+            low, high = min(low, vols[0] ** slot.power), max(high, vols[1] ** slot.power)
+        ranges.append((low / _ROOM, high * _ROOM) if low > 0 else (max(2 * low - high, 0.95 * least), 0.5 * most))
+    return np.transpose(ranges)
+
+
+def _errors(quotes: pd.DataFrame, run: Run) -> np.ndarray:
+    squares = (run.vol - quotes["target"].to_numpy()) ** 2
+    return np.sqrt([squares.mean(), np.average(squares, weights=quotes["weight"])])

@@ -1,0 +1,222 @@
+"""Bates's model with parameters that step in time, and scheduled moves."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_pricing import domains
+from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.market import NEVER
+from jaxopt_pricing.models import heston, jumps
+from jaxopt_pricing.models.base import Dynamics, Model, Transition, parameter, schedule
+from jaxopt_pricing.models.moves import Moves, entry
+from jaxopt_pricing.models.quadratic_exponential import variance_step
+from jaxopt_pricing.models.square_root import SquareRoot, diffusion_cumulants
+from jaxopt_pricing.numerics.batching import where_needed
+from jaxopt_pricing.numerics.random import Noise
+from jaxopt_pricing.pytrees import Numeric, pytree, replace
+
+_ROOM = 8  # periods and moves are padded to a multiple of this
+
+
+@pytree
+class TermBates(Model):
+    """Bates's model with parameters that step in time. With constant ones and no moves, it is `Bates`.
+
+    Args:
+        times: (periods,), increasing years. Period i ends at `times[i]`, and the last goes on for ever.
+        v0: today's variance.
+        kappa, theta, xi, rho, jump_rate, jump_mean, jump_std: each a number, or (periods,).
+        speed: likewise. The rate of the diffusion's clock: it multiplies the variance of the spot, and the drift and
+            variance of v. Jumps keep calendar time.
+        moves: any `Moves`.
+
+    Vega raises every period's vol, by way of its speed.
+
+    >>> import jaxopt_pricing as jp
+    >>> model = jp.TermBates([0.5, 1], 0.04, 2.0, 0.04, 0.0, 0.0, 0.0, 0.0, 0.1, speed=[0.5, 1.5])
+    >>> print(f"{jp.price(jp.Option(100, 1, 'call'), jp.Market(100, 0.05), model):.4f}")
+    10.4506
+    """
+
+    model_names = ("term-bates",)
+    exact_steps = False
+    vol_is_state = False
+    factors = 4
+
+    times: Numeric = schedule()
+    v0: Numeric = heston.v0_parameter()
+    kappa: Numeric = heston.kappa_parameter(axis="times")
+    theta: Numeric = heston.theta_parameter(axis="times")
+    xi: Numeric = heston.xi_parameter(axis="times")
+    rho: Numeric = heston.rho_parameter(axis="times", search=(-0.97, 0.97))
+    jump_rate: Numeric = jumps.rate_parameter(axis="times", search=(1e-3, 500.0))
+    jump_mean: Numeric = jumps.mean_parameter(axis="times", search=(-1.0, 1.0))
+    jump_std: Numeric = jumps.std_parameter(axis="times", search=(0.002, 1.0))
+    speed: Numeric = parameter(
+        domains.NON_NEGATIVE, typical=(0.5, 2.0), search=(0.01, 100.0), axis="times", default=1.0
+    )
+    moves: Moves | None = None
+    _elapsed: Numeric = dataclasses.field(default=None, init=False, repr=False)
+    _vol_factors: Numeric = dataclasses.field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        times = domains.check_times("times", self.times, domains.POSITIVE)
+        if not times.size:
+            raise InputError("times is empty: give the end of at least one period.")
+        moves = Moves(**self.moves) if isinstance(self.moves, Mapping) else self.moves  # as `fit.json` has them
+        if not isinstance(moves, Moves | None):
+            raise InputError(f"moves={moves!r} must be Moves(times, sizes) or None.")
+        self.__dict__.update(times=times, moves=moves if moves is not None and moves.times.size else None)
+        super().__post_init__()
+
+    def is_valid(self) -> Numeric:
+        return domains.are_times(self.times, domains.POSITIVE) & (self.moves is None or self.moves.is_valid())
+
+    def padded(self) -> Self:
+        def longer(record: Any, times: Numeric, **spares: float) -> Any:
+            spare = -len(record.times) % _ROOM
+            vectors = {
+                name: np.append(values, [spares.get(name, values[-1])] * spare)
+                for name in domains.domains_of(type(record), True)
+                if np.ndim(values := np.asarray(getattr(record, name)))
+            }
+            never = NEVER + np.arange(len(record.times) + spare - len(times))
+            return replace(record, times=np.append(times, never), **vectors)
+
+        moves = self.moves and longer(self.moves, self.moves.times, sizes=0.0)
+        return replace(longer(self, np.asarray(self.times)[:-1]), moves=moves)
+
+    def with_vol_shift(self, shift: Numeric) -> Self:
+        factors = 1.0 if self._vol_factors is None else self._vol_factors
+        return replace(self, _vol_factors=factors + shift / lax.stop_gradient(self)._period_vols())
+
+    def aged(self, elapsed: Numeric) -> Self:
+        return replace(self, _elapsed=self._now + elapsed)
+
+    # The transform
+
+    def characteristic_exponent(self, u: Array, t: Array) -> Array:
+        def through(period: Array, span: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:
+            constant, slope = self._variance(period).riccati(u, span, later[1])
+            return later[0] + constant + span * self._jumps(period).exponent(u), slope
+
+        zeros = jnp.zeros(jnp.broadcast_shapes(u.shape, jnp.shape(self._now + t)), complex)
+        constant, slope = self._backward(through, t, (zeros, zeros))
+        return constant + slope * self.v0 + self._over_moves(Moves.exponent, u, t, zeros)
+
+    def has_moment(self, order: Array, t: Array) -> Array:
+        def through(period: Array, span: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:
+            variance = self._variance(period)
+            lasts = later[0] & (variance.moment_lasts(order, span, later[1]) | (span * variance.speed <= 0))
+            return lasts, jnp.where(lasts, variance.riccati(-1j * order, span, later[1] + 0j)[1].real, 0.0)
+
+        zeros = jnp.zeros(jnp.broadcast_shapes(order.shape, jnp.shape(self._now + t)))
+        return self._backward(through, t, (zeros == 0, zeros))[0]
+
+    def exponent_swing(self, u: Array, t: Array) -> Array:
+        zeros = jnp.zeros(jnp.broadcast_shapes(u.shape, jnp.shape(self._now + t)))
+        of_jumps = self._backward(lambda period, span, total: total + span * self._jumps(period).swing(u), t, zeros)
+        return of_jumps + self._over_moves(Moves.swing, u, t, zeros)
+
+    def cumulants(self, t: Array) -> Array:
+        periods, spans = np.arange(len(self.times)), self._spans(t)
+        variances, jump = (jax.vmap(part)(periods) for part in (self._variance, self._jumps))
+        found = diffusion_cumulants(self.v0, variances, spans)
+        rest = jnp.tensordot(jump.cumulants(), spans, 1)
+        if self.moves is not None:
+            rest += jnp.tensordot(self.moves.cumulants(), 1.0 * self.moves.are_between(self._now, self._now + t), 1)
+        return jnp.stack([a + b for a, b in zip(found, rest, strict=True)])
+
+    # Paths
+
+    @property
+    def initial_variance(self) -> Numeric:
+        return self.v0
+
+    def with_state(self, state: tuple[Array, ...]) -> Self:
+        return replace(self, v0=state[0])
+
+    def advance(self, state: tuple[Array, ...], t: Array, dt: Array, noise: Noise) -> Transition:
+        period = jnp.sum(self.period_ends < t + dt / 2)
+        diffusion = self._variance(period)
+        clock = dt * diffusion.speed + 1e-30
+        variance, explained, rest = variance_step(diffusion, state[0], clock, noise.normal[1], noise.uniform[1])
+        step = self._jumps(period).step(variance, rest, dt, noise.normal[0], noise.uniform[2])
+        move, likelihood = 0.0, 0.0
+        if self.moves is not None:
+            move, likelihood = self.moves.step(self._now + t, self._now + t + dt, noise.uniform[3])  # type: ignore[assignment]
+        return Transition(step.log_return + explained + move, (variance,), step.log_likelihood + likelihood)
+
+    # The grid
+
+    @property
+    def period_ends(self) -> Numeric:
+        return self.times[:-1] - self._now
+
+    @property
+    def scheduled_moves(self) -> Moves | None:
+        return self.moves and replace(self.moves, times=self.moves.times - self._now)
+
+    def dynamics(self, period: Numeric) -> Dynamics:
+        return Dynamics(self._variance(period), self._jumps(period).exponent)
+
+    @property
+    def _now(self) -> Numeric:
+        return 0.0 if self._elapsed is None else self._elapsed
+
+    def _variance(self, period: Numeric) -> SquareRoot:
+        found = SquareRoot(*(entry(each, period) for each in (self.kappa, self.theta, self.xi, self.rho, self.speed)))
+        return (
+            found if self._vol_factors is None else found._replace(speed=found.speed * self._vol_factors[period] ** 2)
+        )
+
+    def _jumps(self, period: Numeric) -> jumps.Jumps:
+        return jumps.Jumps(*(entry(each, period) for each in (self.jump_rate, self.jump_mean, self.jump_std)))
+
+    def _spans(self, t: Numeric) -> Array:
+        """The part of the next `t` years that each period takes up, on a new first axis."""
+        end = jnp.asarray(self._now + t)
+        edges = jnp.concatenate([jnp.array([-1.0]), self.times[:-1], jnp.array([jnp.inf])])
+        edges = edges.reshape(-1, *[1] * end.ndim)
+        # On an edge, a slope in time is the earlier period's, which is the one that time passes into.
+        edges = jnp.where(end <= edges, end, edges)
+        return jnp.diff(jnp.where(edges <= self._now, self._now, edges), axis=0)
+
+    def _backward(self, through: Callable[[Array, Array, Any], Any], t: Numeric, last: Any) -> Any:
+        """`through(period, span, later)` from the last period to the first. Those beyond `t` cost nothing."""
+
+        def step(later: Any, period: tuple[Array, Array]) -> tuple[Any, None]:
+            return where_needed((period[1] > 0).any(), lambda: through(*period, later), later), None
+
+        return lax.scan(step, last, (jnp.arange(len(self.times)), self._spans(t)), reverse=True)[0]
+
+    def _over_moves(self, term: Callable[[Moves, Array, Array], Array], u: Array, t: Array, zeros: Array) -> Array:
+        """The sum of `term` over the moves of the next `t` years."""
+        if (moves := self.moves) is None:
+            return zeros
+
+        def step(total: Array, move: tuple[Array, Array]) -> tuple[Array, None]:
+            index, is_due = move
+            return where_needed(is_due.any(), lambda: total + jnp.where(is_due, term(moves, u, index), 0), total), None
+
+        return lax.scan(step, zeros, (jnp.arange(len(moves.times)), moves.are_between(self._now, self._now + t)))[0]
+
+    def _period_vols(self) -> Array:
+        """The root of each period's mean variance. The last is taken to be as long as all before it, or a year."""
+        edges = jnp.concatenate([jnp.zeros(1), self.times[:-1], jnp.array([NEVER])])
+        spans = jnp.where(edges[1:] < NEVER, jnp.diff(edges), jnp.where(edges[:-1] > 0, edges[:-1], 1.0))
+        plain = replace(self, _vol_factors=None)
+
+        def through(variance: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
+            kappa, theta, _, _, speed = plain._variance(period[0])
+            decay = kappa * speed * period[1] + 1e-9
+            mean = theta - (variance - theta) * jnp.expm1(-decay) / decay
+            return theta + (variance - theta) * jnp.exp(-decay), jnp.sqrt(speed * mean + 1e-8)
+
+        return lax.scan(through, jnp.asarray(self.v0, float), (jnp.arange(len(spans)), spans))[1]
