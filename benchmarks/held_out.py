@@ -50,7 +50,7 @@ def run() -> None:
     for name in ("cboe_spy", "cboe_spx_2020"):
         chain = read_chain(path := next(CHAINS.glob(f"{name}*")))
         seconds = measure(lambda chain=chain: calibrate(chain, jp.TermBates)).seconds
-        code = f"from calibration import *; import jaxopt_pricing as jp; calibrate(read_chain({str(path)!r}), jp.TermBates)"
+        code = f"from benchmarks.held_out import *; calibrate(read_chain({str(path)!r}), jp.TermBates)"
         report(
             f"TermBates on {name}",
             time=f"{seconds / peer.one_american():.1f} Q",

@@ -149,9 +149,10 @@ def _model_error(quotes: pd.DataFrame) -> pd.Series:
 
 
 def tolerances(quotes: pd.DataFrame) -> pd.Series:
-    """Half of each spread in vol, or 1% of the vol if there is none. Beyond a delta of about 3 it widens quickly."""
+    """Half of each spread in vol, or 1% of the vol if there is none. Beyond a delta of 5 it widens, up to fivefold."""
     half = ((quotes["ask_vol"] - quotes["bid_vol"]) / 2).fillna(0.01 * quotes["vol"])
-    return np.hypot(half, 5e-4 * quotes["vol"]) * (1 + 4 * np.maximum(_deviations(quotes).abs() - 1.9, 0.0) ** 2)
+    wing = np.maximum(_deviations(quotes).abs() - 1.65, 0.0)
+    return np.hypot(half, 5e-4 * quotes["vol"]) * np.minimum(1 + 30 * wing**2, 5.0)
 
 
 def _deviations(quotes: pd.DataFrame) -> pd.Series:

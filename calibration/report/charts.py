@@ -8,6 +8,7 @@ from matplotlib import dates, ticker
 from matplotlib.figure import Figure
 
 import jaxopt_pricing as jp
+from calibration.report.tables import in_half_spreads
 from calibration.results.history import History
 from calibration.results.quoted import QuotedFit
 
@@ -42,6 +43,38 @@ def errors(fit: QuotedFit) -> Figure:
     figure.colorbar(dots, label="Model less market, vol points", extend="both")
     _label(axes, "Errors", "Strike over forward", "Days to expiry")
     _log_days(axes.set_yscale, axes.yaxis)
+    return figure
+
+
+def spread_errors(fit: QuotedFit) -> Figure:
+    """The model's price less the middle of each quote, in half-spreads. The band is the bid and ask."""
+    figure, axes = _panel()
+    used = _used(fit)
+    deviations = np.log(used["strike"] / used["forward"]) / (used["vol"] * np.sqrt(used["expiry"]))
+    axes.axhspan(-1, 1, color=BAND_COLOUR, linewidth=0)
+    style = {"color": MARKET_COLOUR, "linewidths": 0, "rasterized": True}
+    axes.scatter(deviations, in_half_spreads(used), np.clip(3000 / len(used), 2, 15), **style)
+    axes.set_yscale("symlog", linthresh=2)
+    axes.yaxis.set(major_locator=ticker.SymmetricalLogLocator(linthresh=1, base=10), major_formatter="{x:g}")
+    _label(axes, "Errors in half-spreads", "Standard deviations from the forward", "Model less middle")
+    return figure
+
+
+def has_moves(fit: QuotedFit) -> bool:
+    return fit.model.scheduled_moves is not None
+
+
+def parameter(fit: QuotedFit, name: str) -> Figure:
+    """A parameter that steps, or the sizes of the "moves", against time."""
+    figure, axes = _panel()
+    days = 365 * fit.model.times
+    if name == "moves":
+        moves = fit.model.moves
+        axes.vlines(365 * moves.times, 0, 100 * moves.sizes, color=MODEL_COLOUR, linewidth=2)
+    else:
+        axes.stairs(getattr(fit.model, name), np.append(days[0] / 2, days), baseline=None, color=MODEL_COLOUR, lw=1.5)
+    _label(axes, name, "Days", "Gap between the two outcomes, %" if name == "moves" else "")
+    _log_days(axes.set_xscale, axes.xaxis)
     return figure
 
 
@@ -96,7 +129,7 @@ def history(found: History) -> Figure:
     """Each parameter, with two standard errors, and the fit's error, over the dates."""
     fits = list(found.fits.values())
     days = pd.to_datetime(list(found.fits), format="%Y-%m-%d", errors="coerce")
-    series = {name: [fit.numbers[name] for fit in fits] for name in fits[0].numbers}
+    series = pd.DataFrame([fit.headline for fit in fits]).to_dict("list")
     series["RMS error, vol points"] = [100 * fit.rmse_vol for fit in fits]
     figure, grid = _grid(len(series))
     for axes, (name, values) in zip(grid, series.items(), strict=True):

@@ -20,7 +20,9 @@ _LISTED_QUOTES = 300
 def render(fit: QuotedFit) -> str:
     title = _text(tables.heading(fit))
     figures = "".join(f"<div><dt>{label}</dt><dd>{text}</dd></div>" for label, text in tables.verdict(fit))
-    overview = [charts.errors, charts.term_structure, charts.forwards, charts.density]
+    plots = [charts.errors, *[charts.spread_errors] * (fit.inside_spread is not None)]
+    overview = [plot(fit) for plot in (*plots, charts.term_structure, charts.forwards, charts.density)]
+    overview += [charts.parameter(fit, name) for name in [*tables.stepping(fit), *["moves"] * charts.has_moves(fit)]]
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -35,16 +37,16 @@ def render(fit: QuotedFit) -> str:
 <p class="notes">{_text(" ".join(tables.circumstances(fit)))}</p>
 <dl>{figures}</dl>
 {_warnings(fit)}
-<div class="tables">{_section(tables.parameters(fit))}{_section(tables.correlations(fit))}</div>
+{_sections(*tables.parameters(fit), *tables.correlations(fit))}
 <p class="notes">Standard errors treat each quote's error as independent noise. Where the model misses the smile's
 shape, the true doubt is larger. A parameter that is fixed or at a bound has none.</p>
-<div class="tables">{"".join(map(_section, tables.payouts(fit)))}</div>
+{_sections(*tables.moves(fit), *tables.payouts(fit))}
 <h2>The surface</h2>
-<div class="charts">{"".join(_image(plot(fit)) for plot in overview)}</div>
+<div class="charts">{"".join(map(_image, overview))}</div>
 <h2>Smiles</h2>
 <p class="notes">Errors are RMS, in vol points.</p>
 <div class="charts">{"".join(_image(charts.smile(fit, row["expiry"])) for row in fit.expiries)}</div>
-<div class="tables">{_section(tables.expiries(fit))}{_section(tables.dropped(fit))}</div>
+{_sections(tables.expiries(fit), *tables.furthest_outside(fit.to_frame()), tables.dropped(fit))}
 {_suspect_quotes(fit)}
 </body>
 </html>
@@ -77,8 +79,9 @@ def _table(listing: Listing) -> str:
     return f'<div class="scroll"><table>{row("th", listing.headers)}{body}</table></div>'
 
 
-def _section(listing: Listing) -> str:
-    return f"<section><h2>{listing.title}</h2>{_table(listing)}</section>"
+def _sections(*listings: Listing) -> str:
+    sections = "".join(f"<section><h2>{listing.title}</h2>{_table(listing)}</section>" for listing in listings)
+    return f'<div class="tables">{sections}</div>'
 
 
 def _suspect_quotes(fit: QuotedFit) -> str:

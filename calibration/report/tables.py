@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from calibration.results.saved import SavedFit
 from jaxopt_pricing.toolkit import Futures
 
@@ -58,16 +61,72 @@ def verdict(fit: SavedFit) -> list[tuple[str, str]]:
     return [(label, text) for label, text in figures if not text.startswith("–")]
 
 
-def parameters(fit: SavedFit) -> Listing:
-    errors = fit.errors
-    rows = [[name, shown(value, ".4g"), shown(errors[name], ".2g")] for name, value in fit.numbers.items()]
-    return Listing("Parameters", ["Name", "Value", "Standard error"], rows)
+def parameters(fit: SavedFit) -> list[Listing]:
+    """The single numbers, and then any that step in time, a row for each period."""
+    errors, values = fit.errors, stepping(fit)
+    rows = [
+        [name, shown(value, ".4g"), shown(errors[name], ".2g")]
+        for name, value in fit.numbers.items()
+        if not (values and "[" in name)
+    ]
+    listings = [Listing("Parameters", ["Name", "Value", "Standard error"], rows)]
+    if values:
+        periods = [
+            [shown(end, ".1f", 365), *(shown(each[index], ".3g") for each in values.values())]
+            for index, end in enumerate(fit.model.times)
+        ]
+        listings.append(Listing("Parameters by period", ["To day", *values], periods, ()))
+    return listings
 
 
-def correlations(fit: SavedFit) -> Listing:
+def stepping(fit: SavedFit) -> dict[str, Any]:
+    """The parameters that have a value for each of the model's `times`."""
+    names = [name for name in fit.standard_errors if "." not in name] if hasattr(fit.model, "times") else []
+    return {name: value for name in names if np.ndim(value := getattr(fit.model, name))}
+
+
+def correlations(fit: SavedFit) -> list[Listing]:
+    if not fit.correlations or stepping(fit):
+        return []
     names = list(fit.numbers)
     rows = [[name, *(shown(value, ".2f") for value in row)] for name, row in zip(names, fit.correlations, strict=True)]
-    return Listing("Correlations of the estimates", ["", *names], rows)
+    return [Listing("Correlations of the estimates", ["", *names], rows)]
+
+
+def moves(fit: SavedFit) -> list[Listing]:
+    rows = [
+        [
+            (move["date"] or f"day {365 * move['time']:.1f}") if move["is_event"] else "found",
+            " and ".join(
+                date or f"day {365 * end:.1f}" for date, end in zip(move["between_dates"], move["between"], strict=True)
+            ),
+            *(shown(move[name], "+.1%") for name in ("rise", "fall")),
+            shown(move["up"], ".0%"),
+            *(shown(move[name], ".1%") for name in ("vol", "vol_without")),
+        ]
+        for move in fit.moves
+    ]
+    headers = ["Event", "Between", "Up", "Down", "Odds of up", "Next expiry's vol", "Without it"]
+    return [Listing("Scheduled moves", headers, rows, (0, 1))] if rows else []
+
+
+def furthest_outside(quotes: pd.DataFrame) -> list[Listing]:
+    """The used `quotes` that the model prices furthest outside their spread."""
+    misses = in_half_spreads(quotes := quotes[quotes["used"]])
+    worst = quotes.assign(miss=misses).loc[misses.abs()[misses.abs() > 1].nlargest(15).index]
+    rows = [
+        [str(q.line), q.kind, shown(q.expiry, ".1f", 365), *(shown(x, "g") for x in (q.strike, q.bid, q.ask))]
+        + [shown(q.model_price, ".5g"), shown(q.miss, "+.1f")]
+        for q in worst.itertuples()
+    ]
+    headers = ["Line", "Kind", "Days", "Strike", "Bid", "Ask", "Model", "Half-spreads"]
+    return [Listing("Furthest outside the spread", headers, rows, (1,))] if rows else []
+
+
+def in_half_spreads(quotes: pd.DataFrame) -> pd.Series:
+    """How far the model's price lies above the middle. Between -1 and 1 it is inside the spread."""
+    half = (quotes["ask"] - quotes["bid"]) / 2
+    return (quotes["model_price"] - quotes["mid"]) / half.where(half > 0)
 
 
 def expiries(fit: SavedFit) -> Listing:
@@ -138,9 +197,10 @@ def comparison(fits: Sequence[SavedFit]) -> Listing:
 
 
 def over_time(fits: dict[str, SavedFit]) -> Listing:
-    first = next(iter(fits.values()))
+    headlines = {day: fit.headline for day, fit in fits.items()}
     rows = [
-        [day, *(shown(value, ".3g") for value in fit.numbers.values()), shown(fit.rmse_vol, ".2f", 100)]
-        for day, fit in fits.items()
+        [day, *(shown(value, ".3g") for value in numbers.values()), shown(fits[day].rmse_vol, ".2f", 100)]
+        for day, numbers in headlines.items()
     ]
-    return Listing(f"{type(first.model).__name__} over time", ["Date", *first.numbers, "Vol error"], rows)
+    first = next(iter(fits))
+    return Listing(f"{type(fits[first].model).__name__} over time", ["Date", *headlines[first], "Vol error"], rows)

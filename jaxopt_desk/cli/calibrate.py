@@ -1,5 +1,6 @@
 """`jaxopt-pricing calibrate`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -52,9 +53,15 @@ def calibrate(
     weights: Annotated[str | None, flag("The default is spread.", FILTER, metavar="spread|equal|vega")] = None,
     fix: Annotated[list[str] | None, flag("Hold a parameter, as in kappa=2.", FIT, metavar="NAME=VALUE")] = None,
     bound: Annotated[list[str] | None, flag("Bound one, as in xi=0.1:2.", FIT, metavar="NAME=LOW:HIGH")] = None,
+    event: Annotated[
+        list[str] | None,
+        flag("The day of earnings or the like, for term-bates. Repeat it for more.", FIT, metavar="DATE"),
+    ] = None,
     prior: Annotated[Path | None, flag("An earlier fit.json to pull toward.", FIT)] = None,
-    prior_weight: Annotated[float | None, flag("How hard to pull. The default is 1.", FIT)] = None,
-    loss: Annotated[str | None, flag("The default is squared.", FIT, metavar="squared|huber|cauchy")] = None,
+    prior_weight: Annotated[
+        float | None, flag("How hard to pull. The default is 1. At 0, Bates has no pull to ordinary values.", FIT)
+    ] = None,
+    loss: Annotated[str | None, flag("The default suits the model.", FIT, metavar="squared|huber|cauchy")] = None,
     loss_scale: Annotated[float | None, flag("Vol errors beyond this count less. The default is 0.01.", FIT)] = None,
     optimizer: Annotated[str, flag("The default is lm, Levenberg-Marquardt.", FIT, metavar="lm|lbfgs|adam")] = "lm",
     max_steps: Annotated[int | None, flag("For each start.", FIT)] = None,
@@ -62,7 +69,7 @@ def calibrate(
 ) -> None:
     """Fit a model to an option chain, or to each date of several."""
     keywords = {name: value for name, value in locals().items() if name in _PASSED_AS_GIVEN}
-    kinds = list(dict.fromkeys(map(model_named, flags.items(model)))) or [jp.Bates]
+    kinds = list(dict.fromkeys(map(model_named, flags.items(model)))) or [jp.TermBates if event else jp.Bates]
     domains.check_choice("--optimizer", optimizer, _OPTIMIZERS)
     keywords |= {
         "dividends": flags.dividends(dividend),
@@ -77,7 +84,11 @@ def calibrate(
     with terminal.progress() as keywords["progress"]:
         with known_units():  # a flag that looked like a percentage has been refused already
             requests = {
-                kind: Request.of(keywords | {"fixed": _own(fixed, kind, kinds), "bounds": _own(bounds, kind, kinds)})
+                kind: Request.of(
+                    keywords
+                    | {"fixed": _own(fixed, kind, kinds), "bounds": _own(bounds, kind, kinds)}
+                    | {"events": flags.items(event) if kind is jp.TermBates or jp.TermBates not in kinds else None}
+                )
                 for kind in kinds
             }
         dated, failures = requests[kinds[0]].read(files)
@@ -103,9 +114,8 @@ _PASSED_AS_GIVEN = {
 def _own(values: dict[str, Any], kind: type[jp.Model], kinds: list[type[jp.Model]]) -> dict[str, Any]:
     """The values less those meant for another of the models. A name that none has stays, to be refused."""
     names = {each: set(each.__match_args__) for each in kinds}  # type: ignore[attr-defined]
-    return {
-        name: value for name, value in values.items() if name in names[kind] or name not in set().union(*names.values())
-    }
+    others = set().union(*names.values()) - names[kind]
+    return {name: value for name, value in values.items() if re.split(r"[.\[]", name)[0] not in others}
 
 
 def fit_one_date(request: Request, quotes: Quotes, kind: type[jp.Model], out: Path | None, json: bool) -> SavedFit:

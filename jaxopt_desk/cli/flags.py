@@ -68,7 +68,7 @@ def items(values: list[str] | None) -> list[str]:
 
 def pairs(name: str, values: list[str] | None) -> dict[str, str]:
     # A comma starts a new pair only before a name and an equals sign, so a header may hold commas.
-    found = [part.partition("=") for value in values or [] for part in re.split(r",(?=\s*\w+\s*=)", value)]
+    found = [part.partition("=") for value in values or [] for part in re.split(r",(?=\s*[\w.\[\]]+\s*=)", value)]
     for key, sign, value in found:
         if not (key.strip() and sign and value.strip()):
             raise InputError(f"{name} takes NAME=VALUE, not {key + sign + value!r}.")

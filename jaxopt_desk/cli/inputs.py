@@ -51,6 +51,10 @@ def assemble(
                 f"To price each row at its own vol, leave out {'--fit' if saved else '--model'}."
             )
             options = options.drop(columns="vol")
+    if saved and (beyond := (options["expiry"] > 1.001 * (last := saved.expiries[-1]["expiry"])).sum()):
+        terminal.warn(
+            f"The fit's last expiry is in {365 * last:.0f} days, so it is extrapolating for {beyond} of the options."
+        )
     given = {name: value for name, value in market.items() if value is not None}
     with known_units():
         return options, _market(saved, given, options, future), _model(saved, model, parameters)
@@ -85,11 +89,14 @@ def _market(saved: SavedFit | None, given: dict[str, Any], options: pd.DataFrame
 def _model(saved: SavedFit | None, name: str | None, given: dict[str, float]) -> jp.Model:
     if not (saved or name or given):
         raise InputError("There is no model: pass --fit, or parameters such as --vol 0.2.")
-    closest = min(named_models(), key=lambda kind: len(given.keys() ^ domains.domains_of(kind).keys()))
+    plain = [kind for kind in named_models() if not domains.domains_of(kind, True)]
+    closest = min(plain, key=lambda kind: len(given.keys() ^ domains.domains_of(kind).keys()))
     kind = model_named(name) if name else type(saved.model) if saved else closest
     values = (saved.model.parameters if saved and type(saved.model) is kind else {}) | given
+    if kind not in plain and values.keys() == given.keys():
+        raise InputError(f"{kind.__name__} has more parameters than flags can give. Pass --fit.")
     for complaint, names in [
-        ("has no", values.keys() - domains.domains_of(kind)),
+        ("has no", given.keys() - kind.__match_args__),  # type: ignore[attr-defined]
         ("also needs", domains.domains_of(kind).keys() - values),
     ]:
         if names:

@@ -50,10 +50,10 @@ def show_fit(fit: SavedFit) -> None:
     say(tables.heading(fit), "bold")
     for line in tables.circumstances(fit):
         say(line)
-    for listing in (tables.expiries, tables.dropped, tables.parameters):
-        show(listing(fit))
-    for extra in tables.payouts(fit):
-        show(extra)
+    for listing in (tables.expiries(fit), tables.dropped(fit), *tables.parameters(fit)):
+        show(listing)
+    for listing in (*tables.moves(fit), *tables.payouts(fit)):
+        show(listing)
     say()
     for label, text in tables.verdict(fit):
         say(f"{label + ':':<24}{text}")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import jaxopt_pricing as jp
 from calibration.fitting.fitter import Fitter, Run
@@ -20,7 +21,7 @@ from calibration.fitting.vector import vector_of
 from calibration.quotes.vols import model_vols
 
 # The stiffness of the penalty, and the gain at which to move on. Neighbouring periods first move as one.
-_STAGES = (300.0, 0.05), (15.0, 0.02), (1.0, 0.003)
+_STAGES = (100.0, 0.03), (1.0, 0.004)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,9 +98,9 @@ class TermFitter(Fitter):
         descend: Any = functools.partial(with_optimizer, self.chosen) if self.chosen else damped_newton
         for stiffness, tolerance in stages:
             loss = functools.partial(evaluate, self.penalty.quadratic(stiffness))
-            best, (vols, jacobian), taken, converged = descend(
-                loss, point, box, max(self.max_steps - steps, 1), tolerance
-            )
+            with threadpool_limits(1):  # BLAS's idle threads spin, and would take the cores from ours
+                outcome = descend(loss, point, box, max(self.max_steps - steps, 1), tolerance)
+            best, (vols, jacobian), taken, converged = outcome
             point, steps = best.params, min(steps + taken, self.max_steps)
         parameters = np.clip(coordinates.parameters(point)[0] * ~coordinates.is_nothing(point), *rules[:2])
         return Run(parameters, float(best.value), vols, jacobian, steps, bool(converged))

@@ -15,18 +15,18 @@ from calibration.fitting.vector import by_name, slots_of, vector_of
 # In each one's coordinate: how far it plausibly moves from one period to the next, and lies from where it starts.
 _SPREADS = {
     "v0": (np.inf, 2.0),
-    "kappa": (0.2, 0.7),
-    "theta": (0.2, 2.0),
-    "xi": (0.3, 1.5),
-    "rho": (0.2, 1.0),
-    "jump_rate": (0.5, 3.0),
-    "jump_mean": (0.4, 2.0),
-    "jump_std": (0.3, 1.5),
-    "speed": (0.3, 1.0),
+    "kappa": (0.35, 0.7),
+    "theta": (0.35, 2.0),
+    "xi": (0.55, 1.5),
+    "rho": (0.35, 1.0),
+    "jump_rate": (0.9, 3.0),
+    "jump_mean": (0.7, 2.0),
+    "jump_std": (0.55, 1.5),
+    "speed": (0.5, 1.0),
     "moves.sizes": (np.inf, 30.0),
     "moves.up": (np.inf, 0.7),
 }
-_MOVE_COST = 3.0  # of a move that takes all the variance between two expiries. It is linear, so most are exactly 0.
+_MOVE_COST = 5.0  # of a move that takes all the variance between two expiries. It is linear, so most are exactly 0.
 _SMALL_JUMP = 0.02  # the mean jump's coordinate is linear below this, and its logarithm above
 _LEAST_SHARE = 1e-6  # of a move's variance: a size of 0 has no slope
 

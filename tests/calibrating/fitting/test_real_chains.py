@@ -26,3 +26,11 @@ def test_real_spx_chains_are_fitted_closely(pattern, most):
     used = calibrate(read_chain(real_chain(pattern))).to_frame().query("used and 14 / 365 <= expiry <= 2")
     core = abs(np.log(used["strike"] / used["forward"])) < 1.7 * used["vol"] * np.sqrt(used["expiry"])
     assert np.sqrt(np.mean(used["vol_error"][core] ** 2)) < most
+
+
+@pytest.mark.slow
+def test_the_weak_pull_keeps_bates_ordinary_at_little_cost_and_can_be_turned_off():
+    chain = read_chain(real_chain("cboe_spx_2026*"))
+    pulled, free = calibrate(chain), calibrate(chain, prior_weight=0)
+    assert free.model.theta > 2 and pulled.model.theta < 1 and pulled.rmse_vol < 1.02 * free.rmse_vol
+    assert "term-bates" in pulled.notes[-1]
