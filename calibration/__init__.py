@@ -1,13 +1,26 @@
 """Read option chains, and fit models to them."""
 
-from calibration.calibrating import Fit, calibrate
-from calibration.fitting.optimiser import levenberg_marquardt
-from calibration.fitting.returns import ReturnsFit, fit_variance_gamma
-from calibration.quotes.chain import Chain, read_chain
-from calibration.results.history import History
-from calibration.results.saved import SavedFit, load_fit
-from calibration.series import calibrate_dates
+import importlib
+from typing import TYPE_CHECKING, Any
 
+if TYPE_CHECKING:
+    from calibration.calibrating import Fit, calibrate
+    from calibration.fitting.optimiser import levenberg_marquardt
+    from calibration.fitting.returns import ReturnsFit, fit_variance_gamma
+    from calibration.quotes.chain import Chain, read_chain
+    from calibration.results.history import History
+    from calibration.results.saved import SavedFit, load_fit
+    from calibration.series import calibrate_dates
+
+_HOMES = {
+    "calibrating": ["Fit", "calibrate"],
+    "fitting.optimiser": ["levenberg_marquardt"],
+    "fitting.returns": ["ReturnsFit", "fit_variance_gamma"],
+    "quotes.chain": ["Chain", "read_chain"],
+    "results.history": ["History"],
+    "results.saved": ["SavedFit", "load_fit"],
+    "series": ["calibrate_dates"],
+}
 __all__ = [
     "Chain",
     "Fit",
@@ -21,3 +34,15 @@ __all__ = [
     "load_fit",
     "read_chain",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Each name is imported when it is first used, since most programs need only one of pandas, SciPy and optax."""
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import optax
 import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.fitting import american, objective
 from calibration.fitting.fitter import Fitter, Run
+from calibration.fitting.optimiser import Optimizer
 from calibration.fitting.ordinary import pulled
 from calibration.fitting.settings import Range, Settings
 from calibration.fitting.term.fitter import TermFitter
@@ -50,7 +50,7 @@ def calibrate(
     chain: Chain,
     model: type[jp.Model] | jp.Model = jp.Bates,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "Optimizer | None" = None,
     max_steps: int | None = None,
     fixed: Mapping[str, float] | None = None,
     bounds: Mapping[str, Range] | None = None,
@@ -100,7 +100,7 @@ class Job:
         chain: Chain,
         model: type[jp.Model] | jp.Model,
         settings: Settings,
-        optimizer: optax.GradientTransformation | None = None,
+        optimizer: "Optimizer | None" = None,
         max_steps: int | None = None,
         progress: Callable[[str], Any] | None = None,
         is_one_of_many: bool = False,

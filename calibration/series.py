@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import optax
 import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.calibrating import Job
 from calibration.fitting.fitter import Run
+from calibration.fitting.optimiser import Optimizer
 from calibration.fitting.settings import Settings
 from calibration.fitting.vector import template_of, vector_of
 from calibration.quotes.chain import build_chain, check_given, day_of, merged, split_by_date
@@ -68,7 +68,7 @@ class Request:
     date: Any = None
     expiry: Any = None
     exercise: str | None = None
-    optimizer: optax.GradientTransformation | None = None
+    optimizer: "Optimizer | None" = None
     max_steps: int | None = None
     progress: Callable[[str], Any] | None = None
 

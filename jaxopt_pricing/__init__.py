@@ -6,6 +6,7 @@ import jax
 
 from jaxopt_pricing.contracts.options import BasketOption, Bermudan, Option
 from jaxopt_pricing.engine.sensitivities import Greeks
+from jaxopt_pricing.engine.store import keep_compiled
 from jaxopt_pricing.errors import AccuracyWarning, InputError, UnitWarning
 from jaxopt_pricing.market import Curve, Dividends, Market
 from jaxopt_pricing.methods.approximation.accelerated_binomial import AcceleratedBinomial
@@ -123,6 +124,7 @@ __all__ = [
     "exercise_report",
     "greeks",
     "implied_vol",
+    "keep_compiled",
     "least_squares_monte_carlo",
     "moments",
     "parameter",

@@ -4,8 +4,8 @@ These names are not part of the released interface.
 """
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.engine import black
-from jaxopt_pricing.engine.compiling import Program, side_by_side
+from jaxopt_pricing.engine import black, store
+from jaxopt_pricing.engine.compiling import Program, side_by_side, watching_compilations
 from jaxopt_pricing.engine.rows import fill_rows
 from jaxopt_pricing.engine.sensitivities import parameter_shifts
 from jaxopt_pricing.errors import doubt_unit, known_units
@@ -47,6 +47,8 @@ __all__ = [
     "replace",
     "side_by_side",
     "spread",
+    "store",
     "time_value",
+    "watching_compilations",
     "with_parameters",
 ]

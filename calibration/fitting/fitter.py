@@ -6,17 +6,15 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
-import optax
 import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.fitting import objective
 from calibration.fitting.objective import Rules
-from calibration.fitting.optimiser import Outcome, levenberg_marquardt
+from calibration.fitting.optimiser import Optimizer, Outcome
 from calibration.fitting.vector import model_at, slots_of
 from jaxopt_pricing.toolkit import known_units, side_by_side
 
-DEFAULT_OPTIMIZER = levenberg_marquardt()
 _STARTS = 8
 
 
@@ -39,16 +37,12 @@ class Run(NamedTuple):
 class Fitter:
     template: jp.Model
     rules: Rules
-    chosen: optax.GradientTransformation | None  # in place of the default optimiser
+    chosen: "Optimizer | None"  # in place of the default optimiser
     max_steps: int
     capacity: int
 
     # Whether a penalty, and not only the quotes, holds the parameters in place.
     is_penalised: ClassVar[bool] = False
-
-    @property
-    def optimizer(self) -> optax.GradientTransformation:
-        return self.chosen or DEFAULT_OPTIMIZER
 
     @property
     def patience(self) -> int:
@@ -73,7 +67,7 @@ class Fitter:
         targets, slots = objective.pack(quotes, self.capacity)
         steps = min(max_steps or self.max_steps, self.max_steps)
         return Run.of(
-            objective.solve(self.optimizer, self.template, targets, self.rules, start, steps, self.patience), slots
+            objective.solve(self.chosen, self.template, targets, self.rules, start, steps, self.patience), slots
         )
 
     def run_across_devices(self, chains: list[pd.DataFrame], start: np.ndarray) -> list[Run]:
@@ -81,7 +75,7 @@ class Fitter:
         packed = [objective.pack(quotes, self.capacity) for quotes in chains]
         stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *(targets for targets, _ in packed))
         shared = self.template, self.rules, self.inside(start), self.max_steps, self.patience
-        outcomes = jax.device_get(objective.solve_across_devices(self.optimizer, stacked, shared))
+        outcomes = jax.device_get(objective.solve_across_devices(self.chosen, stacked, shared))
         return [Run.of(jax.tree.map(operator.itemgetter(i), outcomes), slots) for i, (_, slots) in enumerate(packed)]
 
     def evaluate(self, quotes: pd.DataFrame, parameters: np.ndarray) -> Run:

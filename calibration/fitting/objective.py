@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
-from calibration.fitting.optimiser import Outcome, Point, minimize
+from calibration.fitting.optimiser import Optimizer, Outcome, Point, minimize
 from calibration.fitting.vector import for_rows, model_at
 from jaxopt_pricing.toolkit import Program, black, epsilon, fill_rows, promoting, spread, time_value
 
@@ -124,7 +123,7 @@ def _evaluate(template: Any, targets: Targets, rules: Rules, free: Array) -> tup
 
 @functools.partial(Program, static=1)
 def solve(
-    optimizer: optax.GradientTransformation,
+    optimizer: "Optimizer | None",
     template: Any,
     targets: Targets,
     rules: Rules,
@@ -143,7 +142,7 @@ def solve(
 
 @functools.partial(jax.jit, static_argnums=0)
 @promoting
-def solve_across_devices(optimizer: optax.GradientTransformation, stack: Targets, shared: Any) -> Outcome:
+def solve_across_devices(optimizer: "Optimizer | None", stack: Targets, shared: Any) -> Outcome:
     """`shared` holds the arguments of `solve` that come before and after the targets."""
 
     def solve_each(part: Targets, shared: Any) -> Outcome:

@@ -1,14 +1,18 @@
 """Levenberg-Marquardt as an optax transformation, and a compiled loop that drives any such transformation."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jaxopt_pricing.toolkit import epsilon
+
+if TYPE_CHECKING:  # a fit whose code is already compiled never needs it, and it is slow to import
+    import optax
+
+Optimizer: TypeAlias = "optax.GradientTransformation"
 
 _POLISHING_STEPS = 5
 
@@ -35,7 +39,7 @@ class LevenbergMarquardtState(NamedTuple):
     damping: Array
 
 
-def levenberg_marquardt(damping: float = 1e-2) -> optax.GradientTransformationExtraArgs:
+def levenberg_marquardt(damping: float = 1e-2) -> "optax.GradientTransformationExtraArgs":
     """Damped Gauss-Newton steps for a vector of parameters, with one evaluation a step.
 
     Call `update(gradient, state, params, value=loss, curvature=J.T @ J)`. If the loss rose, the update goes back to
@@ -47,6 +51,7 @@ def levenberg_marquardt(damping: float = 1e-2) -> optax.GradientTransformationEx
     >>> calibrate(chain, jp.BlackScholes, optimizer=levenberg_marquardt(damping=1.0)).converged
     True
     """
+    import optax
 
     def init(params: Any) -> LevenbergMarquardtState:
         nowhere = Point(params, jnp.array(jnp.inf), jnp.zeros_like(params), jnp.eye(len(params)))
@@ -83,7 +88,7 @@ class _Carry(NamedTuple):
 def minimize(
     evaluate: Callable[[Array], tuple[Point, Any]],
     start: Array,
-    optimizer: optax.GradientTransformation,
+    optimizer: "Optimizer | None",
     max_steps: Array,
     patience: Array,
     exact: float,
@@ -92,7 +97,9 @@ def minimize(
 
     It gives up after `max_steps` evaluations, or `patience` in a row that gain nothing.
     """
-    optimizer = optax.with_extra_args_support(optimizer)
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer or levenberg_marquardt())
     tolerance = max(1e-6, 1e3 * epsilon())
 
     @jax.custom_jvp

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 import jaxopt_pricing as jp
 from jaxopt_pricing.toolkit import OneBoundary, known_units
@@ -36,6 +35,8 @@ def implied_vols(prices: Any, frame: pd.DataFrame, american: bool = False) -> np
 
 def black_prices(vols: Any, frame: pd.DataFrame, kind: Any = None) -> np.ndarray:
     """European prices at these vols. It runs in NumPy, because the tables come in every size."""
+    from scipy.special import ndtr  # slow to import, and pricing from a fit does without
+
     forward, strike = frame["forward"].to_numpy(), frame["strike"].to_numpy()
     sign = np.where(np.asarray(frame["kind"] if kind is None else kind) == "call", 1.0, -1.0)
     d1, deviation = _d1(vols, frame)

@@ -1,19 +1,23 @@
 """Compiled programs for concrete inputs: each compiled once, and run from any thread."""
 
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 
+from jaxopt_pricing.engine import store
 from jaxopt_pricing.numerics.promotion import promoting
 
 T = TypeVar("T")
 
 _worker = threading.local()
+_watchers: list[Callable[[int], Any]] = []
+_under_way: list[Any] = []
 
 
 def side_by_side(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
@@ -53,7 +57,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 class Program:
-    """Like `jax.jit(function)` with its first `static` arguments static, but threads never compile the same twice."""
+    """Like `jax.jit(function)` with its first `static` arguments static, but threads never compile the same twice.
+
+    After `keep_compiled`, nor do processes.
+    """
 
     def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
         self.function, self.static = function, static
@@ -78,4 +85,36 @@ class Program:
         def flat(*leaves: Any) -> Any:
             return self.function(*key[0], *jax.tree.unflatten(key[1], leaves))
 
-        return jax.jit(flat).lower(*leaves).compile()
+        path = store.path_for(self.function, key)
+        if path and (executable := store.load(path)):
+            return executable
+        with _announced():
+            executable = jax.jit(flat).lower(*leaves).compile()
+        if path:
+            store.save(path, executable)
+        return executable
+
+
+@contextlib.contextmanager
+def watching_compilations(watcher: Callable[[int], Any]) -> Iterator[None]:
+    """Tell `watcher` how many programs are compiling, whenever that changes."""
+    _watchers.append(watcher)
+    try:
+        yield
+    finally:
+        _watchers.remove(watcher)
+
+
+@contextlib.contextmanager
+def _announced() -> Iterator[None]:
+    def tell() -> None:
+        for watcher in list(_watchers):
+            watcher(len(_under_way))
+
+    _under_way.append(None)
+    try:
+        tell()
+        yield
+    finally:
+        _under_way.pop()
+        tell()

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import Option
+from jaxopt_pricing.engine.compiling import Program
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import map_rows
 from jaxopt_pricing.errors import InputError
@@ -69,7 +70,7 @@ def _at_horizon(market: Market, model: Model, horizon: Numeric) -> Problem:
     return problem
 
 
-@jax.jit
+@Program
 def _moments(problem: Problem) -> Moments:
     (option, market, model), _, poison = problem.sanitized()
     mean, variance, third, fourth = model.cumulants(option.expiry)
@@ -77,7 +78,7 @@ def _moments(problem: Problem) -> Moments:
     return Moments(*(moment + poison for moment in found))
 
 
-@jax.jit
+@Program
 def _density(log_return: Array, problem: Problem) -> Array:
     def density_rows(rows: Problem) -> Array:
         option, market, model = rows

@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from scipy.linalg import LinAlgError, cho_factor, cho_solve, solve_triangular
 
-from calibration.fitting.optimiser import Outcome, Point
+from calibration.fitting.optimiser import Optimizer, Outcome, Point
 
 Evaluate = Callable[[np.ndarray], tuple[Point, Any]]
 _MEMORY = 3  # steps over which the gain is judged
@@ -46,6 +44,8 @@ def damped_newton(evaluate: Evaluate, start: np.ndarray, box: Box, max_steps: in
 
 def _bounded_step(point: Any, box: Box, damping: float) -> np.ndarray:
     """What would cross a bound stops there, and the rest is solved again."""
+    from scipy.linalg import LinAlgError, cho_factor, cho_solve  # slow to import, and only this fit needs it
+
     step, free = np.zeros_like(point.params), ~box.holds_back(point.params, -point.gradient)
     for _ in range(3):
         if not free.any():
@@ -65,7 +65,7 @@ def _bounded_step(point: Any, box: Box, damping: float) -> np.ndarray:
 
 
 def with_optimizer(
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimizer,
     evaluate: Evaluate,
     start: np.ndarray,
     box: Box,
@@ -73,6 +73,9 @@ def with_optimizer(
     tolerance: float,
 ) -> Outcome:
     """Any optax transformation. It works where the loss starts at 1 and is about equally steep in every direction."""
+    import optax
+    from scipy.linalg import solve_triangular
+
     best, extra = evaluate(origin := np.clip(start, *box))
     if not np.isfinite(scale := best.value):
         return Outcome(best, extra, 1, False)  # type: ignore[arg-type]

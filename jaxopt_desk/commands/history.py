@@ -1,43 +1,27 @@
 """`jaxopt-pricing history`."""
 
 import json as json_format
-from pathlib import Path
-from typing import Annotated
-
-import typer
+from typing import Any
 
 from calibration.fitting.returns import ASSUMPTION, fit_variance_gamma
 from calibration.report.tables import Listing
 from calibration.results.saved import jsonable
-from jaxopt_desk.cli import flags, terminal
-from jaxopt_desk.cli.flags import flag
+from jaxopt_desk.commands import terminal, values
 
 
-def history(
-    file: Annotated[
-        Path, typer.Argument(help="Dates and closes: CSV, text or .xlsx.", show_default=False, readable=False)
-    ],
-    periods_per_year: Annotated[float | None, flag("By default it comes from the dates: 252 if daily.")] = None,
-    json: flags.Json = False,
-    columns: Annotated[
-        list[str] | None, flag("Name a column, as in date=Day,close=Kurs.", flags.FILE, metavar="MEANING=HEADER")
-    ] = None,
-    decimal: flags.Decimal = None,
-    date_order: flags.DateOrder = None,
-) -> None:
-    """Fit variance gamma to past closing prices, by maximum likelihood."""
+def run(asked: Any) -> None:
     with terminal.progress() as progress:
         progress("Fitting the returns")
         fit = fit_variance_gamma(
-            file,
-            periods_per_year=periods_per_year,
-            columns=flags.pairs("--columns", columns),
-            decimal=decimal,
-            date_order=date_order,
+            asked.file,
+            periods_per_year=asked.periods_per_year,
+            columns=values.pairs("--columns", asked.columns),
+            decimal=asked.decimal,
+            date_order=asked.date_order,
         )
     for warning in fit.warnings:
         terminal.warn(warning)
-    if json:
+    if asked.json:
         found = vars(fit) | {
             "model": fit.model.model_names[0],
             "parameters": fit.model.parameters,
@@ -46,10 +30,11 @@ def history(
         print(json_format.dumps(jsonable(found | {"assumption": ASSUMPTION})))
         return
     terminal.say(
-        f"Variance gamma, fitted to {fit.returns:,} returns of {file.name}, {fit.periods_per_year:g} a year", "bold"
+        f"Variance gamma, fitted to {fit.returns:,} returns of {asked.file.name}, {fit.periods_per_year:g} a year",
+        "bold",
     )
-    values = fit.model.parameters | {"drift": fit.drift}
-    rows = [[name, f"{value:.4g}", f"{fit.standard_errors[name]:.2g}"] for name, value in values.items()]
+    numbers = fit.model.parameters | {"drift": fit.drift}
+    rows = [[name, f"{value:.4g}", f"{fit.standard_errors[name]:.2g}"] for name, value in numbers.items()]
     terminal.show(Listing("Annual parameters", ["Parameter", "Value", "Standard error"], rows, (0,)))
     verdict = "fits better than" if fit.p_value < 0.01 else "does not clearly beat"
     terminal.say(f"Log-likelihood: {fit.log_likelihood:,.1f}, against {fit.normal_log_likelihood:,.1f} for the normal.")

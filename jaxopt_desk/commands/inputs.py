@@ -13,7 +13,8 @@ from calibration.readers.quotes import user_stamp
 from calibration.readers.symbols import local_time
 from calibration.results.names import model_named
 from calibration.results.saved import SavedFit
-from jaxopt_desk.cli import flags, terminal
+from jaxopt_desk.commands import terminal
+from jaxopt_desk.commands.values import dividends
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import Futures, domains, known_units, named_models
 
@@ -25,7 +26,7 @@ def valuation_time(date: str | None, saved: SavedFit | None) -> dt.datetime | No
 
 
 def dividends_from(flag: list[str] | None, now: dt.datetime | None) -> jp.Dividends | None:
-    if (schedule := schedule_of(flags.dividends(flag), now)) is None:
+    if (schedule := schedule_of(dividends(flag), now)) is None:
         return None
     if np.isnan(schedule.amounts).any():
         raise InputError(

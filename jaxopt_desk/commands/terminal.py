@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 
 from rich import box
 from rich.console import Console
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
 from calibration.report import tables
 from calibration.report.files import printable
 from calibration.results.saved import SavedFit
+from jaxopt_pricing.toolkit import store, watching_compilations
 
 _out, _err = Console(), Console(stderr=True)
 
@@ -67,8 +67,12 @@ def progress() -> Iterator[Callable[[str], None]]:
     if not _err.is_terminal:
         yield lambda stage: None
         return
-    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), TextColumn("{task.description}{task.fields[wait]}", markup=False), TimeElapsedColumn()
+    wait = ": compiling, which happens once" if store.is_kept() else ": compiling"
     # Results pass above the spinner only if they go to the same screen.
     with Progress(*columns, console=_err, transient=True, redirect_stdout=_out.is_terminal) as display:
-        task = display.add_task("Starting")
-        yield lambda stage: display.update(task, description=printable(stage))
+        task = display.add_task("Starting", wait="")
+        with watching_compilations(lambda count: display.update(task, wait=wait * (count > 0), refresh=True)):
+            yield lambda stage: display.update(task, description=printable(stage))

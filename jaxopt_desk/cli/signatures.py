@@ -1,0 +1,185 @@
+"""Every command's flags. Nothing here imports JAX, so that help and a mistyped flag are answered at once."""
+
+import importlib
+import inspect
+import json as json_format
+from contextvars import ContextVar
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Annotated, Any
+
+import typer
+
+from jaxopt_desk.cli import flags
+from jaxopt_desk.cli.flags import FILE, MARKET, flag
+
+FIT, FILTER, OPTION, MODEL = "The fit", "Which quotes count", "The option", "The model"
+# What the models declare. `python -m jaxopt_desk.commands.declared` writes it, and a test checks it.
+DECLARED = json_format.loads(Path(__file__).with_name("declared.json").read_text())
+keeps_code = ContextVar("keeps_code", default=True)
+
+
+def _run(command: str, asked: dict[str, Any]) -> None:
+    from jaxopt_desk.commands.running import guarded
+
+    with guarded(keeps_code.get()):
+        importlib.import_module(f"jaxopt_desk.commands.{command}").run(SimpleNamespace(**asked))
+
+
+def demo(
+    file: Annotated[
+        Path | None, typer.Argument(help="Your own chain, in place of the synthetic one.", readable=False)
+    ] = None,
+    out: Annotated[Path | None, flag("Write fit.json, chain.csv and report.html here.", metavar="DIR")] = None,
+) -> None:
+    """Fit Bates to a synthetic chain, then price options with Greeks from the fit."""
+    _run("demo", locals())
+
+
+def calibrate(
+    files: Annotated[
+        list[Path], typer.Argument(help="Option chains: CSV, text or .xlsx.", show_default=False, readable=False)
+    ],
+    model: Annotated[
+        list[str] | None,
+        flag(f"One of {', '.join(DECLARED['models'])}. The default is bates. Give several to compare them."),
+    ] = None,
+    json: flags.Json = False,
+    out: Annotated[Path | None, flag("Write fit.json, chain.csv and report.html here.", metavar="DIR")] = None,
+    spot: flags.Spot = None,
+    rate: flags.Rate = None,
+    dividend_yield: flags.Yield = None,
+    dividend: flags.Dividend = None,
+    future: flags.Future = False,
+    date: Annotated[str | None, flag("The quote date: picks one of several, or supplies it.", MARKET)] = None,
+    exercise: Annotated[str | None, flag("Overrule the file's style.", MARKET, metavar="european|american")] = None,
+    expiry: Annotated[str | None, flag("The expiry date, for a file that has none.", FILE)] = None,
+    columns: flags.Columns = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    vol_unit: flags.VolUnit = None,
+    rate_unit: flags.RateUnit = None,
+    expiry_unit: flags.ExpiryUnit = None,
+    days: Annotated[str | None, flag("Days to expiry, as in 14:730.", FILTER, metavar="LOW:HIGH")] = None,
+    moneyness: Annotated[str | None, flag("Strike over forward, as in 0.8:1.2.", FILTER, metavar="LOW:HIGH")] = None,
+    min_volume: Annotated[float | None, flag("The least volume.", FILTER)] = None,
+    weights: Annotated[str | None, flag("The default is spread.", FILTER, metavar="spread|equal|vega")] = None,
+    fix: Annotated[list[str] | None, flag("Hold a parameter, as in kappa=2.", FIT, metavar="NAME=VALUE")] = None,
+    bound: Annotated[list[str] | None, flag("Bound one, as in xi=0.1:2.", FIT, metavar="NAME=LOW:HIGH")] = None,
+    event: Annotated[
+        list[str] | None,
+        flag("The day of earnings or the like, for term-bates. Repeat it for more.", FIT, metavar="DATE"),
+    ] = None,
+    prior: Annotated[Path | None, flag("An earlier fit.json to pull toward.", FIT)] = None,
+    prior_weight: Annotated[
+        float | None, flag("How hard to pull. The default is 1. At 0, Bates has no pull to ordinary values.", FIT)
+    ] = None,
+    loss: Annotated[str | None, flag("The default suits the model.", FIT, metavar="squared|huber|cauchy")] = None,
+    loss_scale: Annotated[float | None, flag("Vol errors beyond this count less. The default is 0.01.", FIT)] = None,
+    optimizer: Annotated[str, flag("The default is lm, Levenberg-Marquardt.", FIT, metavar="lm|lbfgs|adam")] = "lm",
+    max_steps: Annotated[int | None, flag("For each start.", FIT)] = None,
+    shard: Annotated[bool, flag("Spread the dates over all devices.", FIT, "--shard")] = False,
+) -> None:
+    """Fit a model to an option chain, or to each date of several."""
+    _run("calibrate", locals())
+
+
+def price(
+    file: Annotated[
+        Path | None, typer.Argument(help="A table of options: strike, expiry, kind and so on.", readable=False)
+    ] = None,
+    strike: Annotated[list[str] | None, flag("One strike, or several with commas between.", OPTION)] = None,
+    expiry: Annotated[list[str] | None, flag("Years, a tenor such as 30min, 30d or 6m, or a date.", OPTION)] = None,
+    kind: Annotated[str | None, flag("", OPTION, metavar="call|put|straddle")] = None,
+    exercise: Annotated[
+        str | None, flag("european, american or bermudan:N. The default is the fit's, or european.", OPTION)
+    ] = None,
+    fit: Annotated[Path | None, flag("Take the model and the market from this fit.json.", MODEL)] = None,
+    model: Annotated[str | None, flag("By default, the one that has the given parameters.", MODEL)] = None,
+    spot: flags.Spot = None,
+    rate: flags.Rate = None,
+    dividend_yield: flags.Yield = None,
+    dividend: flags.Dividend = None,
+    future: flags.Future = False,
+    date: Annotated[str | None, flag("Today, if expiries are dates. The default is the fit's.", MARKET)] = None,
+    method: Annotated[str | None, flag("A method's name, such as binomial. The default is the fastest.")] = None,
+    seed: Annotated[int, flag("For a simulation method. The default is 0.")] = 0,
+    greeks: Annotated[bool, flag("Greeks take longer to compile than prices.")] = True,
+    format: Annotated[str, flag("The default is table.", metavar="table|csv|json")] = "table",
+    json: flags.Json = False,
+    csv: Annotated[bool, flag("Print CSV, and nothing else.", None, "--csv")] = False,
+    columns: flags.Columns = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    vol_unit: flags.VolUnit = None,
+    rate_unit: flags.RateUnit = None,
+    expiry_unit: flags.ExpiryUnit = None,
+    **parameters: Any,
+) -> None:
+    """Price options, with their Greeks. A table's own columns come before flags, and flags before the fit."""
+    _run("price", locals())
+
+
+def compare(
+    file: Annotated[
+        Path | None, typer.Argument(help="Your own options, as for price. The default is 81 puts.", readable=False)
+    ] = None,
+    method: Annotated[list[str] | None, flag("Only these methods or families, as in binomial,approximation.")] = None,
+    out: Annotated[
+        Path, flag("Write compare.png and compare.csv here. The default is this directory.", metavar="DIR")
+    ] = Path(),
+    json: flags.Json = False,
+    fit: Annotated[Path | None, flag("Take the model and the market from this fit.json.", MARKET)] = None,
+    vol: Annotated[str | None, flag("The Black-Scholes vol, if the file has none.", MARKET, metavar="NUMBER")] = None,
+    spot: flags.Spot = None,
+    rate: flags.Rate = None,
+    dividend_yield: flags.Yield = None,
+    date: Annotated[str | None, flag("Today, if expiries are dates. The default is the fit's.", MARKET)] = None,
+    kind: Annotated[str | None, flag("If the file has none.", MARKET, metavar="call|put")] = None,
+    columns: flags.Columns = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    vol_unit: flags.VolUnit = None,
+    rate_unit: flags.RateUnit = None,
+    expiry_unit: flags.ExpiryUnit = None,
+) -> None:
+    """Show error against time for every American method. All of them take a few minutes."""
+    _run("compare", locals())
+
+
+def history(
+    file: Annotated[
+        Path, typer.Argument(help="Dates and closes: CSV, text or .xlsx.", show_default=False, readable=False)
+    ],
+    periods_per_year: Annotated[float | None, flag("By default it comes from the dates: 252 if daily.")] = None,
+    json: flags.Json = False,
+    columns: Annotated[
+        list[str] | None, flag("Name a column, as in date=Day,close=Kurs.", flags.FILE, metavar="MEANING=HEADER")
+    ] = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+) -> None:
+    """Fit variance gamma to past closing prices, by maximum likelihood."""
+    _run("history", locals())
+
+
+def cache(
+    action: Annotated[str, typer.Argument(metavar="[show|clear]", help="The default is show.")] = "show",
+    clear: Annotated[bool, flag("Delete it.", None, "--clear")] = False,
+) -> None:
+    """Show or clear the compiled code that is kept on disk."""
+    _run("cache", locals())
+
+
+def _add_parameter_flags(command: Any) -> None:
+    """Replace a command's `**parameters` by a flag for each parameter of each model."""
+    signature, hint = inspect.signature(command), Annotated[str | None, flag("", MODEL, metavar="NUMBER")]
+    own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
+    names = DECLARED["parameters"]
+    new = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint) for name in names]
+    command.__signature__ = signature.replace(parameters=own + new)
+    command.__annotations__ |= dict.fromkeys(names, hint)
+
+
+_add_parameter_flags(price)
+COMMANDS = demo, calibrate, price, compare, history, cache

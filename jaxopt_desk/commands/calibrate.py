@@ -1,0 +1,126 @@
+"""`jaxopt-pricing calibrate`."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import jaxopt_pricing as jp
+from calibration.readers.quotes import Quotes
+from calibration.report import tables
+from calibration.report.files import check_writable
+from calibration.results.names import model_named, names_of
+from calibration.results.saved import SavedFit, load_fit
+from calibration.series import Request
+from jaxopt_desk.commands import terminal, values
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import domains, known_units
+
+
+def run(asked: Any) -> None:
+    keywords = {name: value for name, value in vars(asked).items() if name in _PASSED_AS_GIVEN} | values.market_of(
+        asked
+    )
+    kinds = list(dict.fromkeys(map(model_named, values.items(asked.model)))) or [
+        jp.TermBates if asked.event else jp.Bates
+    ]
+    keywords |= {
+        "dividends": values.dividends(asked.dividend),
+        "columns": values.pairs("--columns", asked.columns),
+        "days": values.interval("--days", asked.days),
+        "moneyness": values.interval("--moneyness", asked.moneyness),
+        "prior": asked.prior and load_fit(asked.prior),
+        "optimizer": _optimizer(asked.optimizer),
+    }
+    fixed = {name: values.number("--fix", text) for name, text in values.pairs("--fix", asked.fix).items()}
+    bounds = {name: values.interval("--bound", text) for name, text in values.pairs("--bound", asked.bound).items()}
+    with terminal.progress() as keywords["progress"]:
+        with known_units():  # a flag that looked like a percentage has been refused already
+            requests = {
+                kind: Request.of(
+                    keywords
+                    | {"fixed": _own(fixed, kind, kinds), "bounds": _own(bounds, kind, kinds)}
+                    | {
+                        "events": values.items(asked.event)
+                        if kind is jp.TermBates or jp.TermBates not in kinds
+                        else None
+                    }
+                )
+                for kind in kinds
+            }
+        dated, failures = requests[kinds[0]].read(asked.files)
+        if asked.out is not None:
+            check_writable(asked.out)
+        fits = []
+        for kind, request in requests.items():
+            folder = asked.out / names_of(kind)[0] if asked.out and len(kinds) > 1 else asked.out
+            if len(dated) + len(failures) == 1:
+                fits.append(fit_one_date(request, next(iter(dated.values())), kind, folder, asked.json))
+            else:
+                _fit_dates(request, dated, failures, kind, folder, asked.json, asked.shard)
+    if len(fits) > 1 and not asked.json:
+        terminal.show(tables.comparison(fits))
+
+
+_PASSED_AS_GIVEN = {
+    *("date", "exercise", "expiry", "decimal", "date_order", "vol_unit", "rate_unit"),
+    *("expiry_unit", "min_volume", "weights", "prior_weight", "loss", "loss_scale", "max_steps", "future"),
+}
+
+
+def _optimizer(name: str) -> Any:
+    domains.check_choice("--optimizer", name, ("lm", "lbfgs", "adam"))
+    if name == "lm":
+        return None
+    import optax  # slow to import
+
+    return optax.lbfgs() if name == "lbfgs" else optax.adam(0.03)
+
+
+def _own(settings: dict[str, Any], kind: type[jp.Model], kinds: list[type[jp.Model]]) -> dict[str, Any]:
+    """The settings less those meant for another of the models. A name that none has stays, to be refused."""
+    names = {each: set(each.__match_args__) for each in kinds}  # type: ignore[attr-defined]
+    others = set().union(*names.values()) - names[kind]
+    return {name: value for name, value in settings.items() if re.split(r"[.\[]", name)[0] not in others}
+
+
+def fit_one_date(request: Request, quotes: Quotes, kind: type[jp.Model], out: Path | None, json: bool) -> SavedFit:
+    job = request.job(quotes, kind)
+    fit = job.finish(job.first_run())
+    if out is not None:
+        job.progress("Drawing the report")
+        fit.save(out)
+    if json:
+        _print_json(fit)
+    else:
+        terminal.show_fit(fit)
+        terminal.say(f"Saved fit.json, chain.csv and report.html in {out}\n".rstrip() if out else "")
+    return fit
+
+
+def _fit_dates(
+    request: Request,
+    dated: dict[str, Quotes],
+    failures: dict[str, str],
+    kind: type[jp.Model],
+    out: Path | None,
+    json: bool,
+    shard: bool,
+) -> None:
+    history = request.fit_all(dated, failures, kind, out, shard, _print_json if json else _print_warnings)
+    if not history.fits:
+        raise InputError(f"No date could be fitted. {next(iter(history.failures.values()))}")
+    for day, reason in history.failures.items():
+        terminal.warn(f"{day} was skipped. {reason}")
+    if not json:
+        terminal.show(tables.over_time(history.fits))
+        terminal.say(f"Saved each date, history.csv and history.png in {out}" if out else "")
+
+
+def _print_json(fit: SavedFit) -> None:
+    print(fit.to_json(), flush=True)
+    _print_warnings(fit)
+
+
+def _print_warnings(fit: SavedFit) -> None:
+    for warning in fit.warnings:
+        terminal.warn(f"{(fit.quote_time or fit.source)[:10]}: {warning}")

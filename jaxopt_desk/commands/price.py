@@ -1,0 +1,89 @@
+"""`jaxopt-pricing price`."""
+
+import datetime as dt
+import json as json_format
+from typing import Any
+
+import pandas as pd
+
+from calibration.readers.cells import Format
+from calibration.readers.dates import parse_stamp, years_until
+from calibration.readers.options import LONGEST_BARE_EXPIRY, read_options
+from calibration.readers.symbols import CLOSE
+from calibration.report.files import csv_text
+from calibration.report.tables import Listing, shown
+from calibration.results.names import name_key
+from calibration.results.saved import jsonable, load_fit
+from jaxopt_desk.commands import terminal, values
+from jaxopt_desk.commands.declared import parameter_domains
+from jaxopt_desk.commands.inputs import assemble, completed, dividends_from, flag_for, valuation_time
+from jaxopt_desk.portfolio import GREEKS, valued
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import METHODS, domains
+
+
+def run(asked: Any) -> None:
+    texts = {name: text for name, text in asked.parameters.items() if text is not None}
+    parameters: Any = {
+        name: values.share(flag_for(name), text, parameter_domains()[name]) for name, text in texts.items()
+    }
+    domains.check_choice("--format", asked.format, ("table", "csv", "json"))
+    stated = values.format_of(asked)
+    saved = load_fit(asked.fit) if asked.fit else None
+    now = valuation_time(asked.date, saved)
+    if asked.file and (asked.strike or asked.expiry):
+        raise InputError("Give either a file of options or --strike and --expiry, and not both.")
+    options = (
+        read_options(asked.file, stated, now) if asked.file else _from_flags(asked.strike, asked.expiry, stated, now)
+    )
+    options = completed(options, asked.kind, asked.exercise or (saved.exercise if saved else "european"))
+    given = values.market_of(asked) | {"dividends": dividends_from(asked.dividend, now)}
+    inputs = assemble(options, saved, given, asked.model, parameters, asked.future)
+    with terminal.progress() as progress:
+        progress("Pricing")
+        table = valued(*inputs, asked.method and _method_named(asked.method), asked.greeks, asked.seed)
+    if asked.json or asked.format == "json":
+        for row in table.to_dict("records"):
+            print(json_format.dumps(jsonable(row)))
+    elif asked.csv or asked.format == "csv":
+        print(csv_text(table), end="")
+    else:
+        terminal.show(price_listing(table)._replace(title=f"Under {type(inputs[2]).__name__}"))
+
+
+def price_listing(table: pd.DataFrame) -> Listing:
+    words = [name for name in ("symbol", "kind", "exercise") if name in table]
+    numbers = [name for name in ("strike", "expiry", "price", "stderr", *GREEKS[:5]) if name in table]
+    styles = {"strike": "g", "price": ".7g"}
+    rows = [
+        [*(row[name] for name in words), *(shown(row[name], styles.get(name, ".4g")) for name in numbers)]
+        for row in table.to_dict("records")
+    ]
+    return Listing("", [name.title() for name in words + numbers], rows, tuple(range(len(words))))
+
+
+def _from_flags(
+    strike: list[str] | None, expiry: list[str] | None, stated: Format, now: dt.datetime | None
+) -> pd.DataFrame:
+    if not (values.items(strike) and values.items(expiry)):
+        raise InputError("Say what to price: pass --strike, --expiry and --kind, or a file of options.")
+    strikes = [values.number("--strike", text) for text in values.items(strike)]
+    expiries = [_years_to(text, stated, now) for text in values.items(expiry)]
+    return pd.DataFrame([{"strike": strike, "expiry": expiry} for expiry in expiries for strike in strikes])
+
+
+def _years_to(text: str, stated: Format, now: dt.datetime | None) -> float:
+    years = years_until("--expiry", text, now, CLOSE, stated.date_order)
+    is_bare = not (text[-1].isalpha() or parse_stamp(text, stated.date_order, "--expiry"))
+    if is_bare and years > LONGEST_BARE_EXPIRY and not stated.expiry_unit:
+        raise InputError(f"--expiry {text} would be {text} years. Write {text}d for days, or {text}y for years.")
+    return years / 365 if is_bare and stated.expiry_unit == "days" else years
+
+
+def _method_named(name: str) -> Any:
+    known = {method.name.lower(): method for method in METHODS}
+    if (method := known.get(name_key(name))) is None:
+        raise InputError(
+            f"There is no method called {name!r}. Choose from {', '.join(m.name for m in known.values())}."
+        )
+    return method
