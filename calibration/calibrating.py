@@ -178,12 +178,17 @@ class Job:
         return Fit(**vars(summarise(self.chain, self.fitter, run, frame, settled, self.events)))
 
     def _correct_for_early_exercise(self, run: Run) -> tuple[Run, pd.Series, bool]:
+        applied, found = [], []
         for round_number in range(1, american.MAX_ROUNDS + 1):
             self.progress(f"Pricing early exercise, round {round_number}")
             prices = american.american_prices(self.priced, self.chain.market, self.fitter.model(run.parameters))
             european_vols = self.fitter.evaluate(self.priced, run.parameters).vol
             shifts = american.vol_shifts(self.chain, self.priced, prices, european_vols)
             settled = rms((shifts - self.frame["vol_shift"])[self.used.index]) < american.SETTLED
+            if self.chain._carry:
+                applied.append(self.frame["vol_shift"])
+                found.append(shifts)
+                shifts = american.hastened(applied, found, self.used.index)
             following = self.chain if settled and not self.chain._carry else cleaned(self.chain._screened, shifts)
             settled = settled and american.has_same_dividends(self.chain, following)
             if settled or round_number == american.MAX_ROUNDS:

@@ -14,6 +14,8 @@ import numpy as np
 from jaxopt_pricing.errors import InputError, doubt_unit
 from jaxopt_pricing.pytrees import Numeric, is_concrete
 
+NEVER = 1e4  # years: a time that no option reaches
+
 
 @dataclasses.dataclass(frozen=True)
 class Domain:

@@ -12,8 +12,6 @@ from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, replace
 
-NEVER = 1e4  # years: a time that no option reaches
-
 
 @pytree
 class Curve:
@@ -94,7 +92,7 @@ class Dividends:
 
     def padded(self, length: int) -> "Dividends":
         spare = np.zeros(length - len(self.times))
-        return replace(self, times=np.append(self.times, spare + NEVER), amounts=np.append(self.amounts, spare))
+        return replace(self, times=np.append(self.times, spare + domains.NEVER), amounts=np.append(self.amounts, spare))
 
 
 @pytree

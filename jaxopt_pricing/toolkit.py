@@ -20,7 +20,7 @@ from jaxopt_pricing.numerics.batching import computed_once
 from jaxopt_pricing.numerics.devices import spread
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
-from jaxopt_pricing.pytrees import replace
+from jaxopt_pricing.pytrees import Numeric, replace
 
 METHODS = DEFAULTS + OTHERS
 
@@ -28,6 +28,7 @@ __all__ = [
     "METHODS",
     "Futures",
     "Jumps",
+    "Numeric",
     "OneBoundary",
     "Program",
     "batched_fields",

@@ -9,7 +9,7 @@ import jaxopt_pricing as jp
 from calibration.quotes.chain import Chain
 from calibration.quotes.vols import implied_vols
 
-MAX_ROUNDS = 8
+MAX_ROUNDS, _MIXED_ROUNDS = 10, 3
 # The corrections have settled when they move by less than this, in RMS vol.
 SETTLED = 1e-4
 _SAME_AMOUNT = 3e-3  # as a share of a dividend
@@ -17,7 +17,7 @@ _SAME_AMOUNT = 3e-3  # as a share of a dividend
 
 def american_prices(quotes: pd.DataFrame, market: jp.Market, model: jp.Model) -> pd.Series:
     """The model's prices. The fit counts those that are withheld, and warns of them itself."""
-    option = jp.Option(*(quotes[name].to_numpy() for name in ("strike", "expiry", "kind")), "american")
+    option = jp.Option(quotes["strike"].to_numpy(), quotes["expiry"].to_numpy(), quotes["kind"].to_numpy(), "american")
     with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
         return pd.Series(np.asarray(jp.price(option, market, model)), quotes.index)
 
@@ -41,3 +41,14 @@ def has_same_dividends(before: Chain, after: Chain) -> bool:
     if before._carry is None or after._carry is None:
         return True
     return np.allclose(before._carry.dividends.amounts, after._carry.dividends.amounts, _SAME_AMOUNT)
+
+
+def hastened(applied: list[pd.Series], found: list[pd.Series], rows: pd.Index) -> pd.Series:
+    """The shifts to try next, from each round's `applied` and `found` ones, by Anderson's mixing on the `rows`.
+
+    Implied dividends and the shifts feed each other, so taking the last as it is gains only a factor of two a round.
+    """
+    outcomes = np.array(found[-_MIXED_ROUNDS:])
+    misses = (outcomes - np.array(applied[-_MIXED_ROUNDS:]))[:, found[-1].index.get_indexer(rows)]
+    mix = np.linalg.lstsq(np.diff(misses, axis=0).T, misses[-1], rcond=1e-2)[0]
+    return found[-1] - np.clip(mix, -2.0, 2.0) @ np.diff(outcomes, axis=0)

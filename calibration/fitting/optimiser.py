@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_pricing.toolkit import epsilon
+from jaxopt_pricing.toolkit import Numeric, epsilon
 
 if TYPE_CHECKING:  # a fit whose code is already compiled never needs it, and it is slow to import
     import optax
@@ -20,17 +20,17 @@ _POLISHING_STEPS = 5
 class Point(NamedTuple):
     """The loss at a vector of parameters, with its gradient and a positive approximation of its Hessian."""
 
-    params: Array
-    value: Array
-    gradient: Array
-    curvature: Array
+    params: Numeric
+    value: Numeric
+    gradient: Numeric
+    curvature: Numeric
 
     def newton_step(self, damping: Array | float) -> Array:
         diagonal = jnp.diag(self.curvature)
         ridge = damping * diagonal + epsilon() * diagonal.max() + 1e-30
         return -jax.scipy.linalg.solve(self.curvature + jnp.diag(ridge), self.gradient, assume_a="pos")
 
-    def predicted_gain(self, step: Array) -> Array:
+    def predicted_gain(self, step: Numeric) -> Array:
         return -step @ (self.gradient + self.curvature @ step / 2)
 
 

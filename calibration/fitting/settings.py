@@ -10,8 +10,8 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.fitting.objective import LOSSES, Rules
-from calibration.fitting.term.start import on_periods_of
-from calibration.fitting.vector import Slot, slots_of, template_of, typical_widths, vector_of
+from calibration.fitting.spreads import model_error, tolerances
+from calibration.fitting.vector import Slot, on_periods_of, slots_of, template_of, typical_widths, vector_of
 from calibration.quotes.screening import drop
 from calibration.quotes.vols import black_vegas
 from jaxopt_pricing import InputError
@@ -79,7 +79,7 @@ class Settings:
             low, high = min(low, start), max(high, start)
         asked = dict(self.bounds or {}) | {name: (value, value) for name, value in (self.fixed or {}).items()}
         ends = asked.get(slot.label, asked.get(slot.name, (None, None)))
-        if any(map(np.ndim, ends)):
+        if any(np.ndim(end) for end in ends if end is not None):
             raise InputError(f"{slot.name} takes one number to fix or bound it. Name one entry as in {slot.name}[0].")
         lower, upper = (None if end is None or math.isinf(end) else slot.domain.check(slot.name, end) for end in ends)
         low, high = (
@@ -136,24 +136,5 @@ class Settings:
         elif self.weights == "spread" and is_close:
             weight[used] = tolerances(live) ** -2
         elif self.weights == "spread" and live["bid_vol"].notna().any():
-            weight[used] = 1 / (((live["ask_vol"] - live["bid_vol"]) / 2) ** 2 + _model_error(live) ** 2)
+            weight[used] = 1 / (((live["ask_vol"] - live["bid_vol"]) / 2) ** 2 + model_error(live) ** 2)
         return weight
-
-
-def _model_error(quotes: pd.DataFrame) -> pd.Series:
-    """The vol error to expect of any parametric model, below which a tight spread earns no more trust.
-
-    It is a few percent of the vol, and more in the wings and in the last days.
-    """
-    return 0.04 * quotes["vol"] * (1 + (_deviations(quotes) / 1.5) ** 2) * np.sqrt(1 + 7 / 365 / quotes["expiry"])
-
-
-def tolerances(quotes: pd.DataFrame) -> pd.Series:
-    """Half of each spread in vol, or 1% of the vol if there is none. Beyond a delta of 5 it widens, up to fivefold."""
-    half = ((quotes["ask_vol"] - quotes["bid_vol"]) / 2).fillna(0.01 * quotes["vol"])
-    wing = np.maximum(_deviations(quotes).abs() - 1.65, 0.0)
-    return np.hypot(half, 5e-4 * quotes["vol"]) * np.minimum(1 + 30 * wing**2, 5.0)
-
-
-def _deviations(quotes: pd.DataFrame) -> pd.Series:
-    return np.log(quotes["moneyness"]) / (quotes["vol"] * np.sqrt(quotes["expiry"]))

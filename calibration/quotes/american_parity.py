@@ -10,9 +10,6 @@ from calibration.quotes import parity
 from calibration.quotes.terms import Terms
 from calibration.quotes.vols import black_prices, implied_vols
 
-# The early-exercise premium depends on the model, so this share of its effect on the rate counts as error.
-_PREMIUM_DOUBT = 0.1
-
 
 def spot_from_deep_puts(pairs: pd.DataFrame) -> float:
     """Deep in the money a put is worth its payoff, so strike + call - put is the spot itself. NaN if none is deep."""
@@ -48,8 +45,11 @@ class AmericanParity:
             self.terms = self.terms_at(rates, twins if len(twins) else self.pairs)
         return twins
 
-    def find_rate(self) -> tuple[float, float]:
-        """The flat rate that its own twins imply, by the secant method, and its standard error."""
+    def find_rate(self, premium_doubt: float) -> tuple[float, float]:
+        """The flat rate that its own twins imply, by the secant method, and its standard error.
+
+        The premium depends on the model, so the share `premium_doubt` of its effect on the rate counts as error.
+        """
 
         def surplus(rate: float) -> tuple[float, float]:
             own = parity.slopes(self.settle(self.terms.table["rate"] * 0 + rate, rounds=3))
@@ -66,5 +66,5 @@ class AmericanParity:
             rate, slope = rate + step, float(np.clip((gap - last) / step, -1.0, -0.1))
         raw = parity.slopes(self.pairs)
         correction = rate - parity.pooled_rate(raw)[0] if len(raw) else 0.0
-        error = float(np.hypot(error / slope, _PREMIUM_DOUBT * correction))
+        error = float(np.hypot(error / slope, premium_doubt * correction))
         return rate, error

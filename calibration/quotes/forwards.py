@@ -16,6 +16,8 @@ from jaxopt_pricing import InputError
 _DOUBTFUL = 0.01
 # As shares of the spot: how far a listed one may be out of step with the quotes, and how far an implied one may err.
 _SPOT_NOISE = 3e-4, 1e-2
+# The doubt in an early-exercise premium: with a yield standing in for the dividends, and with their dates known.
+_PREMIUM_DOUBT = 0.1, 0.04
 
 
 def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol_shift: pd.Series) -> Terms:
@@ -73,7 +75,7 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
     if american and len(pairs):
         search = AmericanParity(live, pairs, vol_shift, terms, terms_at)
         if own is not None:
-            rate, uncertainty = search.find_rate()
+            rate, uncertainty = search.find_rate(_PREMIUM_DOUBT[given.dividends is not None])
             source = "put-call parity, less the early-exercise premium"
             paid = given.dividends and implied_carry(given.dividends, steps_of(search.terms), given.dividend_yield)
             growth = (
@@ -93,6 +95,8 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
         notes.append("Each expiry's options are on a future, which has no drift.")
     elif given.dividends is not None:
         terms.carry = implied_carry(given.dividends, steps_of(terms), given.dividend_yield)
+        if american and np.isnan(given.dividends.amounts).any() and not vol_shift.any():
+            notes.append("The implied dividends are too low until a fit allows for the calls that are exercised early.")
     elif len(pairs) and live["root"].iloc[0] not in EUROPEAN_ROOTS and (live["venue"] != "crypto").all():
         warnings += step_warnings(steps_of(terms), expiry_names(live))
     if spot_is_implied:

@@ -10,7 +10,9 @@ from calibration.quotes.vols import black_prices
 
 
 def date_after(chain: Chain, years: float) -> str | None:
-    return chain.quote_time and f"{chain.quote_time + pd.Timedelta(seconds=round(years * 365 * 86400)):%Y-%m-%d}"
+    if chain.quote_time is None:
+        return None
+    return f"{chain.quote_time + pd.Timedelta(seconds=round(years * 365 * 86400)):%Y-%m-%d}"
 
 
 def dividends_of(chain: Chain) -> list[dict[str, Any]]:

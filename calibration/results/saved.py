@@ -80,7 +80,7 @@ class SavedFit:
     def vol(self, strike: Any, expiry: Any) -> np.ndarray:
         """The model's Black vol for a European option on each forward. `strike` and `expiry`, in years, broadcast."""
         option = jp.Option(domains.POSITIVE.check("strike", strike), domains.POSITIVE.check("expiry", expiry), "call")
-        return model_vols(self.model, np.asarray(option.strike / self.market.forward(option.expiry)), option.expiry)
+        return model_vols(self.model, option.strike / np.asarray(self.market.forward(option.expiry)), option.expiry)
 
     def to_dict(self) -> dict[str, Any]:
         parts = {name: getattr(self.market, name) for name in ("rate", "dividend_yield", "dividends")}

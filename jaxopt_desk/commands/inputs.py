@@ -97,7 +97,7 @@ def _model(saved: SavedFit | None, name: str | None, given: dict[str, float]) ->
     if kind not in plain and values.keys() == given.keys():
         raise InputError(f"{kind.__name__} has more parameters than flags can give. Pass --fit.")
     for complaint, names in [
-        ("has no", given.keys() - kind.__match_args__),  # type: ignore[attr-defined]
+        ("has no", given.keys() - {field.name for field in dataclasses.fields(kind)}),  # type: ignore[arg-type]
         ("also needs", domains.domains_of(kind).keys() - values),
     ]:
         if names:

@@ -32,7 +32,7 @@ class State(NamedTuple):
         return cls(spot, log_return, tuple(zeros + part for part in own), zeros)
 
     @property
-    def count(self) -> int:
+    def paths(self) -> int:
         return self.spot.shape[-1]
 
     @property

@@ -77,7 +77,8 @@ def moved(problem: Problem, shifts: dict[str, Numeric]) -> Problem:
 
 def parameter_shifts(model: Any) -> dict[str, tuple[str, int | None]]:
     """A shift for each number in the model: the parameter's name, and the index along any axis of its own."""
-    batched, found = domains_of(type(model)), {}
+    batched = domains_of(type(model))
+    found: dict[str, tuple[str, int | None]] = {}
     for name, value in flat_parameters(model).items():
         if name in batched or np.ndim(value) != 1:
             found[f"model.{name}"] = name, None
@@ -192,7 +193,7 @@ def greeks_of_expansion(price_near: Callable[[dict[str, Array]], Array], problem
         (price, first), (_, second) = jax.jvp(slope, (origin,), (outer,))
         return price, first, second
 
-    directions = (np.array([unit[pair[side]] for pair in pairs]) for side in (0, 1))
+    directions = (jnp.asarray(np.array([unit[pair[side]] for pair in pairs])) for side in (0, 1))
     price, first, second = jax.vmap(derivatives, out_axes=(None, 0, 0))(*directions)
     slope_of = dict.fromkeys(["rate", "yield"], 0 * price) | {pair[1]: first[at] for at, pair in enumerate(pairs)}
     return collect(problem, price, slope_of, lambda name, along: second[pairs.index((along, name))])

@@ -100,8 +100,9 @@ def load(path: Path) -> Any:
         payload = zlib.decompress(packed)
         if b"lapack_" in payload:  # JAX finds those routines only when it first lowers one
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
+        code, inputs, outputs = pickle.loads(payload)
         executable = serialize_executable.deserialize_and_load(
-            *pickle.loads(payload), execution_devices=jax.devices()[:1]
+            code, inputs, outputs, execution_devices=jax.devices()[:1]
         )
     except Exception:  # whatever is wrong with it, compiling again mends it
         return None

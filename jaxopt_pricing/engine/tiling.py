@@ -19,7 +19,8 @@ _LARGE = 2**15  # options: past this, a column that holds one number is not wort
 
 def over_tiles(run: Callable[..., Any], problem: Problem, sharing: Sharing, *extras: Any) -> Any:
     """`run(tile, *extras)` for a `standardised` problem, as NumPy arrays. `extras` have a value for each option."""
-    shape, columns = problem.shape, problem.columns() | dict(enumerate(extras))  # type: ignore[operator]
+    shape = problem.shape
+    columns: dict[Any, Any] = dict([*problem.columns().items(), *enumerate(extras)])
     size = math.prod(shape)
     if size == 1 and Tile(1, 1) in sharing.tiles:
         numbers = {

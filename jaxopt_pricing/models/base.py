@@ -254,7 +254,7 @@ def batched_fields(model: Model) -> dict[str, Numeric]:
 
 def flat_parameters(record: Any) -> dict[str, Numeric]:
     """Every parameter that has a slope. Those of a part are named as in "moves.sizes"."""
-    found = {}
+    found: dict[str, Any] = {}
     for field in dataclasses.fields(record):
         value = getattr(record, field.name)
         if dataclasses.is_dataclass(value):

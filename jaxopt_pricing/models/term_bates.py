@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.errors import InputError
-from jaxopt_pricing.market import NEVER
 from jaxopt_pricing.models import heston, jumps
 from jaxopt_pricing.models.base import Dynamics, Model, Transition, parameter, schedule
 from jaxopt_pricing.models.moves import Moves, entry
@@ -86,7 +85,7 @@ class TermBates(Model):
                 for name in domains.domains_of(type(record), True)
                 if np.ndim(values := np.asarray(getattr(record, name)))
             }
-            never = NEVER + np.arange(len(record.times) + spare - len(times))
+            never = domains.NEVER + np.arange(len(record.times) + spare - len(times))
             return replace(record, times=np.append(times, never), **vectors)
 
         moves = self.moves and longer(self.moves, self.moves.times, sizes=0.0)
@@ -126,7 +125,7 @@ class TermBates(Model):
 
     def cumulants(self, t: Array) -> Array:
         periods, spans = np.arange(len(self.times)), self._spans(t)
-        variances, jump = (jax.vmap(part)(periods) for part in (self._variance, self._jumps))
+        variances, jump = jax.vmap(self._variance)(periods), jax.vmap(self._jumps)(periods)
         found = diffusion_cumulants(self.v0, variances, spans)
         rest = jnp.tensordot(jump.cumulants(), spans, 1)
         if self.moves is not None:
@@ -209,8 +208,8 @@ class TermBates(Model):
 
     def _period_vols(self) -> Array:
         """The root of each period's mean variance. The last is taken to be as long as all before it, or a year."""
-        edges = jnp.concatenate([jnp.zeros(1), self.times[:-1], jnp.array([NEVER])])
-        spans = jnp.where(edges[1:] < NEVER, jnp.diff(edges), jnp.where(edges[:-1] > 0, edges[:-1], 1.0))
+        edges = jnp.concatenate([jnp.zeros(1), self.times[:-1], jnp.array([domains.NEVER])])
+        spans = jnp.where(edges[1:] < domains.NEVER, jnp.diff(edges), jnp.where(edges[:-1] > 0, edges[:-1], 1.0))
         plain = replace(self, _vol_factors=None)
 
         def through(variance: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -61,7 +61,8 @@ def fourier_integral(
     tables = [jnp.reshape(leaf, (1, -1) if index < count else (-1, 1)) for index, leaf in enumerate(leaves)]
 
     def on_tables(tables: list[Array], u: Array) -> Samples:
-        return transform(*jax.tree.unflatten(structure, list(map(jnp.reshape, tables, shapes))), u)
+        rows, shared = jax.tree.unflatten(structure, list(map(jnp.reshape, tables, shapes)))
+        return transform(rows, shared, u)
 
     return _differentiable(on_tables)(tables, x, *lax.stop_gradient((first_width, tolerance)))
 

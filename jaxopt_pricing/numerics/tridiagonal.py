@@ -1,6 +1,6 @@
 """Many complex tridiagonal systems at once. Arrays are (equations, systems), so each row is one vector operation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -36,5 +36,5 @@ def solve(system: Bands, right: Array) -> Array:
         return (row[1] - row[0] * after,) * 2
 
     zero = jnp.zeros_like(system.middle[0] * right[0])
-    rows = lax.scan(eliminate, (jnp.zeros_like(system.middle[0]), zero), (system, right))[1]
+    rows: Any = lax.scan(eliminate, (jnp.zeros_like(system.middle[0]), zero), (system, right))[1]
     return lax.scan(substitute, zero, rows, reverse=True)[1]

@@ -35,7 +35,7 @@ def early_exercise_premium(
     twins = [replace(option, exercise=exercise) for exercise in ("european", Bermudan(1))]
     # A method that takes neither adds a premium to the exact European price.
     twin = next((each for each in twins if method and method.refusal(problem._replace(option=each)) is None), None)
-    return jnp.maximum(held - price(twin or twins[0], market, model, twin and method, key=key), 0.0)
+    return jnp.maximum(held - price(twin or twins[0], market, model, method if twin else None, key=key), 0.0)
 
 
 @promoting

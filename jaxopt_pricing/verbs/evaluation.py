@@ -35,7 +35,7 @@ def checked_problem(option: Any, market: Any, model: Any) -> Problem:
     ]:
         if not isinstance(value, kind):
             raise InputError(f"{name}={value!r} must be {example}.")
-    if overridden := _overridden(type(option)):
+    if overridden := _overridden(option.__class__):
         raise InputError(
             f"{type(option).__name__} overrides {overridden}, which the methods would not honour. "
             "For a payoff of your own, use least_squares_monte_carlo on paths from simulate."

@@ -161,12 +161,11 @@ def _by_rows(price: np.ndarray, problem: Problem, method: Method) -> ImpliedVol:
 
         row = row_labels(problem, method.sharing(problem).columns)  # type: ignore[union-attr]
         level, vega = over_tiles(_level_and_vega, problem, UNSHARED, price, floor)
-        quoted = Quoted(np.arange(len(price)) if row is None else row, level, vega, highest_vol(problem))
+        quoted = Quoted(np.arange(len(price)) if row is None else row, level, vega, np.asarray(highest_vol(problem)))
         vol[wanted] = search_rows(quoted, levels_at)
     failed = wanted & np.isnan(vol)
-    return jax.device_put(
-        ImpliedVol(vol.reshape(shape), np.where(failed, np.int32(VolStatus.INVALID), status).reshape(shape))
-    )
+    status = np.where(failed, np.int32(VolStatus.INVALID), status)
+    return ImpliedVol(*jax.device_put((vol.reshape(shape), status.reshape(shape))))
 
 
 @Program

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from calibration.fitting.optimiser import Optimizer, Outcome, Point
+from jaxopt_pricing.toolkit import promoting
 
 Evaluate = Callable[[np.ndarray], tuple[Point, Any]]
 _MEMORY = 3  # steps over which the gain is judged
@@ -64,6 +65,7 @@ def _bounded_step(point: Any, box: Box, damping: float) -> np.ndarray:
     return step
 
 
+@promoting
 def with_optimizer(
     optimizer: Optimizer,
     evaluate: Evaluate,

@@ -13,7 +13,7 @@ import jaxopt_pricing as jp
 from calibration.fitting.fitter import Fitter, Run
 from calibration.fitting.objective import robust_terms
 from calibration.fitting.optimiser import Point
-from calibration.fitting.settings import tolerances
+from calibration.fitting.spreads import tolerances
 from calibration.fitting.term.descent import Box, damped_newton, with_optimizer
 from calibration.fitting.term.penalty import Penalty
 from calibration.fitting.term.pricer import Pricer
@@ -91,8 +91,8 @@ class TermFitter(Fitter):
             with np.errstate(all="ignore"):  # a step too far is judged by its loss
                 (_, value, gradient, curvature), extra = of_quotes(point.tobytes())
             bend, slope, level = penalty
-            value = value + level + point @ (slope + bend @ point / 2) if np.isfinite(curvature).all() else np.inf
-            return Point(point, value, gradient + slope + bend @ point, curvature + bend), extra  # type: ignore[arg-type]
+            total = value + level + point @ (slope + bend @ point / 2) if np.isfinite(curvature).all() else np.inf
+            return Point(point, total, gradient + slope + bend @ point, curvature + bend), extra  # type: ignore[arg-type]
 
         point, steps = coordinates.of(start), 0
         descend: Any = functools.partial(with_optimizer, self.chosen) if self.chosen else damped_newton

@@ -92,7 +92,7 @@ class Pricer:
         """From slopes by (quotes, periods, columns) to slopes in the parameters."""
         found = np.zeros((len(block), self.count))
         for column, name in enumerate(_COLUMNS):
-            if np.ndim(place := self.places.get(name)):
+            if np.ndim(place := self.places.get(name, 0)):
                 length = min(len(place), block.shape[1])  # type: ignore[arg-type]
                 found[:, place[0] : place[0] + length] = block[:, :length, column]  # type: ignore[index]
             elif place is not None:

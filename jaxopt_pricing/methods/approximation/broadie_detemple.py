@@ -1,6 +1,7 @@
 """The bounds and approximations of Broadie and Detemple (1996), from exercise at a constant level."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -131,7 +132,7 @@ def _luba_share(put: PutTerms, lower: Array, upper: Array, delta: Array, critica
     """
     european, ratio = jnp.maximum(put.european, 1e-12), _rate_ratio(put)
     premium, nearness = (lower - european) / put.spot, critical / put.spot
-    terms = [
+    terms: list[tuple[float, Any]] = [
         (0.5427, 1.0),
         (-0.07477, put.expiry),
         (0.2949, jnp.sqrt(put.expiry)),

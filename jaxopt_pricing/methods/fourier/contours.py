@@ -89,7 +89,9 @@ def integrate(
         rows = own, expiry, order, level, deviation
         transform = _transform(tolerance, derivatives)
         value = fourier_integral(transform, rows, shared, x, jnp.minimum(1.5 / deviation, 16 * size), panel_tolerance)
-        return Integrals(*(jnp.broadcast_to(part[:, None], x.shape) for part in (order, level, deviation)), value)
+        return Integrals._make(
+            [*(jnp.broadcast_to(part[:, None], x.shape) for part in (order, level, deviation)), value]
+        )
 
     half = jnp.full(len(x), 0.5)
     middle = half, fixed[0].characteristic_exponent(-1j * half, fixed[1]).real
@@ -145,7 +147,7 @@ def _near_saddle(model: Model, expiry: Array, x: Array) -> tuple[Array, Array]:
     shares = np.linspace(0.0, 1.0, 32)[:, None]
 
     def zoom(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, least, *_ = state
+        low, high, least = state[:3]
         distance = jnp.exp(low + shares * (high - low))
         order = jnp.where(x > 0, -distance, 1 + distance)
         moment = model.characteristic_exponent(-1j * order, expiry).real

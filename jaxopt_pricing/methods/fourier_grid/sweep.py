@@ -128,7 +128,9 @@ def sweep(problem: Problem, grid: Grid, steps: Timeline, boundaries: bool = Fals
 
         def evolve(spectra: Array) -> Array:
             spectra *= _normal_exp(shift)
-            return spectra if variance is None else variance_axis.evolve(*bands, spectra, dt * variance.speed)
+            return (
+                spectra if variance is None else variance_axis.evolve(bands[0], bands[1], spectra, dt * variance.speed)
+            )
 
         premium = propagated(best + credit, evolve, interest, income) - credit
         region = boundaries and exercise_range(spots, held + base - payoff + 1e-9, (inner == 1) & (payoff > 0))

@@ -209,6 +209,6 @@ def backward_induction(
 def _dispersed(problem: Problem, state: State, seed: Array) -> State:
     """Training paths start spread out, so that even the first dates have paths on both sides of the boundary."""
     offset = (
-        0.3 * deviations(problem)[:, None] * jnp.stack(random.draw(seed, 0, len(state.spot), state.count, True).normal)
+        0.3 * deviations(problem)[:, None] * jnp.stack(random.draw(seed, 0, len(state.spot), state.paths, True).normal)
     )
     return state._replace(spot=state.spot * jnp.exp(offset), log_return=offset)

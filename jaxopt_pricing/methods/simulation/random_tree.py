@@ -66,7 +66,7 @@ class _SizedTree(RandomTree):
         def holding_values(date: int, parents: View, seed: Array) -> tuple[Array, Array]:
             """Each branch's high and low estimate of its parent's holding value, (parents, branches)."""
             state = jax.tree.map(lambda part: jnp.repeat(part, self.branches, axis=-1), parents.state)
-            state = state._replace(log_likelihood=jnp.zeros(state.count))
+            state = state._replace(log_likelihood=jnp.zeros(state.paths))
             since = ends[date - 1] + 1 if date else jnp.zeros_like(ends[0])
             state = lax.fori_loop(since, ends[date] + 1, lambda at, state: game.advance(at, state, seed, False), state)
             view = game.view(ends[date], state)

@@ -96,7 +96,7 @@ class Stopping:
             state,
             count,
             lambda index: paths.Stride(since + index * dt, since + (index + 1) * dt),
-            lambda index: random.draw(seed, self.steps_before[date] + index, model.factors, state.count, antithetic),
+            lambda index: random.draw(seed, self.steps_before[date] + index, model.factors, state.paths, antithetic),
         )[0]
 
     def level(self, state: State) -> Array:

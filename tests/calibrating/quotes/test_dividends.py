@@ -84,6 +84,6 @@ def test_each_expiry_is_on_its_own_future_and_the_fit_saves_loads_and_prices(tmp
 
 
 @pytest.mark.slow
-def test_apples_november_dividend_is_implied_from_its_chain():
-    chain = read_chain(real_chain("yfinance_aapl*"), dividends=["2025-11-10"])
-    assert abs(chain.market.dividends.amounts[0] - 0.26) < 0.1
+def test_apples_november_dividend_is_too_small_for_its_spreads_to_show():
+    with pytest.raises(jp.InputError, match="cannot determine the dividend of 2025-11-10"):
+        read_chain(real_chain("yfinance_aapl*"), dividends=["2025-11-10"])
