@@ -7,7 +7,7 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-import jaxopt_pricing  # noqa: E402, F401
+import jaxopt_pricing  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -22,3 +22,5 @@ def compilation_cache(tmp_path_factory):
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     path = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared / "compiled"))
     jax.config.update("jax_compilation_cache_dir", path)
+    os.environ["JAXOPT_PRICING_CACHE"] = os.path.join(path, "programs")
+    jaxopt_pricing.keep_compiled(os.environ["JAXOPT_PRICING_CACHE"])

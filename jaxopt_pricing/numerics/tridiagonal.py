@@ -1,6 +1,6 @@
 """Many complex tridiagonal systems at once. Arrays are (equations, systems), so each row is one vector operation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,7 +27,7 @@ def shifted(rows: Array, by: int) -> Array:
 def solve(system: Bands, right: Array) -> Array:
     """The x for which `system` x = `right`, by Thomas's algorithm. The two broadcast after their first axis."""
 
-    def eliminate(before: tuple[Array, Array], row: tuple[Bands, Array]) -> tuple[tuple[Array, Array], ...]:
+    def eliminate(before: tuple[Array, Array], row: tuple[Bands, Array]) -> tuple[Any, Any]:
         (lower, middle, upper), known = row
         pivot = reciprocal(middle - lower * before[0])
         return ((upper * pivot, (known - lower * before[1]) * pivot),) * 2
@@ -36,5 +36,5 @@ def solve(system: Bands, right: Array) -> Array:
         return (row[1] - row[0] * after,) * 2
 
     zero = jnp.zeros_like(system.middle[0] * right[0])
-    rows: Any = lax.scan(eliminate, (jnp.zeros_like(system.middle[0]), zero), (system, right))[1]
+    rows = lax.scan(eliminate, (jnp.zeros_like(system.middle[0]), zero), (system, right))[1]
     return lax.scan(substitute, zero, rows, reverse=True)[1]

@@ -132,7 +132,7 @@ def _luba_share(put: PutTerms, lower: Array, upper: Array, delta: Array, critica
     """
     european, ratio = jnp.maximum(put.european, 1e-12), _rate_ratio(put)
     premium, nearness = (lower - european) / put.spot, critical / put.spot
-    terms: list[tuple[float, Any]] = [
+    terms: list[tuple[Any, Any]] = [
         (0.5427, 1.0),
         (-0.07477, put.expiry),
         (0.2949, jnp.sqrt(put.expiry)),
