@@ -89,10 +89,21 @@ class Program:
         if path and (executable := store.load(path)):
             return executable
         with _announced():
-            executable = jax.jit(flat).lower(*leaves).compile()
-        if path:
+            flat.__name__ = path.stem if path else "program"
+            lowered, _worker.was_cached = jax.jit(flat).lower(*leaves), False
+            executable = lowered.compile()
+        if path and not _worker.was_cached:
             store.save(path, executable)
         return executable
+
+
+def _note_jax_cache(event: str, **_: Any) -> None:
+    """What JAX's own disk cache returns has lost its machine code by the time it is serialised again."""
+    if event == "/jax/compilation_cache/cache_hits":
+        _worker.was_cached = True
+
+
+jax.monitoring.register_event_listener(_note_jax_cache)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """Many complex tridiagonal systems at once. Arrays are (equations, systems), so each row is one vector operation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax

@@ -2,6 +2,8 @@ import html
 import io
 import json
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from cases import KEY, ROOT, assert_within, real_chain
 import jaxopt_pricing as jp
 from calibration import calibrate_dates, load_fit
 from jaxopt_desk.cli import main
+from jaxopt_desk.commands import declared
 
 HOSTILE = "=1+1<script>document.title='ran'</script>[red]\x1b[2J"
 
@@ -143,3 +146,20 @@ def test_a_real_american_chain_is_fitted_and_its_last_week_priced(run, tmp_path,
     check = jp.estimate(put, fit.market, fit.model, jp.LongstaffSchwartz(), key=KEY)
     assert_within(row["price"], check.price, 4 * check.stderr + 2e-5 * strike)
     assert -1 < row["delta"] < 0 < row["gamma"]
+
+
+def test_help_needs_no_jax_and_knows_what_the_models_declare():
+    code = "import sys, jaxopt_desk.cli; print({'jax', 'pandas', 'numpy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+    assert declared.COPY.read_text() == declared.text()
+
+
+def test_the_cache_is_shown_cleared_and_turned_off(run, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXOPT_PRICING_CACHE", str(tmp_path))
+    flags = ["price", "--spot", 100, "--rate", 0, "--vol", 0.2, "--strike", 99, "--expiry", 1, "--kind", "put"]
+    for more, count in [(["--no-cache"], 0), ([], 1)]:
+        monkeypatch.setattr("jaxopt_pricing.verbs.evaluation._compiled.executables", {})
+        monkeypatch.setattr("jaxopt_pricing.engine.store._source", lambda: str(tmp_path))
+        run(*flags, *more)
+        assert f"holds {count} compiled" in run("cache")
+    assert "holds 0 compiled" in run("cache", "clear")
