@@ -26,7 +26,11 @@ class AmericanParity:
         vol_shift: pd.Series,
         terms: Terms,
         terms_at: Callable[[pd.Series, pd.DataFrame], Terms],
+        first_dividend: float = np.inf,
     ) -> None:
+        # A call that will be exercised for a dividend says little about the forward after it.
+        is_blind = (pairs["expiry"] > first_dividend) & (pairs["gap"] > 0)
+        pairs = pairs.assign(noise=pairs["noise"] * (1 + 2 * is_blind))
         # Deep in the money the premium is large and the spread is wide, so keep to strikes near the forward.
         straddle = pairs["mid_call"] + pairs["mid_put"]
         near = straddle <= 1.7 * straddle.groupby(pairs["expiry"]).transform("min")

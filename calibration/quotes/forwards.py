@@ -73,7 +73,9 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
 
     terms = terms_at(rates, pairs)
     if american and len(pairs):
-        search = AmericanParity(live, pairs, vol_shift, terms, terms_at)
+        search = AmericanParity(
+            live, pairs, vol_shift, terms, terms_at, given.dividends.times[0] if given.dividends else np.inf
+        )
         if own is not None:
             rate, uncertainty = search.find_rate(_PREMIUM_DOUBT[given.dividends is not None])
             source = "put-call parity, less the early-exercise premium"

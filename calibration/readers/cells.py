@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from calibration.readers import dates, numbers
-from calibration.readers.columns import Key, words
+from calibration.readers.columns import PRICES, Key, words
+from calibration.readers.spellings import FLAGS, KINDS
 from calibration.readers.table import Table
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import domains, doubt_unit
 
 _NUMERIC = {"strike", "bid", "ask", "price", "last", "vol", "spot", "forward", "rate", "dividend_yield", "years"}
-_KINDS = dict.fromkeys(["c", "call", "calls", "ce", "kauf", "kaufoption", "achat", "compra"], "call")
-_KINDS |= dict.fromkeys(["p", "put", "puts", "pe", "verkauf", "verkaufsoption", "vente", "venta"], "put")
+_LETTERED = {"strike", *PRICES}  # as in 12.5s for a settlement price
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +49,9 @@ class Cells:
     def __init__(self, table: Table, stated: Format) -> None:
         self.table, self.stated = table, stated
         self.notes: list[str] = []
-        self._readings = functools.cache(lambda key: numbers.readings(table.columns[key].categories))
+        self._readings = functools.cache(
+            lambda key: numbers.readings(table.columns[key].categories, key[0] in _LETTERED)
+        )
 
     def where(self, key: Key) -> str:
         return f"Column {self.table.headers[key]!r} of {self.table.name}"
@@ -61,9 +63,9 @@ class Cells:
         column = self.table.columns[key]
         return np.array([parse(cell.strip()) for cell in column.categories.tolist()], dtype=dtype)[column.codes]
 
-    def kinds(self, others: tuple[str, ...] = ()) -> np.ndarray:
-        known = _KINDS | {kind: kind for kind in others}
-        return self.each(("kind", ""), lambda cell: known.get(cell.lower().rstrip("."), ""), "")
+    def kinds(self, others: tuple[str, ...] = (), side: str = "") -> np.ndarray:
+        known = KINDS | FLAGS | {kind: kind for kind in others}
+        return self.each(("kind", side), lambda cell: known.get(cell.lower().rstrip("."), ""), "")
 
     @functools.cached_property
     def decimal_mark(self) -> str | None:
@@ -75,8 +77,6 @@ class Cells:
         return "." if self.table.delimiter == "," and not marks else None
 
     def numbers(self, key: Key) -> np.ndarray:
-        if key in self.table.parsed:
-            return self.table.parsed[key]
         if key not in self.table.columns:
             return np.full(len(self.table.lines), np.nan)
         column = self.table.columns[key]
@@ -120,13 +120,19 @@ class Cells:
         texts = [
             cell
             for key, column in self.table.columns.items()
-            if key[0] in ("date", "expiry", "last_trade")
+            if key[0] in ("date", "expiry", "last_trade", "title_date")
             for cell in column.categories.tolist()[:5000]
         ]
         orders = dates.proven_orders(texts) or dates.proven_orders(cell for row in self.table.above for cell in row)
         if len(orders) == 2:
             raise InputError(f"{self.table.name} has some dates day first and some month first. Make them alike.")
         return orders.pop() if orders else self.table.vendor.date_order
+
+    def example(self, meaning: str) -> str:
+        """Words that show a meaning's column and one of its cells, for a message."""
+        key = next(key for key in self.table.columns if key[0] == meaning)
+        cell = next((cell.strip() for cell in self.table.columns[key].categories if cell.strip()), "")
+        return f"Column {self.table.headers[key]!r} " + (f"holds cells such as {cell[:40]!r}" if cell else "is empty")
 
     def moments(self, key: Key, place: Callable[[dates.Stamp], dt.datetime]) -> np.ndarray:
         """A column of dates, each put on the clock by `place`."""

@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 
 from calibration.readers.cells import Cells, Format
+from calibration.readers.columns import meaning_of
+from calibration.readers.containers import load_texts
+from calibration.readers.delimited import cells_of
 from calibration.readers.table import find_table
-from calibration.readers.text import load_text
+from calibration.readers.text import Text
 from jaxopt_pricing import InputError
 
 _PRICES = ("adjusted_close", "last", "price", "spot")
@@ -16,11 +19,15 @@ _PRICES = ("adjusted_close", "last", "price", "spot")
 def read_closes(source: Any, stated: Format) -> pd.Series:
     """The closes by date, oldest first. An adjusted close is preferred, and a day with no close is skipped."""
     chosen = {"adjusted_close" if meaning == "close" else meaning: name for meaning, name in stated.columns.items()}
-    table = find_table(load_text(source), chosen, anchors=("date",))
+    table = find_table(
+        [_with_one_header(max(load_texts(source), key=lambda text: text.content.count("\n")))],
+        chosen,
+        anchors=("date",),
+    )
     cells = Cells(table, stated)
     meaning = next(filter(table.has, _PRICES), None)
     if meaning is None:
-        raise table.lacks("close", "close")
+        raise InputError(f"{table.name} has no one column of closes. Name it, as in --columns 'close=AAPL Close'.")
     days = cells.moments(("date", ""), lambda stamp: stamp.moment.replace(tzinfo=None))
     closes, written = cells.numbers((meaning, "")), cells.each((meaning, ""), str.lower, "")
     dated, missing = ~np.isnat(days), np.isin(written, ["", "null", "nan", "na", "n/a", "#n/a", "-", "."])
@@ -36,3 +43,21 @@ def read_closes(source: Any, stated: Format) -> pd.Series:
     if (repeated := rows["date"].duplicated()).any():
         raise InputError(f"{table.name} has two different closes for {rows['date'][repeated].iloc[0]:%Y-%m-%d}.")
     return rows.set_index("date")["close"].sort_index()
+
+
+def _with_one_header(text: Text) -> Text:
+    """yfinance heads its columns with a row of fields, a row of tickers and a row that says only "Date"."""
+    *lines, body = text.content.split("\n", 3)
+    rows = [cells_of(line, ",") for line in lines]
+    if (
+        len(rows) < 3
+        or not rows[2]
+        or any(rows[2][1:])
+        or meaning_of(rows[2][0]) != "date"
+        or len(rows[0]) != len(rows[1])
+    ):
+        return text
+    fields, tickers = sorted(rows[:2], key=lambda row: "last" not in map(meaning_of, row))
+    if len(set(tickers[1:])) > 1:
+        fields = [f"{ticker} {field}" for ticker, field in zip(tickers, fields, strict=True)]
+    return text._replace(content="\n\n" + ",".join(["Date", *fields[1:]]) + "\n" + body)

@@ -1,96 +1,84 @@
 """What a column means, from its header."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
+from calibration.readers.spellings import HEADERS, SIDES, UNITS
 from jaxopt_pricing import InputError
 
-# For each meaning, its headers in order of preference, in lower case and without punctuation or accents.
-_SPELLINGS = {
-    "symbol": "optionsymbol contractsymbol occsymbol instrumentname contractname contractid optionticker contract "
-    "instrument symbol option",
-    "underlying": "underlyingsymbol ticker actsymbol root",
-    "strike": "strike strikeprice strikes exerciseprice k basispreis ausubungspreis prixdexercice prixexercice "
-    "preciodeejercicio precioejercicio prezzodiesercizio uitoefenprijs",
-    "expiry": "expirationdate expirydate optionexpiration exdate expiredate expdate maturitydate expiration expiry "
-    "expires maturity exp tenor term verfall verfallstag verfallsdatum verfalltag falligkeit laufzeit echeance "
-    "datedecheance maturite vencimiento fechadevencimiento scadenza vencimento expiratie",
-    "days": "dte days daystoexpiry daystoexpiration daystomaturity expirydays maturitydays tdays tage jours dias",
-    "years": "years expiryyears maturityyears tyears yearstoexpiry yearstomaturity jahre annees anos",
-    "time_left": "timetoexpiry timetomaturity timetoexpiration ttm tte tau t restlaufzeit",
-    "kind": "kind optiontype cpflag callput putcall callorput cp pc right type flag typ art optionstyp tipo sens",
-    "bid": "bid bestbid bidprice bestbidprice bideod bid1545 pxbid geld geldkurs achat demande compra denaro bied",
-    "ask": "ask bestoffer bestask askprice bestaskprice offer askeod ask1545 pxask brief briefkurs vente offre venta "
-    "lettera laat",
-    "price": "mid midprice mark markprice midpoint price optionprice premium marketprice settlementprice settle "
-    "preis pramie prix prime precio prima prezzo",
-    "last": "last lastprice lastsale lasttradeprice pxlast close closelast closeprice closingprice letzter "
-    "letzterkurs schluss schlusskurs kurs dernier cloture ultimo cierre chiusura slotkoers",
-    "adjusted_close": "adjclose adjustedclose closeadj adjustedprice",
-    "vol": "impliedvol impliedvolatility iv implvolatility implvol markiv ivol midiv volatility sigma vol "
-    "implizitevolatilitat volatilitat vola volatiliteimplicite volatilite volatilidadimplicita volatilidad",
-    "volume": "volume tradevolume totalvolume volumen umsatz",
-    "last_trade": "lasttradedate lasttradetime lasttrade lastdate",
-    "date": "quotereadtime quotedatetime quotetime quotedate date datadate tradedate valuationdate pricingdate asof "
-    "asofdate timestamp creationtimestamp datetime datum handelstag stichtag fecha data",
-    "spot": "spot spotprice underlyinglast stockpriceclose stockprice indexprice estimateddeliveryprice "
-    "underlyingprice underlyingclose underlying s0 s kassakurs basiswert sousjacent subyacente",
-    "forward": "forward forwardprice fwd future futures futuresprice futureprice underlyingfuture",
-    "rate": "rate riskfreerate interestrate zerorate riskfree rf r zins zinssatz taux tasa",
-    "dividend_yield": "dividendyield divyield yield foreignrate q dividendenrendite",
-    "exercise": "exercise exercisestyle style exercisetype",
-    "size": "contractsize multiplier",
-    "morning": "amsettlement",
-    "special": "ssflag",
-}
-MEANINGS = tuple(_SPELLINGS)
+MEANINGS = tuple(HEADERS)
+PRICES = ("bid", "ask", "price", "last")
 # These differ between the call and the put of a row that holds both.
-SIDED = frozenset({"symbol", "bid", "ask", "price", "last", "vol", "volume", "last_trade"})
-_KNOWN = {name: (meaning, rank) for meaning, names in _SPELLINGS.items() for rank, name in enumerate(names.split())}
-_SIDES = {"c": "call", "call": "call", "calls": "call", "p": "put", "put": "put", "puts": "put"}
-_UNITS = {"pct", "percent", "in", "en", "usd", "eur", "gbp", "chf", "edt", "est", "utc"}
+SIDED = frozenset({"symbol", "kind", *PRICES, "vol", "volume", "last_trade"})
+_KNOWN = {name: (meaning, rank) for meaning, names in HEADERS.items() for rank, name in enumerate(names.split())}
+_LAST_RESORT = 99
 
 # A meaning, and "call", "put" or "" for a column that serves both.
 Key = tuple[str, str]
 
 
 def words(header: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
-    plain = unicodedata.normalize("NFKD", spaced).encode("ascii", "ignore").decode()
-    return re.findall(r"[a-z0-9]+", plain.lower())
+    spaced = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header[:200]))
+    return re.findall(r"[^\W_]+", re.sub("[\u0300-\u036f]", "", spaced).lower())
 
 
 def squeezed(header: str) -> str:
     return "".join(words(header)) or header.strip().casefold()
 
 
-def recognise(headers: Sequence[str], chosen: Mapping[str, str], renamed: Mapping[str, str]) -> dict[Key, int]:
-    """The column of each meaning. `chosen` maps meanings to headers, and `renamed` a vendor's headers to meanings."""
+def side_of(label: str) -> str:
+    """ "call" or "put" if the label is a word for one, and otherwise empty."""
+    return SIDES.get(name, "") if len(name := squeezed(label).removesuffix("options")) > 1 else ""
+
+
+def meaning_of(header: str) -> str:
+    found = _meaning(header)
+    return found[0][0] if found and found[1] < _LAST_RESORT else ""
+
+
+def recognise(
+    headers: Sequence[str], chosen: Mapping[str, str], renamed: Mapping[str, str], puts_first: bool = False
+) -> dict[Key, list[int]]:
+    """The columns that may have each meaning, likeliest first.
+
+    `chosen` maps meanings to headers, and `renamed` a vendor's headers to meanings.
+    """
     by_user = {squeezed(header): _user_key(meaning) for meaning, header in chosen.items()}
-    candidates: dict[Key, list[tuple[int, int]]] = {}
+    ranked: dict[Key, list[tuple[float, int]]] = {}
     for index, header in enumerate(headers):
-        if squeezed(header) in by_user:
-            candidates.setdefault(by_user[squeezed(header)], []).append((-2, index))
-        elif squeezed(header) in renamed:
-            candidates.setdefault((renamed[squeezed(header)], ""), []).append((-1, index))
-        elif found := _meaning(header):
-            candidates.setdefault(found[0], []).append((found[1], index))
+        name = squeezed(header) if by_user or renamed else ""
+        found = (
+            (by_user[name], -2)
+            if name in by_user
+            else ((renamed[name], ""), -1)
+            if name in renamed
+            else _meaning(header)
+        )
+        if found and found[0][0]:
+            ranked.setdefault(found[0], []).append((found[1], index))
+    for key in by_user.values():
+        ranked[key] = [pair for pair in ranked.get(key, []) if pair[0] == -2]
+    ranked = {key: sorted(pairs) for key, pairs in ranked.items() if pairs}
 
-    # Twin headers are a call's and a put's, in the order of any "Calls" and "Puts" labels.
-    order = ["put", "call"] if _first(candidates, "put") < _first(candidates, "call") else ["call", "put"]
-    columns = {}
-    for (meaning, side), ranked in candidates.items():
-        best = [index for rank, index in ranked if rank == min(ranked)[0]]
-        if len(best) == 2 and meaning in SIDED and not side and ("kind", "") not in candidates:
-            columns.update({(meaning, twin): index for twin, index in zip(order, best, strict=True)})
-        else:
-            columns[meaning, side] = best[0]
+    # A row holds a call and a put only if its main price has twin headers, and no one column gives the kind.
+    twins = {key[0] for key, pairs in ranked.items() if not key[1] and len(pairs) > 1 and pairs[0][0] == pairs[1][0]}
+    main = next((meaning for meaning in (*PRICES, "vol") if (meaning, "") in ranked), "")
+    columns = {key: [index for _, index in pairs] for key, pairs in ranked.items()}
+    if main in twins and ("kind" in twins or ("kind", "") not in ranked):
+        first = {
+            side: min((at[0] for key, at in columns.items() if key[1] == side), default=0) for side in ("call", "put")
+        }
+        order = (
+            ("put", "call")
+            if puts_first or first["put"] < first["call"] and ("symbol", "put") in columns
+            else ("call", "put")
+        )
+        for meaning in twins & SIDED:
+            for side, index in zip(order, columns.pop((meaning, "")), strict=False):
+                columns[meaning, side] = [index]
     return columns
-
-
-def _first(candidates: dict[Key, list[tuple[int, int]]], side: str) -> int:
-    return min((index for key, ranked in candidates.items() if key[1] == side for _, index in ranked), default=10**6)
 
 
 def _user_key(meaning: str) -> Key:
@@ -105,16 +93,18 @@ def _user_key(meaning: str) -> Key:
     return key
 
 
-def _meaning(header: str) -> tuple[Key, int] | None:
-    parts = words(header)
-    if len(parts) == 1 and parts[0] in _SIDES and len(parts[0]) > 1:
-        return ("symbol", _SIDES[parts[0]]), 99  # symbols under CBOE, and prices in a hand-made sheet
-    for name in ("".join(parts), "".join(part for part in parts if part not in _UNITS)):
+@functools.lru_cache(maxsize=4096)
+def _meaning(header: str) -> tuple[Key, float] | None:
+    if side := side_of(header):
+        return ("symbol", side), _LAST_RESORT  # symbols under CBOE, and prices in a hand-made sheet
+    parts = words(re.sub(r"(?<=\D)\.\d$|_[xy]$", "", header))  # how pandas tells twins apart
+    for demerit, name in [(0.0, "".join(parts)), (0.5, "".join(part for part in parts if part not in UNITS))]:
         if name in _KNOWN:
-            return (_KNOWN[name][0], ""), _KNOWN[name][1]
-        for label, side in _SIDES.items():
+            return (_KNOWN[name][0], ""), _KNOWN[name][1] + demerit
+        for label, side in SIDES.items():
             for rest in (name.removeprefix(label), name.removesuffix(label)):
-                # A lone letter marks a side only as a word of its own.
-                if rest in _KNOWN and _KNOWN[rest][0] in SIDED and (len(label) > 1 or label in parts):
-                    return (_KNOWN[rest][0], side), _KNOWN[rest][1]
+                # A letter or two mark a side only as a word of their own.
+                is_clear = len(label) > 2 or label in parts or not label.isascii()
+                if rest in _KNOWN and _KNOWN[rest][0] in SIDED - {"kind"} and is_clear:
+                    return (_KNOWN[rest][0], side), _KNOWN[rest][1] + demerit
     return None

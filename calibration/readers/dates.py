@@ -21,17 +21,19 @@ _DAY = r"(?P<day>\d{1,2})(?:st|nd|rd|th)?"
 _PATTERNS = [
     re.compile(pattern)
     for pattern in (
-        r"(?<!\d)(?P<year>\d{4})[-/.]\s?(?P<month>\d{1,2})[-/.]\s?(?P<day>\d{1,2})(?!\d)",
+        r"(?<!\d)(?P<year>\d{4})[-/.]\s?(?P<month>\d{1,2})[-/.]\s?(?P<day>\d{1,2})(?:(?!\d)|(?=\d\d:))",
         rf"(?<!\d)(?P<year>\d{{4}})[-/ ]{_NAME}[-/ ]{_DAY}(?![\d:])",
         rf"(?<![\d:]){_DAY}(?:\.|\sde)?[-/ ]*{_NAME}(?:\sde)?[-/, ]*{_YEAR}",
         rf"\b{_NAME}[-/ ]+{_DAY}[-/, ]+'?{_YEAR}",
         rf"(?<![\d.])(?P<first>\d{{1,2}})(?P<mark>[-/.])\s?(?P<second>\d{{1,2}})(?P=mark)\s?{_YEAR}",
-        r"^(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)(?:\.0+)?(?![\d.])",
+        r"(?<![\d.,])(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)(?:\.0+)?(?!\d|\.\d)",
     )
 ]
 _CLOCK = re.compile(
     r"(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:(?:gmt|utc)?([-+]\d\d?):?(\d\d)?|([a-z]+))?"
 )
+_COMPACT = re.compile(r"^(\d{8})[-t_ ]?([01]\d|2[0-3])([0-5]\d)([0-5]\d)(?!\d)")
+_SIGNS = str.maketrans("−–年月日", "---- ")
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8}
 _ZONES |= {"pdt": -7, "bst": 1, "cet": 1, "cest": 2}
 _TENOR = re.compile(r"(\d+(?:[.,]\d*)?|[.,]\d+)\s*([^\W\d_]+)\.?")
@@ -52,7 +54,20 @@ class Stamp(NamedTuple):
 
 
 def _plain(text: str) -> str:
-    return unicodedata.normalize("NFKD", text[:300]).encode("ascii", "ignore").decode().lower().strip(" '\"=")
+    text = unicodedata.normalize("NFKD", text[:300].translate(_SIGNS)).encode("ascii", "ignore").decode()
+    return _COMPACT.sub(r"\1 \2:\3:\4", text.lower().strip(" '\"="))
+
+
+def has_date(text: str) -> bool:
+    return bool(_match(_plain(text)))
+
+
+def stamps_in(text: str, order: str | None, where: str) -> list[Stamp]:
+    """Every date in a line or a name."""
+    if not (match := _match(text := _plain(text))):
+        return []
+    rest = stamps_in(f"{text[: match.start()]} ; {text[match.end() :]}", order, where)
+    return [*filter(None, [parse_stamp(match[0], order, where)]), *rest]
 
 
 def _match(text: str) -> re.Match[str] | None:
@@ -132,13 +147,18 @@ def parse_tenor(text: str) -> float:
 
 
 def years_until(flag: str, when: Any, now: dt.datetime | None, hour: dt.time, order: str | None = None) -> float:
-    """The years to `when`: a number of them, a tenor, or a date, which means that `hour` unless it has its own."""
+    """The years to `when`: a number of them, a tenor, or a date, which means that `hour` unless it has its own.
+
+    If `now` has a time zone, so has the date.
+    """
     text = str(when).strip()
     if stamp := parse_stamp(text, order, flag):
         if now is None:
             raise InputError(f"{flag} {text} is a date, so pass today's too, as in --date 2024-03-15.")
-        moment = stamp.moment.replace(tzinfo=None) if stamp.has_time else dt.datetime.combine(stamp.moment, hour)
-        return (moment - now) / dt.timedelta(days=365)
+        moment = stamp.moment if stamp.has_time else dt.datetime.combine(stamp.moment, hour)
+        zone = now.tzinfo or dt.UTC
+        moment = moment if moment.tzinfo and now.tzinfo else moment.replace(tzinfo=zone)
+        return (moment.timestamp() - now.replace(tzinfo=zone).timestamp()) / (365 * 86400)
     with contextlib.suppress(ValueError):
         if math.isfinite(years := float(text) if math.isnan(tenor := parse_tenor(text)) else tenor):
             return years

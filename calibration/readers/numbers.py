@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxopt_pricing import InputError
 
-_DECORATION = re.compile(r"""[\s$€£¥%'’"=]|\b(?:usd|eur|gbp|chf)\b""", re.IGNORECASE)
+_DECORATION = re.compile(r"""[\s$€£¥₹%'’"=]|^R(?=\$)|\b(?:usd|eur|gbp|chf)\b""", re.IGNORECASE)
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _WITH_POINT = re.compile(rf"[-+]?(?:[1-9]\d{{0,2}}(?:,\d{{2,3}})*,\d{{3}}|\d*)(?:\.\d*)?{_EXPONENT}")
 _WITH_COMMA = re.compile(rf"[-+]?(?:[1-9]\d{{0,2}}(?:\.\d{{3}})+|\d*)(?:,\d*)?{_EXPONENT}")
@@ -28,15 +28,17 @@ class Readings(NamedTuple):
         return {mark for mark, proof in [(".", no_comma & ~no_point), (",", no_point & ~no_comma)] if proof.any()}
 
 
-def readings(cells: Iterable[str]) -> Readings:
+def readings(cells: Iterable[str], lettered: bool = False) -> Readings:
     cells = np.asarray(cells, dtype=object)
     point = np.array(pd.to_numeric(cells, errors="coerce"), dtype=float)
     point[np.isinf(point)] = np.nan
     comma = np.full(len(cells), np.nan)
     # One plain decimal such as 0.25 settles the column, and leaves only the decorated cells for the slow path.
     settled = ((np.abs(point) < 1) & (point != 0) & (np.abs(point) > 1e-3)).any()
+    settled |= (np.abs(point) > 1000).any() and (point[np.abs(point) > 1000] % 1 > 0).any()
     for index in np.flatnonzero(np.isnan(point)) if settled else range(len(cells)):
         cell = _DECORATION.sub("", cells[index]).replace("−", "-").replace("–", "-")
+        cell = re.sub(r"(?<=\d)[sSABCP]$", "", cell) if lettered else cell
         cell = re.sub(r"^\((.*)\)$|^(.*\d)-$", lambda match: f"-{match[1] or match[2]}", cell)
         point[index] = _to_float(cell.replace(",", "")) if _WITH_POINT.fullmatch(cell) else np.nan
         comma[index] = _to_float(cell.replace(".", "").replace(",", ".")) if _WITH_COMMA.fullmatch(cell) else np.nan

@@ -1,220 +1,246 @@
 """One row for each option in a file, whatever its layout."""
 
+import dataclasses
 import datetime as dt
-import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from calibration.readers import surroundings, symbols
+from calibration.readers import surroundings, timing
 from calibration.readers.cells import Cells, Format, first_known
 from calibration.readers.columns import SIDED
-from calibration.readers.dates import Stamp, parse_stamp
+from calibration.readers.containers import load_texts
+from calibration.readers.dates import Stamp
+from calibration.readers.listings import Listings, main_ticker, plain_ticker, rows_on, venue_of
 from calibration.readers.schema import table_of
 from calibration.readers.table import find_table
-from calibration.readers.text import load_text
 from calibration.readers.vendors import PLAIN
+from calibration.readers.venues import OPEN, Venue, family
 from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import domains
 
-_YEAR = np.timedelta64(365 * 86400, "s")
+_STYLES = {"a": "american", "美": "american", "e": "european", "欧": "european"}
+_MORNING = {"1": 1.0, "1.0": 1.0, "a": 1.0, "am": 1.0, "0": 0.0, "0.0": 0.0, "p": 0.0, "pm": 0.0}
 
 
 class Quotes(NamedTuple):
     name: str
     frame: pd.DataFrame
     notes: list[str]
+    columns: Mapping[str, str] = {}  # each meaning's header
+    origins: Mapping[str, str] = {}  # of the "spot" and the "time"
 
 
-class _Clock(NamedTuple):
-    new_york: bool
-    crypto: bool
+def read_quotes(
+    source: Any,
+    stated: Format,
+    date: Any = None,
+    expiry: Any = None,
+    underlying: str | None = None,
+    kind: str | None = None,
+) -> Quotes:
+    """Every option in `source`. The other arguments pick among what it holds, or supply what it lacks."""
+    if kind is not None:
+        domains.check_choice("kind", kind, ("call", "put"))
+    cells = Cells(find_table(load_texts(source), stated.columns), stated)
+    sides = [side for side in ("call", "put") if any(key[1] == side for key in cells.table.columns)] or [""]
+    if underlying and (rows := rows_on(cells, Listings(cells, sides[0]), underlying)) is not None:
+        cells = _only(cells, rows)
+    table, listings = cells.table, {side: Listings(cells, side) for side in sides}
+    ticker = main_ticker(cells, listings[sides[0]], underlying)
+    venue = venue_of(cells, listings[sides[0]], ticker)
 
-    def local(self, stamp: Stamp) -> dt.datetime:
-        return symbols.local_time(stamp, self.new_york, self.crypto)
-
-    def quoted(self, stamp: Stamp) -> dt.datetime:
-        return symbols.last_traded(self.local(stamp)) if self.new_york else self.local(stamp)
-
-
-def read_quotes(source: Any, stated: Format, date: Any = None, expiry: Any = None) -> Quotes:
-    """Every option in `source`. `date` picks a quote date or supplies one, and `expiry` supplies a missing expiry."""
-    table = find_table(load_text(source), stated.columns)
-    cells = Cells(table, stated)
-    sides = [side for side in ("call", "put") if any(key[1] == side for key in table.columns)] or [""]
-    listings = {side: _listings(cells, side) for side in sides}
-    listed = pd.concat(listings.values())
-    crypto = bool(listed["crypto"].any())
-    clock = _Clock(not crypto and (table.vendor.new_york or bool(listed["settlement"].notna().any())), crypto)
-
-    shared = _shared_columns(cells, clock, listed["settlement"].notna().mean() > 0.9, expiry)
-    frame = pd.concat([_side_frame(cells, clock, side, listings[side], shared) for side in sides])
-    priced = frame[["bid", "ask", "price", "vol"]].notna().any(axis=1)
-    dated = frame["settlement"].notna() | frame["expiry"].notna()
-    # Titles, totals and footers have no strike; a row with a date and prices but no strike is a damaged quote.
-    is_quote = (frame["strike"].notna() & (priced | dated)) | (priced & dated & table.has("expiry"))
-    frame = frame[is_quote & (priced | (frame["symbol"] != "") | (sides == [""]))].sort_values("line", kind="stable")
-    if frame.empty:
-        raise (
-            InputError(f"{table.name} has a header but no quotes under it.")
-            if table.has("strike")
-            else table.lacks("strike", "strike")
-        )
-    if not any(map(table.has, ("bid", "price", "last", "vol"))) and frame["price"].isna().all():
-        raise table.lacks("bid and ask, price or vol", "price")
-    if frame["vol"].isna().all() and (frame["kind"] == "").all() and not table.has("kind"):
-        raise table.lacks("call or put", "kind")
-    frame = _with_times(cells, clock, frame, date)
+    shared, spot_origin = _shared_columns(cells, venue, ticker)
+    if (
+        not any(each.day for listing in listings.values() for each in listing.distinct)
+        or table.has("expiry")
+        and _has_unlisted(listings, shared)
+    ):
+        shared["settlement"], shared["expiry"] = timing.expiries(cells, venue, shared["root"], expiry, date)
+    frames = [_side_frame(cells, venue, side, listings[side], shared) for side in sides]
+    frame = frames[0] if len(frames) == 1 else pd.concat(frames).sort_index(kind="stable")
+    frame, other_origin = _options_among(cells, frame, sides != [""])
+    frame = _with_kinds(cells, frame, kind)
+    frame, time_origin = timing.with_times(cells, venue, ticker, frame, date)
     if table.vendor is not PLAIN:
         cells.notes.insert(0, f"The layout is {table.vendor.name}'s.")
-    return Quotes(table.name, table_of(frame.reset_index(drop=True)), list(dict.fromkeys(cells.notes)))
-
-
-def _listings(cells: Cells, side: str) -> pd.DataFrame:
-    key = ("symbol", side) if ("symbol", side) in cells.table.columns else ("symbol", "")
-    column = cells.table.columns.get(key, pd.Categorical.from_codes(np.zeros(len(cells.table.lines), int), [""]))
-    texts = [text.strip() for text in column.categories.tolist()]
-    found = pd.DataFrame([symbols.parse_symbol(text) for text in texts]).assign(symbol=texts)
-    return found.astype({"settlement": "datetime64[s]"}).iloc[column.codes].reset_index(drop=True)
-
-
-def _shared_columns(cells: Cells, clock: _Clock, has_symbols: bool, expiry: Any) -> dict[str, Any]:
-    table = cells.table
-    underlying = cells.each(("underlying", ""), lambda cell: cell.upper().lstrip("^$."), "")
-    settlement = np.full(len(table.lines), None, "datetime64[s]")
-    years = np.full(len(table.lines), np.nan)
-    if not has_symbols:
-        root = underlying[0] or surroundings.ticker(cells)
-
-        def settle(stamp: Stamp) -> dt.datetime:
-            return symbols.us_settlement(root, clock.local(stamp).date()) if clock.new_york else clock.local(stamp)
-
-        settlement = cells.moments(("expiry", ""), settle)
-        if np.isnat(settlement).all() or not table.has("date"):
-            years = cells.years() if np.isnat(settlement).all() or table.has("days") or table.has("years") else years
-        if np.isnat(settlement).all() and np.isnan(years).all():
-            stamp = user_stamp("expiry", expiry) or (None if table.has("expiry") else surroundings.expiry_stamp(cells))
-            if stamp is None:
-                raise InputError(
-                    f"{table.name} gives no expiry that can be read. Pass --expiry DATE, or --columns expiry=NAME."
-                )
-            settlement[:] = settle(stamp)
-            cells.notes.append(f"Every option expires on {stamp.moment:%Y-%m-%d}.")
-    size = cells.each(("size", ""), str.upper, "")
-    usual_size = pd.Series(size[size != ""]).mode().get(0, "")
-    return {
-        "line": table.lines,
-        "underlying": underlying,
-        "settlement": settlement,
-        "expiry": years,
-        "strike": cells.numbers(("strike", "")) * table.vendor.strike_scale,
-        "spot": first_known(cells.numbers(("spot", "")), np.full(len(years), surroundings.spot(cells))),
-        "forward": cells.numbers(("forward", "")),
-        "rate": cells.shares(("rate", "")),
-        "dividend_yield": cells.shares(("dividend_yield", "")),
-        "style": cells.each(
-            ("exercise", ""), lambda cell: {"a": "american", "e": "european"}.get(cell[:1].lower(), ""), ""
-        ),
-        "on_future": "futur" in table.headers.get(("forward", ""), "").lower() and not table.has("spot"),
-        "odd": ((size != usual_size) & (size != "")) | (cells.numbers(("special", "")) > 0),
-        "ragged": table.ragged,
-    }
-
-
-def _side_frame(cells: Cells, clock: _Clock, side: str, listing: pd.DataFrame, shared: dict[str, Any]) -> pd.DataFrame:
-    table = cells.table
-    key = {meaning: (meaning, side if (meaning, side) in table.columns else "") for meaning in SIDED}
-    frame = pd.DataFrame(shared)
-    has_prices = any(map(table.has, ("bid", "price", "last"))) and (side or table.has("kind") or table.has("symbol"))
-    for meaning in ("bid", "ask", "volume"):
-        frame[meaning] = cells.numbers(key[meaning])
-    labelled = cells.numbers(key["symbol"]) if side and not table.vendor.stamped else np.nan
-    frame["price"] = first_known(cells.numbers(key["price"]), cells.numbers(key["last"]), labelled)
-    frame["from_trade"] = np.isnan(cells.numbers(key["price"])) & table.has("last")
-    frame["vol"] = np.nan if has_prices else cells.shares(key["vol"])
-    frame["last_trade"] = (
-        cells.moments(key["last_trade"], clock.local) if not table.has("bid") or not table.has("date") else pd.NaT
+    columns = {" ".join(key[::-1]).strip(): header for key, header in table.headers.items() if header != "titles"}
+    origins = {"spot": spot_origin or other_origin, "time": time_origin}
+    return Quotes(
+        table.name, table_of(frame.reset_index(drop=True)), list(dict.fromkeys(cells.notes)), columns, origins
     )
 
-    listed = listing["settlement"].notna().to_numpy()
-    frame["symbol"] = listing["symbol"].where(pd.isna(labelled) | listed, "")
-    frame["kind"] = np.where(listed, listing["kind"], side or cells.kinds())
-    frame["strike"] = np.where(listed, listing["strike"], frame["strike"])
-    frame["settlement"] = listing["settlement"].where(listed, frame["settlement"])
-    morning = cells.numbers(("morning", ""))
-    hours = pd.to_timedelta(np.where(morning > 0, 9.5, 16), unit="h")
-    frame["settlement"] = frame["settlement"].where(np.isnan(morning), frame["settlement"].dt.normalize() + hours)
-    frame["root"] = listing["root"].where(listed, frame["underlying"])
-    frame["venue"] = "crypto" if clock.crypto else "us" if clock.new_york else ""
-    if clock.new_york and (frame["root"] == "").all():
-        frame["underlying"] = frame["root"] = (
-            ticker if (ticker := surroundings.ticker(cells)) in symbols.EUROPEAN_ROOTS else ""
-        )
-    if table.vendor.prices_in_coin:
-        # A price in coins, times the forward, is the dollar price with no discounting.
-        scale = frame["forward"].where(~frame["root"].str.contains("_USD"), 1.0)
-        frame[["bid", "ask", "price"]] = frame[["bid", "ask", "price"]].mul(scale, axis=0)
-        frame["rate"] = 0.0
-    return frame
+
+def _only(cells: Cells, rows: np.ndarray) -> Cells:
+    table = cells.table
+    columns = {key: column[rows].remove_unused_categories() for key, column in table.columns.items()}
+    return Cells(
+        dataclasses.replace(table, columns=columns, lines=table.lines[rows], ragged=table.ragged[rows]), cells.stated
+    )
 
 
-def user_stamp(flag: str, value: Any) -> Stamp | None:
-    if value is None:
-        return None
-    stamp = parse_stamp(str(value), None, f"--{flag}")
-    if stamp is None:
-        raise InputError(f"--{flag} {value!r} is not a date. Write it as 2024-03-15, or as '2024-03-15 14:30'.")
-    return stamp
+def _has_unlisted(listings: dict[str, Listings], shared: dict[str, Any]) -> bool:
+    return any((pd.isna(listing["day"]) & (shared["strike"] > 0)).mean() > 0.1 for listing in listings.values())
 
 
-def _with_times(cells: Cells, clock: _Clock, frame: pd.DataFrame, date: Any) -> pd.DataFrame:
-    """The frame with its quote times and its years to settlement, cut down to `date` if the file has its own."""
-    table, wanted = cells.table, user_stamp("date", date)
-    as_written = functools.partial(symbols.local_time, new_york=False, crypto=clock.crypto)
-    if table.has("date"):
-        rows = np.searchsorted(table.lines, frame["line"])
-        times, written = (cells.moments(("date", ""), place)[rows] for place in (clock.quoted, as_written))
-    else:
-        stamp = surroundings.quote_stamp(cells)
-        if not (stamp and table.vendor.stamped):
-            stamp = wanted or _implied_stamp(cells, frame, stamp)
-        times, written = (
-            np.full(len(frame), stamp and place(stamp), "datetime64[s]") for place in (clock.quoted, as_written)
-        )
-    if np.isnat(times).all() and frame["expiry"].isna().all():
-        raise InputError(f"{table.name} does not say when its quotes were taken. Pass --date, as in --date 2024-03-15.")
-    if (moved := times.astype("datetime64[D]") < written.astype("datetime64[D]")).any():
-        cells.notes.append(
-            f"The stamp {written[moved][0]} is outside market hours, so the quotes count as the last close."
+def _shared_columns(cells: Cells, venue: Venue, ticker: str) -> tuple[dict[str, Any], str]:
+    """What a row's call and put have in common, and where the spot came from."""
+    table = cells.table
+
+    def number(meaning: str) -> np.ndarray:
+        return cells.numbers((meaning, ""))
+
+    def label(meaning: str, otherwise: Any) -> np.ndarray:
+        own = cells.each((meaning, ""), plain_ticker, "")
+        return (
+            np.where(own == "", otherwise, own)
+            if table.has(meaning)
+            else np.broadcast_to(np.asarray(otherwise, object), own.shape)
         )
 
-    frame = frame.assign(quote_time=times)
-    if wanted:
-        day = np.datetime64(wanted.moment.date())
-        frame = frame[(times.astype("datetime64[D]") == day) | (written.astype("datetime64[D]") == day)]
-        if frame.empty:
-            known = pd.Series(times).dropna().dt.date
-            span = known.min() if known.min() == known.max() else f"{known.min()} to {known.max()}"
-            raise NoSuchDateError(f"{table.name} has no quotes on {day}: its quotes are from {span}.")
-        if wanted.has_time:
-            frame = frame.assign(quote_time=np.datetime64(clock.quoted(wanted), "s"))
-    return frame.assign(expiry=((frame["settlement"] - frame["quote_time"]) / _YEAR).fillna(frame["expiry"]))
+    has_sheet_tickers = table.has("title_ticker") and len(table.columns["title_ticker", ""].categories) > 1
+    underlying = label("underlying", label("title_ticker", "") if has_sheet_tickers else "")
+    spots = {
+        f"column {table.headers.get(('spot', ''))!r}": number("spot"),
+        "the middle of the underlying's bid and ask": (number("spot_bid") + number("spot_ask")) / 2,
+        "the lines above the table": np.full(len(table.lines), surroundings.spot(cells)),
+    }
+    size = cells.each(("size", ""), str.upper, "")
+    usual_size = pd.Series(size[size != ""]).mode().get(0, "") if table.has("size") else ""
+    is_special = cells.each(("special", ""), lambda cell: cell.lower() in ("1", "1.0", "true"), False, bool)
+    names_futures = "futur" in table.headers.get(("forward", ""), "").lower() and not table.has("spot")
+    return {
+        "file": cells.each(("part", ""), str, ""),
+        "line": table.lines,
+        "underlying": underlying,
+        "root": label("root", np.where(underlying == "", ticker, underlying) if (underlying != "").any() else ticker),
+        "venue": venue.name,
+        "settlement": np.full(len(table.lines), None, "datetime64[s]"),
+        "expiry": np.nan,
+        "strike": number("strike") * table.vendor.strike_scale,
+        "spot": first_known(*spots.values()),
+        "forward": first_known(number("forward"), number("title_forward")),
+        "rate": first_known(cells.shares(("rate", "")), number("title_rate") / 100),
+        "dividend_yield": cells.shares(("dividend_yield", "")),
+        "style": cells.each(("exercise", ""), lambda cell: _STYLES.get(cell[:1].lower(), ""), ""),
+        "on_future": names_futures or venue.name == "futures" or family(ticker) == "VIX",
+        "odd": ((size != usual_size) & (size != "") if table.has("size") else False) | is_special,
+        "ragged": table.ragged,
+    }, next((origin for origin, values in spots.items() if (values > 0).any()), "")
 
 
-class NoSuchDateError(InputError):
-    """The file is sound, but holds other dates."""
+def _side_frame(cells: Cells, venue: Venue, side: str, listing: Listings, shared: dict[str, Any]) -> pd.DataFrame:
+    table, own = cells.table, dict(shared)
+    key = {meaning: (meaning, side if (meaning, side) in table.columns else "") for meaning in SIDED}
+    own |= {meaning: cells.numbers(key[meaning]) for meaning in ("bid", "ask", "volume")}
+    labelled = cells.numbers(key["symbol"]) if key["symbol"][1] and not table.vendor.stamped else np.nan
+    own["price"] = first_known(cells.numbers(key["price"]), cells.numbers(key["last"]), labelled)
+    own["from_trade"] = np.isnan(cells.numbers(key["price"])) & table.has("last")
+    own["last_trade"] = np.full(len(table.lines), None, "datetime64[s]")
+    if not table.has("bid") or not table.has("date"):
+        own["last_trade"] = cells.moments(key["last_trade"], venue.local)
+
+    own["symbol"] = np.where(pd.isna(labelled), np.array(listing.texts, object)[listing.codes], "")
+    own["kind"] = side
+    for kinds in (
+        cells.each(("title_kind", ""), str, "") if not side else "",
+        cells.kinds(side=key["kind"][1]),
+        listing["kind"],
+    ):
+        own["kind"] = np.where(kinds != "", kinds, own["kind"]) if np.any(kinds != "") else own["kind"]
+    if any(each.kind for each in listing.distinct):
+        strikes = listing["strike"], own["strike"]
+        own["strike"] = np.where(listing["is_exact"], first_known(*strikes), first_known(*strikes[::-1]))
+        own["root"] = np.where(listing["root"] != "", listing["root"], own["root"])
+        days, codes = np.unique(
+            [each.day.toordinal() if each.day else 0 for each in listing.distinct], return_inverse=True
+        )
+        stamps = [Stamp(dt.datetime.fromordinal(day), False) if day else None for day in days]
+        listed = timing.settlements(venue, own["root"], stamps, codes[listing.codes])
+        own["settlement"] = np.where(np.isnat(listed), own["settlement"], listed)
+    if venue.name == "us":
+        own["settlement"] = _at_stated_hour(cells, own["settlement"])
+    has_prices = any(map(table.has, ("bid", "price", "last"))) and (np.any(own["kind"] != "") or not table.has("vol"))
+    own["vol"] = np.nan if has_prices else cells.shares(key["vol"])
+    own["listed_vol"] = _listed_vols(cells, key["vol"]) if has_prices else np.nan
+    return pd.DataFrame(own)
 
 
-def _implied_stamp(cells: Cells, frame: pd.DataFrame, title: Stamp | None) -> Stamp | None:
-    latest = frame["last_trade"].max()
-    for origin, stamp in [
-        ("the latest trade", None if pd.isna(latest) else Stamp(latest.to_pydatetime(), True)),
-        ("the lines around the table", title),
-        ("the file's name", surroundings.name_stamp(cells)),
-    ]:
-        if stamp:
-            cells.notes.append(
-                f"The quote date, {stamp.moment:%Y-%m-%d}, comes from {origin}. Pass --date to change it."
+def _listed_vols(cells: Cells, key: tuple[str, str]) -> np.ndarray | float:
+    """They serve only as a check, so neither their unit nor their faults matter."""
+    try:
+        return cells.numbers(key) if cells.table.vendor.has_sound_vols else np.nan
+    except InputError:
+        return np.nan
+
+
+def _at_stated_hour(cells: Cells, settlement: np.ndarray) -> np.ndarray:
+    if not (cells.table.has("morning") or cells.table.has("title_afternoon")):
+        return settlement
+    morning = cells.each(("morning", ""), lambda cell: _MORNING.get(cell.lower(), np.nan), np.nan, float)
+    morning[cells.each(("title_afternoon", ""), bool, False, bool)] = 0.0
+    opening = settlement.astype("datetime64[D]") + np.timedelta64(60 * OPEN.hour + OPEN.minute, "m")
+    afternoon = np.where(settlement == opening, opening + np.timedelta64(390, "m"), settlement)
+    return np.where(morning == 1, opening, np.where(morning == 0, afternoon, settlement))
+
+
+def _options_among(cells: Cells, frame: pd.DataFrame, is_sided: bool) -> tuple[pd.DataFrame, str]:
+    """The rows that are options, with what the others say of the underlying; and the spot's origin if it is there."""
+    table, origin = cells.table, ""
+    priced = frame[["bid", "ask", "price", "vol"]].notna().any(axis=1)
+    dated = frame["settlement"].notna() | frame["expiry"].notna()
+    # Titles, totals, footers and futures have no strike. A row with a kind, a date and prices is a damaged quote.
+    has_kind = frame["kind"] != ""
+    is_future = ~(frame["strike"] > 0) & ~has_kind & has_kind.any()
+    is_quote = ((frame["strike"].notna() & (priced | dated)) | (priced & dated & table.has("expiry"))) & ~is_future
+    if is_sided:
+        is_quote &= priced | (frame["symbol"] != "")
+    if not (is_quote & frame["strike"].notna()).any():
+        if table.has("strike"):
+            raise InputError(f"{table.name} has a header but no quotes under it. {cells.example('strike')}.")
+        if table.has("symbol"):
+            raise InputError(
+                f"{table.name} has no strike column, and no symbols that give one. {cells.example('symbol')}. "
+                "If the strikes have another name, pass --columns strike=NAME."
             )
-            return stamp
-    return None
+        raise table.lacks("strike", "strike")
+    if not priced[is_quote].any():
+        if not (meaning := next(filter(table.has, ("bid", "price", "last", "vol")), "")):
+            raise table.lacks("bid and ask, price or vol", "price")
+        raise InputError(f"{table.name} has no prices that can be read. {cells.example(meaning)}.")
+    if is_quote.all():
+        return frame, origin
+    others, frame = frame[is_future & priced], frame[is_quote]
+    levels = ((others["bid"] + others["ask"]) / 2).fillna(others["price"])
+    if (
+        len(stock := levels[others["symbol"].map(plain_ticker).isin(frame["root"].map(family))])
+        and frame["spot"].isna().all()
+    ):
+        frame, origin = frame.assign(spot=stock.iloc[-1]), "the underlying's own row"
+    if table.has("future_month"):
+        month, wanted = (cells.each((meaning, ""), lambda cell: cell[:6], "") for meaning in ("month", "future_month"))
+        futures = dict(zip(zip(others["root"], month[others.index], strict=True), levels, strict=True))
+        frame = frame.assign(
+            forward=[futures.get(key, np.nan) for key in zip(frame["underlying"], wanted[frame.index], strict=True)]
+        )
+    if len(others):
+        cells.notes.append(f"Rows that are not options, such as futures, were left out: {len(others)}.")
+    return frame, origin
+
+
+def _with_kinds(cells: Cells, frame: pd.DataFrame, kind: str | None) -> pd.DataFrame:
+    if (frame["kind"] != "").any():
+        if kind and (frame := frame[frame["kind"] == kind]).empty:
+            raise InputError(f"--kind is {kind}, but {cells.table.name} has none.")
+        return frame
+    if kind := kind or (surroundings.kind(cells) if frame["vol"].isna().all() else ""):
+        return frame.assign(kind=kind)
+    if frame["vol"].isna().all():
+        cause = f"{cells.example('kind')}. " if cells.table.has("kind") else ""
+        raise InputError(
+            f"{cells.table.name} has no call or put column that can be read. {cause}If all are of one kind, pass "
+            "--kind call or --kind put. If the column has another name, pass --columns kind=NAME."
+        )
+    return frame

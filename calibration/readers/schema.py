@@ -17,12 +17,12 @@ class Column(NamedTuple):
 _NO_TIME = np.datetime64("NaT", "s")
 
 READ = {
-    "file": Column("", "its name, if the date's quotes come from several"),
+    "file": Column("", "its name or its sheet's, if the date's quotes come from several"),
     "line": Column(0, "in the file"),
     "symbol": Column("", "as written"),
     "root": Column("", "of the symbol, or else the underlying"),
     "underlying": Column("", "its ticker"),
-    "venue": Column("", '"us", "crypto" or unknown'),
+    "venue": Column("", "its name among the venues, or unknown"),
     "style": Column("", '"american", "european" or unknown'),
     "quote_time": Column(_NO_TIME, "on the exchange's clock"),
     "last_trade": Column(_NO_TIME, "likewise"),
@@ -36,6 +36,7 @@ READ = {
     "from_trade": Column(False, "whether it is a last price"),
     "volume": Column(np.nan, ""),
     "vol": Column(np.nan, "the file's, and after cleaning the one that `mid` implies"),
+    "listed_vol": Column(np.nan, "the vendor's own, in any unit, beside the prices"),
     "spot": Column(np.nan, "the file's, and after cleaning that of the option's own underlying"),
     "forward": Column(np.nan, "the file's, and after cleaning the one in use"),
     "rate": Column(np.nan, "the file's"),

@@ -1,80 +1,75 @@
-"""What an option's symbol says, and the habits of US listed options."""
+"""What an option's symbol says."""
 
 import datetime as dt
 import functools
+import math
 import re
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
-from calibration.readers.dates import Stamp, parse_stamp
-
-CLOSE, OPEN = dt.time(16), dt.time(9, 30)
-_MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX", "VIX", "VIXW", "MNX"}
-EUROPEAN_ROOTS = _MORNING_ROOTS | {"SPXW", "SPXPM", "SPXQ", "XSP", "NDXP", "XND", "NQX", "RUTW", "MRUT", "XEO"}
-EUROPEAN_ROOTS |= {"MXEA", "MXEF"}
-
-_OCC = re.compile(r"(?:O:|\.)?([A-Z][A-Z.]{0,5}\d?)\s*(\d{6})([CP])(\d{1,8})")
-_OLD_CBOE = re.compile(r".*\(([A-Z]+\d?)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w+)?\)")
-_DERIBIT = re.compile(r"([A-Z_]+)-(\d{1,2}[A-Z]{3}\d\d)-(\d+(?:D\d+)?)-([CP])")
+from calibration.readers.dates import parse_stamp
+from calibration.readers.venues import INDEX_VENUES, family
 
 
 class Listing(NamedTuple):
-    root: str
-    settlement: dt.datetime | None
-    strike: float
-    kind: str
-    crypto: bool = False
+    root: str = ""
+    day: dt.date | None = None
+    strike: float = math.nan
+    kind: str = ""
+    venue: str = ""
+    is_exact: bool = True  # whether the strike's unit is certain
 
 
-UNKNOWN = Listing("", None, float("nan"), "")
+_ROOT, _KIND = r"(?P<root>[A-Z][A-Z.]{0,5}\d?)", r"(?P<kind>[CP])(?:ALL|UT)?"
+_STRIKE, _DATE = r"\$?(?P<strike>\d+(?:[.D]\d+)?)", r"(?P<date>\S+(?: \d\d?,? '?\d+| [A-Z]{3} \d+)?)"
+_LISTED = r"(?P<root>[A-Z][A-Z\d./]{0,7}) (?:(?P<country>[A-Z]{2}) )?"
+_OCC = re.compile(rf"(?P<lead>O:|[.-])?{_ROOT}(?P<gap>\s*)(?P<date>\d{{6}}){_KIND}(?P<strike>\d{{1,8}}(?:\.\d+)?)")
+_OLD_CBOE = re.compile(r".*\(([A-Z]+\d?)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w+)?\)")
+_OTHERS = [
+    (venue, re.compile(pattern))
+    for venue, pattern in [
+        (
+            "crypto",
+            rf"(?P<root>[A-Z_]+)(?:-USD\w*)?-(?P<date>\d\d?[A-Z]{{3}}\d\d|\d{{6}})-{_STRIKE}-{_KIND}(?:-USD\w*)?",
+        ),
+        ("us", rf"{_ROOT}_(?P<date>\d\d)(?P<day>\d\d)(?P<year>\d\d){_KIND}{_STRIKE}"),  # TD Ameritrade
+        ("us", rf"{_LISTED}{_DATE} {_KIND} ?{_STRIKE}(?: EQUITY| INDEX)?"),  # Bloomberg
+        ("us", rf"{_LISTED}{_DATE} {_STRIKE} ?{_KIND}"),  # brokers
+        ("futures", rf"(?P<root>\w{{1,3}} ?)[FGHJKMNQUVXZ]\d\d?{_KIND} +{_STRIKE}(?: \w+)? (?:COMDTY|INDEX|CURNCY)"),
+        ("china", rf"(?P<root>\d{{6}}){_KIND}\d{{4}}[MAB]\d{{5,6}}"),
+        ("china", rf"(?P<root>[A-Z]{{1,2}})\d{{3,4}}-{_KIND}-{_STRIKE}(?:\.\w+)?"),
+    ]
+]
 _KINDS = {"C": "call", "P": "put"}
 
 
 def parse_symbol(text: str) -> Listing:
+    """OCC's symbols, and those of Bloomberg, brokers, streamers and coin exchanges. Any other gives a blank."""
     text = text.strip().upper()
-    if len(text) > 60:
-        return UNKNOWN
+    if not 8 < len(text) < 60:
+        return Listing()
     if match := _OCC.fullmatch(text):
-        return Listing(match[1], _settlement(match[1], match[2]), int(match[4]) / 1000, _KINDS[match[3]])
+        lead, root, gap, date, kind, digits = match.groups()
+        is_exact = len(digits) == 8 and digits.isdigit()
+        in_thousandths = is_exact or (gap and not lead and digits.isdigit() and len(digits) > 3)
+        return Listing(root, _day(date), float(digits) / (1000 if in_thousandths else 1), _KINDS[kind], "us", is_exact)
     if match := _OLD_CBOE.fullmatch(text):
         is_put, month = divmod(ord(match[4]) - ord("A"), 12)
-        settlement = _settlement(match[1], f"{match[2]}{month + 1:02}{match[3]}")
-        return Listing(match[1], settlement, float(match[5]), "put" if is_put else "call")
-    if (match := _DERIBIT.fullmatch(text)) and (stamp := parse_stamp(match[2], None, text)):
-        return Listing(
-            match[1], stamp.moment.replace(hour=8), float(match[3].replace("D", ".")), _KINDS[match[4]], True
-        )
-    return UNKNOWN
+        day = _day(f"{match[2]}{month + 1:02}{match[3]}")
+        return Listing(match[1], day, float(match[5]), "put" if is_put else "call", "us")
+    for venue, pattern in _OTHERS:
+        if match := pattern.fullmatch(" ".join(text.split())):
+            parts, root = match.groupdict(), match["root"].strip()
+            day = _day("/".join(filter(None, map(parts.get, ("date", "day", "year")))))
+            if day or "date" not in parts:
+                venue = "" if parts.get("country") not in (None, "US") else INDEX_VENUES.get(family(root), venue)
+                strike = float(parts.get("strike", "nan").replace("D", "."))
+                return Listing(root, day, strike, _KINDS[parts["kind"]], venue)
+    return Listing()
 
 
 @functools.lru_cache(maxsize=4096)
-def _settlement(root: str, digits: str) -> dt.datetime | None:
-    try:
-        return us_settlement(root, dt.datetime.strptime(digits, "%y%m%d").date())
-    except ValueError:
-        return None
-
-
-def us_settlement(root: str, day: dt.date) -> dt.datetime:
-    """Monthly options were dated Saturday until 2015, and the classic index options settle on the opening prices."""
-    day -= dt.timedelta(days=day.weekday() == 5)
-    return dt.datetime.combine(
-        day, OPEN if root in _MORNING_ROOTS and (14 <= day.day <= 21 or "VIX" in root) else CLOSE
-    )
-
-
-def local_time(stamp: Stamp, new_york: bool, crypto: bool) -> dt.datetime:
-    """The moment on the exchange's clock. A date alone means the close, and a crypto exchange's 08:00 settlement."""
-    if not stamp.has_time:
-        return dt.datetime.combine(stamp.moment, dt.time(8) if crypto else CLOSE)
-    if stamp.moment.tzinfo and (new_york or crypto):
-        return stamp.moment.astimezone(dt.UTC if crypto else ZoneInfo("America/New_York")).replace(tzinfo=None)
-    return stamp.moment.replace(tzinfo=None)
-
-
-def last_traded(moment: dt.datetime) -> dt.datetime:
-    """A US stamp from outside market hours holds the quotes of the last close."""
-    if moment.weekday() < 5 and OPEN <= moment.time() <= CLOSE:
-        return moment
-    day = moment.date() - dt.timedelta(days=moment.time() < OPEN)
-    return dt.datetime.combine(day - dt.timedelta(days=max(day.weekday() - 4, 0)), CLOSE)
+def _day(text: str) -> dt.date | None:
+    if len(text) == 6 and text.isdigit():
+        text = ("20" if text < "80" else "19") + text
+    stamp = parse_stamp(re.sub(r"^([A-Z]{3}) ?(\d+) ?'", r"\1 \2 ", text), "mdy", text)
+    return stamp and stamp.moment.date()

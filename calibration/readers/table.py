@@ -1,23 +1,24 @@
-"""Find the table in a text: its delimiter, its header, its cells, and the lines around it."""
+"""One table from all the blocks of a source: its recognised columns, and the lines around it."""
 
-import csv
 import dataclasses
-import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
-from calibration.readers.columns import Key, recognise, squeezed
+from calibration.readers import grid, headers, titles
+from calibration.readers.choosing import choose
+from calibration.readers.columns import PRICES, Key, recognise, squeezed
+from calibration.readers.delimited import categorical, cells_of, is_filled, read_columns, repeated
+from calibration.readers.headers import Rows, Section
 from calibration.readers.text import Text
 from calibration.readers.vendors import PLAIN, Vendor, identify
 from jaxopt_pricing import InputError
 
-_HEADER_LINES = 60
-_MAX_COLUMNS = 2000
-_PRICES = ("bid", "ask", "volume")
-_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe:?|gesamt:?", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe:?|gesamt:?|合计", re.IGNORECASE)
+_SMALL = 200_000  # characters: a block so small is searched for titles in every column
 
 
 @dataclasses.dataclass
@@ -31,9 +32,8 @@ class Table:
     headers: dict[Key, str]
     lines: np.ndarray  # each row's line number
     ragged: np.ndarray  # rows with more cells than the header
-    above: list[list[str]]
-    below: list[list[str]]
-    parsed: dict[Key, np.ndarray] = dataclasses.field(default_factory=dict)  # plain numbers, whose text is left blank
+    above: Rows
+    below: Rows
 
     def has(self, meaning: str) -> bool:
         return any(key[0] == meaning for key in self.columns)
@@ -42,139 +42,143 @@ class Table:
         return InputError(f"{self.name} has no {what} column. If it has another name, pass --columns {example}=NAME.")
 
 
-def find_table(text: Text, chosen: Mapping[str, str], anchors: tuple[str, ...] = ("strike", "symbol")) -> Table:
-    """The table whose header has the most recognised columns, one of them an anchor; or else a grid of vols."""
-    head = text.content[:1_000_000].split("\n")[:_HEADER_LINES]
-    rows = {delimiter: [_cells(line, delimiter) for line in head] for delimiter in ",;\t|"}
-    scored, most = [], 0
-    for delimiter, cells in rows.items():
-        for number, row in enumerate(cells):
-            names = [cell for cell in row if chosen or not cell[:1].isdigit()]
-            meanings = {key[0] for key in recognise(names, chosen, {})} if 1 < len(row) <= _MAX_COLUMNS else set()
-            most = max(most, len(meanings))
-            if meanings.intersection(anchors):
-                scored.append((len(meanings), len(row), -number, delimiter))
-    if not scored or max(scored)[0] < 2:
-        if "strike" in anchors and most < 3 and (grid := _find_grid(text, rows)) is not None:
-            return grid
-        if not scored or most >= 3:
-            sample = next(line.strip() for line in [*head, "?"] if line.strip())[:80]
-            raise InputError(
-                f"{text.name} has no header with a {anchors[0]} column: it starts {sample!r}. "
+def find_table(texts: list[Text], chosen: Mapping[str, str], anchors: tuple[str, ...] = ("strike", "symbol")) -> Table:
+    """Every block whose header has an anchor among its meanings, or else a grid of vols."""
+    blocks: list[Table] = []
+    asides: Rows = []
+    errors = []
+    for text in texts:
+        rows = headers.opening_rows(text.content)
+        try:
+            blocks += _blocks(text, rows, chosen, anchors, len(texts) > 1)
+        except _NoTableError as error:
+            errors.append((-len(text.content), str(error)))
+            asides += rows.get(",", [])
+    if not blocks:
+        raise InputError(min(errors)[1])
+    for meanings in (PRICES, ("vol",)):  # a sheet of Greeks or of notes holds no quotes
+        if quoted := [block for block in blocks if any(map(block.has, meanings))]:
+            blocks = quoted
+            break
+    table = blocks[0] if len(blocks) == 1 else _stacked(blocks)
+    if not len(table.lines):
+        raise InputError(f"{table.name} has a header but no rows, so it is empty.")
+    return dataclasses.replace(table, above=asides + table.above)
+
+
+class _NoTableError(InputError):
+    """Another sheet may have one."""
+
+
+def _blocks(
+    text: Text, rows: dict[str, Rows], chosen: Mapping[str, str], anchors: tuple[str, ...], is_one_of_many: bool
+) -> Iterator[Table]:
+    found = headers.candidates(rows, chosen)
+    anchored = [each for each in found if each.meanings.intersection(anchors) or _may_list_symbols(each, anchors)]
+    most = len(found[0].meanings) if found else 0
+    if not anchored or len(anchored[0].meanings) < 2:
+        if "strike" in anchors and most < 3 and (place := grid.grid_header(rows)):
+            yield _grid_table(text, rows[place[1]], *place)
+            return
+        if not anchored or most >= 3:
+            sample = ", ".join(found[0].cells) if found else text.content[:1000].strip().partition("\n")[0]
+            raise _NoTableError(
+                f"{text.name} has no header with a {anchors[0]} column: it has {sample[:80]!r}. "
                 f"Name the columns with --columns, as in --columns {anchors[0]}=NAME."
             )
-    _, _, negated, delimiter = max(scored)
-    header = rows[delimiter][-negated]
+    best = anchored[0]
     for meaning, name in chosen.items():
-        if squeezed(name) not in map(squeezed, header):
-            raise InputError(f"--columns gives {name!r} for {meaning}, but {text.name} has only: {', '.join(header)}.")
-    vendor = identify(header)
-    positions = recognise(header, chosen, vendor.renamed)
-    # Prices seldom repeat, so making text of them is slow. Between commas, a plain number has only one reading.
-    prices = [index for key, index in positions.items() if index and delimiter == "," and key[0] in _PRICES]
-    body = _read_body(text, -negated, delimiter, len(header), sorted({0, *positions.values()}), prices)
-    labels = _categorical(body[0])
-    totals = np.array([bool(_TOTAL.fullmatch(label.strip())) for label in labels.categories])
-    body = body[~totals[labels.codes]] if totals.any() and not totals.all() else body
-    parsed = {key: body[index].to_numpy(float) for key, index in positions.items() if body[index].dtype.kind in "fi"}
-    blank = pd.Categorical.from_codes(np.zeros(len(body), np.int8), pd.Index([""], dtype=object))
+        if squeezed(name) not in map(squeezed, best.cells):
+            known = ", ".join(best.cells)
+            raise _NoTableError(f"--columns gives {name!r} for {meaning}, but {text.name} has only: {known}.")
+    named = titles.updated({}, text.part) | ({"ticker": text.part} if re.fullmatch("[A-Z]{1,5}", text.part) else {})
+    in_force: dict[int, titles.Facts] = {}
+    for section in headers.sections(text.content, best, rows[best.delimiter], chosen):
+        panels = headers.panels(section.header.cells)
+        for number, panel in enumerate(panels):
+            facts = in_force.get(number, named)
+            for row in section.above:
+                is_shared = not any(row[panels[0].stop :])
+                facts = titles.updated(
+                    facts, " ".join(row if is_shared else row[panel.start * (number > 0) : panel.stop])
+                )
+            block, in_force[number] = _block(text, section, [*range(panels[0].start), *panel], facts, chosen)
+            if is_one_of_many:
+                block.columns["part", ""] = repeated(text.part, len(block.lines))
+            yield block
+
+
+def _may_list_symbols(header: headers.Header, anchors: tuple[str, ...]) -> bool:
+    is_labelled = "underlying" in header.meanings or not header.cells[0]
+    return "symbol" in anchors and is_labelled and header.meanings >= {"bid", "ask"}
+
+
+def _block(
+    text: Text, section: Section, places: list[int], facts: titles.Facts, chosen: Mapping[str, str]
+) -> tuple[Table, titles.Facts]:
+    """The table in these columns of a section, and the facts in force at its end."""
+    (_, cells, _, line, delimiter), above, body = section
+    names, vendor = [cell if index in places else "" for index, cell in enumerate(cells)], identify(cells)
+    likely = recognise(names, chosen, vendor.renamed, headers.has_puts_first(above))
+    wanted = {0, *(places if len(body) < _SMALL else []), *(index for each in likely.values() for index in each)}
+    read = read_columns(text.name, body, delimiter, len(cells), sorted(wanted))
+    positions = choose(likely, read, names, set(chosen))
+    columns, count = {key: read[index] for key, index in positions.items()}, len(read[0])
+
+    told, starts = [facts], [0]
+    if ("strike", "") in columns:
+        prices = [is_filled(column) for key, column in columns.items() if key[0] in (*PRICES, "vol")]
+        strikes = columns["strike", ""]
+        is_number = np.array([bool(re.fullmatch(r"\W*[\d., ']+\w?\s*", cell)) for cell in strikes.categories], bool)
+        for row in np.flatnonzero(~is_number[strikes.codes] & (np.sum(prices, axis=0) < 2))[:10_000]:
+            own = [cell for index in places if index in read and (cell := read[index][row].strip())]
+            if (
+                len(own := own or [read[0][row]]) < 4
+                and (following := titles.updated(told[-1], " ".join(own))) != told[-1]
+            ):
+                told, starts = [*told, following], [*starts, row]
+    for fact in {name for each in told for name in each}:
+        columns[f"title_{fact}", ""] = categorical(np.array([each.get(fact, "") for each in told])).repeat(
+            np.diff([*starts, count])
+        )
+
+    totals = np.array([bool(_TOTAL.fullmatch(label.strip())) for label in read[0].categories.tolist()], bool)
+    kept = ~totals[read[0].codes] if totals.any() and not totals.all() else slice(None)
     return Table(
         text.name,
         vendor,
         delimiter,
-        columns={key: blank if key in parsed else _categorical(body[index]) for key, index in positions.items()},
-        headers={key: header[index] for key, index in positions.items()},
-        lines=body.index.to_numpy(),
-        ragged=_is_filled(_categorical(body[len(header)])),
-        above=rows[delimiter][:-negated],
+        columns={key: column[kept] for key, column in columns.items()},
+        headers=dict.fromkeys(columns, "titles") | {key: cells[index] for key, index in positions.items()},
+        lines=(np.arange(count) + line + 2)[kept],
+        ragged=is_filled(read[len(cells)])[kept],
+        above=above,
         below=_footer(text, delimiter),
-        parsed={key: np.where(np.isinf(values), np.nan, values) for key, values in parsed.items()},
+    ), told[-1]
+
+
+def _grid_table(text: Text, rows: Rows, line: int, delimiter: str) -> Table:
+    cells, lines = grid.unrolled(text, rows[line], line, delimiter)
+    columns, names = {(meaning, ""): column for meaning, column in cells.items()}, {(each, ""): each for each in cells}
+    ragged = np.zeros(len(lines), bool)
+    return Table(text.name, PLAIN, delimiter, columns, names, lines, ragged, rows[:line], _footer(text, delimiter))
+
+
+def _stacked(blocks: list[Table]) -> Table:
+    def whole(key: Key) -> pd.Categorical:
+        parts = [block.columns[key] if key in block.columns else repeated("", len(block.lines)) for block in blocks]
+        joined = union_categoricals(parts)
+        return joined.rename_categories(joined.categories.astype(object))
+
+    return dataclasses.replace(
+        blocks[0],
+        columns={key: whole(key) for key in dict.fromkeys(key for block in blocks for key in block.columns)},
+        headers={key: name for block in blocks[::-1] for key, name in block.headers.items()},
+        lines=np.concatenate([block.lines for block in blocks]),
+        ragged=np.concatenate([block.ragged for block in blocks]),
     )
 
 
-def _categorical(cells: pd.Series) -> pd.Categorical:
-    codes, distinct = pd.factorize(cells.to_numpy())
-    return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object), validate=False)
-
-
-def _is_filled(column: pd.Categorical) -> np.ndarray:
-    return np.array([bool(cell.strip()) for cell in column.categories])[column.codes]
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
-    except csv.Error:
-        return []
-
-
-def _footer(text: Text, delimiter: str) -> list[list[str]]:
-    rows = [_cells(line, delimiter) for line in text.content[-5000:].split("\n")[-12:]]
+def _footer(text: Text, delimiter: str) -> Rows:
+    rows = [cells_of(line, delimiter) for line in text.content[-5000:].split("\n")[-12:]]
     return [row for row in rows if 0 < sum(map(bool, row)) < 3]
-
-
-def _read_body(
-    text: Text, header_line: int, delimiter: str, width: int, wanted: list[int], prices: Sequence[int] = ()
-) -> pd.DataFrame:
-    body = text.content.split("\n", header_line + 1)[header_line + 1 :] or [""]
-    # One spare column catches rows whose cells have slipped to the right.
-    numbered = delimiter.join(map(str, range(width + 1))) + "\n" + body[0]
-    try:
-        frame = pd.read_csv(
-            io.BytesIO(numbered.encode(errors="replace")),
-            sep=delimiter,
-            usecols=[*wanted, width],
-            index_col=False,
-            dtype={str(index): object for index in [*wanted, width] if index not in prices},
-            keep_default_na=False,
-            na_values={str(index): [""] for index in prices},
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-        )
-    except pd.errors.ParserError as error:
-        cause = "a quotation mark is never closed" if "EOF inside" in str(error) else str(error).strip()
-        raise InputError(f"{text.name} cannot be read as a table: {cause}.") from None
-    if frame.empty:
-        raise InputError(f"{text.name} has a header but no rows, so it is empty.")
-    worded = [str(index) for index in prices if frame[str(index)].dtype.kind not in "fi"]
-    frame[worded] = frame[worded].astype(object).fillna("").astype(str)
-    return frame.rename(columns=int).set_axis(np.arange(len(frame)) + header_line + 2)
-
-
-def _find_grid(text: Text, rows: dict[str, list[list[str]]]) -> Table | None:
-    """A grid of vols, with strikes down and expiries across, laid out as one row for each vol."""
-    axis_label = re.compile(r"\d[\d.,]*\s*[a-z]{0,6}|.*\d{2}.*[-/. ].*|.*[-/. ].*\d{2}.*", re.IGNORECASE)
-    found = [
-        (-len(labels), number, delimiter)
-        for delimiter, cells in rows.items()
-        for number, row in enumerate(cells[:-1])
-        if 1 < len(labels := [cell for cell in row[1:] if cell]) <= _MAX_COLUMNS
-        and all(len(label) < 30 and axis_label.fullmatch(label) for label in labels)
-        and not re.match(r"[-+]?\d", row[0])
-        and not (delimiter == "," and re.search("[;\t]", "".join(row)))
-    ]
-    if not found:
-        return None
-    _, number, delimiter = min(found)
-    header = rows[delimiter][number]
-    across = [index for index, cell in enumerate(header) if index and cell]
-    body = _read_body(text, number, delimiter, len(header), [0, *across])
-    long = body.astype(str).melt(id_vars=0, value_vars=across, ignore_index=False).sort_index(kind="stable")
-    long = long[long["value"].str.strip() != ""]
-
-    corner = [key[0] for part in re.split(r"[/\\]", header[0]) for key in recognise([part], {}, {})]
-    time = next((meaning for meaning in corner if meaning in ("days", "years")), "expiry")
-    down, along = (time, "strike") if corner and corner[0] in ("expiry", "days", "years") else ("strike", time)
-    cells = {down: long[0], along: [header[index] for index in long["variable"]], "vol": long["value"]}
-    return Table(
-        text.name,
-        PLAIN,
-        delimiter,
-        columns={(meaning, ""): pd.Categorical(column) for meaning, column in cells.items()},
-        headers={(meaning, ""): meaning for meaning in cells},
-        lines=long.index.to_numpy(),
-        ragged=np.zeros(len(long), bool),
-        above=rows[delimiter][:number],
-        below=_footer(text, delimiter),
-    )

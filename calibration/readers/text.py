@@ -1,28 +1,19 @@
-"""Any source as text: a delimited file in any usual encoding, a workbook, or a DataFrame."""
+"""Bytes as text, in any usual encoding, and the limits on their size."""
 
 import codecs
-import csv
-import io
-import itertools
-import os
 import re
 import unicodedata
-import warnings
-import zipfile
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import pandas as pd
+from typing import NamedTuple
 
 from jaxopt_pricing import InputError
 
-# A year of daily SPX chains is about 6 million rows and 1 GB.
+# After unpacking. A year of daily SPX chains is about 6 million rows and 1 GB.
 MAX_BYTES = 4_000_000_000
 MAX_ROWS = 25_000_000
-MAX_WORKBOOK_BYTES = 1_000_000_000  # unpacked
-_FULL_WIDTH = re.compile(
-    "[\uff0d\uff0e\uff10-\uff19\uff21-\uff3a\uff41-\uff5a]+"
-)  # numbers and letters, as typed in East Asia
+# Numbers and letters, as typed in East Asia.
+_FULL_WIDTH = re.compile("[\uff0d\uff0e\uff10-\uff19\uff21-\uff3a\uff41-\uff5a]+")
+_CHINESE_HEADERS = [word.encode("gbk") for word in ("行权", "执行", "认购", "到期", "日期", "收盘")]
 
 
 class MissingFileError(FileNotFoundError, InputError):
@@ -30,30 +21,23 @@ class MissingFileError(FileNotFoundError, InputError):
 
 
 class Text(NamedTuple):
+    """Delimited text. `part` names the sheet or the archive's member that it came from."""
+
     name: str
     content: str
+    part: str = ""
+
+    @classmethod
+    def of(cls, name: str, content: str, part: str = "") -> "Text":
+        if not content.isascii():
+            content = _FULL_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), content)
+        check_rows(name, len(content) > MAX_ROWS and content.count("\n"))
+        return cls(name, content, part)
 
 
-def load_text(source: Any) -> Text:
-    if isinstance(source, pd.DataFrame):
-        return Text("the DataFrame", source.to_csv(index=any(source.index.names), lineterminator="\n"))
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"Expected a path or a pandas DataFrame, not {type(source).__name__}.")
-    path = Path(source)
-    data = read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
-        content = _workbook_text(path.name, data)
-    elif data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path.name} is an old or encrypted Excel workbook. Save it as .xlsx or CSV.")
-    else:
-        content = decode(path.name, data)
-    if not content.isascii():
-        content = _FULL_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), content)
-    if not content or content.isspace():
-        raise InputError(f"{path.name} is empty.")
-    if content.count("\n") > MAX_ROWS:
-        raise InputError(f"{path.name} has more than {MAX_ROWS:,} rows, which is the limit. Split it by date.")
-    return Text(path.name, content)
+def check_rows(name: str, count: int) -> None:
+    if count > MAX_ROWS:
+        raise InputError(f"{name} has more than {MAX_ROWS:,} rows, which is the limit. Split it by date.")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -77,7 +61,7 @@ def decode(name: str, data: bytes) -> str:
         encodings = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
     else:
         # Digits and separators are the same in every code page, so the fallback can garble only labels.
-        encodings = ["utf-8", "cp1252", "latin-1"]
+        encodings = ["utf-8", *["gb18030"] * any(word in start for word in _CHINESE_HEADERS), "cp1252", "latin-1"]
     for encoding in encodings:
         try:
             content = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
@@ -89,23 +73,4 @@ def decode(name: str, data: bytes) -> str:
                 if "\r" in content
                 else content
             )
-    raise InputError(f"{name} is not a text file or an .xlsx workbook, so it cannot be read.")
-
-
-def _workbook_text(name: str, data: bytes) -> str:
-    """The sheet with the most rows."""
-    import openpyxl  # slow to import, and seldom needed
-
-    text = io.StringIO()
-    try:
-        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked <= MAX_WORKBOOK_BYTES:
-            with warnings.catch_warnings(action="ignore"):  # of styles that we do not read
-                book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-                sheets = [list(itertools.islice(sheet.values, MAX_ROWS + 1)) for sheet in book.worksheets]
-            csv.writer(text, lineterminator="\n").writerows(sorted(sheets, key=len, reverse=True)[0])
-    except Exception as error:  # openpyxl lets out many kinds
-        raise InputError(f"{name} is not a readable .xlsx workbook ({type(error).__name__}).") from None
-    if unpacked > MAX_WORKBOOK_BYTES:
-        raise InputError(f"{name} unpacks to over {MAX_WORKBOOK_BYTES / 1e9:g} GB, which is the limit. Save it as CSV.")
-    return text.getvalue()
+    raise InputError(f"{name} is not a text file, a workbook, Parquet, gzip or zip, so it cannot be read.")

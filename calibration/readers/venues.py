@@ -1,0 +1,161 @@
+"""Where options trade: each exchange's clock, and what a ticker says of its options."""
+
+import contextlib
+import dataclasses
+import datetime as dt
+import functools
+import re
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+from dateutil.easter import easter
+
+from calibration.readers.dates import Stamp
+
+CLOSE, OPEN = dt.time(16), dt.time(9, 30)
+_DAY, _YEAR = dt.timedelta(days=1), np.timedelta64(365 * 86400, "s")
+
+# US indices, and the other roots of their options. All are European but OEX.
+_INDEX_ROOTS = {"SPX": "SPXW SPXPM SPXQ GSPC", "NDX": "NDXP", "RUT": "RUTW", "VIX": "VIXW"}
+_FAMILIES = {root: index for index, roots in _INDEX_ROOTS.items() for root in roots.split()}
+_MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX", "MNX"}
+_OVERNIGHT_INDICES, _OVERNIGHT = {"SPX", "XSP", "VIX"}, (dt.time(20, 15), dt.time(9, 25))
+_INDICES = {
+    "us": "SPX NDX RUT VIX DJX MNX XSP XND NQX MRUT XEO MXEA MXEF NANOS",
+    "india": "NIFTY BANKNIFTY FINNIFTY MIDCPNIFTY SENSEX",
+    "crypto": "BTC ETH",
+    "china": "510050 510300 510500 588000 588080 159919 159915 159922 159901 IO MO HO",
+    "": "DAX ODAX SX5E OESX ESTX50 STOXX FTSE UKX SMI OSMI CAC AEX OMX IBEX MIB HSI NKY N225 NIKKEI KOSPI XJO TXO",
+}
+INDEX_VENUES = {ticker: venue for venue, tickers in _INDICES.items() for ticker in tickers.split()}
+# Enough of the busiest to be recognised among the other words of a file's name.
+BUSY_STOCKS = {"SPY", "QQQ", "IWM", "TLT", "GLD", "SLV", "EEM", "HYG", "AAPL", "AMZN", "MSFT", "NVDA", "TSLA"}
+BUSY_STOCKS |= {"GOOG", "GOOGL", "NFLX", "AMD", "INTC", "GME", "PLTR", "BABA", "JPM"}
+_US_CLOSURES = {"2001-09", "2004-06", "2012-10", "2018-12", "2025-01"}  # months with one that no rule foretold
+
+
+def family(root: str) -> str:
+    """The underlying of a root's options."""
+    return _FAMILIES.get(root, root)
+
+
+def is_stock(ticker: str) -> bool:
+    return family(ticker) not in INDEX_VENUES and bool(re.fullmatch(r"[A-Z]{1,5}([./-][A-C])?", ticker))
+
+
+@dataclasses.dataclass(frozen=True)
+class Venue:
+    """Times are naive, on the venue's own wall clock."""
+
+    name: str = ""
+    zone: dt.tzinfo | None = None
+    opens: dt.time = OPEN
+    closes: dt.time = CLOSE
+    calendar: str = ""  # in exchange-calendars. With none, it is always open.
+    exercise: str = ""  # of all its options
+
+    def local(self, stamp: Stamp) -> dt.datetime:
+        """A date alone means the close."""
+        if not stamp.has_time:
+            return dt.datetime.combine(stamp.moment, self.closes)
+        moment = stamp.moment.astimezone(self.zone) if stamp.moment.tzinfo and self.zone else stamp.moment
+        return moment.replace(tzinfo=None)
+
+    def quoted(self, stamp: Stamp, live_ticker: str = "") -> dt.datetime:
+        """When the quotes so stamped were made: outside market hours, at the last close.
+
+        `live_ticker` is the underlying, if the stamp is each quote's own and so may be from its overnight session.
+        """
+        moment = self.local(stamp)
+        day, time = moment.date(), moment.time()
+        if not self.calendar:
+            return moment
+        if stamp.has_time and live_ticker in _OVERNIGHT_INDICES and not _OVERNIGHT[1] < time < _OVERNIGHT[0]:
+            if (day + _DAY * (time > self.closes)).weekday() < 5:
+                return moment
+        if time >= self.opens and (close := self._close_on(day)):
+            return min(moment, close)
+        return self._last_close(day - _DAY)
+
+    def settlement(self, root: str, stamp: Stamp) -> dt.datetime:
+        """When an option expires. The classic US index options settle on the opening prices."""
+        moment, day = self.local(stamp), stamp.moment.date()
+        is_date = not stamp.has_time or stamp.moment.time() == dt.time(0)
+        if not is_date and (not self.calendar or self.opens <= moment.time() <= self.closes):
+            return moment
+        if self.name != "us":
+            return dt.datetime.combine(day, self.closes)
+        # Monthly options were dated Saturday until 2015, and a holiday brings an expiry forward.
+        close = self._last_close(day) if day.weekday() < 6 else dt.datetime.combine(day, self.closes)
+        friday = close.date() + _DAY * (4 - close.weekday())
+        is_monthly = root in _MORNING_ROOTS and 15 <= friday.day <= 21 and self._last_close(friday) == close
+        return dt.datetime.combine(close, OPEN) if is_monthly or family(root) == "VIX" else close
+
+    def years(self, start: Any, end: Any) -> np.ndarray:
+        """The time that passes between local moments, which is an hour off where the clocks change."""
+
+        def universal(moments: Any) -> np.ndarray:
+            codes, distinct = pd.factorize(np.atleast_1d(np.asarray(moments, "datetime64[s]")))
+            shifts = [self.zone and self.zone.utcoffset(each) or dt.timedelta(0) for each in distinct.tolist()]
+            return np.append(distinct - np.array(shifts, "timedelta64[s]"), np.datetime64("NaT", "s"))[codes]
+
+        return (universal(end) - universal(start)) / _YEAR
+
+    def _last_close(self, day: dt.date) -> dt.datetime:
+        return self._close_on(day) or self._last_close(day - _DAY)
+
+    def _close_on(self, day: dt.date) -> dt.datetime | None:
+        if day.weekday() > 4:
+            return None
+        is_plain = self.name == "us" and not may_be_special_in_us(day)
+        if (
+            not is_plain
+            and (year := _calendar(self.calendar, day.year // 10)) is not None
+            and year[0] <= day <= year[1]
+        ):
+            if day not in year[2]:
+                return None
+            if early := year[2][day]:
+                return early.astimezone(self.zone).replace(tzinfo=None)
+        return dt.datetime.combine(day, self.closes)
+
+
+def may_be_special_in_us(day: dt.date) -> bool:
+    """Whether a weekday is near enough to a holiday to be worth loading the calendar, which takes half a second."""
+    date, weekday = (day.month, day.day), day.weekday()
+    fixed = [((1, 1), (1, 2)), ((6, 18), (6, 20)), ((7, 2), (7, 5)), ((12, 24), (12, 26))]
+    mondays = [((1, 15), (1, 21)), ((2, 15), (2, 21)), ((5, 25), (5, 31)), ((9, 1), (9, 7))]
+    spans = fixed + {0: mondays, 3: [((11, 22), (11, 28))], 4: [((11, 23), (11, 29))]}.get(weekday, [])
+    is_odd = f"{day:%Y-%m}" in _US_CLOSURES or day.year < 2000 or day + 2 * _DAY == easter(day.year)
+    return is_odd or any(first <= date <= last for first, last in spans)
+
+
+@functools.cache
+def _calendar(name: str, decade: int) -> tuple[dt.date, dt.date, dict[dt.date, Any]] | None:
+    """The first and last days that are known, and each session with its close if that is early."""
+    import exchange_calendars
+
+    first, last = dt.date(10 * decade, 1, 1), dt.date(10 * decade + 9, 12, 31)
+    # Some exchanges' holidays are known only a year ahead.
+    for end in (last, min(last, dt.date.today())):
+        with contextlib.suppress(ValueError):
+            known = exchange_calendars.get_calendar(name, start=str(first), end=str(end))
+            early = {day.date(): known.closes[day].to_pydatetime() for day in known.early_closes}
+            return first, end, dict.fromkeys(known.sessions.date) | early
+    return None
+
+
+VENUES = {
+    venue.name: venue
+    for venue in (
+        Venue(),
+        Venue("us", ZoneInfo("America/New_York"), calendar="XNYS"),
+        Venue("futures", ZoneInfo("America/New_York")),
+        Venue("crypto", dt.UTC, closes=dt.time(8), exercise="european"),
+        Venue("india", ZoneInfo("Asia/Kolkata"), dt.time(9, 15), dt.time(15, 30), "XBOM", "european"),
+        Venue("china", ZoneInfo("Asia/Shanghai"), dt.time(9, 30), dt.time(15), "XSHG"),
+        Venue("brazil", ZoneInfo("America/Sao_Paulo"), dt.time(10), dt.time(17), "BVMF"),
+    )
+}
