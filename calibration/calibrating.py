@@ -116,7 +116,7 @@ class Job:
             raise InputError(f"Events need a model that chooses its own moves, not this {self.name}. Use term-bates.")
         self._use(chain)
         require_quotes(chain.name, self.frame, 1)
-        self.events = event_times(settings.events, chain.quote_time, self.used["expiry"].max(), is_one_of_many)
+        self.events = event_times(settings.events, chain._now, self.used["expiry"].max(), is_one_of_many)
         if model is jp.TermBates:
             template = template_of(starting_model(self.used, chain.quote_time, self.events))
         self.start = vector_of(template) if is_start else None

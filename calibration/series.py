@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.calibrating import Job
@@ -19,9 +18,11 @@ from calibration.fitting.vector import template_of, vector_of
 from calibration.quotes.chain import build_chain, check_given, day_of, merged, split_by_date
 from calibration.quotes.terms import Given
 from calibration.readers.cells import Format
-from calibration.readers.quotes import NoSuchDateError, Quotes, read_quotes
+from calibration.readers.quotes import Quotes, read_quotes
+from calibration.readers.records import name_of
 from calibration.readers.schema import READ
 from calibration.readers.text import MissingFileError
+from calibration.readers.timing import NoSuchDateError
 from calibration.report.files import check_writable
 from calibration.results.fingerprint import fingerprint
 from calibration.results.history import History
@@ -54,7 +55,7 @@ def calibrate_dates(
     ['2025-01-14', '2025-01-15']
     """
     request = Request.of(keywords)
-    days, failures = request.read(sources if isinstance(sources, list | tuple) else [sources])
+    days, failures = request.read(sources if type(sources) in (list, tuple) else [sources])
     return request.fit_all(days, failures, model, None if out is None else Path(out), shard)
 
 
@@ -67,6 +68,8 @@ class Request:
     settings: Settings
     date: Any = None
     expiry: Any = None
+    underlying: str | None = None
+    kind: str | None = None
     exercise: str | None = None
     optimizer: "Optimizer | None" = None
     max_steps: int | None = None
@@ -88,10 +91,12 @@ class Request:
         parts: dict[str, list[Quotes]] = {}
         errors: dict[str, InputError] = {}
         for source in sources:
-            name = "the DataFrame" if isinstance(source, pd.DataFrame) else str(source)
+            name = str(source) if isinstance(source, str | os.PathLike) else name_of(source)
             self._say(f"Reading {name}")
             try:
-                for day in split_by_date(read_quotes(source, self.stated, self.date, self.expiry)):
+                for day in split_by_date(
+                    read_quotes(source, self.stated, self.date, self.expiry, self.underlying, self.kind)
+                ):
                     parts.setdefault(day_of(day) or Path(day.name).stem.strip("."), []).append(day)
             except MissingFileError:
                 raise

@@ -12,12 +12,15 @@ import jaxopt_pricing as jp
 from calibration.quotes.arbitrage import find_arbitrage
 from calibration.quotes.dividends import Carry, entries_of, schedule_of
 from calibration.quotes.forwards import infer_terms
-from calibration.quotes.screening import ABSURD_VOL, check_one_underlying, drop, exercise_style, screen
+from calibration.quotes.plausibility import in_strike_units, vol_doubts, with_kinds_checked
+from calibration.quotes.screening import ABSURD_VOL, check_one_underlying, drop, screen
+from calibration.quotes.style import Style, exercise_style
 from calibration.quotes.terms import Given
 from calibration.quotes.vols import black_prices, implied_vols
 from calibration.readers.cells import Format
 from calibration.readers.quotes import Quotes, read_quotes
 from calibration.readers.schema import checked
+from calibration.readers.venues import VENUES, family
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import domains
 
@@ -25,6 +28,11 @@ COLUMNS = ["line", "symbol", "settlement", "expiry", "strike", "kind", "bid", "a
 COLUMNS += ["forward", "discount", "bid_vol", "ask_vol", "vol", "used", "reason"]
 # Below this share of the forward, a price is too near the pricer's own error to give a vol.
 _LEAST_TIME_VALUE = 1e-7
+_UNSURE = "Nothing says whether the options are American or European. They are taken as {}, since {}. Pass --exercise."
+_VIX = (
+    "VIX is not traded, and reverts to its mean, so a model of a traded spot is a poor one for it. "
+    "Each expiry is taken to be on its own future."
+)
 
 
 class Screened(NamedTuple):
@@ -35,6 +43,7 @@ class Screened(NamedTuple):
     given: Given
     exercise: str
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -65,6 +74,10 @@ class Chain:
     @property
     def spot(self) -> float:
         return float(self.market.spot)
+
+    @property
+    def _now(self) -> dt.datetime | None:
+        return _now(self._frame)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for every option read. `reason` says why a quote is not `used`, and is empty if it is."""
@@ -99,16 +112,19 @@ def read_chain(
     rate_unit: str | None = None,
     expiry_unit: str | None = None,
     future: bool = False,
+    underlying: str | None = None,
+    kind: str | None = None,
 ) -> Chain:
     """Read and clean one date's quotes. Forwards and discount factors come from put-call parity wherever they can.
 
     Args:
-        source: a file or a DataFrame.
+        source: a file, a DataFrame, nested records, or what yfinance's `option_chain` returns.
         spot, rate, dividend_yield, exercise, expiry: what the source lacks, or has wrong.
         dividends: `Dividends`, or amounts by ex-date or tenor, as in `{"2025-03-21": 1.7, "2025-06-20": None}`. An
             amount of None is implied from the quotes.
         future: the options are on futures, and each expiry may have its own.
-        date: supplies the quote date, or picks one of several.
+        date: supplies the quote date, or picks one of several. With a time of day, it overrules the file.
+        underlying, kind: a ticker, and "call" or "put". Each picks among those in the source, or says what it holds.
         columns: headers by meaning, as in `{"strike": "K"}`.
         decimal, date_order, vol_unit, rate_unit, expiry_unit: what the source leaves ambiguous. An error asks for each.
 
@@ -118,7 +134,7 @@ def read_chain(
     """
     check_given(given := Given(spot, rate, dividend_yield, dividends, future), exercise)
     stated = Format(columns or {}, decimal, date_order, vol_unit, rate_unit, expiry_unit)
-    days = split_by_date(read_quotes(source, stated, date, expiry))
+    days = split_by_date(read_quotes(source, stated, date, expiry, underlying, kind))
     if len(days) > 1:
         raise InputError(
             f"{days[0].name} holds {len(days)} quote dates, from {day_of(days[0])} to {day_of(days[-1])}. "
@@ -141,7 +157,7 @@ def merged(parts: list[Quotes]) -> Quotes:
         return parts[0]
     frame = pd.concat([part.frame.assign(file=part.name) for part in parts], ignore_index=True)
     notes = dict.fromkeys(note for part in parts for note in part.notes)
-    return Quotes(f"{parts[0].name} and {len(parts) - 1} more", frame, list(notes))
+    return parts[0]._replace(name=f"{parts[0].name} and {len(parts) - 1} more", frame=frame, notes=list(notes))
 
 
 def day_of(quotes: Quotes) -> str | None:
@@ -162,16 +178,28 @@ def build_chain(quotes: Quotes, given: Given, exercise: str | None, is_one_of_ma
     frame = screen(quotes.frame, notes)
     require_quotes(quotes.name, frame, 1)
     check_one_underlying(quotes.name, frame)
-    style, why = (exercise, "--exercise says so") if exercise else exercise_style(frame)
+    frame = with_kinds_checked(quotes.name, frame, notes)
+    if frame["mid"].notna().any():
+        frame = in_strike_units(quotes.name, frame, notes, given.rate)
+    style, why, is_sure = Style(exercise, "--exercise says so") if exercise else exercise_style(frame)
+    if not exercise:
+        drop(frame, (frame["kind"] == "put") & ~frame["style"].isin(["", style]), "another exercise style")
     if style == "american" and frame["mid"].isna().all():
         raise InputError(
             f"{quotes.name} gives vols, which are fitted as European. Leave out --exercise, or give prices."
         )
     notes.append(f"The options are taken as {style.title()}: {why}.")
-    given = given._replace(dividends=schedule_of(given.dividends, _latest(frame), skips_past=is_one_of_many))
+    given = given._replace(dividends=schedule_of(given.dividends, _now(frame), skips_past=is_one_of_many))
+    warnings = [_UNSURE.format(style.title(), why)] * (not is_sure)
+    if family(frame["root"].iloc[0]) == "VIX":
+        warnings.append(_VIX)
+        frame["spot"], given = np.nan, given._replace(spot=None)
     if frame["on_future"].any() and given.dividends is given.dividend_yield is given.spot is None:
         given = given._replace(future=True)
-    return cleaned(Screened(quotes.name, frame, given, style, tuple(notes)))
+    chain = cleaned(Screened(quotes.name, frame, given, style, tuple(dict.fromkeys(notes)), tuple(warnings)))
+    doubts = vol_doubts(quotes.name, chain._frame, quotes.origins.get("time") == "--date")
+    source = chain._screened._replace(warnings=(*warnings, *doubts))
+    return dataclasses.replace(chain, warnings=(*chain.warnings, *doubts), _screened=source)
 
 
 def require_quotes(name: str, frame: pd.DataFrame, least: int) -> None:
@@ -188,7 +216,7 @@ def dropped_counts(frame: pd.DataFrame) -> dict[str, int]:
 
 def cleaned(source: Screened, vol_shift: pd.Series | None = None) -> Chain:
     """The chain, given any model's correction to Black-Scholes's view of early exercise."""
-    name, screened, given, style, notes = source
+    name, screened, given, style, notes, warnings = source
     shift = pd.Series(0.0, screened.index) if vol_shift is None else vol_shift
     is_live = screened["reason"] == ""
     terms = infer_terms(name, screened[is_live], given, style == "american", shift)
@@ -223,7 +251,7 @@ def cleaned(source: Screened, vol_shift: pd.Series | None = None) -> Chain:
         market,
         terms.rate_source,
         (*notes, *terms.notes),
-        tuple(terms.warnings),
+        (*warnings, *terms.warnings),
         checked(frame),
         source,
         terms.carry,
@@ -233,6 +261,10 @@ def cleaned(source: Screened, vol_shift: pd.Series | None = None) -> Chain:
 def _latest(frame: pd.DataFrame) -> dt.datetime | None:
     latest = frame["quote_time"].max()
     return None if pd.isna(latest) else latest.to_pydatetime()
+
+
+def _now(frame: pd.DataFrame) -> dt.datetime | None:
+    return VENUES[frame["venue"].iloc[0]].aware(_latest(frame))
 
 
 def _add_vols(frame: pd.DataFrame, is_live: pd.Series, american: bool) -> None:

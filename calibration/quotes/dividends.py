@@ -9,7 +9,7 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.readers.dates import years_until
-from calibration.readers.symbols import OPEN
+from calibration.readers.venues import OPEN
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import domains
 

@@ -9,7 +9,7 @@ from calibration.quotes import parity
 from calibration.quotes.american_parity import AmericanParity, spot_from_deep_puts
 from calibration.quotes.dividends import Steps, implied_carry, step_warnings
 from calibration.quotes.terms import Given, Terms
-from calibration.readers.symbols import EUROPEAN_ROOTS
+from calibration.readers.venues import INDEX_VENUES, family
 from jaxopt_pricing import InputError
 
 # A rate with a larger standard error than this draws a warning.
@@ -99,7 +99,7 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
         terms.carry = implied_carry(given.dividends, steps_of(terms), given.dividend_yield)
         if american and np.isnan(given.dividends.amounts).any() and not vol_shift.any():
             notes.append("The implied dividends are too low until a fit allows for the calls that are exercised early.")
-    elif len(pairs) and live["root"].iloc[0] not in EUROPEAN_ROOTS and (live["venue"] != "crypto").all():
+    elif len(pairs) and family(live["root"].iloc[0]) not in INDEX_VENUES and (live["venue"] != "crypto").all():
         warnings += step_warnings(steps_of(terms), expiry_names(live))
     if spot_is_implied:
         notes.append(

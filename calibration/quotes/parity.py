@@ -32,7 +32,7 @@ def slopes(pairs: pd.DataFrame) -> pd.DataFrame:
     found = []
     for expiry, group in pairs.groupby("expiry"):
         if len(group) >= 3:
-            discount, variance = _robust_slope(*(group[name].to_numpy() for name in ("strike", "gap", "noise")))
+            discount, variance = robust_slope(*(group[name].to_numpy() for name in ("strike", "gap", "noise")))
             if 0.05 < discount < 2:
                 found.append((expiry, -np.log(discount) / expiry, variance / (discount * expiry) ** 2 + 1e-20))
     return pd.DataFrame(found, columns=["expiry", "rate", "variance"], dtype=float)
@@ -68,7 +68,7 @@ def forwards(pairs: pd.DataFrame, discounts: pd.Series) -> pd.Series:
     return pd.Series(found, dtype=float)
 
 
-def _robust_slope(strike: np.ndarray, gap: np.ndarray, noise: np.ndarray) -> tuple[float, float]:
+def robust_slope(strike: np.ndarray, gap: np.ndarray, noise: np.ndarray) -> tuple[float, float]:
     """Minus the slope of `gap` in `strike`, and its variance. Repeated medians start it, so stale pairs cannot."""
     sample = np.unique(np.linspace(0, len(strike) - 1, 60).astype(int))
     run = strike[sample, None] - strike[sample]

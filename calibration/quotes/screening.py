@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibration.readers.symbols import EUROPEAN_ROOTS
+from calibration.readers.listings import listed
+from calibration.readers.venues import VENUES, family
 from jaxopt_pricing import InputError
 
 ABSURD_VOL = 100.0  # ten times what the wildest squeeze has shown
@@ -59,30 +60,24 @@ def screen(quotes: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     maturity = "settlement" if live["settlement"].notna().all() else "expiry"
     drop(frame, frame.index.isin(ranked.index[ranked.duplicated([maturity, "strike", "kind"])]), "duplicate")
     # Quotes stamped seconds apart must share one time to each settlement.
-    common = (frame["settlement"] - frame["quote_time"].max()) / pd.Timedelta(days=365)
-    frame["expiry"] = common.fillna(frame["expiry"])
+    common = VENUES[frame["venue"].iloc[0]].years(frame["quote_time"].max().to_datetime64(), frame["settlement"])
+    frame["expiry"] = np.where(np.isnan(common), frame["expiry"], common)
     drop(frame, frame["expiry"] <= 0, "expired")
     return frame
 
 
 def check_one_underlying(name: str, frame: pd.DataFrame) -> None:
     live = frame[frame["reason"] == ""]
-    families = {root[:3] if root in EUROPEAN_ROOTS else root for root in live["root"].unique() if root}
-    tickers = {ticker for ticker in live["underlying"].unique() if ticker} or families
+    tickers = {*map(family, live["underlying"].unique())} - {""} or {*map(family, live["root"].unique())} - {""}
     if len(tickers) > 1:
-        raise InputError(f"{name} mixes options on {', '.join(sorted(tickers)[:5])}. Give it one underlying at a time.")
-
-
-def exercise_style(frame: pd.DataFrame) -> tuple[str, str]:
-    """Whether the options are "european" or "american", and how we know."""
-    live = frame[frame["reason"] == ""]
-    root = live["root"].mode().get(0, "")
-    if live["mid"].isna().all():
-        return "european", "the file gives vols"
-    if (live["style"] != "").any():
-        return live["style"][live["style"] != ""].mode()[0], "the file says so"
-    if root in EUROPEAN_ROOTS or (live["venue"] == "crypto").any():
-        return "european", f"{root} options are"
-    if (live["venue"] == "us").any():
-        return "american", f"{root or 'US stock and ETF'} options are"
-    return "european", "the file does not say; pass --exercise american if they are not"
+        raise InputError(f"{name} mixes options on {listed(tickers)}. Pick one with --underlying.")
+    twins = frame[frame["reason"].isin(["", "duplicate"]) & ~(frame["quote_time"] < frame["quote_time"].max())]
+    if (twins["reason"] == "duplicate").mean() > 0.25:
+        ranges = twins.groupby(["expiry", "strike", "kind"])["mid"].agg(["min", "max", "size"]).query("size > 1")
+        if (ratios := ranges["max"] / ranges["min"]).median() > 1.1:
+            (_, strike, kind), (low, high, _) = ratios.idxmax(), ranges.loc[ratios.idxmax()]
+            raise InputError(
+                f"{name} gives many options twice at different prices, such as the {strike:g} {kind} at {low:g} and "
+                f"{high:g}. It may mix expiries, times or underlyings: name the column that tells them apart, as in "
+                "--columns expiry=NAME."
+            )

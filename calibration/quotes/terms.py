@@ -63,7 +63,7 @@ class Terms:
         if abs(growth[0] - rates[0] * times[0]) > _SPOT_SLACK + _STEEPEST_CARRY * times[0]:
             raise InputError(
                 f"The spot, {self.spot:g}, is far from the forwards that the quotes imply ({forwards[0]:g} at the "
-                "first expiry). Check the spot and the dates, or pass --spot."
+                "first expiry). Check the spot and the dates. If the options are on futures, use --future."
             )
         with known_units():
             return jp.Market(self.spot, jp.Curve(times, rates), jp.Curve(times, rates - growth / times), dividends)

@@ -66,7 +66,8 @@ def choose(
         ("underlying", tickers),
     ]:
         found.pop((meaning, ""), None)
-        found |= {(meaning, ""): index for index in indices[::-1] if suits(index, bool)}
+        if filled := [index for index in indices if suits(index, bool)]:
+            found[meaning, ""] = filled[0]
     return found
 
 

@@ -3,7 +3,8 @@
 # For each meaning, its headers in order of preference.
 HEADERS = {
     "symbol": "optionsymbol contractsymbol occsymbol instrumentname contractname contractid optionticker eventsymbol "
-    "streamersymbol localsymbol contract symbol instrument option security securitydes 交易代码 合约交易代码 合约代码 期权代码",
+    "streamersymbol localsymbol contract symbol instrument option security securitydes "
+    "交易代码 合约交易代码 合约代码 期权代码",
     "underlying": "underlyingsymbol underlyingticker ticker actsymbol tckrsymb undlyid basecurrency underlying secid "
     "ativo 标的代码",
     "root": "root optionroot sym tradingclass",
@@ -33,11 +34,13 @@ HEADERS = {
     "vol": "impliedvol impliedvolatility iv implvolatility implvol markiv ivol midiv ivm ivolmid volatility sigma vol "
     "implizitevolatilitat volatilitat vola volatiliteimplicite volatilite volatilidadimplicita volatilidad "
     "volimplicita 隐含波动率",
-    "volume": "volume tradevolume totalvolume volm pxvolume ttltradgvol totaltradedvolume volumen umsatz numdeneg 成交量",
+    "volume": "volume tradevolume totalvolume volm pxvolume ttltradgvol totaltradedvolume volumen umsatz "
+    "numdeneg 成交量",
     "last_trade": "lasttradedate lasttradetime lasttrade lastdate",
     "date": "quotereadtime quotedatetime quotetime quotetimeinlong quotedate date datadate tradedate valuationdate "
     "pricingdate asof asofdate timestamp eventtime snapshottime regularmarkettime datetime traddt bizdt updated "
-    "lastupdated lastupdatedt creationtimestamp quoteunixtime datum handelstag stichtag fecha data datahora 交易日期 日期",
+    "lastupdated lastupdatedt creationtimestamp quoteunixtime datum handelstag stichtag fecha data "
+    "datahora 交易日期 日期",
     "clock": "time hora uhrzeit 时间",
     "spot": "spot spotprice underlyinglast stockpriceclose stockprice indexprice estimateddeliveryprice "
     "underlyingprice underlyingclose underlyingvalue optundlpx undrlygpric undprice stkpx underlying s0 s kassakurs "

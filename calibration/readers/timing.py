@@ -78,9 +78,9 @@ def _lone_expiry(cells: Cells, date: Any) -> Stamp:
     loose = [*(parse_stamp(cell, cells.date_order, table.name) for cell in own), *surroundings.name_stamps(cells)]
     known = [user_stamp("date", date), surroundings.quote_stamp(cells)]
     days = sorted({stamp.moment.date() for stamp in [*loose, *known] if stamp})
-    if len(days) == 2 and not table.has("date") or len(days) == 2 and len(table.columns["date", ""].categories) < 3:
-        if not (known[0] and known[0].moment.date() == days[1]):
-            return Stamp(dt.datetime.combine(days[1], dt.time()), False)
+    is_one_date = not table.has("date") or len(table.columns["date", ""].categories) < 3
+    if len(days) == 2 and is_one_date and not (known[0] and known[0].moment.date() == days[1]):
+        return Stamp(dt.datetime.combine(days[1], dt.time()), False)
     if len(days) == 1 and date is None and not table.has("date"):
         raise InputError(
             f"{table.name} gives just one date, {days[0]}. If that is the expiry, pass the day of the quotes as "

@@ -72,9 +72,9 @@ class Venue:
         day, time = moment.date(), moment.time()
         if not self.calendar:
             return moment
-        if stamp.has_time and live_ticker in _OVERNIGHT_INDICES and not _OVERNIGHT[1] < time < _OVERNIGHT[0]:
-            if (day + _DAY * (time > self.closes)).weekday() < 5:
-                return moment
+        is_night = stamp.has_time and not _OVERNIGHT[1] < time < _OVERNIGHT[0]
+        if is_night and live_ticker in _OVERNIGHT_INDICES and (day + _DAY * (time > self.closes)).weekday() < 5:
+            return moment
         if time >= self.opens and (close := self._close_on(day)):
             return min(moment, close)
         return self._last_close(day - _DAY)
@@ -92,6 +92,9 @@ class Venue:
         friday = close.date() + _DAY * (4 - close.weekday())
         is_monthly = root in _MORNING_ROOTS and 15 <= friday.day <= 21 and self._last_close(friday) == close
         return dt.datetime.combine(close, OPEN) if is_monthly or family(root) == "VIX" else close
+
+    def aware(self, moment: dt.datetime | None) -> dt.datetime | None:
+        return moment and moment.replace(tzinfo=self.zone)
 
     def years(self, start: Any, end: Any) -> np.ndarray:
         """The time that passes between local moments, which is an hour off where the clocks change."""

@@ -56,6 +56,8 @@ class SavedFit:
     borrow: float | None  # the flat yield that the forwards show on top of those dividends
     early_calls: list[dict[str, Any]]  # by `expiry`, the `strikes` to exercise before the next ex-date
     moves: list[dict[str, Any]]  # the events, and the other large scheduled moves
+    venue: str  # whose clock its times are on, such as "us", or empty
+    underlying: str  # the ticker, or empty
 
     @property
     def numbers(self) -> dict[str, float]:

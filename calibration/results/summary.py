@@ -13,6 +13,7 @@ from calibration.fitting.vector import by_name
 from calibration.quotes.chain import Chain, dropped_counts
 from calibration.quotes.forwards import expiry_names
 from calibration.readers.schema import checked
+from calibration.readers.venues import family
 from calibration.results import payouts
 from calibration.results.moves import notable_moves
 from calibration.results.quoted import QuotedFit
@@ -73,6 +74,8 @@ def summarise(
         notes=notes,
         warnings=warnings,
         fingerprint=None,
+        venue=used["venue"].iloc[0],
+        underlying=family(used["underlying"].iloc[0] or used["root"].iloc[0]),
         dividends=jsonable(payouts.dividends_of(chain)),
         borrow=chain._carry and chain._carry.borrow,
         early_calls=jsonable(payouts.early_calls(chain, frame)),

@@ -9,13 +9,13 @@ Stored = dict[str, Any]
 
 
 def _from_1(saved: Stored) -> Stored:
-    """Version 2 says whether the underlying is a future, and describes the dividends and the scheduled moves."""
+    """Version 2 names the underlying and its venue, says if it is a future, and describes dividends and moves."""
     paid = saved["market"]["dividends"] or {"times": [], "amounts": []}
     dividends = [
         {"time": time, "date": None, "amount": amount, "implied": False, "error": None}
         for time, amount in zip(paid["times"], paid["amounts"], strict=True)
     ]
-    added = {"dividends": dividends, "borrow": None, "early_calls": [], "moves": []}
+    added = {"dividends": dividends, "borrow": None, "early_calls": [], "moves": [], "venue": "", "underlying": ""}
     return saved | added | {"market": saved["market"] | {"future": False}}
 
 

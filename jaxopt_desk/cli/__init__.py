@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from jaxopt_desk.cli.flags import with_future_price
+from jaxopt_desk.cli.flags import with_optional_values
 from jaxopt_desk.cli.signatures import COMMANDS, keeps_code
 
 app = typer.Typer(
@@ -20,6 +20,6 @@ for command in COMMANDS:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    arguments = with_future_price(sys.argv[1:] if arguments is None else arguments)
+    arguments = with_optional_values(sys.argv[1:] if arguments is None else arguments)
     keeps_code.set("--no-cache" not in arguments)
     app([argument for argument in arguments if argument != "--no-cache"], prog_name="jaxopt-pricing")

@@ -27,6 +27,14 @@ Dividend = Annotated[
 Future = Annotated[
     bool, flag("The underlying is a future. Its price may follow, in place of --spot.", MARKET, "--future")
 ]
+QuoteDate = Annotated[
+    str | None,
+    flag("The quote date: picks one of several, or supplies it. With a time, it overrules the file.", MARKET),
+]
+Exercise = Annotated[str | None, flag("Overrule the file's style.", MARKET, metavar="european|american")]
+Underlying = Annotated[str | None, flag("Picks one of several tickers, or supplies it.", FILE, metavar="TICKER")]
+Kind = Annotated[str | None, flag("For a file that does not say.", FILE, metavar="call|put")]
+Expiry = Annotated[str | None, flag("The expiry date, for a file that has none.", FILE)]
 Columns = Annotated[
     list[str] | None, flag("Name a column, as in strike=K,expiry=Maturity.", FILE, metavar="MEANING=HEADER")
 ]
@@ -37,12 +45,16 @@ RateUnit = Annotated[str | None, flag("How its rates and yields are written.", F
 ExpiryUnit = Annotated[str | None, flag("What a bare number of an expiry counts.", FILE, metavar="days|years")]
 
 
-def with_future_price(arguments: list[str]) -> list[str]:
-    """`--future 70` as `--future --spot 70`, since the parser has no flags whose value is optional."""
+def with_optional_values(arguments: list[str]) -> list[str]:
+    """`--future 70` as `--future --spot 70`, and `read FILE --csv OUT` likewise: the parser has no optional values."""
     found: list[str] = []
     for argument in arguments:
         if argument.startswith("--future="):
             found += ["--future", "--spot", argument.partition("=")[2]]
-        else:
-            found += ["--spot"] * (found[-1:] == ["--future"] and bool(re.fullmatch(r"[\d.]+", argument))) + [argument]
+            continue
+        if found[-1:] == ["--future"] and re.fullmatch(r"[\d.]+", argument):
+            found.append("--spot")
+        elif found[:1] + found[-1:] == ["read", "--csv"] and not (found[1].startswith("-") or argument.startswith("-")):
+            found.append("--out")
+        found.append(argument)
     return found

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxopt_desk.cli import flags
-from jaxopt_desk.cli.flags import FILE, MARKET, flag
+from jaxopt_desk.cli.flags import MARKET, flag
 
 FIT, FILTER, OPTION, MODEL = "The fit", "Which quotes count", "The option", "The model"
 # What the models declare. `python -m jaxopt_desk.commands.declared` writes it, and a test checks it.
@@ -38,7 +38,10 @@ def demo(
 
 def calibrate(
     files: Annotated[
-        list[Path], typer.Argument(help="Option chains: CSV, text or .xlsx.", show_default=False, readable=False)
+        list[Path],
+        typer.Argument(
+            help="Option chains: text, workbooks, JSON or Parquet, zipped or not.", show_default=False, readable=False
+        ),
     ],
     model: Annotated[
         list[str] | None,
@@ -51,9 +54,11 @@ def calibrate(
     dividend_yield: flags.Yield = None,
     dividend: flags.Dividend = None,
     future: flags.Future = False,
-    date: Annotated[str | None, flag("The quote date: picks one of several, or supplies it.", MARKET)] = None,
-    exercise: Annotated[str | None, flag("Overrule the file's style.", MARKET, metavar="european|american")] = None,
-    expiry: Annotated[str | None, flag("The expiry date, for a file that has none.", FILE)] = None,
+    date: flags.QuoteDate = None,
+    exercise: flags.Exercise = None,
+    underlying: flags.Underlying = None,
+    kind: flags.Kind = None,
+    expiry: flags.Expiry = None,
     columns: flags.Columns = None,
     decimal: flags.Decimal = None,
     date_order: flags.DateOrder = None,
@@ -82,6 +87,33 @@ def calibrate(
 ) -> None:
     """Fit a model to an option chain, or to each date of several."""
     _run("calibrate", locals())
+
+
+def read(
+    file: Annotated[Path, typer.Argument(help="An option chain.", show_default=False, readable=False)],
+    csv: Annotated[
+        bool, flag("Write the clean chain: to the file that follows, or else print it.", None, "--csv")
+    ] = False,
+    out: Annotated[Path | None, flag("Write the clean chain to this file.", metavar="FILE")] = None,
+    spot: flags.Spot = None,
+    rate: flags.Rate = None,
+    dividend_yield: flags.Yield = None,
+    dividend: flags.Dividend = None,
+    future: flags.Future = False,
+    date: flags.QuoteDate = None,
+    exercise: flags.Exercise = None,
+    underlying: flags.Underlying = None,
+    kind: flags.Kind = None,
+    expiry: flags.Expiry = None,
+    columns: flags.Columns = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    vol_unit: flags.VolUnit = None,
+    rate_unit: flags.RateUnit = None,
+    expiry_unit: flags.ExpiryUnit = None,
+) -> None:
+    """Show how a file is read, and why. Nothing is fitted."""
+    _run("read", locals())
 
 
 def price(
@@ -182,4 +214,4 @@ def _add_parameter_flags(command: Any) -> None:
 
 
 _add_parameter_flags(price)
-COMMANDS = demo, calibrate, price, compare, history, cache
+COMMANDS = demo, read, calibrate, price, compare, history, cache

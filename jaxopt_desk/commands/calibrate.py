@@ -17,15 +17,11 @@ from jaxopt_pricing.toolkit import domains, known_units
 
 
 def run(asked: Any) -> None:
-    keywords = {name: value for name, value in vars(asked).items() if name in _PASSED_AS_GIVEN} | values.market_of(
-        asked
-    )
+    keywords = values.reading_of(asked) | {name: getattr(asked, name) for name in _PASSED_AS_GIVEN}
     kinds = list(dict.fromkeys(map(model_named, values.items(asked.model)))) or [
         jp.TermBates if asked.event else jp.Bates
     ]
     keywords |= {
-        "dividends": values.dividends(asked.dividend),
-        "columns": values.pairs("--columns", asked.columns),
         "days": values.interval("--days", asked.days),
         "moneyness": values.interval("--moneyness", asked.moneyness),
         "prior": asked.prior and load_fit(asked.prior),
@@ -61,10 +57,7 @@ def run(asked: Any) -> None:
         terminal.show(tables.comparison(fits))
 
 
-_PASSED_AS_GIVEN = {
-    *("date", "exercise", "expiry", "decimal", "date_order", "vol_unit", "rate_unit"),
-    *("expiry_unit", "min_volume", "weights", "prior_weight", "loss", "loss_scale", "max_steps", "future"),
-}
+_PASSED_AS_GIVEN = "min_volume", "weights", "prior_weight", "loss", "loss_scale", "max_steps"
 
 
 def _optimizer(name: str) -> Any:

@@ -8,10 +8,11 @@ import pandas as pd
 from calibration.readers.options import read_options
 from calibration.report.files import check_writable, csv_text, write_files
 from calibration.report.tables import Listing, shown
+from calibration.results.clock import Clock
 from calibration.results.saved import jsonable, load_fit
 from jaxopt_desk import comparison
 from jaxopt_desk.commands import terminal, values
-from jaxopt_desk.commands.inputs import assemble, completed, valuation_time
+from jaxopt_desk.commands.inputs import assemble, completed
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import domains
 
@@ -26,7 +27,7 @@ def run(asked: Any) -> None:
     if asked.file is None and (saved or any(value is not None for value in (asked.vol, asked.kind, *market.values()))):
         raise InputError("The 81 puts have their own markets and vols. To use yours, give a file of options too.")
     stated = values.format_of(asked)
-    now = valuation_time(asked.date, saved)
+    now = Clock.of(saved, asked.date)
     options = (
         completed(read_options(asked.file, stated, now), asked.kind, "american")
         if asked.file

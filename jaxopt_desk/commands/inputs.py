@@ -1,7 +1,6 @@
 """The options, the market and the model of a command, from a table's columns, the flags and a saved fit."""
 
 import dataclasses
-import datetime as dt
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,7 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.quotes.dividends import schedule_of
-from calibration.readers.quotes import user_stamp
-from calibration.readers.symbols import local_time
+from calibration.results.clock import Clock
 from calibration.results.names import model_named
 from calibration.results.saved import SavedFit
 from jaxopt_desk.commands import terminal
@@ -19,14 +17,8 @@ from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import Futures, domains, known_units, named_models
 
 
-def valuation_time(date: str | None, saved: SavedFit | None) -> dt.datetime | None:
-    """The moment from which dated expiries count: the flag's, or else the fit's."""
-    today = user_stamp("date", date or (saved.quote_time if saved else None))
-    return local_time(today, False, False) if today else None
-
-
-def dividends_from(flag: list[str] | None, now: dt.datetime | None) -> jp.Dividends | None:
-    if (schedule := schedule_of(dividends(flag), now)) is None:
+def dividends_from(flag: list[str] | None, clock: Clock) -> jp.Dividends | None:
+    if (schedule := schedule_of(dividends(flag), clock.venue.aware(clock.now))) is None:
         return None
     if np.isnan(schedule.amounts).any():
         raise InputError(

@@ -1,6 +1,5 @@
 """`jaxopt-pricing price`."""
 
-import datetime as dt
 import json as json_format
 from typing import Any
 
@@ -9,14 +8,15 @@ import pandas as pd
 from calibration.readers.cells import Format
 from calibration.readers.dates import parse_stamp, years_until
 from calibration.readers.options import LONGEST_BARE_EXPIRY, read_options
-from calibration.readers.symbols import CLOSE
+from calibration.readers.venues import CLOSE
 from calibration.report.files import csv_text
 from calibration.report.tables import Listing, shown
+from calibration.results.clock import Clock
 from calibration.results.names import name_key
 from calibration.results.saved import jsonable, load_fit
 from jaxopt_desk.commands import terminal, values
 from jaxopt_desk.commands.declared import parameter_domains
-from jaxopt_desk.commands.inputs import assemble, completed, dividends_from, flag_for, valuation_time
+from jaxopt_desk.commands.inputs import assemble, completed, dividends_from, flag_for
 from jaxopt_desk.portfolio import GREEKS, valued
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import METHODS, domains
@@ -30,14 +30,16 @@ def run(asked: Any) -> None:
     domains.check_choice("--format", asked.format, ("table", "csv", "json"))
     stated = values.format_of(asked)
     saved = load_fit(asked.fit) if asked.fit else None
-    now = valuation_time(asked.date, saved)
+    clock = Clock.of(saved, asked.date)
     if asked.file and (asked.strike or asked.expiry):
         raise InputError("Give either a file of options or --strike and --expiry, and not both.")
     options = (
-        read_options(asked.file, stated, now) if asked.file else _from_flags(asked.strike, asked.expiry, stated, now)
+        read_options(asked.file, stated, clock)
+        if asked.file
+        else _from_flags(asked.strike, asked.expiry, stated, clock)
     )
     options = completed(options, asked.kind, asked.exercise or (saved.exercise if saved else "european"))
-    given = values.market_of(asked) | {"dividends": dividends_from(asked.dividend, now)}
+    given = values.market_of(asked) | {"dividends": dividends_from(asked.dividend, clock)}
     inputs = assemble(options, saved, given, asked.model, parameters, asked.future)
     with terminal.progress() as progress:
         progress("Pricing")
@@ -62,19 +64,20 @@ def price_listing(table: pd.DataFrame) -> Listing:
     return Listing("", [name.title() for name in words + numbers], rows, tuple(range(len(words))))
 
 
-def _from_flags(
-    strike: list[str] | None, expiry: list[str] | None, stated: Format, now: dt.datetime | None
-) -> pd.DataFrame:
+def _from_flags(strike: list[str] | None, expiry: list[str] | None, stated: Format, clock: Clock) -> pd.DataFrame:
     if not (values.items(strike) and values.items(expiry)):
         raise InputError("Say what to price: pass --strike, --expiry and --kind, or a file of options.")
     strikes = [values.number("--strike", text) for text in values.items(strike)]
-    expiries = [_years_to(text, stated, now) for text in values.items(expiry)]
+    expiries = [_years_to(text, stated, clock) for text in values.items(expiry)]
     return pd.DataFrame([{"strike": strike, "expiry": expiry} for expiry in expiries for strike in strikes])
 
 
-def _years_to(text: str, stated: Format, now: dt.datetime | None) -> float:
-    years = years_until("--expiry", text, now, CLOSE, stated.date_order)
-    is_bare = not (text[-1].isalpha() or parse_stamp(text, stated.date_order, "--expiry"))
+def _years_to(text: str, stated: Format, clock: Clock) -> float:
+    if (stamp := parse_stamp(text, stated.date_order, "--expiry")) and clock.now:
+        if not stamp.has_time and sum(each.date() == stamp.moment.date() for each in clock.settlements) > 1:
+            terminal.warn(f"The fit has two expiries on {text}, and this is the later. Add 09:30 for the morning's.")
+        return clock.years(stamp)
+    years, is_bare = years_until("--expiry", text, None, CLOSE, stated.date_order), not text[-1].isalpha()
     if is_bare and years > LONGEST_BARE_EXPIRY and not stated.expiry_unit:
         raise InputError(f"--expiry {text} would be {text} years. Write {text}d for days, or {text}y for years.")
     return years / 365 if is_bare and stated.expiry_unit == "days" else years

@@ -69,3 +69,9 @@ def market_of(given: Any) -> dict[str, float | None]:
 def format_of(given: Any) -> Format:
     stated = {name: getattr(given, name, None) for name in Format.__annotations__}
     return Format(**stated | {"columns": pairs("--columns", given.columns)})  # type: ignore[arg-type]
+
+
+def reading_of(given: Any) -> dict[str, Any]:
+    """The keywords of `read_chain`."""
+    plain = {name: getattr(given, name) for name in ("date", "exercise", "expiry", "future", "underlying", "kind")}
+    return plain | vars(format_of(given)) | market_of(given) | {"dividends": dividends(given.dividend)}

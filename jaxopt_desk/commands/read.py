@@ -1,0 +1,74 @@
+"""`jaxopt-pricing read`."""
+
+from typing import Any
+
+import pandas as pd
+
+from calibration.quotes.chain import Chain, build_chain, dropped_counts
+from calibration.quotes.forwards import expiry_names
+from calibration.readers.quotes import Quotes
+from calibration.report.files import csv_text, write_files
+from calibration.report.tables import Listing, shown
+from calibration.series import Request
+from jaxopt_desk.commands import terminal, values
+from jaxopt_pricing.toolkit import known_units
+
+
+def run(asked: Any) -> None:
+    with known_units():
+        request = Request.of(values.reading_of(asked))
+    with terminal.progress() as progress:
+        progress("Reading")
+        dated, _ = request.read([asked.file])
+        quotes = list(dated.values())[-1]
+        chain = build_chain(quotes, request.given, request.exercise)
+    if len(dated) > 1:
+        terminal.warn(f"{quotes.name} holds {len(dated)} quote dates, and this is the last. Pick another with --date.")
+    if asked.out:
+        write_files(asked.out.parent, {asked.out.name: csv_text(_clean(chain))})
+    if asked.csv and not asked.out:
+        print(csv_text(_clean(chain)), end="")
+        for warning in chain.warnings:
+            terminal.warn(warning)
+    else:
+        _show(quotes, chain, "--spot" if asked.spot else quotes.origins["spot"] or "put-call parity")
+
+
+def _clean(chain: Chain) -> pd.DataFrame:
+    """The sound quotes, as a table that reads back the same."""
+    frame = chain.to_frame().assign(quote_time=chain.quote_time, exercise=chain.exercise)
+    frame["futures_price" if chain._screened.given.future else "spot"] = chain._frame["spot"]
+    frame = frame.drop(columns="forward") if chain._screened.given.future else frame
+    return frame[frame["reason"].isin(["", "in the money"])]
+
+
+def _show(quotes: Quotes, chain: Chain, spot_origin: str) -> None:
+    terminal.say(f"{len(chain):,} quotes read from {chain.name}", "bold")
+    rows = [[header, meaning.replace("_", " ")] for meaning, header in quotes.columns.items()]
+    terminal.show(Listing("Columns", ["In the file", "Read as"], rows, (0, 1)))
+    style = next(note for note in chain.notes if note.startswith("The options are taken as"))
+    when = f"{chain.quote_time:%Y-%m-%d %H:%M}" if chain.quote_time else "unknown"
+    facts = [
+        ["Spot", f"{chain.spot:g}", "the first future" if chain._screened.given.future else spot_origin],
+        ["Time", when, quotes.origins["time"]],
+        ["Exercise", chain.exercise.title(), style.partition(": ")[2].rstrip(".")],
+        ["Rates", "", chain.rate_source],
+    ]
+    terminal.show(Listing("The market", ["", "Value", "From"], facts, (0, 1, 2)))
+    used = chain._frame[chain._frame["reason"] == ""]
+    names = expiry_names(used)
+    rows = [
+        [names[expiry], f"{365 * expiry:.2f}", f"{group['forward'].iloc[0]:.6g}", f"{group['discount'].iloc[0]:.5f}"]
+        + [shown(group["vol"].median(), ".1%"), str(len(group))]
+        for expiry, group in used.groupby("expiry")
+    ]
+    terminal.show(Listing("Forwards", ["Expiry", "Days", "Forward", "Discount", "Median vol", "Usable"], rows, (0,)))
+    lines = chain._frame.groupby("reason")["line"].first()
+    rows = [[reason, f"{count:,}", str(lines[reason])] for reason, count in dropped_counts(chain._frame).items()]
+    terminal.show(Listing("Dropped quotes", ["Reason", "Quotes", "First on line"], rows, (0,)))
+    terminal.say()
+    for note in chain.notes:
+        if note != style:
+            terminal.say(note)
+    for warning in chain.warnings:
+        terminal.say(f"Warning: {warning}", "yellow")
