@@ -133,7 +133,7 @@ def step_warnings(steps: Steps, names: Mapping[float, str]) -> list[str]:
     spans = np.diff(steps.ends)
     later = np.arange(len(spans)) > 0  # the first step may be only a stale spot
     drops = steps.shortfall - min(steps.borrow(later, steps.shortfall)[0], np.inf if len(spans) > 2 else 0.0) * spans
-    is_step = later & (drops > np.maximum(_LEAST_STEP, 3 * steps.noise))
+    is_step = later & (drops > np.maximum(_LEAST_STEP, 3 * steps.noise)) & (drops > steps.shortfall / 3)
     if not is_step.any():
         return []
     gap = int(np.argmax(is_step))

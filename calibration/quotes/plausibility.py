@@ -72,9 +72,9 @@ def in_strike_units(name: str, frame: pd.DataFrame, notes: list[str], rate: floa
         return frame.assign(rate=0.0)
     if len(falls) and not 0.4 < fall < 2 and falls.index[0] < 5:
         raise InputError(
-            f"In {name}, a call less a put falls by {fall:.3g} for each 1 of the strike, and parity makes that about 1. "
-            f"So prices such as {live['mid'].iloc[0]:g} are not in the unit of strikes such as {live['strike'].iloc[0]:g}, "
-            "or are not these options' prices."
+            f"In {name}, a call less a put falls by {fall:.3g} for each 1 of the strike, not by about 1. "
+            f"So prices such as {live['mid'].iloc[0]:g} are not in the unit of strikes such as "
+            f"{live['strike'].iloc[0]:g}, or are not these options' prices."
         )
     return frame
 

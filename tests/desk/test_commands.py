@@ -12,7 +12,7 @@ from calibrating import samples
 from cases import KEY, ROOT, assert_within, real_chain
 
 import jaxopt_pricing as jp
-from calibration import calibrate_dates, load_fit
+from calibration import calibrate_dates, load_fit, read_chain
 from jaxopt_desk.cli import main
 from jaxopt_desk.commands import declared
 
@@ -163,3 +163,22 @@ def test_the_cache_is_shown_cleared_and_turned_off(run, tmp_path, monkeypatch):
         run(*flags, *more)
         assert f"holds {count} compiled" in run("cache")
     assert "holds 0 compiled" in run("cache", "clear")
+
+
+def test_read_shows_its_reasons_and_writes_a_chain_that_reads_back(run, tmp_path):
+    (path := tmp_path / "quotes.csv").write_text(samples.cboe())
+    printed = run("read", path, "--csv", clean := tmp_path / "clean.csv")
+    assert all(words in printed for words in ("put ask", "SPX options are", "the lines above", "in the money"))
+    assert run("read", path, "--csv") == clean.read_text()
+    assert_within(*(read_chain(each).to_frame().query("used")["vol"] for each in (path, clean)), 1e-6)
+
+
+def test_price_uses_the_settlement_time_of_the_fit(run, tmp_path):
+    samples.plain().assign(
+        root="SPX", expiry=lambda f: f["expiry"].replace(f["expiry"].min(), pd.Timestamp("2024-04-19"))
+    ).to_csv(path := tmp_path / "am.csv")
+    first = json.loads(run("calibrate", path, "--model", "bs", "--out", tmp_path, "--json"))["expiries"][0]
+    row = json.loads(
+        run("price", "--fit", tmp_path, *["--strike", "4000", "--expiry", "2024-04-19", "--kind", "put", "--json"])
+    )
+    assert first["settlement"].endswith("09:30:00") and row["expiry"] == pytest.approx(first["expiry"])

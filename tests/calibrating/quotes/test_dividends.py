@@ -48,7 +48,7 @@ def test_amounts_and_borrow_come_back_from_american_quotes(model, tmp_path):
     first, strikes = fit.early_calls[0], np.unique(table.query("expiry == '2025-02-28'")["strike"])
     eve = jp.Market(100.0, 0.045, 0.006, jp.Dividends([0.0], [1.2]))
     kept = np.asarray(jp.price(jp.Option(strikes, 4.27 / 365, "call", "american"), eve, model))
-    assert first["date"] == "2025-02-28" and first["strikes"] == strikes[kept <= 100 - strikes].tolist()
+    assert first["date"] == "2025-02-28" and first["strikes"] == strikes[kept <= 100 - strikes + 1e-9].tolist()
 
 
 def test_a_step_in_the_forwards_suggests_the_flag_and_a_steady_yield_does_not(table):

@@ -90,7 +90,7 @@ def test_processes_share_a_directory_even_beside_the_cache_of_jax(tmp_path):
         ("european", BATES, jp.price),
         ("american", BATES, jp.price),
         ("european", jp.BlackScholes(0.2), jp.greeks),
-        ("european", None, lambda option, market, _: jp.implied_vol(option.payoff(100.0) + 6, option, market)),
+        ("european", None, lambda option, market, _: jp.implied_vol(16.0, option, market)),
     ],
     ids=["European", "American", "greeks", "implied_vol"],
 )
