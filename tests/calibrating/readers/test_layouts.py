@@ -17,7 +17,7 @@ from calibrating import samples
 from cases import ROOT, assert_within
 
 import jaxopt_pricing as jp
-from calibration import fit_returns, read_chain
+from calibration import fit_variance_gamma, read_chain
 from calibration.readers.symbols import parse_symbol
 from calibration.readers.venues import may_be_special_in_us
 
@@ -205,8 +205,8 @@ def test_the_objects_of_yfinance(tmp_path):
         {("Close", "AAPL"): closes, ("Open", "AAPL"): 1.0}, pd.bdate_range("2020-01-01", periods=600)
     )
     history = history.rename_axis(index="Date", columns=["Price", "Ticker"])
-    assert fit_returns(history).model.parameters == pytest.approx(
-        fit_returns(history.droplevel(1, axis=1)).model.parameters
+    assert fit_variance_gamma(history).model.parameters == pytest.approx(
+        fit_variance_gamma(history.droplevel(1, axis=1)).model.parameters
     )
 
 
