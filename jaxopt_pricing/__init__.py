@@ -4,6 +4,7 @@ import os
 
 import jax
 
+from jaxopt_pricing.contracts.exotics import AsianOption, BarrierOption, DigitalOption, PathOption
 from jaxopt_pricing.contracts.options import BasketOption, Bermudan, Option
 from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.engine.store import keep_compiled
@@ -66,7 +67,9 @@ __all__ = [
     "AcceleratedBinomial",
     "AccuracyWarning",
     "AndersenLake",
+    "AsianOption",
     "BaroneAdesiWhaley",
+    "BarrierOption",
     "BasketOption",
     "Bates",
     "Bermudan",
@@ -77,6 +80,7 @@ __all__ = [
     "Bundling",
     "ClosedForm",
     "Curve",
+    "DigitalOption",
     "Dividends",
     "Dynamics",
     "Estimate",
@@ -105,6 +109,7 @@ __all__ = [
     "NearExpiry",
     "Noise",
     "Option",
+    "PathOption",
     "PathValuation",
     "Paths",
     "RandomTree",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from calibration.fitting.vector import slots_of, vector_of
 from calibration.quotes.chain import public_columns
 from calibration.quotes.vols import american_vegas, black_vegas
 from calibration.results.saved import SavedFit
-from jaxopt_pricing.toolkit import domains
+from jaxopt_pricing.toolkit import domains, flat_parameters, with_parameters
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -40,13 +41,18 @@ class QuotedFit(SavedFit):
         found = pd.DataFrame(self._gradients, used.index, [slot.label for slot in slots_of(self._fitter.template)])
         return found if per == "vol" else found.div(self._vegas(used), axis=0)
 
-    def hedge_ratios(self, option: jp.Option, per: str = "price") -> pd.Series:
+    def hedge_ratios(
+        self, option: Any, per: str = "price", method: jp.Method | None = None, key: Any = None
+    ) -> pd.Series:
         """How the total value of `option`, priced from this fit, moves with each used quote.
 
-        Per price, these are the amounts of the listed options that replicate its exposure to the fit.
+        Per price, these are the amounts of the listed options that replicate its exposure to the fit. It takes any
+        contract, and a `method` and `key` as `price` does. A simulation with no key uses key 0.
         """
-        slopes = jax.grad(lambda model: jp.price(option, self.market, model).sum())(self.model)
-        return self.quote_sensitivities(per) @ vector_of(slopes)
+        found = jp.greeks(option, self.market, self.model, method, key=jax.random.key(0) if key is None else key)
+        options = tuple(range(found.price.ndim))
+        slopes = {name: np.sum(np.asarray(slope), options) for name, slope in flat_parameters(found.model).items()}
+        return self.quote_sensitivities(per) @ vector_of(with_parameters(self.model, slopes))
 
     @functools.cached_property
     def _gradients(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -80,15 +80,16 @@ class Kinds:
 
 
 class Contract:
-    """What options on one asset and on a basket share."""
+    """What all contracts share."""
 
     strike: Numeric
     expiry: Numeric
     kind: Any
     exercise: Any
+    _optional: tuple[type, ...] = ()  # what a numeric field may hold in place of numbers
 
     def __post_init__(self) -> None:
-        domains.check_fields(self)
+        domains.check_fields(self, skip=self._optional)
         self.__dict__["kind"] = _checked_kind(self.kind)
         domains.broadcast_shape(
             {"strike": np.shape(self.strike), "expiry": np.shape(self.expiry), "kind": np.shape(self.sign)}
@@ -104,7 +105,7 @@ class Contract:
 
     @property
     def style(self) -> str:
-        """One of "european", "american" and "bermudan"."""
+        """One of "european", "american" and "bermudan", or for an exotic its own name."""
         return "bermudan" if isinstance(self.exercise, Bermudan) else self.exercise
 
     @property
@@ -115,6 +116,19 @@ class Contract:
     @property
     def has_straddles(self) -> bool:
         return self.kind.has_straddles if isinstance(self.kind, Kinds) else self.kind == "straddle"
+
+    @property
+    def is_vanilla(self) -> bool:
+        return self.style in ("european", "american", "bermudan")
+
+    def schedule(self) -> Array:
+        """For one option, the dates on which it may be exercised, or on which the spot is noted."""
+        return self.exercise.schedule(self.expiry) if isinstance(self.exercise, Bermudan) else jnp.zeros(0)
+
+    def aged(self, elapsed: Numeric) -> Self:
+        """The contract with the same calendar dates, seen `elapsed` years later."""
+        exercise = {"exercise": self.exercise.aged(elapsed)} if isinstance(self.exercise, Bermudan) else {}
+        return replace(self, expiry=self.expiry - elapsed, **exercise)
 
     def level(self, spots: Numeric, axis: int = -1) -> Array:
         """What the strike is compared with. A basket's assets are on `axis`."""

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.contracts.options import DATE_SLACK, BasketOption, Bermudan, Kinds
+from jaxopt_pricing.contracts.options import DATE_SLACK, BasketOption, Bermudan
 from jaxopt_pricing.market import Curve, Market
 from jaxopt_pricing.pytrees import Numeric, replace
 
 _PER_ASSET = ("spot", "dividend_yield", "model.vols")
+_CODED = ("kind", "knock")  # words, which are columns once they are held as numbers
 
 
 class Problem(NamedTuple):
@@ -36,9 +37,8 @@ class Problem(NamedTuple):
                 found |= {f"{name}:{asset}": value[..., asset] for asset in range(self.assets)}
             else:
                 found[name] = value
-        if isinstance(self.option.kind, Kinds):
-            found["kind"] = self.option.kind.signs
-        return found
+        codes = {name: getattr(self.option, name, None) for name in _CODED}
+        return found | {name: held.signs for name, held in codes.items() if hasattr(held, "signs")}  # type: ignore[union-attr]
 
     def with_columns(self, columns: dict[str, Numeric]) -> "Problem":
         changes: dict[int, dict[str, Any]] = {id(record): {} for record in self}
@@ -48,8 +48,8 @@ class Problem(NamedTuple):
             elif f"{name}:0" in columns:
                 parts = jnp.broadcast_arrays(*(columns[f"{name}:{asset}"] for asset in range(self.assets)))
                 changes[id(record)][field] = jnp.stack(parts, axis=-1)
-        if "kind" in columns:
-            changes[id(self.option)]["kind"] = replace(self.option.kind, signs=columns["kind"])
+        for name in columns.keys() & _CODED:
+            changes[id(self.option)][name] = replace(getattr(self.option, name), signs=columns[name])
         return Problem(*(replace(record, **changes[id(record)]) for record in self))
 
     def map(self, function: Callable[[Numeric], Numeric]) -> "Problem":
@@ -67,7 +67,7 @@ class Problem(NamedTuple):
         columns, valid, poison = {}, jnp.array(True), jnp.zeros(())
         declared = {name: domain for name, _, _, domain in self._declared()}
         for name, column in self.columns().items():
-            if name == "kind":
+            if name in _CODED:
                 continue
             value, domain = jnp.asarray(column, dtype=float), declared[name.partition(":")[0]]
             inside = domain.contains(value)
@@ -88,5 +88,5 @@ class Problem(NamedTuple):
             (prefix + field, record, field, domain)
             for prefix, record in zip(("", "", "model."), self, strict=True)
             for field, domain in domains.domains_of(type(record)).items()
-            if not isinstance(getattr(record, field), Curve)
+            if not isinstance(getattr(record, field), Curve | None)
         ]

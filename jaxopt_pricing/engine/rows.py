@@ -125,6 +125,16 @@ def map_rows(function: Callable[[Problem], Any], problem: Problem, shared: Colle
     return jax.tree.map(from_rows, results)
 
 
+def each_row(function: Callable[[Problem], Any], problem: Problem, shared: Collection[str]) -> Any:
+    """`map_rows`, for a `function` of one row: the `shared` columns are numbers, and the others vectors."""
+
+    def on_row(row: Problem) -> Any:
+        columns = {name: c[0, 0] if name in shared else c[0] for name, c in row.columns().items()}
+        return jax.tree.map(lambda result: result[None], function(row.with_columns(columns)))
+
+    return map_rows(on_row, problem, shared, chunk=1)
+
+
 def map_options(function: Callable[[Problem], Any], problem: Problem, chunk: int) -> Any:
     """Apply `function`, which takes one option, to every option."""
     shape = problem.shape

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_pricing.contracts.options import Bermudan
 from jaxopt_pricing.domains import domains_of
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.market import Driftless, shifted
@@ -51,9 +50,7 @@ def moved(problem: Problem, shifts: dict[str, Numeric]) -> Problem:
     if (income := "rate" if isinstance(market, Driftless) else "yield") in shifts:
         market = replace(market, dividend_yield=shifted(market.dividend_yield, shifts[income]))
     if "time" in shifts:
-        option, model = replace(option, expiry=option.expiry - shifts["time"]), model.aged(shifts["time"])
-        if isinstance(option.exercise, Bermudan):
-            option = replace(option, exercise=option.exercise.aged(shifts["time"]))
+        option, model = option.aged(shifts["time"]), model.aged(shifts["time"])
         if market.dividends is not None:
             market = replace(market, dividends=replace(market.dividends, times=market.dividends.times - shifts["time"]))
     if "vol" in shifts:

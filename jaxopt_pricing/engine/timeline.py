@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_pricing.contracts.options import Bermudan
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.pytrees import Numeric
@@ -20,20 +19,20 @@ class Timeline(NamedTuple):
 
     start: Array
     end: Array
-    exercisable: Array  # before the payoff at expiry, which is not marked
+    exercisable: Array  # or for an exotic, one of its dates. The expiry is not marked.
     dividend: Array
     move: Array  # its index among the model's scheduled moves, or -1
 
 
 def _events(problem: Problem) -> tuple[Numeric, ...]:
-    """The times of the dividends, the moves, the periods' ends and the exercise dates. That is their order in a tie."""
+    """The times of the dividends, the moves, the periods' ends and the contract's dates, which is their order in a tie."""
     option, market, model = problem
     nothing = jnp.zeros(0)
     return (
         getattr(market.dividends, "times", nothing),
         getattr(model.scheduled_moves, "times", nothing),
         model.period_ends,
-        option.exercise.schedule(option.expiry) if isinstance(option.exercise, Bermudan) else nothing,
+        option.schedule(),
     )
 
 
@@ -42,12 +41,18 @@ def event_count(problem: Problem) -> int:
 
 
 def timeline(
-    problem: Problem, steps: int, refine: int = 1, graded: bool = False, used: tuple[Numeric, Numeric] | None = None
+    problem: Problem,
+    steps: int,
+    refine: int = 1,
+    graded: bool = False,
+    used: tuple[Numeric, Numeric] | None = None,
+    anchor: Problem | None = None,
 ) -> Timeline:
     """About `steps` steps for one option, and one more for each event, all cut into `refine` parts.
 
     `graded` steps are shortest today, and short again near expiry, where the boundary moves fastest. `used` may hold
     traced numbers in place of `steps` and `refine`, and no larger. Spare steps have zero length, and come last.
+    The steps between events are as many as the `anchor` would have, so that a bumped problem differs smoothly.
     """
     option, market, _ = problem
     expiry, events = option.expiry, _events(problem)
@@ -61,13 +66,19 @@ def timeline(
     marks = marks[order]
     is_due = marks <= expiry + slack
     amounts = jnp.pad(getattr(market.dividends, "amounts", jnp.zeros(0)), (0, len(marks) - paid))[order]
-    share = jnp.where(marks < expiry - slack, jnp.maximum(marks, 0.0), expiry) / expiry
     (first, final), (high, low) = _GRADING, np.cos(_GRADING).tolist()
-    upper = (jnp.arccos(high - share * (high - low)) - first) / (final - first) if graded else share
+
+    def positions(marks: Array, expiry: Numeric) -> Array:
+        share = jnp.where(marks < expiry - slack, jnp.maximum(marks, 0.0), expiry) / expiry
+        return (jnp.arccos(high - share * (high - low)) - first) / (final - first) if graded else share
+
+    upper = counted = positions(marks, expiry)
+    if anchor is not None:
+        counted = positions(jnp.concatenate([*_events(anchor), jnp.array([jnp.inf])])[order], anchor.option.expiry)
     lower = jnp.concatenate([jnp.zeros(1), upper[:-1]])
 
     density, parts = used or (steps, refine)
-    lengths = lax.stop_gradient(jnp.maximum(upper - lower, 0.0))
+    lengths = lax.stop_gradient(jnp.maximum(jnp.diff(counted, prepend=0.0), 0.0))
     counts = parts * (jnp.floor(lengths * density * (1 - 1e-6)).astype(int) + 1)
     last = jnp.cumsum(counts)
     index = jnp.arange(1, refine * (steps + len(marks) - 1) + 1)
@@ -86,3 +97,9 @@ def timeline(
     else:
         exercisable = at_mark & (event >= dated) & (marks[segment] < expiry - slack)
     return Timeline(start, end, exercisable, dividend, move)
+
+
+def first_event(problem: Problem) -> Array:
+    """The time of one option's next date, dividend, move or change of period, or else of its expiry."""
+    times = jnp.concatenate(_events(problem))
+    return jnp.min(times, where=times > 0, initial=problem.option.expiry)

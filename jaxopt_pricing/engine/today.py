@@ -22,6 +22,8 @@ def living(problem: Problem) -> Problem:
 def payoff(problem: Problem) -> Array:
     """What exercise today pays. An American may exercise before today's dividend, and any other only after it."""
     option, market, _ = problem
+    if option.style == "path":  # it has never expired
+        return 0.0 * market.spot
     before, after = (option.payoff(option.level(each.spot)) for each in (market, market.after_dividends_today()))
     return jnp.where(before > after, before, after) if option.style == "american" else after
 

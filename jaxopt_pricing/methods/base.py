@@ -89,7 +89,7 @@ def law_columns(problem: Problem) -> set[str]:
 def ceiling(problem: Problem) -> Array | float:
     """The most that the option can be worth. Noise or extrapolation must not carry a price past it."""
     option, market, _ = problem
-    if problem.assets or market.has_curves:
+    if problem.assets or market.has_curves or not option.is_vanilla:
         return jnp.inf
     spot, strike = (
         amount * jnp.exp(jnp.maximum(-rate * option.expiry, 0.0))

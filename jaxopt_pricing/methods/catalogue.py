@@ -12,6 +12,9 @@ from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.boundary.andersen_lake import AndersenLake
 from jaxopt_pricing.methods.boundary.kim import KimIntegral
 from jaxopt_pricing.methods.closed_form import ClosedForm
+from jaxopt_pricing.methods.exotic.barrier_grid import BarrierGrid
+from jaxopt_pricing.methods.exotic.formulas import ExoticFormula
+from jaxopt_pricing.methods.exotic.transforms import AsianFourier, DigitalFourier
 from jaxopt_pricing.methods.fallback import WithFallback
 from jaxopt_pricing.methods.fourier.gauss_kronrod import GaussKronrod
 from jaxopt_pricing.methods.fourier.lewis import Fourier
@@ -61,17 +64,39 @@ def choose(problem: Problem, method: Method | None, key: Any = None, shard: bool
         if _has_real_market(problem):
             # One solve serves a whole expiry, but it needs some vol to work on.
             return WithFallback(FourierGrid(), FiniteDifference(1600, 800))
-        for candidate in DEFAULTS:
-            if candidate.refusal(problem) is None:
-                return candidate.specialized(problem)
+        method = next(
+            (
+                each
+                for each in DEFAULTS + (MonteCarlo(),) * (not problem.option.is_vanilla)
+                if not _refusal(each, problem)
+            ),
+            None,
+        )
+    if method is None:
         complaint = f"No deterministic method prices {_describe(problem)}."
-    elif (reason := method.refusal(problem)) is None:
-        method = method.specialized(problem)
+    elif (reason := _refusal(method, problem)) is None:
+        method = _adapted(method, problem).specialized(problem)
         return Seeded(method, Source(seed_from(key), shard)) if isinstance(method, Simulation) else method
     else:
         complaint = f"{method.name} cannot price {_describe(problem)}: {reason}."
-    able = [other.name for other in DEFAULTS + OTHERS if other.refusal(problem) is None]
+    able = [other.name for other in DEFAULTS + OTHERS if _refusal(other, problem) is None]
     raise InputError(f"{complaint} Methods that can: {', '.join(able) or 'none'}.")
+
+
+def _adapted(method: Method, problem: Problem) -> Method:
+    """The part of a method that prices an exotic."""
+    style = problem.option.style
+    if isinstance(method, ClosedForm) and not problem.option.is_vanilla:
+        return ExoticFormula()
+    if isinstance(method, Fourier) and style in ("digital", "asian"):
+        return DigitalFourier(method) if style == "digital" else AsianFourier()
+    if isinstance(method, FourierGrid) and style in ("digital", "barrier"):
+        return BarrierGrid(method.accuracy)
+    return method
+
+
+def _refusal(method: Method, problem: Problem) -> str | None:
+    return _adapted(method, problem).refusal(problem)
 
 
 def _has_real_market(problem: Problem) -> bool:

@@ -234,6 +234,13 @@ class Model:
             return None
         return Dynamics(None, lambda u: self.characteristic_exponent(u, jnp.ones(())))
 
+    def without_dynamics(self) -> str | None:
+        return (
+            "it needs a model with independent increments, or one that gives its dynamics"
+            if self.dynamics(0) is None
+            else None
+        )
+
 
 def square_root_of(model: Model) -> SquareRoot | None:
     """The first period's variance, if the model's is a square-root process."""

@@ -1,4 +1,4 @@
-"""Many complex tridiagonal systems at once. Arrays are (equations, systems), so each row is one vector operation."""
+"""Many tridiagonal systems at once. Arrays are (equations, systems), so each row is one vector operation."""
 
 from typing import Any, NamedTuple
 
@@ -38,3 +38,19 @@ def solve(system: Bands, right: Array) -> Array:
     zero = jnp.zeros_like(system.middle[0] * right[0])
     rows = lax.scan(eliminate, (jnp.zeros_like(system.middle[0]), zero), (system, right))[1]
     return lax.scan(substitute, zero, rows, reverse=True)[1]
+
+
+def factored(system: Bands) -> Bands:
+    """For a real system that is solved more than once: its `lower`, one over its pivots, and its scaled `upper`."""
+
+    def eliminate(before: Array, row: Bands) -> tuple[Array, tuple[Array, Array]]:
+        pivot = 1 / (row.middle - row.lower * before)
+        return row.upper * pivot, (pivot, row.upper * pivot)
+
+    return Bands(system.lower, *lax.scan(eliminate, jnp.zeros_like(system.middle[0]), system)[1])
+
+
+def substituted(factors: Bands, right: Array) -> Array:
+    zero = jnp.zeros_like(right[0])
+    right = lax.scan(lambda last, row: ((row[2] - row[0] * last) * row[1],) * 2, zero, (*factors[:2], right))[1]
+    return lax.scan(lambda last, row: (row[1] - row[0] * last,) * 2, zero, (factors.upper, right), reverse=True)[1]

@@ -12,6 +12,8 @@ from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.methods.simulation.base import Seeded, Simulation
+from jaxopt_pricing.methods.simulation.longstaff_schwartz import LongstaffSchwartz
+from jaxopt_pricing.methods.simulation.monte_carlo import MonteCarlo
 from jaxopt_pricing.methods.simulation.sampling import Estimate
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.promotion import promoting
@@ -20,11 +22,18 @@ from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate
 
 @promoting
 def estimate(
-    option: Contract, market: Market, model: Model, method: Method, *, key: Array | None = None, shard: bool = False
+    option: Contract,
+    market: Market,
+    model: Model,
+    method: Method | None = None,
+    *,
+    key: Array | None = None,
+    shard: bool = False,
 ) -> Estimate:
     """Each option's simulated price, its standard error, and the ends of a 95% interval for the true price.
 
-    It takes the arguments of `price`, with a simulation for its `method`, and returns an `Estimate`.
+    It takes the arguments of `price`, with a simulation for its `method`, and returns an `Estimate`. The default
+    is `MonteCarlo`, or with early exercise `LongstaffSchwartz`.
 
     >>> import jax, jaxopt_pricing as jp
     >>> call, market = jp.Option(100, 1, "call"), jp.Market(100, 0.05)
@@ -32,7 +41,9 @@ def estimate(
     >>> bool(found.lower < 10.4506 < found.upper)
     True
     """
-    problem = checked_problem(option, market, model)
+    problem = checked_problem(option, market, model, exotics=True)
+    if method is None:
+        method = LongstaffSchwartz() if option.style in ("american", "bermudan") else MonteCarlo()
     if not isinstance(method, Simulation):
         raise InputError(
             f"estimate needs a simulation, such as MonteCarlo() or LongstaffSchwartz(), not {method!r}. "

@@ -27,7 +27,7 @@ from jaxopt_pricing.numerics.devices import on_every_device, spread
 from jaxopt_pricing.pytrees import Numeric, is_concrete, known_values, replace
 
 
-def checked_problem(option: Any, market: Any, model: Any) -> Problem:
+def checked_problem(option: Any, market: Any, model: Any, exotics: bool = False) -> Problem:
     for name, value, kind, example in [
         ("option", option, Contract, "an Option(...)"),
         ("market", market, Market, "a Market(...)"),
@@ -35,10 +35,12 @@ def checked_problem(option: Any, market: Any, model: Any) -> Problem:
     ]:
         if not isinstance(value, kind):
             raise InputError(f"{name}={value!r} must be {example}.")
+    if not (exotics or option.is_vanilla):
+        raise InputError(f"A {type(option).__name__} works only with price, greeks and estimate.")
     if overridden := _overridden(option.__class__):
         raise InputError(
             f"{type(option).__name__} overrides {overridden}, which the methods would not honour. "
-            "For a payoff of your own, use least_squares_monte_carlo on paths from simulate."
+            "For a payoff of your own, use PathOption, or least_squares_monte_carlo on paths from simulate."
         )
     market = market.underlying(option.expiry)
     if isinstance(option, BasketOption) != isinstance(model, MultiBlackScholes):
@@ -54,7 +56,9 @@ def _overridden(kind: type) -> str:
     """The parts of the payoff that a user's subclass of a contract has changed."""
     ours = next(base for base in kind.__mro__ if base.__module__.startswith("jaxopt_pricing."))
     return " and ".join(
-        name for name in ("payoff", "exercise_value", "level") if getattr(kind, name) is not getattr(ours, name)
+        name
+        for name in ("payoff", "exercise_value", "level")
+        if getattr(kind, name, None) is not getattr(ours, name, None)
     )
 
 

@@ -39,7 +39,7 @@ def greeks(
     >>> print(f"{jp.greeks(jp.Option(100, 1, 'call'), jp.Market(100, 0.05), jp.BlackScholes(0.2)).delta:.4f}")
     0.6368
     """
-    problem = checked_problem(option, market, model)
+    problem = checked_problem(option, market, model, exotics=True)
     found = _stacked(evaluate(_greeks, problem, choose(problem, method, key, shard), shard))
     stderr = found.stderr and found.stderr._replace(model=_as_model(model, found.stderr.model, problem))
     return found._replace(model=_as_model(model, found.model, problem), stderr=stderr)

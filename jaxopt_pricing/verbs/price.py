@@ -26,7 +26,7 @@ def price(
 
     Args:
         option, market, model: what is priced, where, and under which dynamics.
-        method: by default, the fastest deterministic one that applies.
+        method: by default, the fastest deterministic one that applies, or for an exotic that has none, `MonteCarlo`.
         key: a JAX random key, which only a simulation needs.
         shard: spread the options, or a simulation's paths, over all devices.
 
@@ -34,5 +34,5 @@ def price(
     >>> print(f"{jp.price(jp.Option(100, 1, 'call'), jp.Market(100, 0.05), jp.BlackScholes(0.2)):.4f}")
     10.4506
     """
-    problem = checked_problem(option, market, model)
+    problem = checked_problem(option, market, model, exotics=True)
     return evaluate(price_or_payoff, problem, choose(problem, method, key, shard), shard)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxopt_pricing import domains
 from jaxopt_pricing.engine.exercise import boundary_at, near_and_far
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import Sharing, Tile, map_options, map_rows
+from jaxopt_pricing.engine.rows import Sharing, Tile, each_row, map_options
 from jaxopt_pricing.engine.sensitivities import Greeks, by_parameter
 from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import Method, unmet
@@ -70,9 +70,7 @@ class FourierGrid(Method):
         return tuple(range(list(TOLERANCES).index(self.accuracy), len(_WITHOUT)))[:3]
 
     def refusal(self, problem: Problem) -> str | None:
-        if problem.model.dynamics(0) is None:
-            return "it needs a model with independent increments, or one that gives its dynamics"
-        return unmet(problem, styles=("european", "american", "bermudan"))
+        return problem.model.without_dynamics() or unmet(problem, styles=("european", "american", "bermudan"))
 
     def sharing(self, problem: Problem) -> Sharing:
         # A cash dividend scales with neither, so then the solves are for one spot and a range of strikes.
@@ -147,14 +145,10 @@ class FourierGrid(Method):
         return found
 
     def _map_rows(self, function: Callable[[Problem], Any], problem: Problem) -> Any:
-        shared = self.sharing(problem).columns
-
         def on_row(row: Problem) -> Any:
-            columns = {name: c[0, 0] if name in shared else c[0] for name, c in row.columns().items()}
-            columns["spot"] = jnp.broadcast_to(columns["spot"], columns["strike"].shape)
-            return jax.tree.map(lambda result: result[None], function(row.with_columns(columns)))
+            return function(row.with_columns({"spot": jnp.broadcast_to(row.market.spot, row.option.strike.shape)}))
 
-        return map_rows(on_row, problem, shared, chunk=1)
+        return each_row(on_row, problem, self.sharing(problem).columns)
 
 
 @pytree

@@ -18,8 +18,13 @@ _MEAN_REACH, _NOISE_REACH = 1.1, 1.3
 _LEAST_VARIANCE = 1e-4
 
 
-def variance_nodes(model: Model, expiry: Array, count: int, highest: Numeric = 0.0, coarseness: Numeric = 1.0) -> Array:
-    """Nodes from 0 to where the variance rarely goes. They are dense near 0, where it lingers if Feller fails."""
+def variance_nodes(
+    model: Model, expiry: Array, count: int, highest: Numeric = 0.0, coarseness: Numeric = 1.0, parts: int = 1
+) -> Array:
+    """Nodes from 0 to where the variance rarely goes. They are dense near 0, where it lingers if Feller fails.
+
+    Each of the cells between `count` nodes is then cut into `parts`.
+    """
     v0, ends = model.initial_variance, jnp.clip(jnp.append(model.period_ends, expiry), 0.0, expiry)
 
     def through(state: tuple[Array, Array], period: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
@@ -37,7 +42,7 @@ def variance_nodes(model: Model, expiry: Array, count: int, highest: Numeric = 0
     pitch, today = coarseness * jnp.arcsinh(top / scale) / (count - 1), jnp.arcsinh(jnp.sqrt(v0) / scale)
     # A node on v0 spares the price an interpolation across the exercise boundary.
     pitch = jnp.where(today > 3 * pitch, today / jnp.minimum(jnp.round(today / pitch), count - 3), pitch)
-    return (scale * jnp.sinh(pitch * jnp.arange(count))) ** 2
+    return (scale * jnp.sinh(pitch * jnp.arange(parts * (count - 1) + 1) / parts)) ** 2
 
 
 def discretize(model: SquareRoot, nodes: Array, u: Array) -> tuple[Bands, Bands]:

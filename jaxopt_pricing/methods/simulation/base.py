@@ -12,7 +12,7 @@ from jaxopt_pricing.engine.rows import Sharing, map_rows
 from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.methods.base import Method, ceiling
 from jaxopt_pricing.methods.fourier.lewis import matching_variance
-from jaxopt_pricing.methods.simulation.derivatives import differentiable, sampled_greeks
+from jaxopt_pricing.methods.simulation.derivatives import bumped, bumped_greeks, differentiable, sampled_greeks
 from jaxopt_pricing.methods.simulation.sampling import Estimate, Mean, Samples, Source
 from jaxopt_pricing.numerics.batching import map_chunks
 from jaxopt_pricing.numerics.elementary import epsilon
@@ -60,17 +60,17 @@ class Seeded(Method):
         return self.method.name
 
     def sharing(self, problem: Problem) -> Sharing:
-        return Sharing(set(problem.columns()) - {"strike", "kind"}, row_cost=1)
+        return Sharing(set(problem.columns()) - {"strike", "kind", "barrier", "knock", "rebate"}, row_cost=1)
 
     def price(self, problem: Problem) -> Array:
-        return self._each(differentiable(lambda *inputs: _estimate(*inputs).price), problem)
+        return self._each(_slopes_for(problem)(lambda *inputs: _estimate(*inputs).price), problem)
 
     def estimate(self, problem: Problem) -> Estimate:
-        return self._each(differentiable(_estimate), problem)
+        return self._each(_slopes_for(problem)(_estimate), problem)
 
     def greeks(self, problem: Problem) -> Greeks:
         def greeks_of(one: Problem, seeded: Seeded) -> Greeks:
-            return sampled_greeks(
+            return (sampled_greeks if problem.option.is_vanilla else bumped_greeks)(
                 lambda at, anchor: seeded.method.holding_samples(at, anchor, seeded.source).price, one
             )
 
@@ -95,6 +95,10 @@ class Seeded(Method):
         return map_rows(on_row, problem, shared, chunk=1)
 
 
+def _slopes_for(problem: Problem) -> Callable[..., Any]:
+    return differentiable if problem.option.is_vanilla else bumped
+
+
 def deviations(problem: Problem) -> Array:
     """Roughly the standard deviation of each asset's log return to expiry."""
     option, _, model = lax.stop_gradient(problem)
@@ -108,5 +112,6 @@ def _estimate(problem: Problem, anchor: Problem, seeded: Seeded) -> Estimate:
     mean = Mean.of(found.price)
     # A perfect control leaves no sampling error, but its own rounding remains.
     rounding = max(1e-8, 100 * epsilon()) * lax.stop_gradient(problem.option.strike)
-    lower, upper = jnp.maximum(found.lower - rounding, 0.0), found.upper + rounding
-    return Estimate(jnp.clip(mean.value, 0.0, ceiling(problem)), mean.stderr, lower, upper, found.parts or {})
+    floor = -jnp.inf if problem.option.style == "path" else 0.0
+    lower, upper = jnp.maximum(found.lower - rounding, floor), found.upper + rounding
+    return Estimate(jnp.clip(mean.value, floor, ceiling(problem)), mean.stderr, lower, upper, found.parts or {})

@@ -2,6 +2,7 @@
 
 First derivatives are pathwise, with likelihood ratios for the jumps and with exercise times held fixed. Pathwise second
 derivatives miss the kinks, so these are central differences of first derivatives on the same random numbers.
+An exotic's payoff may jump, which even first derivatives would miss, so all of its slopes are such differences.
 """
 
 import functools
@@ -15,11 +16,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from jaxopt_pricing.engine.differences import differenced_greeks
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import Greeks, Shifts, collect, moved, slopes
 from jaxopt_pricing.methods.simulation.sampling import Mean
-from jaxopt_pricing.models.base import vol_of
+from jaxopt_pricing.models.base import declaration, flat_parameters, vol_of, with_parameters
 from jaxopt_pricing.numerics.promotion import promoting
+
+_BUMP = 0.05  # relative: it biases a Greek by about 0.2%
 
 
 def sampled_greeks(replicates: Callable[[Problem, Problem], Array], problem: Problem) -> Greeks:
@@ -40,9 +44,28 @@ def sampled_greeks(replicates: Callable[[Problem, Problem], Array], problem: Pro
         index = bumped.index(along)
         return (first[name][1 + index] - first[name][1 + len(bumped) + index]) / (2 * sizes[index])
 
-    found = collect(problem, prices[0], {name: slope[0] for name, slope in first.items()}, second)
-    stderr = jax.tree.map(lambda greek: Mean.of(greek).stderr, found)
-    return jax.tree.map(jnp.mean, found)._replace(stderr=stderr)
+    return _averaged(collect(problem, prices[0], {name: slope[0] for name, slope in first.items()}, second))
+
+
+def bumped_greeks(replicates: Callable[[Problem, Problem], Array], problem: Problem) -> Greeks:
+    return _averaged(differenced_greeks(replicates, problem, _BUMP))
+
+
+def _averaged(found: Greeks) -> Greeks:
+    return jax.tree.map(jnp.mean, found)._replace(stderr=jax.tree.map(lambda greek: Mean.of(greek).stderr, found))
+
+
+def bumped(function: Callable[[Problem, Problem, Any], Any]) -> Callable[[Problem, Any], Any]:
+    """`differentiable`, with differences for derivatives of every order."""
+
+    def wrapped(problem: Problem, rest: Any) -> Any:
+        problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), problem)
+        leaves, structure = jax.tree.flatten(problem)
+        rebuilt = functools.partial(jax.tree.unflatten, structure)
+        value = _differenced(lambda leaves, fixed: function(rebuilt(leaves), *fixed), lambda at: _bumps(rebuilt(at)))
+        return value(leaves, lax.stop_gradient((problem, rest)))
+
+    return wrapped
 
 
 def differentiable(function: Callable[[Problem, Problem, Any], Any]) -> Callable[[Problem, Any], Any]:
@@ -83,8 +106,8 @@ def _differenced(function: Callable[..., Any], bumps: Callable[[list[Array]], li
     @promoting
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         (leaves, rest), (moving, direction) = primals, _moving(tangents[0])
-        sizes = ravel_pytree([bumps(leaves)[index] for index in moving])[0]
-        found = lax.map(lambda shifts: function(_shifted(leaves, moving, shifts), rest), _scenarios(sizes))
+        sizes = lax.stop_gradient(ravel_pytree([bumps(leaves)[index] for index in moving])[0])
+        found = lax.map(lambda shifts: wrapped(_shifted(leaves, moving, shifts), rest), _scenarios(sizes))
 
         def change(part: Array) -> Array:
             up, down = jnp.split(part[1:], 2)
@@ -114,6 +137,12 @@ def _shifted(leaves: list[Array], moving: list[int], shifts: Array) -> list[Arra
 def _bumps(problem: Problem) -> list[Array]:
     sizes = jax.tree.map(lambda leaf: 0.03 * jnp.abs(leaf) + 1e-4, problem)
     spot = _spot_bump(problem)
+    for name, value in flat_parameters(problem.model).items():
+        if domain := declaration(problem.model, name).get("domain"):
+            room = jnp.maximum(0.9 * jnp.fmin(value - domain.lower, domain.upper - value), 1e-6)
+            sizes = sizes._replace(
+                model=with_parameters(sizes.model, {name: jnp.minimum(flat_parameters(sizes.model)[name], room)})
+            )
     strike = problem.option.strike * jnp.mean(spot / problem.market.spot)
     return jax.tree.leaves(sizes.with_columns({"spot": spot.reshape(jnp.shape(problem.market.spot)), "strike": strike}))
 

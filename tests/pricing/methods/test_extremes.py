@@ -87,7 +87,7 @@ def test_a_convergent_method_keeps_its_stated_error_or_withholds_the_price(name,
 def test_an_approximation_is_sound_and_its_error_is_no_larger_than_the_premium(name, exercise, method):
     found, slope, default = with_slope(name, exercise, method)
     premium = default - np.asarray(priced(MODELS[name], "european", None))
-    known = assert_is_sound(found, slope, default) & (EXPIRY <= (1 if method.name == 'BaroneAdesiWhaley' else 3))
+    known = assert_is_sound(found, slope, default) & ((1 if method.name == "BaroneAdesiWhaley" else 3) >= EXPIRY)
     assert_within((found / SCALE)[known], (default / SCALE)[known], (premium / SCALE)[known] + 1e-4)
 
 

@@ -1,0 +1,1 @@
+"""Digitals, barriers and Asians, without simulation."""

@@ -1,0 +1,181 @@
+"""Barriers under any model that gives its dynamics, and digitals with cash dividends."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_pricing.engine.differences import differenced_greeks
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import Sharing, Tile, each_row
+from jaxopt_pricing.engine.sensitivities import Greeks
+from jaxopt_pricing.engine.timeline import timeline
+from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.exotic.barrier_sweep import Mesh, sweep
+from jaxopt_pricing.methods.fallback import mended
+from jaxopt_pricing.methods.fourier.lewis import Fourier
+from jaxopt_pricing.methods.fourier_grid.plan import deviation_of
+from jaxopt_pricing.methods.fourier_grid.variance_axis import variance_nodes
+from jaxopt_pricing.models.base import square_root_of
+from jaxopt_pricing.numerics.elementary import is_double
+from jaxopt_pricing.numerics.interpolation import interpolate
+from jaxopt_pricing.pytrees import pytree, static
+
+
+class Size(NamedTuple):
+    """Of the coarser of the two solves."""
+
+    cells: int
+    variances: int
+    steps: int
+
+
+# As shares of the larger of spot and strike, or of a digital's payment.
+TOLERANCES = {"fast": 5e-4, "standard": 1e-4, "accurate": 2e-5}
+_WITH_VARIANCE = Size(40, 11, 14), Size(80, 17, 32), Size(160, 25, 80)
+_WITHOUT = Size(96, 1, 32), Size(192, 1, 96), Size(384, 1, 256)
+_ERROR_SHARE = 0.1  # of the change between the two solves: what is left after extrapolating
+# The nodes crowd at the barrier, the spot and the strike: with these weights, and over these many deviations.
+_WEIGHTS, _WIDTHS = np.array([1.0, 1.0, 0.6])[:, None], np.array([0.2, 0.7, 0.5])[:, None]
+
+
+class _Terms(NamedTuple):
+    """Knock-out options, each (options,). Every other contract is made of them."""
+
+    side: Array
+    barrier: Array
+    is_watched: Array
+    rebate: Array
+    fee: Array  # taken from the payoff
+
+
+@pytree
+class BarrierGrid(Method):
+    """What `FourierGrid` means for a barrier. A knock-in is the European option less a knock-out."""
+
+    name = "FourierGrid"
+    accuracy: str = static("standard")
+    rungs: tuple[int, ...] = static((0, 1, 2))
+
+    def refusal(self, problem: Problem) -> str | None:
+        return problem.model.without_dynamics()
+
+    def sharing(self, problem: Problem) -> Sharing:
+        own = {"strike", "kind", "barrier", "knock", "rebate", "spot"}
+        return Sharing(set(problem.columns()) - own, row_cost=2, tiles=(Tile(1, 1), Tile(1, 10)), call_cost=0)
+
+    def attempts(self) -> tuple[Method, ...]:
+        return tuple(BarrierGrid(self.accuracy, (rung,)) for rung in self.rungs)
+
+    def price(self, problem: Problem) -> Array:
+        return self._each(lambda row, rung: self._priced(row, lax.stop_gradient(row), rung), problem)
+
+    def greeks(self, problem: Problem) -> Greeks:
+        def greeks_on(row: Problem, rung: int) -> Greeks:
+            return differenced_greeks(functools.partial(self._priced, rung=rung), row, 2e-3 if is_double(1.0) else 5e-2)
+
+        return self._each(greeks_on, problem)
+
+    def _each(self, function: Any, problem: Problem) -> Any:
+        def on_row(row: Problem) -> Any:
+            found = function(row, self.rungs[0])
+            for rung in self.rungs[1:]:
+                found = mended(found, functools.partial(function, row, rung))
+            return found
+
+        return each_row(on_row, problem, self.sharing(problem).columns)
+
+    def _priced(self, row: Problem, anchor: Problem, rung: int) -> Array:
+        option, market, model = row
+        size = (_WITHOUT if square_root_of(model) is None else _WITH_VARIANCE)[rung]
+
+        def value(terms: _Terms) -> tuple[Array, Array]:
+            coarse, fine = (_solved(row, anchor, terms, size, parts) for parts in (1, 2))
+            return fine + (fine - coarse) / 3, _ERROR_SHARE * jnp.abs(fine - coarse)
+
+        zeros = jnp.zeros_like(option.strike)
+        plain = _Terms(zeros + 1, anchor.market.spot, zeros > 0, zeros, zeros)
+        if option.style == "digital":
+            (found, error), scale = value(plain), 2.0
+        else:
+            rebate, fee = option.rebate * ~option.is_in, option.rebate * option.is_in
+            terms = _Terms(option.side, option.barrier, zeros == 0, rebate, fee)
+            if market.dividends is None:
+                (out, error), european = value(terms), Fourier().price(row._replace(option=option.vanilla))
+            else:
+                (out, european), errors = lax.map(value, jax.tree.map(lambda *pair: jnp.stack(pair), terms, plain))
+                error = errors[0] + option.is_in * errors[1]
+            is_crossed = anchor.option.is_beyond(anchor.market.spot) & (option.dates is None)
+            out, error = jnp.where(is_crossed, rebate, out), jnp.where(is_crossed & ~option.is_in, 0.0, error)
+            found = jnp.where(option.is_in, european - out, out)
+            scale = jnp.maximum(jnp.maximum(market.spot, option.strike), 2 * option.rebate)
+        return jnp.maximum(found, 0.0) + jnp.where(error < TOLERANCES[self.accuracy] * scale, 0.0, jnp.nan)
+
+
+def _solved(row: Problem, anchor: Problem, terms: _Terms, size: Size, parts: int) -> Array:
+    (option, market, model), dates = row, getattr(row.option, "dates", None)
+    mesh = _mesh(anchor, terms, size, parts, dates)
+    # After each date the value has a new step at the barrier, which takes a few time steps to smooth.
+    count = max(size.steps, (dates or 0) * max(size.steps // 7, 2) // (1 + ((dates or 0) > 60)))
+    steps = timeline(row, count, parts, graded=not dates, anchor=anchor)
+
+    # The mean over a cell does not depend on where in it the strike falls.
+    half, gain = jnp.abs(jnp.asarray(jnp.gradient(mesh.spots, axis=0))) / 2, mesh.spots - option.strike
+    above = jnp.clip((gain + half) / (2 * half), 0.0, 1.0)
+    call = jnp.where(gain > half, gain, half * above**2)
+    if option.style == "digital":
+        payoff = jnp.where(option.sign > 0, above, 1 - above)
+    else:
+        payoff = (option.sign >= 0) * call + (option.sign <= 0) * (call - gain)
+    values = sweep(row, mesh, steps, payoff - terms.fee, terms.rebate)
+
+    def read(nodes: Array, values: Array, at: Array, near: Array, order: int = 5) -> Array:
+        """One polynomial serves every bump around `near`."""
+        return interpolate(nodes, values, at, order, jnp.sum(nodes < near) - 1)
+
+    if len(mesh.variances) > 1:
+        values = read(mesh.variances, values, model.initial_variance, anchor.model.initial_variance)[..., None]
+    ghosts, side = int(mesh.is_continuous), terms.side
+    return jax.vmap(read, (1, 1, 0, 0))(
+        side * mesh.spots[ghosts:], values[ghosts:, :, 0], side * market.spot, side * anchor.market.spot
+    )
+
+
+def _mesh(anchor: Problem, terms: _Terms, size: Size, parts: int, dates: int | None) -> Mesh:
+    """Heights are log distances from the barrier, which has a node. A barrier out of reach is left out."""
+    (option, market, model), fixed = anchor, lax.stop_gradient(terms)
+    deviation = deviation_of(anchor)
+    carry = jnp.abs(jnp.log(jnp.maximum(market.forward(option.expiry) / market.spot, 0.05)))
+    spread = jnp.sqrt(model.cumulants(option.expiry)[3].clip(0.0) ** 0.5 + deviation**2)
+    tails = jnp.where(spread > 1.5 * deviation, 1.5, 0.0)
+    reach = carry + jnp.fmin(jnp.maximum(6 * spread, tails), 4 + 4 * deviation)
+    height = fixed.side * jnp.log(market.spot / fixed.barrier)
+    is_watched = fixed.is_watched & (height < reach)
+    origin = jnp.where(is_watched, terms.barrier, market.spot * jnp.exp(-fixed.side * reach))
+    height = jnp.where(is_watched, height if dates else jnp.maximum(height, 0.0), reach)
+
+    centres = jnp.stack([0 * height, height, fixed.side * jnp.log(option.strike / lax.stop_gradient(origin))])
+    widths = deviation * _WIDTHS * np.array([min(1.0, 3 / np.sqrt(dates or 1)), 1, 1])[:, None]
+    weights = _WEIGHTS * jnp.stack([1.0 * is_watched, 1 + 0 * height, 1 + 0 * height])
+
+    def rank(heights: Array) -> Array:
+        return jnp.sum(
+            weights * (jnp.arcsinh((heights[..., None, :] - centres) / widths) + jnp.arcsinh(centres / widths)), axis=-2
+        )
+
+    top, bottom = jnp.maximum(height, 0.0) + reach, (jnp.minimum(height, 0.0) - reach / 2) * is_watched * bool(dates)
+    pitch = (rank(top) - rank(bottom)) / (size.cells - 1)
+    places = jnp.arange(parts * size.cells + 1)[:, None] - (parts * jnp.ceil(-rank(bottom) / pitch) if dates else 1.0)
+
+    def bisect(count: Array, heights: Array) -> Array:
+        return heights - 3 * (top - bottom) * 0.5**count * jnp.sign(rank(heights) - places * pitch / parts)
+
+    heights = lax.fori_loop(1, 36, bisect, jnp.zeros((len(places), len(height))))
+    dead = is_watched * jnp.where(places == 0, 0.5 if dates else 1.0, places < 0)
+    variances = (
+        variance_nodes(model, option.expiry, size.variances, parts=parts) if size.variances > 1 else jnp.zeros(1)
+    )
+    return Mesh(origin * jnp.exp(fixed.side * heights), dead, variances, not dates)

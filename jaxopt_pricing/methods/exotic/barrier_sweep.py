@@ -1,0 +1,154 @@
+"""One backward solve for knock-out options, by the modified Craig-Sneyd scheme (in 't Hout and Foulon 2010).
+
+A barrier is a sharp edge, which differences respect and waves do not. Arrays are (nodes, options, variances). Each
+option has its own nodes, which run from the dead side of its barrier to the live one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.timeline import Timeline
+from jaxopt_pricing.market import accrued
+from jaxopt_pricing.methods.exotic.jump_kernel import Kernel, diffusion_variance, has_jumps
+from jaxopt_pricing.numerics.interpolation import interpolate
+from jaxopt_pricing.numerics.tridiagonal import Bands, factored, substituted
+
+_THETA = 1 / 3
+
+
+class Mesh(NamedTuple):
+    spots: Array  # (nodes, options)
+    dead: Array  # likewise: how much of each node's cell is beyond the barrier
+    variances: Array
+    is_continuous: bool
+
+
+def _differences(nodes: Array) -> tuple[Bands, Bands]:
+    """First and second derivatives along the first axis. At the two ends, a function is taken to be a line."""
+    gaps, ends = jnp.diff(nodes, axis=0), [(1, 1)] + [(0, 0)] * (nodes.ndim - 1)
+    below, above = gaps[:-1], gaps[1:]
+    down, up = 1 / (below * (below + above)), 1 / (above * (below + above))
+    lower, upper = (
+        jnp.pad(-above * down, ends).at[-1].set(-1 / gaps[-1]),
+        jnp.pad(below * up, ends).at[0].set(1 / gaps[0]),
+    )
+    down, up = jnp.pad(2 * down, ends), jnp.pad(2 * up, ends)
+    return Bands(lower, -lower - upper, upper), Bands(down, -down - up, up)
+
+
+def _dense(bands: Bands) -> Array:
+    return bands.times(jnp.eye(len(bands.middle)))
+
+
+def sweep(problem: Problem, mesh: Mesh, steps: Timeline, payoff: Array, rebate: Array) -> Array:
+    """Today's values, from the `payoff` at each node. The `rebate` is paid on knocking out."""
+    (_, market, model), spots, v = problem, mesh.spots, mesh.variances
+    side, has_variance = jnp.sign(spots[1] - spots[0]), len(v) > 1
+    s, dead, rebate = spots[..., None], mesh.dead[..., None], rebate[:, None]
+    live = 1 - dead * mesh.is_continuous
+    slope, bend = _differences(s)
+    if has_variance:
+        v_slope, v_bend = (_dense(bands) for bands in _differences(v[:, None]))
+
+    def jumps_in(period: Array) -> tuple[Array, Bands]:
+        """The generator's far entries, and its three middle diagonals."""
+        weights = jnp.pad(
+            jax.vmap(Kernel.of(model.dynamics(period).jump_exponent).weights, 1)(spots), [(0, 0), (0, 0), (1, 1)]
+        )
+        lower, middle, upper = (band[..., 0].T[:, None] * weights for band in bend)
+        whole = (middle + jnp.roll(lower, -1, 2) + jnp.roll(upper, 1, 2)) * live[..., 0].T[..., None]
+        masks = [jnp.eye(len(spots), k=offset) for offset in (-1, 0, 1)]
+        return whole * (1 - sum(masks)), Bands(*((whole * mask).sum(axis=2).T[..., None] for mask in masks))
+
+    def shifted(values: Array, targets: Array) -> Array:
+        def one(nodes: Array, values: Array, at: Array) -> Array:
+            if mesh.is_continuous:  # the first node is only a ghost
+                nodes, values = nodes[1:], values[1:]
+            return interpolate(nodes, values.T, at, 4).T
+
+        found = jax.vmap(one, 1, 1)(side * spots, values, side * targets)
+        is_hit = (side * (targets - spots[1]) <= 0)[..., None] * dead[1] * mesh.is_continuous
+        return jnp.where(is_hit + 1 - live > 0, rebate, found)
+
+    def through_events(values: Array, step: Timeline) -> Array:
+        if not mesh.is_continuous:
+            values += step.exercisable * dead * (rebate - values)
+        if (moves := model.scheduled_moves) is not None:
+
+            def moved(values: Array) -> Array:
+                rise, fall, up = (
+                    jnp.broadcast_to(each, moves.times.shape)[step.move] for each in (*moves.outcomes, moves.up)
+                )
+                return up * shifted(values, spots * jnp.exp(rise)) + (1 - up) * shifted(values, spots * jnp.exp(fall))
+
+            values = lax.cond(step.move >= 0, moved, lambda values: values, values)
+        if market.dividends is not None:
+            paid = jnp.maximum(spots - step.dividend, 0.0)
+            values = lax.cond(step.dividend > 0, lambda values: shifted(values, paid), lambda values: values, values)
+        return values
+
+    def stepped(values: Array, step: Timeline, period: Array, jumps: tuple[Array, Bands]) -> Array:
+        variance, exponent = model.dynamics(period)
+        interest, income = (accrued(r, step.end) - accrued(r, step.start) for r in (market.rate, market.dividend_yield))
+        dt, is_jumpy = step.end - step.start, lax.stop_gradient(has_jumps(exponent))
+        clock = dt * (variance.speed if has_variance else 0.0)
+        spread = (clock * v + dt * diffusion_variance(exponent)) * s**2 / 2
+        along = Bands(
+            *(
+                live * (spread * b + (interest - income) * s * a) + dt * j
+                for a, b, j in zip(slope, bend, jumps[1], strict=True)
+            )
+        )
+        along = along._replace(middle=along.middle - live * interest)
+        factors = factored(Bands(-_THETA * along.lower, 1 - _THETA * along.middle, -_THETA * along.upper))
+        if has_variance:
+            drift = variance.kappa * (variance.theta - v)
+            drift = drift.at[-1].min(0.0)
+            across = clock * (drift[:, None] * v_slope + (variance.xi**2 * v / 2)[:, None] * v_bend)
+            inverse = jnp.linalg.inv(jnp.eye(len(v)) - _THETA * across)
+            mixed = (clock * variance.rho * variance.xi * v.at[-1].set(0.0))[:, None] * v_slope
+
+        def explicit(values: Array) -> Array:
+            far = lax.cond(
+                is_jumpy,
+                lambda: dt * jnp.einsum("oij,jov->iov", jumps[0], values, precision="highest"),
+                lambda: 0 * values,
+            )
+            return far + live * s * slope.times(_by(mixed, values)) if has_variance else far
+
+        def implicit(values: Array) -> Array:
+            return along.times(values) + _by(across, values) if has_variance else along.times(values)
+
+        def solved(change: Array) -> Array:
+            return _by(inverse, substituted(factors, change)) if has_variance else substituted(factors, change)
+
+        change = explicit(values) + implicit(values)
+        guess = solved(change)
+        return values + solved(change + explicit(guess) / 2 + (0.5 - _THETA) * implicit(guess))
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(jumps_in, 0))
+
+    def jumps_if_any(period: Array) -> Any:
+        return lax.cond(has_jumps(model.dynamics(period).jump_exponent), jumps_in, lambda _: nothing, period)
+
+    @jax.checkpoint
+    def step_back(carry: Any, step: Timeline) -> tuple[Any, None]:
+        values, last, jumps = carry
+        period = jnp.sum(model.period_ends < (step.start + step.end) / 2)
+        if len(model.period_ends):
+            jumps = lax.cond(period == last, lambda: jumps, lambda: jumps_if_any(period))
+        values = through_events(values, step)
+        values = lax.cond(step.end > step.start, lambda: stepped(values, step, period, jumps), lambda: values)
+        return (values, period, jumps), None
+
+    last = jnp.broadcast_to(payoff[..., None] + dead * (rebate - payoff[..., None]), (*spots.shape, len(v)))
+    first = last, jnp.array(-1), nothing if len(model.period_ends) else jumps_if_any(jnp.array(0))
+    return lax.scan(step_back, first, steps, reverse=True)[0][0]
+
+
+def _by(matrix: Array, values: Array) -> Array:
+    return jnp.matmul(values.reshape(-1, len(matrix)), matrix.T, precision="highest").reshape(values.shape)

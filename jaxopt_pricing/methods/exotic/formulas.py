@@ -1,0 +1,103 @@
+"""Exotics under Black-Scholes, in closed form."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import log_ndtr
+
+from jaxopt_pricing.engine import black
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import UNSHARED, Sharing, map_options
+from jaxopt_pricing.methods.base import Method, unmet
+from jaxopt_pricing.models.black_scholes import BlackScholes
+from jaxopt_pricing.numerics import normal
+from jaxopt_pricing.numerics.quadrature import unit_gauss
+from jaxopt_pricing.pytrees import pytree
+
+_LEAST_VOL = 1e-5
+
+
+@pytree
+class ExoticFormula(Method):
+    """What `ClosedForm` means for an exotic."""
+
+    name = "ClosedForm"
+
+    def refusal(self, problem: Problem) -> str | None:
+        option = problem.option
+        if option.style == "path" or getattr(option, "average", "") == "arithmetic":
+            return "there is no formula for it"
+        if option.style == "barrier" and option.dates:
+            return "it needs a barrier that is watched continuously"
+        styles, curves = (option.style,), option.style != "barrier"
+        return unmet(problem, styles=styles, models=(BlackScholes,), curves=curves, dividends=False)
+
+    def sharing(self, problem: Problem) -> Sharing:
+        return UNSHARED
+
+    def price(self, problem: Problem) -> Array:
+        if problem.option.style == "asian":
+            return map_options(_geometric_asian, problem, chunk=512)
+        return _digital(problem) if problem.option.style == "digital" else _barrier(problem)
+
+
+def _digital(problem: Problem) -> Array:
+    option, market, model = problem
+    deviation = model.vol * jnp.sqrt(option.expiry) + 1e-12
+    d2 = jnp.log(market.forward(option.expiry) / option.strike) / deviation - deviation / 2
+    return market.discount(option.expiry) * normal.cdf(option.sign * d2)
+
+
+def _geometric_asian(problem: Problem) -> Array:
+    option, market, model = problem
+    times, share = option.schedule(), option.future_share
+    spread = jnp.sqrt(jnp.diff(times, prepend=0.0) @ np.linspace(1, 1 / option.dates, option.dates) ** 2)
+    median = option.with_past(jnp.exp(jnp.mean(jnp.log(market.forward(times)) - model.vol**2 * times / 2)))
+    deviation = share * model.vol * spread
+    forward = median * jnp.exp(deviation**2 / 2)
+    return market.discount(option.expiry) * black.price(forward, option.strike, deviation, option.sign)
+
+
+def _barrier(problem: Problem) -> Array:
+    """By the method of images (Reiner and Rubinstein 1991). Heights are log distances from the barrier."""
+    option, market, model = problem
+    side, expiry, vol = option.side, option.expiry, jnp.maximum(model.vol, _LEAST_VOL)
+    is_crossed = option.is_beyond(market.spot)
+    height = jnp.where(is_crossed, 1.0, side * jnp.log(market.spot / option.barrier))
+    drift = side * (market.rate - market.dividend_yield - vol**2 / 2)
+
+    def ends_above(level: Array | float, drift: Array, t: Array = expiry) -> Array:
+        """The chance of ending above `level` without having touched the barrier."""
+        direct, image = ((start + drift * t - level) / (vol * jnp.sqrt(t)) for start in (height, -height))
+        return normal.cdf(direct) - jnp.exp(log_ndtr(image) - 2 * drift * height / vol**2)
+
+    forward, discount = market.forward(expiry), market.discount(expiry)
+
+    def gain_above(level: Array | float) -> Array:
+        return side * (forward * ends_above(level, drift + side * vol**2) - option.strike * ends_above(level, drift))
+
+    strike_height = side * jnp.log(option.strike / option.barrier)
+    outer = gain_above(jnp.where(strike_height > 0, strike_height, 0.0))
+    out = discount * ((side * option.sign >= 0) * outer + (side * option.sign <= 0) * (outer - gain_above(0.0)))
+    out, survival = (jnp.where(is_crossed, 0.0, part) for part in (out, ends_above(0.0, drift)))
+
+    square = drift**2 + 2 * market.rate * vol**2
+    is_real = square > 1e-4 * vol**2
+    speed = jnp.sqrt(jnp.where(is_real, square, 1.0))
+    at_touch = sum(
+        jnp.exp(
+            log_ndtr((way * speed * expiry - height) / (vol * jnp.sqrt(expiry)))
+            - (drift + way * speed) * height / vol**2
+        )
+        for way in (-1, 1)
+    )
+    # A negative rate can make that speed imaginary. Integrating by parts needs none.
+    roots, weights = (np.reshape(part, (-1,) + (1,) * len(problem.shape)) for part in unit_gauss(24))
+    times = expiry * roots**2
+    touched = jnp.sum(2 * roots * weights * market.discount(times) * (1 - ends_above(0.0, drift, times)), axis=0)
+    at_touch = jnp.where(is_real, at_touch, discount * (1 - survival) + market.rate * expiry * touched)
+
+    european = discount * black.price(forward, option.strike, model.vol * jnp.sqrt(expiry), option.sign)
+    knock_in = european - out + option.rebate * discount * survival
+    value = jnp.where(option.is_in, knock_in, out + option.rebate * jnp.where(is_crossed, 1.0, at_touch))
+    return jnp.where(value < 0, 0.0, value)

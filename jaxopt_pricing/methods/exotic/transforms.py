@@ -1,0 +1,132 @@
+"""Digitals and geometric Asians, from a model's characteristic function."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_pricing.engine import black
+from jaxopt_pricing.engine.differences import differenced_greeks
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.rows import Sharing, Tile, each_row
+from jaxopt_pricing.engine.sensitivities import Greeks
+from jaxopt_pricing.engine.timeline import Timeline, timeline
+from jaxopt_pricing.methods.base import Method, unmet
+from jaxopt_pricing.methods.fourier.lewis import Fourier, matching_variance, time_value
+from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.numerics.batching import where_needed
+from jaxopt_pricing.numerics.elementary import is_double
+from jaxopt_pricing.pytrees import pytree
+
+
+@pytree
+class DigitalFourier(Method):
+    """A digital is the slope of a call or a put in its strike."""
+
+    name = "Fourier"
+    inner: Fourier
+
+    def refusal(self, problem: Problem) -> str | None:
+        return unmet(problem, styles=("digital",), dividends=False)
+
+    def sharing(self, problem: Problem) -> Sharing:
+        return self.inner.sharing(problem)
+
+    def price(self, problem: Problem) -> Array:
+        strike, vanilla = jnp.asarray(problem.option.strike, float), problem._replace(option=problem.option.vanilla)
+        slope = jax.jvp(
+            lambda at: self.inner.price(vanilla.with_columns({"strike": at})), (strike,), (jnp.ones_like(strike),)
+        )[1]
+        value = -problem.option.sign * slope
+        return value + lax.stop_gradient(jnp.clip(value, 0.0, problem.market.discount(problem.option.expiry)) - value)
+
+    def greeks(self, problem: Problem) -> Greeks:
+        """Those of a tight spread, which spares a third derivative."""
+        option, _, model = problem
+        deviation = jnp.clip(jnp.sqrt(matching_variance(model, option.expiry)), 1e-4, 1.0)
+        width = jnp.broadcast_to((5e-4 if is_double(1.0) else 5e-2) * deviation * option.strike, problem.shape)
+        spread = problem._replace(option=option.vanilla).with_columns(
+            {"strike": option.strike + jnp.stack([-width, width])}
+        )
+        scale = option.sign / (2 * width)
+        return jax.tree.map(
+            lambda pair: (pair[0] - pair[1]) * scale.reshape(scale.shape + (1,) * (pair.ndim - 1 - scale.ndim)),
+            self.inner.greeks(spread),
+        )
+
+
+@pytree
+class _MeanLogReturn(Model):
+    """The law of a weighted sum of a model's steps, shifted so that its exponential has mean 1."""
+
+    model: Any
+    steps: Timeline
+    weights: Array
+    shift: Array
+
+    def characteristic_exponent(self, u: Array, t: Array) -> Array:
+        model = self.model
+
+        def through(later: tuple[Array, Array], step: Timeline, weight: Array) -> tuple[Array, Array]:
+            (constant, slope), z, dt = later, weight * u, step.end - step.start
+            variance, jump_exponent = model.dynamics(jnp.sum(model.period_ends < (step.start + step.end) / 2))
+            if variance is not None:
+                added, slope = variance.riccati(z, dt, slope)
+                constant += added
+            if model.scheduled_moves is not None:
+                constant += jnp.where(step.move >= 0, model.scheduled_moves.exponent(z, step.move), 0.0)
+            return constant + dt * jump_exponent(z), slope
+
+        def step_back(later: Any, step: tuple[Timeline, Array]) -> tuple[Any, None]:
+            is_needed = (step[0].end > step[0].start) | (step[0].move >= 0)
+            return where_needed(is_needed, lambda: through(later, *step), later), None
+
+        constant, slope = lax.scan(step_back, (jnp.zeros_like(u),) * 2, (self.steps, self.weights), reverse=True)[0]
+        return constant + slope * model.initial_variance - 1j * u * self.shift
+
+
+def geometric_value(problem: Problem, level: Array, strike: Array, share: Any = 1.0) -> Array:
+    """The undiscounted Asian on `level` times exp(`share` of the mean X over its dates), for one expiry and model."""
+    option, _, model = problem
+    steps = timeline(problem, 1)
+    passed = jnp.cumsum(steps.exercisable) - steps.exercisable
+    law = object.__new__(_MeanLogReturn)
+    law.__dict__.update(model=model, steps=steps, weights=share * (1 - passed / option.dates), shift=jnp.zeros(()))
+    law.__dict__["shift"] = law.characteristic_exponent(jnp.array(-1j), option.expiry).real
+    forward, strikes = jnp.broadcast_arrays(level * jnp.exp(law.shift), strike)
+    found = time_value(law, jnp.reshape(option.expiry, (1, 1)), forward.reshape(1, -1), strikes.reshape(1, -1))
+    return black.from_time_value(jnp.maximum(found.reshape(forward.shape), 0.0), forward, strikes, option.sign)
+
+
+@pytree
+class AsianFourier(Method):
+    """The log of a geometric average is a weighted sum of log returns, so it has a characteristic function too."""
+
+    name = "Fourier"
+
+    def refusal(self, problem: Problem) -> str | None:
+        if problem.option.average != "geometric":
+            return "it needs a geometric average"
+        return problem.model.without_dynamics() or unmet(problem, styles=("asian",), dividends=False)
+
+    def sharing(self, problem: Problem) -> Sharing:
+        return Sharing(set(problem.columns()) - {"strike", "kind"}, row_cost=1000, tiles=(Tile(1, 32),))
+
+    def price(self, problem: Problem) -> Array:
+        return each_row(_asian, problem, self.sharing(problem).columns)
+
+    def greeks(self, problem: Problem) -> Greeks:
+        size = 2e-3 if is_double(1.0) else 5e-2
+        return each_row(
+            lambda row: differenced_greeks(lambda at, _: _asian(at), row, size), problem, self.sharing(problem).columns
+        )
+
+
+def _asian(row: Problem) -> Array:
+    option, market, _ = row
+    level = option.with_past(
+        jnp.exp(jnp.log(market.forward(option.schedule())) @ np.full(option.dates, 1 / option.dates))
+    )
+    return market.discount(option.expiry) * geometric_value(row, level, option.strike, option.future_share)

@@ -1,0 +1,139 @@
+"""What exotics pay along simulated paths, with controls whose means are 0."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_pricing.engine import paths
+from jaxopt_pricing.engine.paths import State
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.timeline import Timeline, timeline
+from jaxopt_pricing.methods.exotic.jump_kernel import diffusion_variance
+from jaxopt_pricing.methods.exotic.transforms import geometric_value
+from jaxopt_pricing.numerics.elementary import log
+from jaxopt_pricing.numerics.random import Noise
+
+_BRIDGED_STEPS = 128
+_CONTROLLED_STEPS = 24  # the control has nearly the same bias as the payoff, and takes it away
+
+# From the noise of each step and the number of paths: discounted payoffs, and controls.
+Payoffs = Callable[[Callable[[Array], Noise], int], tuple[Array, Array]]
+
+
+def steps_for(problem: Problem, anchor: Problem, asked: int | None, has_control: bool) -> Timeline:
+    option, _, model = problem
+    if option.style == "barrier" and option.dates is None:
+        asked = asked or _BRIDGED_STEPS
+    elif option.style == "asian" and has_control and not (model.exact_steps or model.without_dynamics()):
+        asked = asked or _CONTROLLED_STEPS
+    return timeline(problem, paths.step_count(model, asked), anchor=anchor)
+
+
+def payoffs_of(problem: Problem, steps: Timeline) -> Payoffs:
+    option, market, model = problem
+    if option.style == "barrier" and option.dates is None:
+        return lambda noise, size: _bridged(problem, steps, noise, size)
+    times = option.schedule() if option.style != "digital" else jnp.reshape(option.expiry, 1)
+    slots = jnp.minimum(jnp.cumsum(steps.exercisable) - steps.exercisable, len(times) - 1)
+    pay = {"digital": _digital, "barrier": _watched, "asian": _asian, "path": _own}[option.style](problem, times)
+
+    def note(notes: tuple[Array, Array], index: Array, state: State) -> tuple[Array, Array]:
+        # Each step overwrites the next date's row, so the row keeps what the date's own step wrote.
+        return notes[0].at[slots[index]].set(state.spot[0]), notes[1].at[slots[index]].set(state.log_return[0])
+
+    def payoffs(noise: Callable[[Array], Noise], size: int) -> tuple[Array, Array]:
+        today, notes = paths.start(market, model, size), (jnp.zeros((len(times), size)),) * 2
+        return pay(*paths.walk(problem, today, len(steps.end), paths.strides_of(problem, steps), noise, note, notes)[1])
+
+    return payoffs
+
+
+def _last_return(problem: Problem, returns: Array) -> Array:
+    return lax.stop_gradient(problem.option.strike) * jnp.expm1(returns[-1:])
+
+
+def _digital(problem: Problem, times: Array) -> Any:
+    option, market, _ = problem
+    return lambda spots, returns: (
+        market.discount(option.expiry) * option.payoff(spots[-1]),
+        _last_return(problem, returns),
+    )
+
+
+def _own(problem: Problem, times: Array) -> Any:
+    def pay(spots: Array, returns: Array) -> tuple[Array, Array]:
+        amounts = jax.vmap(lambda path: jnp.ravel(jnp.asarray(problem.option.payoff(path), float)), 1, 1)(spots)
+        return problem.market.discount(times[-len(amounts) :]) @ amounts, _last_return(problem, returns)
+
+    return pay
+
+
+def _watched(problem: Problem, times: Array) -> Any:
+    def pay(spots: Array, returns: Array) -> tuple[Array, Array]:
+        is_beyond = problem.option.is_beyond(spots)
+        knocked = jnp.max(is_beyond, axis=0)
+        touch = knocked * problem.market.discount(times)[jnp.argmax(is_beyond, axis=0)]
+        return _barrier(problem, spots[-1], 1.0 - knocked, touch), _last_return(problem, returns)
+
+    return pay
+
+
+def _barrier(problem: Problem, spot: Array, survival: Array, touch: Array) -> Array:
+    """`touch` is the value of 1 paid on crossing."""
+    option, market, _ = problem
+    discount, payoff = market.discount(option.expiry), option.vanilla.payoff(spot)
+    knock_in = discount * (payoff + survival * (option.rebate - payoff))
+    return jnp.where(option.is_in, knock_in, discount * survival * payoff + option.rebate * touch)
+
+
+def _bridged(problem: Problem, steps: Timeline, noise: Callable[[Array], Noise], size: int) -> tuple[Array, Array]:
+    """Between two steps, a path survives with the chance that a Brownian bridge would."""
+    option, market, model = problem
+
+    def height(spot: Array) -> Array:
+        return jnp.maximum(option.side * log(jnp.maximum(spot / option.barrier, 1e-30)), 0.0)
+
+    def note(notes: Any, index: Array, state: State) -> Any:
+        (before, survival, touch), step = notes, jax.tree.map(lambda column: column[index], steps)
+        middle, spot = (step.start + step.end) / 2, state.spot[0]
+        variance, exponent = model.dynamics(jnp.sum(model.period_ends < middle))
+        rate = diffusion_variance(exponent) + (
+            0.0 if variance is None else variance.speed * (before.own[0] + state.own[0]) / 2
+        )
+        ends = height(before.spot[0]) * height(spot + step.dividend)
+        stays = -jnp.expm1(-2 * ends / (jnp.abs(rate) * (step.end - step.start) + 1e-30)) * ~option.is_beyond(spot)
+        return state, survival * stays, touch + survival * (1 - stays) * market.discount(middle)
+
+    today = paths.start(market, model, size)
+    crossed = jnp.full(size, 1.0 * option.is_beyond(market.spot))
+    strides = paths.strides_of(problem, steps)
+    state, (_, survival, touch) = paths.walk(
+        problem, today, len(steps.end), strides, noise, note, (today, 1 - crossed, crossed)
+    )
+    return _barrier(problem, state.spot[0], survival, touch), _last_return(problem, state.log_return)
+
+
+def _asian(problem: Problem, times: Array) -> Any:
+    """The controls are the forwards' own average, and an option on their geometric one, whose price is exact."""
+    option, market, model = problem
+    forwards, discount = jnp.maximum(market.forward(times), 1e-9 * market.spot), market.discount(option.expiry)
+    is_geometric = option.average == "geometric"
+    share = option.future_share if is_geometric else 1.0
+    level = (
+        option.with_past(jnp.exp(jnp.log(forwards).mean())) if is_geometric else option.future_share * forwards.mean()
+    )
+    strike = option.strike if is_geometric else jnp.maximum(option.strike - option.with_past(0.0), 1e-3 * level)
+    exact = None if model.without_dynamics() else geometric_value(problem, level, strike, share)
+
+    def pay(spots: Array, returns: Array) -> tuple[Array, Array]:
+        average = jnp.exp(log(jnp.maximum(spots, 1e-30)).mean(axis=0)) if is_geometric else spots.mean(axis=0)
+        controls = [forwards @ jnp.expm1(returns) / len(times)]
+        if exact is not None:
+            twin = option.vanilla.payoff(level * jnp.exp(share * returns.mean(axis=0)) - strike + option.strike)
+            controls.append(twin - exact)
+        return discount * option.payoff(average), jnp.stack(controls)
+
+    return pay
