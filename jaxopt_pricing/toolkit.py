@@ -13,7 +13,15 @@ from jaxopt_pricing.market import Futures
 from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
 from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
 from jaxopt_pricing.methods.fourier.lewis import time_value
-from jaxopt_pricing.models.base import batched_fields, declaration, flat_parameters, named_models, with_parameters
+from jaxopt_pricing.models.base import (
+    LEAST_VOL_SHARE,
+    batched_fields,
+    declaration,
+    flat_parameters,
+    named_models,
+    vol_of,
+    with_parameters,
+)
 from jaxopt_pricing.models.jumps import Jumps
 from jaxopt_pricing.models.moves import move_exponent
 from jaxopt_pricing.numerics.batching import computed_once
@@ -25,6 +33,7 @@ from jaxopt_pricing.pytrees import Numeric, replace
 METHODS = DEFAULTS + OTHERS
 
 __all__ = [
+    "LEAST_VOL_SHARE",
     "METHODS",
     "Futures",
     "Jumps",
@@ -50,6 +59,7 @@ __all__ = [
     "spread",
     "store",
     "time_value",
+    "vol_of",
     "watching_compilations",
     "with_parameters",
 ]

@@ -18,6 +18,7 @@ from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import domains, doubt_unit
 
 _NUMERIC = {"strike", "bid", "ask", "price", "last", "vol", "spot", "forward", "rate", "dividend_yield", "years"}
+_NUMERIC |= {"quantity", "cost", "total_cost", "barrier", "rebate", "past_average"}  # of a position
 _LETTERED = {"strike", *PRICES}  # as in 12.5s for a settlement price
 
 

@@ -17,7 +17,7 @@ from jaxopt_pricing import InputError
 
 # A bare expiry beyond this many years was more likely meant as days.
 LONGEST_BARE_EXPIRY = 20
-_STYLES = {"a": "american", "am": "american", "e": "european", "eu": "european"}
+STYLES = {"a": "american", "am": "american", "e": "european", "eu": "european"}
 
 
 class Clock(Protocol):
@@ -39,12 +39,12 @@ def read_options(source: Any, stated: Format, clock: Clock) -> pd.DataFrame:
     columns = {
         "symbol": cells.each(("symbol", ""), str, ""),
         "kind": cells.kinds(others=("straddle",)),
-        "exercise": cells.each(("exercise", ""), lambda cell: _STYLES.get(cell.lower(), cell.lower().rstrip(".")), ""),
+        "exercise": cells.each(("exercise", ""), lambda cell: STYLES.get(cell.lower(), cell.lower().rstrip(".")), ""),
         **{name: cells.numbers((name, "")) for name in ("strike", "spot")},
         **{name: cells.shares((name, "")) for name in ("rate", "dividend_yield", "vol")},
     }
     frame = pd.DataFrame({"line": table.lines} | {name: column for name, column in columns.items() if table.has(name)})
-    frame["expiry"] = _years_left(cells, clock)
+    frame["expiry"] = years_left(cells, clock)
     # Blank rows, titles and footers have at most one cell; anything fuller is an option, and must be whole.
     filled = np.sum(
         [cells.each(key, bool, False, bool) for key in table.columns if table.headers.get(key, "titles") != "titles"],
@@ -65,7 +65,7 @@ def read_options(source: Any, stated: Format, clock: Clock) -> pd.DataFrame:
     return frame[is_option].reset_index(drop=True)
 
 
-def _years_left(cells: Cells, clock: Clock) -> np.ndarray:
+def years_left(cells: Cells, clock: Clock) -> np.ndarray:
     roots = cells.each(("symbol", ""), lambda cell: parse_symbol(cell).root, "")
     stamps = cells.each(("expiry", ""), lambda cell: cell, "")
     settle = functools.cache(

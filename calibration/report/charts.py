@@ -18,7 +18,7 @@ _SIZE = (4.4, 3.1)
 
 def smile(fit: QuotedFit, expiry: float) -> Figure:
     """The quotes of the expiry nearest to `expiry` years, with the bid-ask band and the model's line."""
-    figure, axes = _panel()
+    figure, axes = panel()
     _draw_smile(axes, fit, min(fit.expiries, key=lambda row: abs(row["expiry"] - expiry)))
     return figure
 
@@ -33,7 +33,7 @@ def smiles(fit: QuotedFit) -> Figure:
 
 def errors(fit: QuotedFit) -> Figure:
     """The model's vol less the market's, by strike and expiry."""
-    figure, axes = _panel()
+    figure, axes = panel()
     used = _used(fit)
     points = 100 * used["vol_error"]
     limit = max(points.abs().quantile(0.9), 0.01)
@@ -41,14 +41,14 @@ def errors(fit: QuotedFit) -> Figure:
     style = {"cmap": "coolwarm", "vmin": -limit, "vmax": limit, "linewidths": 0, "rasterized": True, "marker": "s"}
     dots = axes.scatter(used["strike"] / used["forward"], 365 * used["expiry"], size, points, **style)
     figure.colorbar(dots, label="Model less market, vol points", extend="both")
-    _label(axes, "Errors", "Strike over forward", "Days to expiry")
+    label_axes(axes, "Errors", "Strike over forward", "Days to expiry")
     _log_days(axes.set_yscale, axes.yaxis)
     return figure
 
 
 def spread_errors(fit: QuotedFit) -> Figure:
     """The model's price less the middle of each quote, in half-spreads. The band is the bid and ask."""
-    figure, axes = _panel()
+    figure, axes = panel()
     used = _used(fit)
     deviations = np.log(used["strike"] / used["forward"]) / (used["vol"] * np.sqrt(used["expiry"]))
     axes.axhspan(-1, 1, color=BAND_COLOUR, linewidth=0)
@@ -56,7 +56,7 @@ def spread_errors(fit: QuotedFit) -> Figure:
     axes.scatter(deviations, in_half_spreads(used), np.clip(3000 / len(used), 2, 15), **style)
     axes.set_yscale("symlog", linthresh=2)
     axes.yaxis.set(major_locator=ticker.SymmetricalLogLocator(linthresh=1, base=10), major_formatter="{x:g}")
-    _label(axes, "Errors in half-spreads", "Standard deviations from the forward", "Model less middle")
+    label_axes(axes, "Errors in half-spreads", "Standard deviations from the forward", "Model less middle")
     return figure
 
 
@@ -66,21 +66,21 @@ def has_moves(fit: QuotedFit) -> bool:
 
 def parameter(fit: QuotedFit, name: str) -> Figure:
     """A parameter that steps, or the sizes of the "moves", against time."""
-    figure, axes = _panel()
+    figure, axes = panel()
     days = 365 * fit.model.times
     if name == "moves":
         moves = fit.model.moves
         axes.vlines(365 * moves.times, 0, 100 * moves.sizes, color=MODEL_COLOUR, linewidth=2)
     else:
         axes.stairs(getattr(fit.model, name), np.append(days[0] / 2, days), baseline=None, color=MODEL_COLOUR, lw=1.5)
-    _label(axes, name, "Days", "Gap between the two outcomes, %" if name == "moves" else "")
+    label_axes(axes, name, "Days", "Gap between the two outcomes, %" if name == "moves" else "")
     _log_days(axes.set_xscale, axes.xaxis)
     return figure
 
 
 def term_structure(fit: QuotedFit) -> Figure:
     """The vol at the forward, by expiry."""
-    figure, axes = _panel()
+    figure, axes = panel()
     groups = _used(fit).groupby("expiry")
     for column, style in [
         ("vol", {"color": MARKET_COLOUR, "marker": "o", "linestyle": "", "label": "Market"}),
@@ -88,7 +88,7 @@ def term_structure(fit: QuotedFit) -> Figure:
     ]:
         vols = [100 * np.interp(1.0, rows["strike"] / rows["forward"], rows[column]) for _, rows in groups]
         axes.plot([365 * expiry for expiry, _ in groups], vols, markersize=4, **style)
-    _label(axes, "Term structure", "Days to expiry", "Vol at the forward, %", legend=True)
+    label_axes(axes, "Term structure", "Days to expiry", "Vol at the forward, %", legend=True)
     _log_days(axes.set_xscale, axes.xaxis)
     return figure
 
@@ -104,14 +104,14 @@ def forwards(fit: QuotedFit) -> Figure:
     rates = -100 * np.log(table["discount"]) / table["expiry"]
     bottom.plot(365 * table["expiry"], rates, **style)
     bottom.set_ylim(rates.min() - 0.25, rates.max() + 0.25)
-    _label(top, "Forwards and rates", "", "Forward", legend=True)
-    _label(bottom, "", "Days to expiry", "Rate, %")
+    label_axes(top, "Forwards and rates", "", "Forward", legend=True)
+    label_axes(bottom, "", "Days to expiry", "Rate, %")
     return figure
 
 
 def density(fit: QuotedFit) -> Figure:
     """The model's risk-neutral density of the underlying, at up to three expiries."""
-    figure, axes = _panel()
+    figure, axes = panel()
     rows = [fit.expiries[round(share * (len(fit.expiries) - 1))] for share in (0.25, 0.6, 1.0)]
     horizons = np.array([[row["expiry"]] for row in rows])
     used = _used(fit)
@@ -121,7 +121,7 @@ def density(fit: QuotedFit) -> Figure:
     for horizon, curve in dict(zip(horizons[:, 0], curves, strict=True)).items():
         axes.plot(levels, curve, label=f"{365 * horizon:.0f} days")
     axes.set_ylim(bottom=0)
-    _label(axes, "Implied density", "Underlying over its forward", "Density", legend=True)
+    label_axes(axes, "Implied density", "Underlying over its forward", "Density", legend=True)
     return figure
 
 
@@ -143,7 +143,7 @@ def history(found: History) -> Figure:
         if not days.hasnans:
             locator = dates.AutoDateLocator(minticks=1, maxticks=6)
             axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-        _label(axes, name, "", "")
+        label_axes(axes, name, "", "")
     return figure
 
 
@@ -158,7 +158,7 @@ def error_against_time(table: pd.DataFrame) -> Figure:
         axes.annotate(str(number), place, color="white", ha="center", va="center_baseline", fontsize=7.5)
     axes.set(xscale="log", yscale="log")
     axes.grid(alpha=0.25)
-    _label(axes, "Error against time", "Microseconds for each option", "RMS error in the price")
+    label_axes(axes, "Error against time", "Microseconds for each option", "RMS error in the price")
     if len(shown):
         figure.legend(loc="outside right center", frameon=False, fontsize=9, markerscale=0.6)
     return figure
@@ -178,7 +178,9 @@ def _draw_smile(axes: Any, fit: QuotedFit, row: dict[str, Any]) -> None:
     axes.axvline(row["forward"], color="grey", linestyle=":", linewidth=1, label="Forward")
     when = f"{row['settlement'][:10]}, " if row["settlement"] else ""
     error = 100 * (row["rmse_vol"] or 0.0)
-    _label(axes, f"{when}{365 * row['expiry']:.4g} days: error {error:.2f}", "Strike", "Implied vol, %", legend=True)
+    label_axes(
+        axes, f"{when}{365 * row['expiry']:.4g} days: error {error:.2f}", "Strike", "Implied vol, %", legend=True
+    )
     axes.locator_params(nbins=5)
 
 
@@ -188,7 +190,7 @@ def _used(fit: QuotedFit, expiry: float | None = None) -> pd.DataFrame:
     return wanted[wanted["reason"] == ""].sort_values("strike")
 
 
-def _panel() -> tuple[Figure, Any]:
+def panel() -> tuple[Figure, Any]:
     figure = Figure(_SIZE, layout="constrained")
     return figure, figure.subplots()
 
@@ -200,7 +202,7 @@ def _grid(count: int) -> tuple[Figure, list[Any]]:
     return figure, [figure.add_subplot(down, across, index + 1) for index in range(count)]
 
 
-def _label(axes: Any, title: str, x: str, y: str, legend: bool = False) -> None:
+def label_axes(axes: Any, title: str, x: str, y: str, legend: bool = False) -> None:
     axes.set_title(title, loc="left", fontsize=11)
     axes.set(xlabel=x, ylabel=y)
     axes.spines[["top", "right"]].set_visible(False)

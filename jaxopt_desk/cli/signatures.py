@@ -14,6 +14,7 @@ from jaxopt_desk.cli import flags
 from jaxopt_desk.cli.flags import MARKET, flag
 
 FIT, FILTER, OPTION, MODEL = "The fit", "Which quotes count", "The option", "The model"
+SCENARIOS = "Scenarios"
 # What the models declare. `python -m jaxopt_desk.commands.declared` writes it, and a test checks it.
 DECLARED = json_format.loads(Path(__file__).with_name("declared.json").read_text())
 keeps_code = ContextVar("keeps_code", default=True)
@@ -30,9 +31,9 @@ def demo(
     file: Annotated[
         Path | None, typer.Argument(help="Your own chain, in place of the synthetic one.", readable=False)
     ] = None,
-    out: Annotated[Path | None, flag("Write fit.json, chain.csv and report.html here.", metavar="DIR")] = None,
+    out: Annotated[Path | None, flag("Write the fit, its report and the risk here.", metavar="DIR")] = None,
 ) -> None:
-    """Fit Bates to a synthetic chain, then price options with Greeks from the fit."""
+    """Fit Bates to a synthetic chain, price options from the fit, and show the risk of a small book."""
     _run("demo", locals())
 
 
@@ -152,6 +153,31 @@ def price(
     _run("price", locals())
 
 
+def risk(
+    positions: Annotated[
+        Path,
+        typer.Argument(
+            help="A table with a quantity, and a symbol or a strike, expiry and kind.",
+            show_default=False,
+            readable=False,
+        ),
+    ],
+    fit: Annotated[Path, flag("Where calibrate --out saved the fit.", metavar="DIR")],
+    out: Annotated[Path | None, flag("Write risk.csv and risk.html here.", metavar="DIR")] = None,
+    json: flags.Json = False,
+    spot_moves: Annotated[list[str] | None, flag("As in -20%,-10%,10%. The default is -10% to 10%.", SCENARIOS)] = None,
+    vol_moves: Annotated[list[str] | None, flag("Added to the vol. The default is -5% to 5%.", SCENARIOS)] = None,
+    days: Annotated[list[str] | None, flag("When to value the book again. The default is 1,7,30.", SCENARIOS)] = None,
+    date: Annotated[str | None, flag("Today, for a fit that has no quote time.", flags.FILE)] = None,
+    columns: flags.Columns = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    expiry_unit: flags.ExpiryUnit = None,
+) -> None:
+    """Value a book of positions: its Greeks, a ladder of scenarios, and a hedge."""
+    _run("risk", locals())
+
+
 def compare(
     file: Annotated[
         Path | None, typer.Argument(help="Your own options, as for price. The default is 81 puts.", readable=False)
@@ -214,4 +240,4 @@ def _add_parameter_flags(command: Any) -> None:
 
 
 _add_parameter_flags(price)
-COMMANDS = demo, read, calibrate, price, compare, history, cache
+COMMANDS = demo, read, calibrate, price, risk, compare, history, cache

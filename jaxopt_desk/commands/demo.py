@@ -1,5 +1,6 @@
 """`jaxopt-pricing demo`."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,11 @@ import pandas as pd
 import jaxopt_pricing as jp
 from calibration import synthetic
 from calibration.series import Request
+from jaxopt_desk.book.assessing import risk
 from jaxopt_desk.commands import terminal
 from jaxopt_desk.commands.calibrate import fit_one_date
 from jaxopt_desk.commands.price import price_listing
+from jaxopt_desk.commands.risk import show_risk
 from jaxopt_desk.portfolio import valued
 
 
@@ -33,4 +36,10 @@ def run(asked: Any) -> None:
             kind=np.where(options["strike"] < 0.99 * fit.market.spot, "put", "call"), exercise="european"
         )
         table = valued(options, fit.market, fit.model)
+        book = options[::3].assign(quantity=[-10, 5, 8, -12])
+        found = risk(book, fit, progress=progress)
+        if asked.out:
+            found.save(asked.out)
     terminal.show(price_listing(table)._replace(title="Priced from the fit"))
+    terminal.say()
+    show_risk(dataclasses.replace(found, title="Risk of a synthetic book"))

@@ -173,7 +173,7 @@ class AsianOption(Exotic):
             raise InputError("next_date is past the expiry, which is the last fixing.")
 
     def schedule(self) -> Array:
-        return self._even_dates(self.dates, self.next_date)
+        return jnp.where((times := self._even_dates(self.dates, self.next_date)) < 0, 0.0, times)
 
     @property
     def future_share(self) -> Numeric:

@@ -25,7 +25,7 @@ class Timeline(NamedTuple):
 
 
 def _events(problem: Problem) -> tuple[Numeric, ...]:
-    """The times of the dividends, the moves, the periods' ends and the contract's dates, which is their order in a tie."""
+    """The times of the dividends, the moves, the periods' ends and the contract's dates: their order in a tie."""
     option, market, model = problem
     nothing = jnp.zeros(0)
     return (
@@ -91,7 +91,7 @@ def timeline(
     start = jnp.concatenate([jnp.zeros(1), end[:-1]])
     at_mark, event = (index == last[segment]) & is_due[segment], order[segment]
     dividend = jnp.where(at_mark, amounts[segment], 0.0)
-    move = jnp.where(at_mark & (event >= paid) & (event < moved), event - paid, -1)
+    move = jnp.where(at_mark & (event >= paid) & (event < moved) & (marks[segment] > 0), event - paid, -1)
     if option.style == "american":
         exercisable = ((end > start) & (end < expiry - slack)) | (dividend > 0) | (move >= 0)
     else:

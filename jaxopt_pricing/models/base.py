@@ -17,6 +17,8 @@ from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, replace
 
+LEAST_VOL_SHARE = 0.2  # of a vol, that a shift down may leave
+
 
 def parameter(
     lower: float | domains.Domain = -math.inf,

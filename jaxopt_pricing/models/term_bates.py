@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxopt_pricing import domains
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.models import heston, jumps
-from jaxopt_pricing.models.base import Dynamics, Model, Transition, parameter, schedule
+from jaxopt_pricing.models.base import LEAST_VOL_SHARE, Dynamics, Model, Transition, parameter, schedule
 from jaxopt_pricing.models.moves import Moves, entry
 from jaxopt_pricing.models.quadratic_exponential import variance_step
 from jaxopt_pricing.models.square_root import SquareRoot, diffusion_cumulants
@@ -89,11 +89,14 @@ class TermBates(Model):
             return replace(record, times=np.append(times, never), **vectors)
 
         moves = self.moves and longer(self.moves, self.moves.times, sizes=0.0)
-        return replace(longer(self, np.asarray(self.times)[:-1]), moves=moves)
+        factors = self._vol_factors
+        factors = None if factors is None else np.pad(factors, (0, -len(factors) % _ROOM), "edge")
+        return replace(longer(self, np.asarray(self.times)[:-1]), moves=moves, _vol_factors=factors)
 
     def with_vol_shift(self, shift: Numeric) -> Self:
         factors = 1.0 if self._vol_factors is None else self._vol_factors
-        return replace(self, _vol_factors=factors + shift / lax.stop_gradient(self)._period_vols())
+        factors += shift / lax.stop_gradient(self)._period_vols()
+        return replace(self, _vol_factors=jnp.maximum(factors, LEAST_VOL_SHARE))
 
     def aged(self, elapsed: Numeric) -> Self:
         return replace(self, _elapsed=self._now + elapsed)

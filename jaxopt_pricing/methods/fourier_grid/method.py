@@ -73,8 +73,10 @@ class FourierGrid(Method):
         return problem.model.without_dynamics() or unmet(problem, styles=("european", "american", "bermudan"))
 
     def sharing(self, problem: Problem) -> Sharing:
-        # A cash dividend scales with neither, so then the solves are for one spot and a range of strikes.
-        free = {"strike"} if problem.market.dividends is not None else {"spot", "strike"}
+        # A cash dividend does not scale, so then the solves are for a range of strikes. Spots that are far apart
+        # stretch that range, so they share only a first attempt.
+        is_first = self.rungs == (list(TOLERANCES).index(self.accuracy),)
+        free = {"spot", "strike"} if problem.market.dividends is None or is_first else {"strike"}
         tiles = _TILES if problem.market.dividends is not None else _TILES[1:]
         return Sharing(set(problem.columns()) - free, row_cost=10_000, tiles=tiles)
 

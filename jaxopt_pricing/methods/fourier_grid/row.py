@@ -54,7 +54,7 @@ class Row(NamedTuple):
     @classmethod
     def of(cls, options: Problem, size: Size) -> "Row":
         option, market, _ = options
-        spot = lax.stop_gradient(market.spot[0])
+        spot = lax.stop_gradient(market.spot.min())
         one = options.with_columns({"spot": spot, "strike": spot})
         count = 1 if market.dividends is None or len(option.strike) == 1 else size.solves
         return cls(options, one, size, plan.solved_strikes(one, option.strike, count))

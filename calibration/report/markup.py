@@ -1,0 +1,77 @@
+"""The parts of a page: one file that needs no network and runs no script."""
+
+import base64
+import html
+import io
+from collections.abc import Iterable, Sequence
+from importlib import resources
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from calibration.report.files import printable
+from calibration.report.tables import Listing
+
+
+def document(
+    title: str, notes: Iterable[str], figures: Iterable[tuple[str, str]], warnings: Sequence[str], body: str
+) -> str:
+    """Only `body` is taken as markup."""
+    cards = "".join(f"<div><dt>{escaped(label)}</dt><dd>{escaped(text)}</dd></div>" for label, text in figures)
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{escaped(title)}</title>
+<style>{resources.files(__package__).joinpath("page.css").read_text()}</style>
+</head>
+<body>
+<h1>{escaped(title)}</h1>
+<p class="notes">{escaped(" ".join(notes))}</p>
+<dl>{cards}</dl>
+{_warnings(warnings)}
+{body}
+</body>
+</html>
+"""
+
+
+def escaped(text: str) -> str:
+    return html.escape(printable(text))
+
+
+def _warnings(warnings: Sequence[str]) -> str:
+    if not warnings:
+        return '<p class="calm">No warnings.</p>'
+    items = "".join(f"<li>{escaped(warning)}</li>" for warning in warnings)
+    return f'<section class="warnings"><h2>Warnings</h2><ul>{items}</ul></section>'
+
+
+def table(listing: Listing) -> str:
+    def row(tag: str, cells: Iterable[str]) -> str:
+        starts = (
+            f'<{tag} class="words">' if index in listing.words else f"<{tag}>" for index in range(len(listing.headers))
+        )
+        return (
+            "<tr>"
+            + "".join(f"{start}{escaped(cell)}</{tag}>" for start, cell in zip(starts, cells, strict=True))
+            + "</tr>\n"
+        )
+
+    body = "".join(row("td", cells) for cells in listing.rows)
+    return f'<div class="scroll"><table>{row("th", listing.headers)}{body}</table></div>'
+
+
+def sections(*listings: Listing) -> str:
+    parts = "".join(f"<section><h2>{escaped(listing.title)}</h2>{table(listing)}</section>" for listing in listings)
+    return f'<div class="tables">{parts}</div>'
+
+
+def image(figure: Figure) -> str:
+    drawing = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}):
+        figure.savefig(drawing, format="svg", dpi=200, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
+    title = escaped(figure.axes[0].get_title("left"))
+    return f'<img alt="{title}" src="data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}">\n'
