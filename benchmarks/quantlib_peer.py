@@ -30,6 +30,11 @@ def black_scholes_process(market: jp.Market, vol: float) -> ql.BlackScholesMerto
     return ql.BlackScholesMertonProcess(quote(market.spot), curve(market.dividend_yield), curve(market.rate), surface)
 
 
+def heston_process(market: jp.Market, model: jp.Heston) -> ql.HestonProcess:
+    parameters = map(float, model.parameters.values())
+    return ql.HestonProcess(curve(market.rate), curve(market.dividend_yield), quote(market.spot), *parameters)
+
+
 def bates_model(market: jp.Market, model: jp.Bates) -> ql.BatesModel:
     parameters = map(float, model.parameters.values())
     return ql.BatesModel(
@@ -41,6 +46,24 @@ def option(strike: float, days: int, kind: str, engine: ql.PricingEngine, americ
     payoff = ql.PlainVanillaPayoff(ql.Option.Call if kind == "call" else ql.Option.Put, float(strike))
     expiry = TODAY + int(days)
     made = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, expiry) if american else ql.EuropeanExercise(expiry))
+    made.setPricingEngine(engine)
+    return made
+
+
+def barrier(
+    strike: float, days: int, kind: str, level: float, knock: str, rebate: float, engine: ql.PricingEngine
+) -> ql.BarrierOption:
+    way = getattr(ql.Barrier, knock.title().replace("-And-", ""))
+    payoff = ql.PlainVanillaPayoff(getattr(ql.Option, kind.title()), float(strike))
+    made = ql.BarrierOption(way, float(level), float(rebate), payoff, ql.EuropeanExercise(TODAY + int(days)))
+    made.setPricingEngine(engine)
+    return made
+
+
+def asian(strike: float, days_apart: int, dates: int, engine: ql.PricingEngine) -> ql.DiscreteAveragingAsianOption:
+    fixings = [TODAY + days_apart * count for count in range(1, dates + 1)]
+    payoff, exercise = ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(fixings[-1])
+    made = ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 0.0, 0, fixings, payoff, exercise)
     made.setPricingEngine(engine)
     return made
 

@@ -41,14 +41,18 @@ def reference_cases(group):
 
 def inputs_of(case):
     option, market, parameters = (dict(case[part]) for part in ("option", "market", "parameters"))
-    if isinstance(option["exercise"], dict):
+    if isinstance(option.get("exercise"), dict):
         option["exercise"] = jp.Bermudan(**option["exercise"])
     if market.get("dividends"):
         market["dividends"] = jp.Dividends(**market["dividends"])
     if parameters.get("moves"):
         parameters["moves"] = jp.Moves(**parameters["moves"])
     with warnings.catch_warnings(action="ignore", category=jp.UnitWarning):
-        return jp.Option(**option), jp.Market(**market), getattr(jp, case["model"])(**parameters)
+        return (
+            getattr(jp, case.get("contract", "Option"))(**option),
+            jp.Market(**market),
+            getattr(jp, case["model"])(**parameters),
+        )
 
 
 def reference_batches(group):

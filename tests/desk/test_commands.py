@@ -19,18 +19,6 @@ from jaxopt_desk.commands import declared
 HOSTILE = "=1+1<script>document.title='ran'</script>[red]\x1b[2J"
 
 
-@pytest.fixture
-def run(capsys):
-    def run(*arguments, status=0):
-        with pytest.raises(SystemExit) as ended:
-            main([str(argument) for argument in arguments])
-        printed = capsys.readouterr()
-        assert ended.value.code == status, printed.err
-        return printed.out if status == 0 else printed.err
-
-    return run
-
-
 def test_the_demo_fits_saves_and_prices_and_the_saved_fit_prices_again(run, tmp_path):
     printed = run("demo", "--out", tmp_path)
     assert "Bates fitted to a synthetic chain" in printed and "Gamma" in printed

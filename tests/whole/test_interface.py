@@ -9,13 +9,15 @@ import pytest
 from cases import BATES, MARKET, ROOT, count_compilations
 
 import calibration
+import jaxopt_desk
 import jaxopt_pricing as jp
 
+PACKAGES = jp, calibration, jaxopt_desk
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
 
 
 def public_interface():
-    for package in (jp, calibration):
+    for package in PACKAGES:
         for name in package.__all__:
             member = getattr(package, name)
             is_plain = name in ("Method", "Model", "VolStatus") or name.endswith(("Warning", "Error"))
@@ -28,7 +30,7 @@ def test_the_public_names_and_their_arguments_are_pinned():
 
 def test_the_manual_lists_every_public_name():
     page = (ROOT / "docs/interface.md").read_text()
-    assert not [name for name in jp.__all__ + calibration.__all__ if f"`{name}" not in page]
+    assert not [name for package in PACKAGES for name in package.__all__ if f"`{name}" not in page]
 
 
 def test_importing_the_package_loads_neither_pandas_nor_matplotlib():
@@ -45,7 +47,7 @@ def test_the_manuals_examples_run_and_print_what_they_say(page, capsys, tmp_path
 
 
 def test_every_public_name_has_an_example():
-    members = [getattr(package, name) for package in (jp, calibration) for name in package.__all__]
+    members = [getattr(package, name) for package in PACKAGES for name in package.__all__]
     assert not [member for member in members if ">>>" not in member.__doc__]
 
 
@@ -55,8 +57,11 @@ def test_no_package_has_more_than_six_loose_modules():
 
 @pytest.mark.slow
 def test_the_docstrings_examples_run():
+    list(public_interface())  # which imports every module that has a public name
     modules = [
-        module for name, module in list(sys.modules.items()) if name.startswith(("jaxopt_pricing.", "calibration."))
+        module
+        for name, module in list(sys.modules.items())
+        if name.startswith(("jaxopt_pricing.", "calibration.", "jaxopt_desk."))
     ]
     results = [doctest.testmod(module) for module in modules]
     assert sum(result.attempted for result in results) > 10 and not sum(result.failed for result in results)

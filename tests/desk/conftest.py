@@ -1,0 +1,15 @@
+import pytest
+
+from jaxopt_desk.cli import main
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as ended:
+            main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        assert ended.value.code == status, printed.err
+        return printed.out if status == 0 else printed.err
+
+    return run
