@@ -9,9 +9,15 @@ import jax
 import QuantLib as ql
 
 BENCHMARKS = [
+    "whole_path",
+    "real_american",
+    "commands",
     "european",
     "american",
     "american_bates",
+    "one_option",
+    "implied_vols",
+    "exotics",
     "real_fits",
     "simulation",
     "fitting",

@@ -1,19 +1,15 @@
 """Calibration to real chains, beside QuantLib's Levenberg-Marquardt. The chains are not part of the project."""
 
-import os
-import tempfile
-from pathlib import Path
-
 import numpy as np
 import QuantLib as ql
 
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
-from benchmarks.timing import duration, in_fresh_process, measure, report, report_ratio
+from benchmarks.chains import CHAINS
+from benchmarks.timing import duration, measure, report, report_ratio
 from calibration import calibrate, read_chain
 from calibration.quotes.chain import Chain
 
-CHAINS = Path(os.environ.get("CHAINS", Path(__file__).parents[2] / "shared" / "chains"))
 START = jp.Bates(v0=0.1, kappa=1.0, theta=0.1, xi=0.5, rho=-0.5, jump_rate=0.5, jump_mean=-0.1, jump_std=0.15)
 
 
@@ -45,14 +41,6 @@ def run() -> None:
         "peer_error": f"{theirs.result:.2f}",
     }
     report_ratio("Bates on the DAX surface, from one start", ours, 1, theirs.seconds, **squares)
-
-    with tempfile.TemporaryDirectory() as cache:
-        environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-        name = "cboe_spx_2020-03-20.dat"
-        for label in ("cold", "warm"):
-            code = f"from jaxopt_desk.cli import main; main(['calibrate', {str(CHAINS / name)!r}])"
-            seconds, gigabytes, _ = in_fresh_process(code, environment | {"XDG_CACHE_HOME": cache})
-            report(f"The whole command on {name}, {label}", time=duration(seconds), peak_memory=f"{gigabytes:.2f} GB")
 
     for name in ("cboe_spy_2025-09-25.csv", "yfinance_aapl_2025-09-26.csv"):
         ours = measure(lambda name=name: calibrate(read_chain(CHAINS / name)))

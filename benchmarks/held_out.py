@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
-from benchmarks.fitting import CHAINS
+from benchmarks.chains import CHAINS
 from benchmarks.timing import in_fresh_process, measure, report
 from calibration import Chain, SavedFit, calibrate, read_chain
 from calibration.quotes.chain import build_chain

@@ -84,7 +84,7 @@ def test_the_totals_the_ladder_and_the_days_are_those_of_the_pricer(saved, run):
     found = json.loads(run("risk", saved / "book.csv", "--fit", saved, "--json"))
     fit, rows = load_fit(saved), pd.DataFrame(found["positions"])
     assert rows["status"].tolist() == ["live"] * 3 + ["expired"] and "line 5" in found["warnings"][0]
-    assert_within(rows["expiry"][0], (65 - 7.5 / 24) / 365, 1e-9)  # it settles in the morning, after the clocks change
+    assert_within(rows["expiry"][0], (65 - 7.5 / 24) / 365, 1e-9)  # in the morning, on summer time
 
     def greeks(spot=5000.0, vol=0.0, days=0):
         option = jp.Option([5000, 4800], rows["expiry"][:2].to_numpy() - days / 365, ["call", "put"])

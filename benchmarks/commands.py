@@ -1,0 +1,41 @@
+"""Whole commands, with an empty cache and then a full one, in units of `python -c "import jax"`."""
+
+import os
+import statistics
+import tempfile
+from pathlib import Path
+
+from benchmarks.chains import CHAINS, spy_file
+from benchmarks.timing import duration, in_fresh_process, report
+
+
+def timed(arguments: list, cache: Path) -> tuple[float, float]:
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    code = f"from jaxopt_desk.cli import main; main({[*map(str, arguments)]!r})"
+    return in_fresh_process(code, environment | {"JAXOPT_PRICING_CACHE": str(cache)})[:2]
+
+
+def run() -> None:
+    unit = statistics.median(in_fresh_process("import jax")[0] for _ in range(5))
+    report("The unit", time=duration(unit))
+    with tempfile.TemporaryDirectory() as directory:
+        fit, term = Path(directory) / "spy", ["--model", "term-bates"]
+        spx, spy = ["calibrate", CHAINS / "cboe_spx_2011-01-24.csv", "--json"], ["calibrate", spy_file(), "--out", fit]
+        large = ["calibrate", CHAINS / "cboe_spx_2020-03-20.dat"]
+        commands = {
+            "calibrate SPX 2011 --json": spx,
+            "calibrate SPY --out": spy,
+            "price --fit": ["price", "--fit", fit, "--strike", 650, "--expiry", "3m", "--kind", "put"],
+            "calibrate SPX 2011 --json --model term-bates": spx + term,
+            "calibrate SPY --out --model term-bates": spy + term,
+            "calibrate SPX 2020": large,
+            "calibrate SPX 2020 --out": [*large, "--out", fit],
+            "--help": ["--help"],
+        }
+        for number, (name, arguments) in enumerate(commands.items()):
+            if arguments[0] == "calibrate" and not arguments[1].exists():
+                report(name, skipped="for want of real chains: set CHAINS to their directory")
+                continue
+            (cold, gigabytes), *warm = (timed(arguments, Path(directory) / str(number)) for _ in range(4))
+            later = statistics.median(seconds for seconds, _ in warm)
+            report(name, cold=f"{cold / unit:.1f}", warm=f"{later / unit:.1f}", peak_memory=f"{gigabytes:.2f} GB")
