@@ -53,7 +53,7 @@ def cash_dividends() -> None:
     errors = {
         "max_error": f"{abs(ours.result - exact).max():.1e}",
         "peer_error": f"{abs(theirs.result - exact[sample]).max():.1e}",
-        "reference_against_the_peer_at_3000_by_3000": f"{abs(peer.reprice(peer_options(3000)) - exact[sample]).max():.1e}",
+        "reference_less_a_fine_peer": f"{abs(peer.reprice(peer_options(3000)) - exact[sample]).max():.1e}",
     }
     report_ratio("Black-Scholes with cash dividends, each option", ours, exact.size, theirs.seconds / 16, **errors)
     vols = measure(lambda: jp.implied_vol(ours.result, CHAIN, MARKET))

@@ -20,7 +20,7 @@ def run() -> None:
     chain = measure(lambda: read_chain(spy_file()))
     fit = measure(lambda: calibrate(chain.result, jp.TermBates))
     report(
-        f"From the SPY file to TermBates and every Greek of {whole.result.price.size:,} options, where Q is {duration(q)}",
+        f"The SPY file, TermBates and every Greek of {whole.result.price.size:,} options; Q is {duration(q)}",
         time=f"{whole.seconds / q:.1f} Q ({duration(whole.seconds)})",
         reading=f"{chain.seconds / q:.1f} Q",
         fitting=f"{fit.seconds / q:.1f} Q",

@@ -67,7 +67,7 @@ def screen(quotes: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def check_one_underlying(name: str, frame: pd.DataFrame) -> None:
-    live = frame[frame["reason"] == ""]
+    live = frame[frame["reason"].isin(["", "duplicate"])]
     tickers = {*map(family, live["underlying"].unique())} - {""} or {*map(family, live["root"].unique())} - {""}
     if len(tickers) > 1:
         raise InputError(f"{name} mixes options on {listed(tickers)}. Pick one with --underlying.")

@@ -46,7 +46,7 @@ def saved(tmp_path_factory):
         "symbol,quantity\nSPY251017C00670000,-1000\nSPY,50",
         'Positions as of today\n\nSymbol,Qty (Quantity),Price\n"SPY 10/17/2025 670.00 C","(1,000)",$3\nSPY,50,$658\n'
         "Cash & Cash Investments,--,--\nAccount Total,--,--\n\nPrices are delayed by a day",
-        "Symbol,Description,Quantity,Type\n -SPY251017C670,SPY OCT 17 2025 $670 CALL,-1000,Margin\nSPY,SPDR ETF,50,Cash",
+        "Symbol,Description,Quantity,Type\n -SPY251017C670,SPY OCT 17 2025 $670 CALL,-1000,Margin\nSPY,ETF,50,Cash",
         "Ticker;Strike;Expiry;Type;Side;Contracts\nSPY;670,0;17.10.2025;C;Short;1.000\nSPY;;;Stock;Long;50",
         "strike,expiry,kind,position\n670,2025-10-17,call,-1000\n,,stock,50",
     ],

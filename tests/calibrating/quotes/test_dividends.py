@@ -45,7 +45,7 @@ def test_amounts_and_borrow_come_back_from_american_quotes(model, tmp_path):
     assert "worth exercising" in (tmp_path / "report.html").read_text()
 
     # On the eve of the ex-date, the grid says which of the first expiry's calls are worth only their payoff.
-    first, strikes = fit.early_calls[0], np.unique(table.query("expiry == '2025-02-28'")["strike"])
+    first, strikes = fit.early_calls[0], np.unique(table["strike"][table["expiry"] == "2025-02-28"])
     eve = jp.Market(100.0, 0.045, 0.006, jp.Dividends([0.0], [1.2]))
     kept = np.asarray(jp.price(jp.Option(strikes, 4.27 / 365, "call", "american"), eve, model))
     assert first["date"] == "2025-02-28" and first["strikes"] == strikes[kept <= 100 - strikes + 1e-9].tolist()

@@ -86,12 +86,16 @@ def test_luba_is_several_times_better_than_lba_on_the_papers_ranges():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "tolerance"), [(jp.BunchJohnson(3), 3e-3), (jp.AcceleratedBinomial(2400), 1e-2)], ids=repr
+    ("method", "smooth"),
+    [(jp.BunchJohnson(3), jp.BunchJohnson(3)), (jp.AcceleratedBinomial(1200), jp.GeskeJohnson())],
+    ids=["BunchJohnson", "AcceleratedBinomial"],
 )
-def test_the_gradient_of_an_extrapolation_matches_central_differences(method, tolerance):
-    def price(x):
+def test_the_gradient_of_an_extrapolation_matches_central_differences(method, smooth):
+    """A tree's own price saws up and down, so it is checked by the exact Bermudans that it approximates."""
+
+    def price(x, method):
         return jp.price(THESIS_PUT[0], jp.Market(x[0], x[1]), jp.BlackScholes(x[2]), method)
 
     at, steps = np.array([40.0, 0.07, 0.3]), np.array([1.0, 0.004, 0.01])
-    differences = [(price(at + bump) - price(at - bump)) / (2 * bump.sum()) for bump in np.diag(steps)]
-    np.testing.assert_allclose(jax.grad(price)(at), differences, rtol=tolerance)
+    differences = [(price(at + bump, smooth) - price(at - bump, smooth)) / (2 * bump.sum()) for bump in np.diag(steps)]
+    np.testing.assert_allclose(jax.grad(price)(at, method), differences, rtol=3e-3)
