@@ -6,6 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+# Chunks are sized for a CPU's caches. An accelerator wants a whole batch, or as much as its memory holds. Untried.
+_ACCELERATOR_FACTOR = 256
+
 
 def round_up(size: int) -> int:
     """The next of 1, 2, 3, 4, 6, 8, 12, ..., so that batches of similar size share compiled code."""
@@ -16,6 +19,8 @@ def round_up(size: int) -> int:
 def map_chunks(function: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
     """Apply a batched `function` to equal pieces, of at most `chunk` entries, of the arrays' leading axis."""
     size = len(jax.tree.leaves(arrays)[0])
+    if chunk > 1 and jax.default_backend() != "cpu":
+        chunk *= _ACCELERATOR_FACTOR
     if size <= chunk:
         return function(arrays)
     pieces = -(-size // chunk)

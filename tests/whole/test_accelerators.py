@@ -3,10 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from cases import KEY, assert_within
+from cases import KEY, MARKET, assert_within
 
 import jaxopt_pricing as jp
 from benchmarks.single_precision import CASES, exact_price
+from jaxopt_pricing.engine.problem import Problem
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -30,3 +31,14 @@ def test_float32_prices_are_near_the_float64_ones(name):
         found = jp.price(option, market, model, method, key=KEY)
     assert found.dtype == np.float32
     assert_within(found, exact_price(option, model), tolerance)
+
+
+def test_an_accelerator_is_given_a_whole_batch_at_once(monkeypatch):
+    put = jp.Option(np.linspace(80, 120, 700), 1.0, "put", "american")
+
+    def traced():
+        return str(jax.make_jaxpr(lambda put: jp.AndersenLake().price(Problem(put, MARKET, jp.BlackScholes(0.2))))(put))
+
+    in_blocks = traced()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert traced().count("scan[") < in_blocks.count("scan[")
