@@ -201,7 +201,7 @@ class BasketOption(Contract):
 
 
 def _checked_kind(kind: Any) -> str | Kinds:
-    if isinstance(kind, Kinds):
+    if isinstance(kind, Kinds) or (type(kind) is str and kind in SIGNS):
         return kind
     names = np.asarray(kind).astype(str)
     signs = np.select([names == name for name in SIGNS], list(SIGNS.values()), np.nan)

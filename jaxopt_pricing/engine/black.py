@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing.numerics import normal
-from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.numerics.elementary import epsilon, log
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric
+
+_BOLDEST = 3.0  # the longest step, in Newton's
 
 
 def time_value(forward: Numeric, strike: Numeric, deviation: Numeric) -> Array:
@@ -43,24 +45,34 @@ def vega(forward: Numeric, strike: Numeric, deviation: Numeric) -> Array:
 def implied_deviation(value: Array, forward: Array, strike: Array) -> Array:
     """The deviation at which `time_value` is `value`, which must lie strictly between 0 and min(forward, strike).
 
-    The log price is concave in the deviation, so Newton's method climbs to the root from any lower bound.
+    It climbs from a lower bound by Householder's fourth-order steps on the log price, which is concave.
     """
-    distance = jnp.abs(jnp.log(forward / strike))
-    target = jnp.log(value) - jnp.log(jnp.minimum(forward, strike))
+    distance = jnp.abs(log(forward / strike))
+    target = jnp.log(value) - log(jnp.minimum(forward, strike))
+    scaled = target - distance / 2
+    least = jnp.maximum(distance * lax.rsqrt(-2 * scaled), math.sqrt(2 * math.pi) * jnp.exp(scaled))
 
     def improve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        deviation, moving, count = state
-        d1 = deviation / 2 - distance / deviation
+        deviation, _, count = state
+        inverse = 1 / deviation
+        d1 = deviation / 2 - distance * inverse
         near, far = normal.mills_ratio(jnp.abs(d1)), normal.mills_ratio(deviation - d1)
         # The price over its vega, in a form that cannot underflow far from the money.
-        ratio = jnp.where(d1 < 0, near - far, 1 / normal.pdf(jnp.maximum(d1, 0.0)) - near - far)
-        step = (target + d1**2 / 2 + math.log(2 * math.pi) / 2 - jnp.log(ratio)) * ratio
-        moving &= jnp.isfinite(step)
-        return jnp.where(moving, deviation + step, deviation), moving & (step > epsilon() ** 0.6 * deviation), count + 1
+        ratio = jnp.where(d1 < 0, near - far, math.sqrt(2 * math.pi) * jnp.exp(d1**2 / 2) - near - far)
+        gap = target + d1**2 / 2 + math.log(2 * math.pi) / 2 - log(ratio)
+        newton, bend = gap * ratio, d1 * (d1 - deviation) * inverse
+        # The second and third derivatives over the first, times Newton's step and its square.
+        second = newton * bend - gap
+        third = second * (second - gap) - newton**2 * (3 * (distance * inverse**2) ** 2 + 0.25)
+        factor = jnp.clip((1 + second / 2) / (1 + second + third / 6), 0.5, _BOLDEST)
+        step = newton * jnp.where(jnp.abs(second) < 1.5, factor, 1.0 + 0.5 * (gap > 0))
+        is_sound = (ratio > 0) & jnp.isfinite(step) & (jnp.abs(gap) > epsilon())
+        return jnp.where(is_sound, jnp.maximum(deviation + step, least), deviation), deviation, count + 1
 
-    scaled = target - distance / 2
-    start = jnp.maximum(distance * lax.rsqrt(-2 * scaled), math.sqrt(2 * math.pi) * jnp.exp(scaled))
-    return lax.while_loop(lambda state: state[1].any() & (state[2] < 100), improve, (start, start > 0, 0))[0]
+    def is_moving(state: tuple[Array, Array, int]) -> Array:
+        return (jnp.abs(state[0] - state[1]) > epsilon() ** 0.27 * state[0]).any() & (state[2] < 100)
+
+    return lax.while_loop(is_moving, improve, (least, 0 * least, 0))[0]
 
 
 @implied_deviation.defjvp

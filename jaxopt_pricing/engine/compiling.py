@@ -59,11 +59,11 @@ def _pool(process: int) -> ThreadPoolExecutor:
 class Program:
     """Like `jax.jit(function)` with its first `static` arguments static, but threads never compile the same twice.
 
-    After `keep_compiled`, nor do processes.
+    After `keep_compiled`, nor do processes. One that `runs_long` is worth a slower compilation.
     """
 
-    def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
-        self.function, self.static = function, static
+    def __init__(self, function: Callable[..., Any], static: int = 0, runs_long: bool = False) -> None:
+        self.function, self.static, self.runs_long = function, static, runs_long
         self.jitted = jax.jit(function, static_argnums=tuple(range(static)))
         self.executables: dict[Any, Callable[..., Any]] = {}
         self.locks: dict[Any, threading.Lock] = {}
@@ -90,11 +90,23 @@ class Program:
             return executable
         with _announced():
             flat.__name__ = path.stem if path else "program"
+            options = None if self.runs_long else _quick_options()
             lowered, _worker.was_cached = jax.jit(flat).lower(*leaves), False
-            executable = lowered.compile()
+            executable = lowered.compile(options)
         if path and not _worker.was_cached:
             store.save(path, executable)
         return executable
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any] | None:
+    """XLA's older CPU code generator takes 40% less time and memory, and only random draws run slower for it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)  # type: ignore[arg-type]
+    except jax.errors.JaxRuntimeError:  # a later XLA may not have it
+        return None
+    return options
 
 
 def _note_jax_cache(event: str, **_: Any) -> None:

@@ -26,6 +26,8 @@ from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics.devices import on_every_device, spread
 from jaxopt_pricing.pytrees import Numeric, is_concrete, known_values, replace
 
+_CHEAP_ROW = 1000  # a costlier one gains nothing from a program of its own
+
 
 def checked_problem(option: Any, market: Any, model: Any, exotics: bool = False) -> Problem:
     for name, value, kind, example in [
@@ -83,6 +85,8 @@ def checked_variances(model: Model, variances: Numeric) -> Numeric:
 
 def evaluate(compute: Callable[[Problem, Any], Any], problem: Problem, method: Method, shard: bool = False) -> Any:
     """Run `compute(problem, method)` compiled. Every array that it returns gets the problem's shape."""
+    if not (shard or method.needs_key) and (results := _at_once(compute, problem, method)) is not None:
+        return results
     shape = problem.shape
     if not math.prod(shape):
         one = problem.map(lambda column: jnp.ones(()))
@@ -96,6 +100,26 @@ def evaluate(compute: Callable[[Problem, Any], Any], problem: Problem, method: M
         results = _compiled(compute, shard, problem, method, find_grouping(problem, method.sharing(problem)))
     warn_of_failures(jax.tree.leaves(results)[0], method)
     return jax.tree.map(lambda result: jax.device_put(result) if isinstance(result, np.ndarray) else result, results)
+
+
+def _at_once(compute: Callable[..., Any], problem: Problem, method: Method) -> Any:
+    """The results for one option that is all plain numbers, where our own overhead would be most of the cost."""
+    if not all(type(leaf) is float for leaf in jax.tree.leaves(problem)):
+        return None
+    if (sharing := method.sharing(problem)) and sharing.row_cost > _CHEAP_ROW:
+        return None
+    leaves, structure = jax.tree.flatten(standardised(problem))
+    for attempt in method.attempts():
+        results = _packed(compute, structure, np.array(leaves), attempt)
+        if not math.isnan(jax.tree.leaves(results)[0]):
+            return results
+    warn_of_failures(jax.tree.leaves(results)[0], method)
+    return results
+
+
+@functools.partial(Program, static=2)
+def _packed(compute: Callable[..., Any], structure: Any, numbers: Array, method: Method) -> Any:
+    return _guarded(compute, False, jax.tree.unflatten(structure, list(numbers)), method, None)
 
 
 def _serves(method: Method, problem: Problem) -> bool:
@@ -132,8 +156,13 @@ def warn_of_failures(prices: Array, method: Method) -> None:
         )
 
 
-@functools.partial(Program, static=2)
 def _compiled(
+    compute: Callable[..., Any], shard: bool, problem: Problem, method: Method, grouping: Grouping | None
+) -> Any:
+    return _PROGRAMS[method.needs_key](compute, shard, problem, method, grouping)
+
+
+def _guarded(
     compute: Callable[..., Any], shard: bool, problem: Problem, method: Method, grouping: Grouping | None
 ) -> Any:
     shape = problem.shape
@@ -152,6 +181,9 @@ def _compiled(
         return jnp.broadcast_to(per_option(valid, result, 0.0, len(shape)) + _lifted(poison, len(own)), shape + own)
 
     return jax.tree.map(guarded, results)
+
+
+_PROGRAMS = {is_simulation: Program(_guarded, 2, runs_long=is_simulation) for is_simulation in (False, True)}
 
 
 def per_option(flags: Numeric, chosen: Array, otherwise: Numeric, axes: int) -> Array:

@@ -15,6 +15,7 @@ import jaxopt_pricing as jp
 from calibration import calibrate_dates, load_fit, read_chain
 from jaxopt_desk.cli import main
 from jaxopt_desk.commands import declared
+from jaxopt_pricing.verbs import evaluation
 
 HOSTILE = "=1+1<script>document.title='ran'</script>[red]\x1b[2J"
 
@@ -146,7 +147,7 @@ def test_the_cache_is_shown_cleared_and_turned_off(run, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXOPT_PRICING_CACHE", str(tmp_path))
     flags = ["price", "--spot", 100, "--rate", 0, "--vol", 0.2, "--strike", 99, "--expiry", 1, "--kind", "put"]
     for more, count in [(["--no-cache"], 0), ([], 1)]:
-        monkeypatch.setattr("jaxopt_pricing.verbs.evaluation._compiled.executables", {})
+        monkeypatch.setattr(evaluation._PROGRAMS[False], "executables", {})
         monkeypatch.setattr("jaxopt_pricing.engine.store._source", lambda: str(tmp_path))
         run(*flags, *more)
         assert f"holds {count} compiled" in run("cache")
