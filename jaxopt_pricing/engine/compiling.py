@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import itertools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -9,12 +11,15 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxopt_pricing.engine import store
 from jaxopt_pricing.numerics.promotion import promoting
 
 T = TypeVar("T")
 
+_SMALL = 4096
 _worker = threading.local()
 _watchers: list[Callable[[int], Any]] = []
 _under_way: list[Any] = []
@@ -73,17 +78,26 @@ class Program:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self.jitted(*arguments)
         kinds = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)
-        key = constants, structure, kinds, jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        if key not in self.executables:
+        is_small = tuple(map(_is_small, leaves))
+        key = constants, structure, kinds, is_small, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        # Each argument costs microseconds to hand over, so the small ones go as one.
+        small = list(itertools.compress(leaves, is_small))
+        packed = np.concatenate(small, axis=None) if np.ndarray in map(type, small) else np.array(small, float)
+        leaves = [packed, *(leaf for leaf, is_packed in zip(leaves, is_small, strict=True) if not is_packed)]
+        if (executable := self.executables.get(key)) is None:
             with self.locks.setdefault(key, threading.Lock()):
-                if key not in self.executables:
-                    self.executables[key] = self._compile(key, leaves)
-        return self.executables[key](*leaves)
+                executable = self.executables[key] = self.executables.get(key) or self._compile(key, leaves)
+        return executable(*leaves)
 
     @promoting
     def _compile(self, key: Any, leaves: list[Any]) -> Callable[..., Any]:
-        def flat(*leaves: Any) -> Any:
-            return self.function(*key[0], *jax.tree.unflatten(key[1], leaves))
+        constants, structure, kinds, is_small, _ = key
+        shapes = [() if kind is float else kind[0] for kind in itertools.compress(kinds, is_small)]
+
+        def flat(packed: jax.Array, *others: Any) -> Any:
+            parts = jnp.split(packed, np.cumsum([math.prod(shape) for shape in shapes], dtype=int))
+            sources = iter(others), map(jnp.reshape, parts, shapes)
+            return self.function(*constants, *jax.tree.unflatten(structure, [next(sources[each]) for each in is_small]))
 
         path = store.path_for(self.function, key)
         if path and (executable := store.load(path)):
@@ -98,9 +112,13 @@ class Program:
         return executable
 
 
+def _is_small(leaf: Any) -> bool:
+    return type(leaf) is float or (type(leaf) is np.ndarray and leaf.size <= _SMALL and leaf.dtype == float)
+
+
 @functools.cache
 def _quick_options() -> dict[str, Any] | None:
-    """XLA's older CPU code generator takes 40% less time and memory, and only random draws run slower for it."""
+    """XLA's older CPU code generator takes 40% less time and memory, though its long loops run slower."""
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)  # type: ignore[arg-type]

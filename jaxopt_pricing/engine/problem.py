@@ -1,5 +1,6 @@
 """An option, a market and a model taken together as one batch."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxopt_pricing.market import Curve, Market
 from jaxopt_pricing.pytrees import Numeric, replace
 
 _PER_ASSET = ("spot", "dividend_yield", "model.vols")
+_NO_COLUMNS = Curve, type(None)
 _CODED = ("kind", "knock")  # words, which are columns once they are held as numbers
 
 
@@ -57,7 +59,7 @@ class Problem(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return domains.broadcast_shape({name: np.shape(column) for name, column in self.columns().items()})
+        return domains.broadcast_shape({name: getattr(column, "shape", ()) for name, column in self.columns().items()})
 
     def sanitized(self) -> tuple["Problem", Array, Array]:
         """The problem with harmless stand-ins for bad values, which options are valid, and a term to add to prices.
@@ -85,8 +87,16 @@ class Problem(NamedTuple):
 
     def _declared(self) -> list[tuple[str, Any, str, domains.Domain]]:
         return [
-            (prefix + field, record, field, domain)
-            for prefix, record in zip(("", "", "model."), self, strict=True)
-            for field, domain in domains.domains_of(type(record)).items()
-            if not isinstance(getattr(record, field), Curve | None)
+            (name, self[place], field, domain)
+            for name, place, field, domain in _fields(type(self.option), type(self.market), type(self.model))
+            if not isinstance(getattr(self[place], field), _NO_COLUMNS)
         ]
+
+
+@functools.cache
+def _fields(*kinds: type) -> list[tuple[str, int, str, domains.Domain]]:
+    return [
+        (prefix + field, place, field, domain)
+        for place, prefix in enumerate(("", "", "model."))
+        for field, domain in domains.domains_of(kinds[place]).items()
+    ]

@@ -56,19 +56,18 @@ class Grouping(NamedTuple):
 
 def row_labels(problem: Problem, shared: Collection[str]) -> np.ndarray | None:
     """For concrete `shared` columns, a label from 0 up for each distinct row, flat. None if nearly all are distinct."""
-    keys = [np.asarray(column) for name, column in problem.columns().items() if name in shared and np.size(column) > 1]
+    columns, shape = problem.columns(), problem.shape
+    keys = [np.asarray(columns[name]) for name in columns if name in shared and getattr(columns[name], "size", 1) > 1]
     if not keys:
-        return np.zeros(math.prod(problem.shape), np.int64)
+        return np.zeros(math.prod(shape), np.int64)
     keys = list(np.broadcast_arrays(*keys))
-    if keys[0].shape == problem.shape and any(
-        key.size > 4096 and np.unique(key.flat[:512]).size == 512 for key in keys
-    ):
+    if keys[0].shape == shape and any(key.size > 4096 and np.unique(key.flat[:512]).size == 512 for key in keys):
         return None  # every option has its own, so spare the sort
     labels = None
     for key in keys:
         distinct, index = np.unique(key.ravel(), return_inverse=True)
         labels = index if labels is None else np.unique(labels * distinct.size + index, return_inverse=True)[1]
-    return np.broadcast_to(np.reshape(labels, keys[0].shape), problem.shape).ravel()  # type: ignore[arg-type]
+    return np.broadcast_to(np.reshape(labels, keys[0].shape), shape).ravel()  # type: ignore[arg-type]
 
 
 def find_grouping(problem: Problem, sharing: Sharing | None) -> Grouping | None:

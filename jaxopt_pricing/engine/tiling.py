@@ -11,6 +11,7 @@ from jaxopt_pricing.contracts.options import Kinds
 from jaxopt_pricing.engine.compiling import side_by_side
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import Sharing, Tile, fill_rows, row_labels
+from jaxopt_pricing.numerics.memory import aligned_empty
 from jaxopt_pricing.pytrees import replace
 
 _CURVE_POINTS, _DIVIDENDS = 32, 8  # the least room for each. More grows fourfold.
@@ -19,34 +20,21 @@ _LARGE = 2**15  # options: past this, a column that holds one number is not wort
 
 def over_tiles(run: Callable[..., Any], problem: Problem, sharing: Sharing, *extras: Any) -> Any:
     """`run(tile, *extras)` for a `standardised` problem, as NumPy arrays. `extras` have a value for each option."""
-    shape = problem.shape
     columns: dict[Any, Any] = dict([*problem.columns().items(), *enumerate(extras)])
-    size = math.prod(shape)
-    if size == 1 and Tile(1, 1) in sharing.tiles:
-        numbers = {
-            name: np.full((1, 1), column, float) if np.ndim(column) < 2 else np.reshape(column, (1, 1))
-            for name, column in columns.items()
-        }
-        found = run(problem.with_columns(numbers), *(numbers[index] for index in range(len(extras))))
-        return jax.tree.map(lambda result: np.asarray(result).reshape(shape + result.shape[2:]), found)
-
-    labels = row_labels(problem, sharing.columns) if sharing.columns else None
-    tile = _cheapest(sharing, size, None if labels is None else np.bincount(labels))
-    if tile.width == 1:
-        members, slots = None, slice(size)
-    else:
-        members, slots = fill_rows(np.arange(size) if labels is None else labels, tile.width)  # type: ignore[assignment]
+    size = math.prod(shape := problem.shape)
+    tile, members, slots = _layout(problem, columns, shape, sharing)
     count = -(-(size if members is None else len(members)) // tile.rows)
 
     def cut(name: Any) -> Any:
-        column = np.asarray(columns[name], float)
-        width = 1 if name in sharing.columns else tile.width
-        if column.size == 1:
-            return [column.reshape(()) if size > _LARGE else np.full((tile.rows, width), column.item())] * count
-        flat = np.broadcast_to(column, shape).ravel()
+        column, width = columns[name], 1 if name in sharing.columns else tile.width
+        if getattr(column, "size", 1) == 1:
+            number = column if type(column) is float else np.asarray(column, float).item()
+            return [np.array(number) if size > _LARGE else np.zeros((tile.rows, width)) + number] * count
+        flat = np.asarray(column, float)
+        flat = (flat if flat.shape == shape else flat + np.zeros(shape)).ravel()
         rows = flat[:, None] if members is None else flat[members[:, :width]]
         parts = [rows[start : start + tile.rows] for start in range(0, len(rows), tile.rows)]
-        return [*parts[:-1], np.concatenate([parts[-1], np.repeat(parts[-1][-1:], tile.rows - len(parts[-1]), axis=0)])]
+        return [*parts[:-1], parts[-1].take(np.arange(tile.rows), axis=0, mode="clip")]
 
     parts = {name: cut(name) for name in columns}
 
@@ -57,9 +45,31 @@ def over_tiles(run: Callable[..., Any], problem: Problem, sharing: Sharing, *ext
 
     def joined(*results: np.ndarray) -> np.ndarray:
         own = results[0].shape[2:]  # a parameter's own axis
-        return np.concatenate(results).reshape(-1, *own)[slots].reshape(shape + own)
+        whole = aligned_empty((count * tile.rows, *results[0].shape[1:]), results[0].dtype) if size > _LARGE else None
+        return np.concatenate(results, out=whole).reshape(-1, *own)[slots].reshape(shape + own)
 
     return jax.tree.map(joined, *side_by_side(run_tile, range(count)))
+
+
+def _layout(
+    problem: Problem, columns: dict[Any, Any], shape: tuple[int, ...], sharing: Sharing
+) -> tuple[Tile, Any, Any]:
+    """The tile, and the `members` and `slots` of a `Grouping`. If each option has its own row, there are no members."""
+    size, shapes = (
+        math.prod(shape),
+        {getattr(columns[name], "shape", ()) for name in columns if name in sharing.columns},
+    )
+    if len(shape) == 2 and shapes - {()} == {(shape[0], 1)}:  # a grid, whose rows need no search
+        tile = _cheapest(sharing, size, np.full(shape[0], shape[1]))
+        if tile.width >= shape[1]:
+            rows = np.arange(shape[0])[:, None]
+            members = rows * shape[1] + np.minimum(np.arange(tile.width), shape[1] - 1)
+            return tile, members, rows * tile.width + np.arange(shape[1])
+    labels = row_labels(problem, sharing.columns) if sharing.columns else None
+    tile = _cheapest(sharing, size, None if labels is None else np.bincount(labels))
+    if tile.width == 1:
+        return tile, None, slice(size)
+    return tile, *fill_rows(np.arange(size) if labels is None else labels, tile.width)
 
 
 def _cheapest(sharing: Sharing, size: int, counts: np.ndarray | None) -> Tile:

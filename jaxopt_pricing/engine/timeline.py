@@ -24,14 +24,14 @@ class Timeline(NamedTuple):
     move: Array  # its index among the model's scheduled moves, or -1
 
 
-def _events(problem: Problem) -> tuple[Numeric, ...]:
+def _events(problem: Problem, breaks: Numeric = None) -> tuple[Numeric, ...]:
     """The times of the dividends, the moves, the periods' ends and the contract's dates: their order in a tie."""
     option, market, model = problem
     nothing = jnp.zeros(0)
     return (
         getattr(market.dividends, "times", nothing),
         getattr(model.scheduled_moves, "times", nothing),
-        model.period_ends,
+        model.period_ends if breaks is None else jnp.append(model.period_ends, breaks),
         option.schedule(),
     )
 
@@ -47,15 +47,17 @@ def timeline(
     graded: bool = False,
     used: tuple[Numeric, Numeric] | None = None,
     anchor: Problem | None = None,
+    breaks: Numeric = None,
 ) -> Timeline:
     """About `steps` steps for one option, and one more for each event, all cut into `refine` parts.
 
     `graded` steps are shortest today, and short again near expiry, where the boundary moves fastest. `used` may hold
     traced numbers in place of `steps` and `refine`, and no larger. Spare steps have zero length, and come last.
     The steps between events are as many as the `anchor` would have, so that a bumped problem differs smoothly.
+    Steps also end on any `breaks`.
     """
     option, market, _ = problem
-    expiry, events = option.expiry, _events(problem)
+    expiry, events = option.expiry, _events(problem, breaks)
     slack = max(1e-11, 4 * epsilon()) * expiry
     paid, moved, dated = len(events[0]), len(events[0]) + len(events[1]), sum(map(len, events[:3]))
 
@@ -74,7 +76,9 @@ def timeline(
 
     upper = counted = positions(marks, expiry)
     if anchor is not None:
-        counted = positions(jnp.concatenate([*_events(anchor), jnp.array([jnp.inf])])[order], anchor.option.expiry)
+        counted = positions(
+            jnp.concatenate([*_events(anchor, breaks), jnp.array([jnp.inf])])[order], anchor.option.expiry
+        )
     lower = jnp.concatenate([jnp.zeros(1), upper[:-1]])
 
     density, parts = used or (steps, refine)

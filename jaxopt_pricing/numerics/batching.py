@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+LANES = 8  # of a vector register. A loop whose length is no multiple of it can be three times slower.
 # Chunks are sized for a CPU's caches. An accelerator wants a whole batch, or as much as its memory holds. Untried.
 _ACCELERATOR_FACTOR = 256
 
@@ -25,8 +26,8 @@ def map_chunks(function: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
         return function(arrays)
     pieces = -(-size // chunk)
     length = -(-size // pieces)
-    if chunk % 8 == 0:
-        length += -length % 8  # whole vector registers
+    if chunk % LANES == 0:
+        length += -length % LANES
 
     def split(array: jax.Array) -> jax.Array:
         filler = jnp.broadcast_to(array[-1:], (pieces * length - size, *array.shape[1:]))

@@ -26,6 +26,7 @@ from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics.devices import on_every_device, spread
 from jaxopt_pricing.pytrees import Numeric, is_concrete, known_values, replace
 
+_LONG_BATCH = 1024
 _CHEAP_ROW = 1000  # a costlier one gains nothing from a program of its own
 
 
@@ -98,8 +99,8 @@ def evaluate(compute: Callable[[Problem, Any], Any], problem: Problem, method: M
             # Under `grad` the values are known, so compile only the attempt that serves them all.
             method = next((each for each in method.attempts() if _serves(each, known)), method)
         results = _compiled(compute, shard, problem, method, find_grouping(problem, method.sharing(problem)))
-    warn_of_failures(jax.tree.leaves(results)[0], method)
-    return jax.tree.map(lambda result: jax.device_put(result) if isinstance(result, np.ndarray) else result, results)
+    warn_of_failures(first := jax.tree.leaves(results)[0], method)
+    return jax.device_put(results) if isinstance(first, np.ndarray) else results
 
 
 def _at_once(compute: Callable[..., Any], problem: Problem, method: Method) -> Any:
@@ -108,18 +109,13 @@ def _at_once(compute: Callable[..., Any], problem: Problem, method: Method) -> A
         return None
     if (sharing := method.sharing(problem)) and sharing.row_cost > _CHEAP_ROW:
         return None
-    leaves, structure = jax.tree.flatten(standardised(problem))
+    problem = standardised(problem)
     for attempt in method.attempts():
-        results = _packed(compute, structure, np.array(leaves), attempt)
+        results = _compiled(compute, False, problem, attempt, None)
         if not math.isnan(jax.tree.leaves(results)[0]):
             return results
     warn_of_failures(jax.tree.leaves(results)[0], method)
     return results
-
-
-@functools.partial(Program, static=2)
-def _packed(compute: Callable[..., Any], structure: Any, numbers: Array, method: Method) -> Any:
-    return _guarded(compute, False, jax.tree.unflatten(structure, list(numbers)), method, None)
 
 
 def _serves(method: Method, problem: Problem) -> bool:
@@ -143,7 +139,8 @@ def _in_tiles(compute: Callable[..., Any], problem: Problem, method: Method) -> 
     sharing = method.sharing(problem)
     if sharing and sharing.tiles and jax.default_backend() == "cpu":
         problem = standardised(problem)
-        return over_tiles(lambda tile: _compiled(compute, False, tile, method, None), problem, method.sharing(problem))  # type: ignore[arg-type]
+        sharing = method.sharing(problem) or sharing  # the kind has become a column
+        return over_tiles(lambda tile: _compiled(compute, False, tile, method, None), problem, sharing)
     return _compiled(compute, False, problem, method, find_grouping(problem, sharing))
 
 
@@ -159,7 +156,8 @@ def warn_of_failures(prices: Array, method: Method) -> None:
 def _compiled(
     compute: Callable[..., Any], shard: bool, problem: Problem, method: Method, grouping: Grouping | None
 ) -> Any:
-    return _PROGRAMS[method.needs_key](compute, shard, problem, method, grouping)
+    runs_long = method.needs_key or getattr(problem.option.strike, "size", 1) >= _LONG_BATCH
+    return _PROGRAMS[runs_long](compute, shard, problem, method, grouping)
 
 
 def _guarded(
@@ -183,7 +181,7 @@ def _guarded(
     return jax.tree.map(guarded, results)
 
 
-_PROGRAMS = {is_simulation: Program(_guarded, 2, runs_long=is_simulation) for is_simulation in (False, True)}
+_PROGRAMS = {runs_long: Program(_guarded, 2, runs_long) for runs_long in (False, True)}
 
 
 def per_option(flags: Numeric, chosen: Array, otherwise: Numeric, axes: int) -> Array:

@@ -1,6 +1,7 @@
 """Implied vols."""
 
 import enum
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -119,7 +120,7 @@ def _run(program: Program, problem: Problem, price: Numeric, *rest: Any) -> Any:
     return jax.device_put(over_tiles(lambda tile, price: program(tile, price, *rest), problem, UNSHARED, price))
 
 
-@Program
+@functools.partial(Program, runs_long=True)
 def _european(problem: Problem, price: Array) -> ImpliedVol:
     (option, market, _), valid, _ = problem.sanitized()
     valid &= ~jnp.isnan(price)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import BasketOption, Bermudan, Option
+from jaxopt_pricing.engine.compiling import Program, side_by_side
 from jaxopt_pricing.engine.likelihood import watch_likelihood
 from jaxopt_pricing.engine.paths import State, start, step_count, strides_of, walk
 from jaxopt_pricing.engine.problem import Problem
@@ -19,14 +20,15 @@ from jaxopt_pricing.market import Market
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics import random
+from jaxopt_pricing.numerics.batching import LANES
 from jaxopt_pricing.numerics.devices import spread
-from jaxopt_pricing.numerics.memory import check_memory
+from jaxopt_pricing.numerics.memory import aligned_empty, check_memory
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.sobol import bridged_noise
 from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
 from jaxopt_pricing.verbs.evaluation import checked_problem
 
-_BLOCK = 2**16  # paths at a time: enough to keep every core busy, and few enough to stay in the cache
+_BLOCK = 2**12  # paths at a time, so that their record stays in the cache
 
 
 class Paths(NamedTuple):
@@ -117,7 +119,10 @@ def simulate(
         count = 1  # the times are fine enough already, so spare the idle steps
     if not (weighted or is_concrete(model)):
         problem = problem._replace(model=watch_likelihood(model))
-    return _simulate(problem, times, random.seed_from(key), _Plan(paths, antithetic, sobol, count, shard, weighted))
+    plan = _Plan(paths, antithetic, sobol, count, shard, weighted)
+    is_spread = is_concrete(problem, times, key) and not shard and jax.default_backend() == "cpu" and plan.parts > 1
+    spot, state, weight = (_on_every_core if is_spread else _simulate)(problem, times, random.seed_from(key), plan)
+    return WeightedPaths(spot, state, weight) if weighted else Paths(spot, state)
 
 
 class _Plan(NamedTuple):
@@ -128,52 +133,82 @@ class _Plan(NamedTuple):
     shard: bool
     weighted: bool
 
+    @property
+    def halves(self) -> int:
+        return 1 + self.antithetic
 
-@functools.partial(jax.jit, static_argnums=3)
-def _simulate(problem: Problem, times: Array, seed: Array, plan: _Plan) -> Paths | WeightedPaths:
-    problem, _, poison = problem.sanitized()
+    @property
+    def parts(self) -> int:
+        devices = jax.device_count() if self.shard else 1
+        return devices * -(-self.paths // (devices * _BLOCK))
+
+    @property
+    def width(self) -> int:
+        least = -(-self.paths // (self.parts * self.halves))
+        return least + -least % LANES
+
+
+def _one_part(settings: tuple[Any, ...], part: Array, problem: Problem, times: Array, seed: Array) -> Any:
+    """The spots, states and weights, with any mirror images on the first axis and this part's paths on the second."""
+    plan, (problem, _, poison) = _Plan(*settings), problem.sanitized()
     poison += jnp.where(domains.are_times(times), 0.0, jnp.nan)
-    halves, devices = 1 + plan.antithetic, jax.device_count() if plan.shard else 1
-    parts = devices * -(-plan.paths // (devices * _BLOCK))
-    width = -(-plan.paths // (parts * halves))
-
-    def one_part(part: Array, problem: Problem, times: Array, seed: Array) -> Any:
-        """This part's results, with the paths on the first axis and their mirror images on the second."""
-        (option, market, model), first = problem, part * width
-        dates = replace(Bermudan(1), dates=None, times=times)
-        problem = problem._replace(option=replace(option, expiry=jnp.maximum(times[-1], 1e-30), exercise=dates))
-        steps = timeline(problem, plan.steps)
-        slots = jnp.minimum(jnp.cumsum(steps.exercisable) - steps.exercisable, len(times) - 1)
-        if plan.sobol:
-            noise = bridged_noise(
-                seed, steps.end - steps.start, model.factors, first + jnp.arange(width), jnp.zeros(1), parts * width
-            )
-        else:
-            noise = functools.partial(
-                random.draw, seed, factors=model.factors, paths=width * halves, antithetic=plan.antithetic, first=first
-            )
-
-        def note(notes: Any, index: Array, state: State) -> Any:
-            return jax.tree.map(lambda kept, now: kept.at[slots[index]].set(now), notes, (state.spot, state.own))
-
-        today = start(market, model, width * halves)
-        blank = jax.tree.map(lambda array: jnp.zeros((len(times), *array.shape)), (today.spot, today.own))
-        last, notes = walk(problem, today, len(slots), strides_of(problem, steps), noise, note, blank)
-        found = *notes, last.weight if plan.weighted else None
-        return jax.tree.map(
-            lambda a: jnp.moveaxis(a, -1, 0).reshape(halves, width, *a.shape[:-1]).swapaxes(0, 1), found
+    (option, market, model), width, first = problem, plan.width, part * plan.width
+    dates = replace(Bermudan(1), dates=None, times=times)
+    problem = problem._replace(option=replace(option, expiry=jnp.maximum(times[-1], 1e-30), exercise=dates))
+    steps = timeline(problem, plan.steps)
+    slots = jnp.minimum(jnp.cumsum(steps.exercisable) - steps.exercisable, len(times) - 1)
+    if plan.sobol:
+        noise = bridged_noise(
+            seed, steps.end - steps.start, model.factors, first + jnp.arange(width), jnp.zeros(1), plan.parts * width
+        )
+    else:
+        noise = functools.partial(
+            random.draw, seed, factors=model.factors, paths=width * plan.halves, antithetic=plan.antithetic, first=first
         )
 
+    def note(notes: Any, index: Array, state: State) -> Any:
+        return jax.tree.map(lambda kept, now: kept.at[slots[index]].set(now), notes, (state.spot, state.own))
+
+    def by_path(array: Array) -> Array:
+        return jnp.moveaxis(array, -1, 0).reshape(plan.halves, width, *array.shape[:-1]) + poison
+
+    today = start(market, model, width * plan.halves)
+    blank = jax.tree.map(lambda array: jnp.zeros((len(times), *array.shape)), (today.spot, today.own))
+    last, (spot, state) = walk(problem, today, len(slots), strides_of(problem, steps), noise, note, blank)
+    state = jnp.stack(state, 1) if state[1:] else next(iter(state), None)
+    return jax.tree.map(
+        by_path, (spot if problem.assets else spot[:, 0], state, last.weight if plan.weighted else None)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _simulate(problem: Problem, times: Array, seed: Array, plan: _Plan) -> Any:
     def in_order(found: Array) -> Array:
-        found = found.reshape(parts * width, *found.shape[2:])
-        return found[: plan.paths // halves].swapaxes(0, 1).reshape(plan.paths, *found.shape[2:]) + poison
+        found = found.swapaxes(0, 1).reshape(plan.halves, -1, *found.shape[3:])
+        return found[:, : plan.paths // plan.halves].reshape(plan.paths, *found.shape[2:])
 
     def each_part(numbers: Array, shared: tuple[Problem, Array, Array]) -> Any:
-        return lax.map(lambda part: one_part(part, *shared), numbers)
+        return lax.map(lambda part: _one_part(plan, part, *shared), numbers)
 
-    inputs = jnp.arange(parts), (problem, times, seed)
-    spot, state, weight = jax.tree.map(in_order, spread(each_part, *inputs) if plan.shard else each_part(*inputs))
-    paths = Paths(
-        spot if problem.assets else spot[..., 0], jnp.stack(state, -1) if state[1:] else next(iter(state), None)
-    )
-    return WeightedPaths(*paths, weight) if plan.weighted else paths
+    inputs = jnp.arange(plan.parts), (problem, times, seed)
+    return jax.tree.map(in_order, spread(each_part, *inputs) if plan.shard else each_part(*inputs))
+
+
+_compiled_part = Program(_one_part, static=1, runs_long=True)
+
+
+def _on_every_core(problem: Problem, times: Array, seed: Array, plan: _Plan) -> Any:
+    """The same paths as `_simulate`, with each part written straight into its place."""
+
+    def run(part: int) -> Any:
+        return _compiled_part(tuple(plan), np.int32(part), problem, times, seed)
+
+    def store(part: int) -> None:
+        for whole, found in zip(*map(jax.tree.leaves, (wholes, run(part) if part else first)), strict=True):
+            place = whole.reshape(plan.halves, -1, *whole.shape[1:])[:, part * plan.width : (part + 1) * plan.width]
+            place[...] = np.asarray(found)[:, : place.shape[1]]
+
+    first = run(0)
+    wholes = jax.tree.map(lambda found: aligned_empty((plan.paths, *found.shape[2:]), found.dtype), first)
+    side_by_side(store, range(plan.parts))
+    return jax.device_put(wholes)

@@ -28,7 +28,7 @@ _TILES = (
     Tile(1, 1),
     Tile(8, 32),
     Tile(128, 1),
-    Tile(10, 104, least=1024),
+    Tile(24, 104, least=1024),
     Tile(64, 8, least=1024),
     Tile(8, 1024, least=2**15),
 )

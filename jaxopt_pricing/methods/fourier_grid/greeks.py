@@ -61,7 +61,7 @@ def off_axes(row: Row, european: Greeks, slopes: Array) -> Array:
     shifts = row.unshifted(1 + len(twins)).at[1 + np.arange(len(twins)), first + np.arange(len(twins))].set(_bump())
     # A period that starts after the expiry moves nothing.
     is_wanted = jnp.append(True, (twins != 0).any(axis=1).at[:2].set(True))
-    grids, solved = row.solve(Leg(np.full(len(shifts), 2), np.ones(len(shifts)), is_wanted, shifts))
+    grids, solved = row.solve(Leg(np.full(len(shifts), 1), np.ones(len(shifts)), is_wanted, shifts))
     grid, base = leg_of((grids, solved), 0)
 
     def price(values: Solved, twin: Array, shift: Array) -> Array:

@@ -19,7 +19,8 @@ from jaxopt_pricing.pytrees import Numeric
 
 # A size's `steps` suit a premium of at most this share of the strike. A larger one gets more, up to `MOST_STEPS` times.
 _USUAL_CEILING, MOST_STEPS = 0.04, 2
-_FEWEST_STEPS = 0.35
+_LEAST_SHARE, _FEWEST_STEPS = 0.35, 10
+_MOST_BREAKS, _LEAST_JUMP, _NUDGE = 12, 0.003, 0.01  # the jump is in the rate of carry
 _MILD_CEILING, _MILD_DEVIATION, _MOST_STRAIN = 0.25, 1.0, 6.0
 # Halves of the grid, in the log spot: the usual least, and that for a law with weight beyond `_FAR`.
 _REACH, _WIDE_REACH, _FAR = 3.0, 10.0, 2.5
@@ -50,8 +51,22 @@ def premium_ceiling(problem: Problem) -> Array:
 
 def step_count(problem: Problem, size: Size) -> Array:
     """The coarse solve's steps. The error falls with their number to a power of about 2.5."""
-    share = jnp.clip((premium_ceiling(problem) / _USUAL_CEILING) ** 0.4, _FEWEST_STEPS, MOST_STEPS)
-    return jnp.ceil(share * (size.steps // 2))
+    share = jnp.clip((premium_ceiling(problem) / _USUAL_CEILING) ** 0.4, _LEAST_SHARE, MOST_STEPS)
+    return jnp.maximum(jnp.ceil(share * (size.steps // 2)), min(_FEWEST_STEPS, size.steps // 3))
+
+
+def carry_breaks(problem: Problem) -> Array | None:
+    """The times at which the carry jumps. A step across one would blur the gain from exercise on either side."""
+    option, market, _ = lax.stop_gradient(problem)
+    curves = [part for part in (market.rate, market.dividend_yield) if isinstance(part, Curve)]
+    if not curves or option.style != "american":
+        return None
+    times = jnp.concatenate([curve.times for curve in curves])
+    before, at, after = (market.log_growth(times * (1 + way * _NUDGE)) for way in (-1, 0, 1))
+    jumps = jnp.abs(after - 2 * at + before) / (_NUDGE * times + 1e-30) * (times < option.expiry * (1 - 1e-6))
+    is_repeat = jnp.triu(times[:, None] == times, 1).any(axis=0)
+    largest, places = lax.top_k(jnp.where(is_repeat, 0.0, jumps), min(_MOST_BREAKS, len(times)))
+    return jnp.where(largest > _LEAST_JUMP, times[places], jnp.inf)
 
 
 def strain(problem: Problem, steps: Timeline) -> tuple[Array, Array]:

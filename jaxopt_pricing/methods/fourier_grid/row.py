@@ -61,7 +61,14 @@ class Row(NamedTuple):
 
     def steps(self, parts: Numeric, problem: Problem | None = None) -> Timeline:
         used = plan.step_count(self.one, self.size), parts
-        return timeline(problem or self.one, plan.MOST_STEPS * (self.size.steps // 2), 2, True, used)
+        return timeline(
+            problem or self.one,
+            plan.MOST_STEPS * (self.size.steps // 2),
+            2,
+            True,
+            used,
+            breaks=plan.carry_breaks(self.one),
+        )
 
     def solve(self, legs: Leg) -> tuple[Grid, Solved]:
         """Each leg's grid and values, stacked. The nodes stay put as a leg shifts the problem."""
