@@ -20,7 +20,7 @@ _ANCHORS = np.array([1.0, 1.5, 2.0, 2.5])  # in blurs from the edge
 _PROBES = np.array([0.0, 0.3, 0.6])
 _LEAST_CELLS = 1.7  # of a blur
 # A wider blur is further from the grid's noise, but only a gentle curve can be continued so far.
-_WIDENINGS, _SLACKS = np.array([2.2, 1.5, 1.0]), np.array([0.3, 0.5, 1.0])
+_WIDENINGS, _SLACKS = np.array([1.4, 1.2, 1.0]), np.array([0.3, 0.5, 1.0])
 _TO_POWERS = np.linalg.inv(np.vander(_ANCHORS, increasing=True))
 
 

@@ -54,14 +54,14 @@ def on_axes(row: Row, european: Greeks, tolerance: float) -> Greeks:
     return found._replace(price=row.judged(found.price, doubt, grid.spot.x, row.errors(grids, solved), tolerance))
 
 
-def off_axes(row: Row, european: Greeks, slopes: Array) -> Array:
+def off_axes(row: Row, european: Greeks, slopes: Array, has_premium: Array) -> Array:
     """The slopes in the rate, the yield and then each parameter, given the European twin's."""
     first = MARKET_SHIFTS.index("rate")
     twins = jnp.concatenate([jnp.stack([european.rho, european.dividend_rho]), slopes])
     shifts = row.unshifted(1 + len(twins)).at[1 + np.arange(len(twins)), first + np.arange(len(twins))].set(_bump())
     # A period that starts after the expiry moves nothing.
     is_wanted = jnp.append(True, (twins != 0).any(axis=1).at[:2].set(True))
-    grids, solved = row.solve(Leg(np.full(len(shifts), 1), np.ones(len(shifts)), is_wanted, shifts))
+    grids, solved = row.solve(Leg(np.full(len(shifts), 1), np.ones(len(shifts)), is_wanted & has_premium, shifts))
     grid, base = leg_of((grids, solved), 0)
 
     def price(values: Solved, twin: Array, shift: Array) -> Array:

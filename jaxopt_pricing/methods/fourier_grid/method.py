@@ -110,7 +110,8 @@ class FourierGrid(Method):
                 return on_axes(Row.of(options, sizes[min(rung + 1, len(sizes) - 1)]), european, self.tolerance)
 
             found = self._first_accurate(on)
-            slopes = off_axes(Row.of(options, sizes[self.rungs[0]]), european, slopes)
+            has_premium = ~(jnp.abs(found.price - european.price) < _NOISE * options.option.strike).all()
+            slopes = off_axes(Row.of(options, sizes[self.rungs[0]]), european, slopes, has_premium)
             is_exercised = (found.price == options.option.payoff(options.market.spot)) & (found.gamma == 0)
             slopes = jnp.where(is_exercised, 0.0, slopes)
             found = found._replace(rho=slopes[0], dividend_rho=slopes[1], model=by_parameter(options.model, slopes[2:]))

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing.numerics import random
-from jaxopt_pricing.numerics.batching import LANES
 from jaxopt_pricing.numerics.devices import AXIS
 from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.pytrees import Numeric, pytree, replace, static
@@ -42,7 +41,6 @@ class Source:
     def average(self, function: Callable[[Array, int], Any], paths: int, multiple: int = 2) -> Any:
         """The mean, entry by entry, of `function(block, size)` over enough numbered blocks to make up `paths`."""
         blocks = -(-self.share(paths) // BLOCK)
-        multiple = math.lcm(multiple, 2 * LANES) if blocks > 1 else multiple
         size = multiple * -(-self.share(paths) // (blocks * multiple))
         first = lax.axis_index(AXIS) * blocks if self.sharded else jnp.zeros((), jnp.int32)
         one_block = jax.jit(lambda block: function(block, size))
