@@ -10,6 +10,8 @@ from calibration.quotes import parity
 from calibration.quotes.terms import Terms
 from calibration.quotes.vols import black_prices, implied_vols
 
+_SETTLED = 1e-6  # a forward's relative change
+
 
 def spot_from_deep_puts(pairs: pd.DataFrame) -> float:
     """Deep in the money a put is worth its payoff, so strike + call - put is the spot itself. NaN if none is deep."""
@@ -46,7 +48,9 @@ class AmericanParity:
             legs = self.terms.attach(self.legs)
             call, put = np.split(black_prices(implied_vols(legs["mid"], legs, american=True) - self.shift, legs), 2)
             twins = self.pairs.assign(gap=call - put).dropna(subset="gap")
-            self.terms = self.terms_at(rates, twins if len(twins) else self.pairs)
+            before, self.terms = self.terms, self.terms_at(rates, twins if len(twins) else self.pairs)
+            if np.allclose(before.table["forward"].to_numpy(), self.terms.table["forward"].to_numpy(), _SETTLED, 0):
+                break
         return twins
 
     def find_rate(self, premium_doubt: float) -> tuple[float, float]:

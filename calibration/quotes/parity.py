@@ -1,6 +1,6 @@
 """Discount factors and forwards from put-call parity: call - put = discount (forward - strike)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,9 +30,9 @@ def pair_up(frame: pd.DataFrame) -> pd.DataFrame:
 def slopes(pairs: pd.DataFrame) -> pd.DataFrame:
     """For each expiry with three pairs or more, the rate that its own line implies, and that rate's variance."""
     found = []
-    for expiry, group in pairs.groupby("expiry"):
-        if len(group) >= 3:
-            discount, variance = robust_slope(*(group[name].to_numpy() for name in ("strike", "gap", "noise")))
+    for expiry, strike, gap, noise in _by_expiry(pairs):
+        if len(strike) >= 3:
+            discount, variance = robust_slope(strike, gap, noise)
             if 0.05 < discount < 2:
                 found.append((expiry, -np.log(discount) / expiry, variance / (discount * expiry) ** 2 + 1e-20))
     return pd.DataFrame(found, columns=["expiry", "rate", "variance"], dtype=float)
@@ -59,11 +59,11 @@ def pooled_rate(own: pd.DataFrame) -> tuple[float, float]:
 def forwards(pairs: pd.DataFrame, discounts: pd.Series) -> pd.Series:
     """The forward of each expiry that has a pair, given its discount factor."""
     found = {}
-    for expiry, group in pairs.groupby("expiry"):
-        each, noise = (group["strike"] + group["gap"] / discounts[expiry]).to_numpy(), group["noise"].to_numpy()
-        forward = np.median(each)
+    for expiry, strike, gap, noise in _by_expiry(pairs):
+        forward = _median(each := strike + gap / discounts[expiry])
         for _ in range(5):
-            forward = np.average(each, weights=_biweight((each - forward) / noise) / noise**2)
+            weight = _biweight((each - forward) / noise) / noise**2
+            forward = weight @ each / weight.sum()
         found[expiry] = forward
     return pd.Series(found, dtype=float)
 
@@ -85,6 +85,17 @@ def robust_slope(strike: np.ndarray, gap: np.ndarray, noise: np.ndarray) -> tupl
     return -slope, (scatter + min(0.3, 1e6 * scatter)) / (len(strike) - 1) / spread
 
 
+def _by_expiry(pairs: pd.DataFrame) -> list[tuple[Any, ...]]:
+    expiries, *columns = (pairs[name].to_numpy() for name in ("expiry", "strike", "gap", "noise"))
+    return [(expiry, *(column[expiries == expiry] for column in columns)) for expiry in np.unique(expiries)]
+
+
+def _median(values: np.ndarray) -> float:
+    """NumPy's own takes ten times as long on a few dozen values, and this runs thousands of times a chain."""
+    ordered = np.sort(values)
+    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+
+
 def _biweight(scores: np.ndarray) -> np.ndarray:
-    cutoff = max(7 * np.median(np.abs(scores)), 1.0)
+    cutoff = max(7 * _median(np.abs(scores)), 1.0)
     return np.maximum(1 - (scores / cutoff) ** 2, 1e-6) ** 2

@@ -80,7 +80,7 @@ def sections(content: str, best: Header, opening: Rows, chosen: Mapping[str, str
         found = [each for each in found if each and len(each.meanings) > 1 and "strike" in each.meanings]
         if header := max(found, key=lambda each: len(each.meanings), default=None):  # type: ignore[union-attr]
             headers[header.last] = header
-    ordered, parts = [headers[line] for line in sorted(headers)], []
+    ordered, parts = [headers[line] for line in sorted(headers)], list[Section]()
     for header, following in itertools.zip_longest(ordered, ordered[1:]):
         before = (
             cells_of(line, best.delimiter)

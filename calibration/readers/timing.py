@@ -127,7 +127,7 @@ def with_times(cells: Cells, venue: Venue, ticker: str, frame: pd.DataFrame, dat
 _AROUND = "the stamp beside the table"
 
 
-def _days(times: np.ndarray) -> np.ndarray:
+def _days(times: np.ndarray | np.datetime64) -> np.ndarray:
     return times.astype("datetime64[D]")
 
 

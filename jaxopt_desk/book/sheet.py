@@ -42,7 +42,8 @@ PRODUCTS = dict.fromkeys(["stock", "stk", "share", "shares", "equity", "etf", "u
 PRODUCTS |= {name: name for name in ("barrier", "asian", "digital")} | {"binary": "digital"}
 SIDES = dict.fromkeys(["long", "buy", "bought", "l", "b"], 1.0) | dict.fromkeys(["short", "sell", "sold", "s"], -1.0)
 # These headers mean different things to different brokers, so their cells decide.
-_VAGUE, _BY_CELLS = ("type", "side"), {"kind": KINDS, "side": SIDES, "product": PRODUCTS}
+_VAGUE = "type", "side"
+_BY_CELLS: dict[str, Mapping[str, Any]] = {"kind": KINDS, "side": SIDES, "product": PRODUCTS}
 _SUMMARY = re.compile(r"((account|grand|sub|positions?) ?)?totals?\b.*|cash( .*)?|pending activity", re.IGNORECASE)
 
 
@@ -96,7 +97,7 @@ def _header(text: Text, chosen: Mapping[str, str]) -> tuple[int, str, list[str]]
 
 
 def _places(names: list[str], chosen: Mapping[str, str], rows: pd.DataFrame | None = None) -> dict[str, int]:
-    keys, places = [squeezed(name) for name in names], {}
+    keys, places = [squeezed(name) for name in names], dict[str, int]()
     for meaning in sorted(_SPELLINGS, key=lambda meaning: meaning not in chosen):
         spellings = [squeezed(chosen[meaning])] if meaning in chosen else _SPELLINGS[meaning].split()
         if (key := next((key for key in spellings if key in keys), None)) and keys.index(key) not in places.values():

@@ -96,8 +96,8 @@ def _contract(rows: pd.DataFrame) -> Any:
         rebate = rows["rebate"].fillna(0.0).to_numpy()
         return jp.BarrierOption(*terms, column("barrier"), rows["knock"].to_numpy(str), rebate, dates)
     if first["product"] == "asian":
-        past = (column("past_dates"), column("past_average")) if first["past_dates"] > 0 else (0.0, None)
-        return jp.AsianOption(*terms, dates or 0, first["average"], *past, column("next_date"))
+        count, mean = (column("past_dates"), column("past_average")) if first["past_dates"] > 0 else (0.0, None)
+        return jp.AsianOption(*terms, dates or 0, first["average"], count, mean, column("next_date"))
     if first["product"] == "digital":
         return jp.DigitalOption(*terms)
     return jp.Option(*terms, exercise_named(first["exercise"]))

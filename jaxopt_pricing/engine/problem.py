@@ -88,7 +88,7 @@ class Problem(NamedTuple):
     def _declared(self) -> list[tuple[str, Any, str, domains.Domain]]:
         return [
             (name, self[place], field, domain)
-            for name, place, field, domain in _fields(type(self.option), type(self.market), type(self.model))
+            for name, place, field, domain in _fields(*map(type, self))
             if not isinstance(getattr(self[place], field), _NO_COLUMNS)
         ]
 

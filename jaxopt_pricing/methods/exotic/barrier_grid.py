@@ -99,7 +99,7 @@ class BarrierGrid(Method):
         zeros = jnp.zeros_like(option.strike)
         plain = _Terms(zeros + 1, anchor.market.spot, zeros > 0, zeros, zeros)
         if option.style == "digital":
-            (found, error), scale = value(plain), 2.0
+            (found, error), scale = value(plain), zeros + 2
         else:
             rebate, fee = option.rebate * ~option.is_in, option.rebate * option.is_in
             terms = _Terms(option.side, option.barrier, zeros == 0, rebate, fee)
