@@ -20,7 +20,7 @@ _TICKER_LABEL = re.compile(r"\bquotes? for \$?([A-Z.]{1,6})\b|^([A-Z]{1,5}) (?:U
 def _labelled(cells: Cells, *meanings: str) -> Iterator[str]:
     """The cells beside or under a label with one of these meanings."""
     rows = cells.table.above
-    for row, following in itertools.zip_longest(rows, rows[1:], fillvalue=[]):
+    for row, following in zip(rows, [*rows[1:], []], strict=False):
         for index, cell in enumerate(row):
             if meaning_of(cell) in meanings:
                 yield from (*row[index + 1 : index + 2], *following[index : index + 1])

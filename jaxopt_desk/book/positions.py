@@ -129,9 +129,8 @@ def _quantity(row: dict[str, Any]) -> float:
 def _product(row: dict[str, Any], word: str) -> str:
     named = PRODUCTS.get(row["product"].lower()) or PRODUCTS.get(word) or PRODUCTS.get(row["symbol"].lower())
     is_bare = not (row["kind"] or row["strike"] > 0 or row["expiry"] == row["expiry"])
-    if is_bare and (
-        named == "stock" or (row["ticker"] and not named and not word and "opt" not in row["product"].lower())
-    ):
+    is_ticker = row["ticker"] and not re.search(r" .*\d", row["symbol"]) and "opt" not in row["product"].lower()
+    if is_bare and (named == "stock" or (is_ticker and not named and not word)):
         return "stock"
     if is_bare:
         what = f"the symbol {row['symbol']!r}, which cannot be read, and " * bool(row["symbol"])
@@ -173,6 +172,7 @@ def _count(cell: str) -> float:
 
 def _ticker(text: str) -> str:
     """The underlying that a bare symbol names, or empty."""
+    text = re.sub(r"^([A-Z]{1,5}) .*\d.*", r"\1", text)  # a description that is no symbol may still name it
     match = re.fullmatch(r"[$^.]?([A-Z][A-Z\d./-]{0,8})(?: [A-Z]{2})?(?: EQUITY| INDEX)?", text.strip().upper())
     return family(re.sub(r"\W", "", match[1])) if match and text.lower() not in PRODUCTS else ""
 

@@ -126,7 +126,7 @@ def _asides(rows: pd.DataFrame, cells: pd.DataFrame) -> pd.Series:
         & (first.map(str.split).map(len) > 2)
     )
     is_option = first.map(lambda cell: bool(parse_symbol(cell).kind or re.search(r"\d.* (c|p|call|put)$", cell, re.I)))
-    is_summary = first.map(lambda cell: bool(_SUMMARY.fullmatch(cell))).astype(bool) & (cells.get("strike", "") == "")
+    is_summary = first.map(lambda cell: bool(_SUMMARY.fullmatch(cell))).astype(bool) & (cells.get("expiry", "") == "")
     if "symbol" in cells:
         is_summary &= (cells["symbol"] == "") | (cells["symbol"] == first)
     return (is_summary | is_prose) & ~is_option.astype(bool)

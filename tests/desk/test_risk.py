@@ -48,7 +48,7 @@ def saved(tmp_path_factory):
         "Cash & Cash Investments,--,--\nAccount Total,--,--\n\nPrices are delayed by a day",
         "Symbol,Description,Quantity,Type\n -SPY251017C670,SPY OCT 17 2025 $670 CALL,-1000,Margin\nSPY,ETF,50,Cash",
         "Ticker;Strike;Expiry;Type;Side;Contracts\nSPY;670,0;17.10.2025;C;Short;1.000\nSPY;;;Stock;Long;50",
-        "strike,expiry,kind,position\n670,2025-10-17,call,-1000\n,,stock,50",
+        "strike,expiry,kind,position\n670,2025-10-17,call,-1000\n,,stock,50\nTotal,,,-950",
     ],
 )
 def test_positions_are_read_as_people_keep_them(tmp_path, text):
@@ -70,6 +70,7 @@ def test_positions_are_read_as_people_keep_them(tmp_path, text):
         ("SPY 10/17/2025 670.00 C", "no quantity"),
         ("SPY Oct 670,1", "cannot be read"),
         ("SPY251017C00670000,1,660", "disagrees with its symbol"),
+        ("QQQ Oct 660,1,660,2025-10-17,call", "is on QQQ"),
         (",1,660,2025-10-17", "no kind"),
         (",1,660,2025-10-17,call,600", "no knock"),
         ("SPY,1,,,,,7", "more cells"),
