@@ -10,9 +10,9 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
-# These run for long enough to repay XLA's optimisations, which the quick tests turn off.
+# These run for long enough to repay some of XLA's optimisations, which the quick tests turn off.
 test-slow: $(READY)
-	XLA_FLAGS="" $(BIN)/pytest -q -n 2 -m slow
+	XLA_FLAGS="--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1" $(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 # The default methods as users get them, with XLA's optimisations on.
 test-optimised: $(READY)

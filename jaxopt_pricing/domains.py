@@ -121,7 +121,7 @@ def check_fields(record: Any, skip: type | tuple[type, ...] = ()) -> None:
     for name, domain in domains_of(type(record), True).items():
         record.__dict__[name] = value = domain.check(name, getattr(record, name))
         axis = record.__dataclass_fields__[name].metadata["axis"]
-        length = np.size(getattr(record, axis, value))
+        length = np.size(getattr(record, axis) if axis in record.__dataclass_fields__ else value)
         if np.shape(value) not in [(), (length,)]:
             raise InputError(
                 f"{name} must be a number, or one value for each of the {length} {axis}, "

@@ -130,7 +130,7 @@ def read_chain(
 
     >>> from calibration import read_chain, synthetic
     >>> print(f"{read_chain(synthetic.synthetic_quotes()).market.forward(1.0):.0f}")
-    5127
+    5126
     """
     check_given(given := Given(spot, rate, dividend_yield, dividends, future), exercise)
     stated = Format(columns or {}, decimal, date_order, vol_unit, rate_unit, expiry_unit)

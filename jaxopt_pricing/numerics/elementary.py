@@ -60,7 +60,7 @@ def log(x: Array) -> Array:
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
     series = ratio * horner([2 / (2 * n + 1) for n in range(10)], ratio * ratio)
-    return exponent.astype(jnp.int32) * math.log(2) + series
+    return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + series
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)

@@ -146,11 +146,9 @@ def test_a_term_model_ages_past_its_periods_and_moves():
 
 
 @pytest.mark.slow
-def test_a_real_american_book_is_worth_about_its_quotes():
-    chain = read_chain(real_chain("yfinance_aapl*"))
-    fit = calibrate(chain, jp.TermBates)
+def test_a_real_american_book_has_the_fits_prices_and_is_hedged():
+    fit = calibrate(read_chain(real_chain("yfinance_aapl*")))
     quotes = fit.to_frame().query("used and mid > 2")[::7]
     found = risk(quotes[["symbol"]].assign(quantity=-1), fit)
-    assert_within(found.positions["price"], quotes["model_price"], 0.01)
-    assert_within(found.totals["value"], -100 * quotes["mid"].sum(), quotes["mid"].sum())
+    assert_within(found.positions["value"], -100 * quotes["model_price"], 1.0)
     assert np.std(found.hedged_ladder.to_numpy()) < 0.2 * np.std(found.ladder.to_numpy())

@@ -16,6 +16,7 @@ from jaxopt_pricing.methods.fourier_grid.sweep import Solved
 from jaxopt_pricing.models.base import square_root_of, vol_of
 from jaxopt_pricing.numerics.elementary import is_double
 
+_MANY_LEGS = 32  # past this, as under a term structure, each takes half the time steps
 _VOL_BUMP = 0.04  # of the vol, where it is no axis. A second difference must span the nodes' noise.
 
 
@@ -61,7 +62,8 @@ def off_axes(row: Row, european: Greeks, slopes: Array, has_premium: Array) -> A
     shifts = row.unshifted(1 + len(twins)).at[1 + np.arange(len(twins)), first + np.arange(len(twins))].set(_bump())
     # A period that starts after the expiry moves nothing.
     is_wanted = jnp.append(True, (twins != 0).any(axis=1).at[:2].set(True))
-    grids, solved = row.solve(Leg(np.full(len(shifts), 1), np.ones(len(shifts)), is_wanted & has_premium, shifts))
+    parts = 1 if len(shifts) > _MANY_LEGS else 2
+    grids, solved = row.solve(Leg(np.full(len(shifts), parts), np.ones(len(shifts)), is_wanted & has_premium, shifts))
     grid, base = leg_of((grids, solved), 0)
 
     def price(values: Solved, twin: Array, shift: Array) -> Array:

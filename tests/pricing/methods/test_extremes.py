@@ -113,6 +113,8 @@ def test_a_simulation_is_sound_and_its_interval_holds_the_price(name, exercise, 
     with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
         inputs = jp.Option(STRIKE, EXPIRY, KIND, exercise), jp.Market(SPOT, RATE, YIELD), MODELS[name]
         _, stderr, lower, upper, _ = jax.device_get(jp.estimate(*inputs, method, key=KEY))
+    if isinstance(exercise, jp.Bermudan):  # whose default promises less
+        default = np.asarray(priced(MODELS[name], exercise, jp.FiniteDifference(1600, 1600)))
     slack = 2 * stderr + 2e-5 * SCALE  # the interval has two standard errors already, and the default its own error
     assert np.all(((lower - slack <= default) & (default <= upper + slack))[known])
 
