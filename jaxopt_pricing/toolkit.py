@@ -21,6 +21,7 @@ from jaxopt_pricing.models.base import (
     named_models,
     vol_of,
     with_parameters,
+    without_slopes,
 )
 from jaxopt_pricing.models.jumps import Jumps
 from jaxopt_pricing.models.moves import move_exponent
@@ -62,4 +63,5 @@ __all__ = [
     "vol_of",
     "watching_compilations",
     "with_parameters",
+    "without_slopes",
 ]

@@ -114,7 +114,8 @@ def risk(
         axes = pd.Index(spots, name="spot_move"), pd.Index(vols, name="vol_move")
         return pd.DataFrame(values.reshape(profits.shape), *axes)
 
-    totals = table[["value", *GREEKS, *["pnl"] * bool(book["cost"].notna().all())]].sum(skipna=False)
+    live = table[table["status"] == "live"]
+    totals = live[["value", *GREEKS, *["pnl"] * bool(live["cost"].notna().all())]].sum(skipna=False)
     traded = quantities != 0
     return Risk(
         title=f"Risk of {count:,} position{'s' * (count > 1)}" + f" on {underlying}" * bool(underlying),

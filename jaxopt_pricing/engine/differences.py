@@ -62,7 +62,7 @@ def differenced_greeks(price_at: Callable[[Problem, Problem], Array], problem: P
 
 def _parameter_bumps(problem: Problem, size: float) -> tuple[Array, Array]:
     """Down and up, in the order of `parameter_shifts`. Neither leaves the parameter's domain."""
-    downs, ups = [], []
+    downs, ups = [jnp.zeros(0)], [jnp.zeros(0)]
     for name, value in flat_parameters(problem.model).items():
         declared, value = declaration(problem.model, name), jnp.ravel(value)
         low, high = declared.get("typical", (0.0, 1.0))

@@ -36,6 +36,10 @@ def _events(problem: Problem, breaks: Numeric = None) -> tuple[Numeric, ...]:
     )
 
 
+def event_times(problem: Problem) -> Array:
+    return jnp.concatenate(_events(problem))
+
+
 def event_count(problem: Problem) -> int:
     return sum(map(len, _events(problem.with_columns({"expiry": 1.0}))))
 
@@ -105,5 +109,5 @@ def timeline(
 
 def first_event(problem: Problem) -> Array:
     """The time of one option's next date, dividend, move or change of period, or else of its expiry."""
-    times = jnp.concatenate(_events(problem))
+    times = event_times(problem)
     return jnp.min(times, where=times > 0, initial=problem.option.expiry)

@@ -16,6 +16,7 @@ from calibration.results.clock import Clock
 from calibration.synthetic import synthetic_quotes
 from jaxopt_desk import risk
 from jaxopt_desk.book.positions import read_positions
+from jaxopt_pricing.toolkit import without_slopes
 
 CLOCK = Clock(dt.datetime(2025, 9, 25, 16), VENUES["us"])
 BOOK = """Symbol,Quantity,Cost,Notes
@@ -152,3 +153,12 @@ def test_a_real_american_book_has_the_fits_prices_and_is_hedged():
     found = risk(quotes[["symbol"]].assign(quantity=-1), fit)
     assert_within(found.positions["value"], -100 * quotes["model_price"], 1.0)
     assert np.std(found.hedged_ladder.to_numpy()) < 0.2 * np.std(found.ladder.to_numpy())
+
+
+@pytest.mark.slow
+def test_theta_on_a_curve_whose_points_are_the_periods_ends_is_the_change_in_price():
+    model = jp.TermBates([0.05, 0.1], 0.04, 2.0, 0.05, [0.9, 0.5], -0.6, 0.5, -0.1, 0.1)
+    put = jp.Option([98.0, 103.0], 0.1, "put", "american")
+    market = jp.Market(100.0, 0.05, jp.Curve([0.05, 0.1], [-0.08, -0.02]))
+    sooner, today = (jp.price(put.aged(years), market, model.aged(years)) for years in (5e-4, 0.0))
+    np.testing.assert_allclose(jp.greeks(put, market, without_slopes(model)).theta, (sooner - today) / 5e-4, rtol=0.02)

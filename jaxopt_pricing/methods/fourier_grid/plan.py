@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.timeline import Timeline
+from jaxopt_pricing.engine.timeline import Timeline, event_times
 from jaxopt_pricing.market import Curve, accrued
 from jaxopt_pricing.methods.fourier.lewis import matching_variance
 from jaxopt_pricing.methods.fourier_grid.spot_axis import SpotAxis
@@ -57,14 +57,16 @@ def step_count(problem: Problem, size: Size) -> Array:
 
 def carry_breaks(problem: Problem) -> Array | None:
     """The times at which the carry jumps. A step across one would blur the gain from exercise on either side."""
-    option, market, _ = lax.stop_gradient(problem)
+    option, market, _ = problem = lax.stop_gradient(problem)
     curves = [part for part in (market.rate, market.dividend_yield) if isinstance(part, Curve)]
     if not curves or option.style != "american":
         return None
     times = jnp.concatenate([curve.times for curve in curves])
     before, at, after = (market.log_growth(times * (1 + way * _NUDGE)) for way in (-1, 0, 1))
-    jumps = jnp.abs(after - 2 * at + before) / (_NUDGE * times + 1e-30) * (times < option.expiry * (1 - 1e-6))
-    is_repeat = jnp.triu(times[:, None] == times, 1).any(axis=0)
+    jumps = jnp.abs(after - 2 * at + before) / (_NUDGE * times + 1e-30) * (times < option.expiry * (1 - _NUDGE))
+    # Theta moves the events and not the curves, so a break on an event would open a step between them.
+    is_on_event = (jnp.abs(event_times(problem)[:, None] - times) < _NUDGE * times).any(axis=0)
+    is_repeat = jnp.triu(times[:, None] == times, 1).any(axis=0) | is_on_event
     largest, places = lax.top_k(jnp.where(is_repeat, 0.0, jumps), min(_MOST_BREAKS, len(times)))
     return jnp.where(largest > _LEAST_JUMP, times[places], jnp.inf)
 
