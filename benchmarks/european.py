@@ -1,5 +1,6 @@
 """A European Bates chain, beside QuantLib's BatesEngine."""
 
+import jax
 import numpy as np
 import QuantLib as ql
 
@@ -28,5 +29,7 @@ def run() -> None:
             max_error=f"{abs(ours.result.ravel() - exact).max():.1e}",
             peer_error=f"{abs(np.array(theirs.result) - exact).max():.1e}",
         )
+    jitted, inputs = jax.jit(jp.price), jax.device_put((grid, market, model))
+    report_ratio("The grid under a jit of its own shape", measure(lambda: jitted(*inputs)), 2000, theirs.seconds / 2000)
     greeks = measure(lambda: jp.greeks(grid, market, model))
     report_ratio("Every Greek of that chain, beside the peer's price alone", greeks, 2000, theirs.seconds / 2000)

@@ -8,6 +8,7 @@ import QuantLib as ql
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
 from benchmarks.timing import duration, in_fresh_process, measure, report, report_ratio
+from jaxopt_pricing.methods.exotic.barrier_grid import BarrierGrid
 
 MARKET, MODEL, KEY = peer.EXAMPLE_MARKET, jp.Heston(0.04, 2.0, 0.05, 0.4, -0.7), jax.random.key(0)
 STRIKES, LEVELS, DAYS = np.linspace(90, 110, 10), np.linspace(75, 95, 10)[:, None], 182
@@ -22,7 +23,7 @@ def million_paths() -> None:
 def barriers() -> None:
     chain = jp.BarrierOption(STRIKES, DAYS / 365, "call", LEVELS, "down-and-out")
     ours = measure(lambda: jp.price(chain, MARKET, MODEL))
-    exact = np.asarray(jp.price(chain, MARKET, MODEL, jp.FourierGrid("accurate")))
+    exact = np.asarray(jp.price(chain, MARKET, MODEL, BarrierGrid("accurate", rungs=(2,))))
     error, sample = abs(ours.result - exact).max(), (np.array([0, 5, 9]), np.array([9, 5, 0]))
     for grid in PEER_GRIDS:
         engine = ql.FdHestonBarrierEngine(ql.HestonModel(peer.heston_process(MARKET, MODEL)), *grid)
@@ -49,7 +50,7 @@ def asian() -> None:
     option, call = peer.asian(100.0, 30, 12, engine), jp.AsianOption(100.0, 360 / 365, "call", 12)
     theirs, ours = measure(lambda: peer.reprice([option])), measure(lambda: jp.estimate(call, MARKET, MODEL, key=KEY))
     report(
-        "An arithmetic Asian under Heston, both with a geometric control",
+        "An arithmetic Asian under Heston, each with its control",
         ours=f"{ours.result.price:.4f} ± {ours.result.stderr:.4f} in {duration(ours.seconds)}",
         peer=f"{theirs.result[0]:.4f} ± {option.errorEstimate():.4f} in {duration(theirs.seconds)}",
         efficiency_ratio=f"{theirs.seconds / ours.seconds * (option.errorEstimate() / ours.result.stderr) ** 2:,.0f}",

@@ -35,6 +35,10 @@ def run() -> None:
     _, gigabytes, _ = in_fresh_process("from benchmarks.real_american import *; jp.greeks(*spy())")
     figures = {"compiling": duration(greeks.compiling), "peak_memory": f"{gigabytes:.2f} GB"}
     report("All their Greeks and parameter slopes", time=f"{greeks.seconds / q:.1f} Q", **figures)
+    finer = jp.greeks(*inputs, jp.FourierGrid("accurate"))
+    for name in ("delta", "vega", "theta", "rho", "gamma", "vanna", "volga", "charm"):
+        error = np.abs(getattr(greeks.result, name) - getattr(finer, name)) / np.abs(getattr(finer, name)).max()
+        report(f"    {name}, against its largest", over_1_percent=str((error > 0.01).sum()), worst=f"{error.max():.1%}")
     cash_dividends()
 
 

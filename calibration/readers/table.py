@@ -127,9 +127,10 @@ def _block(
 
     told, starts = [facts], [0]
     if ("strike", "") in columns:
-        prices = [is_filled(column) for key, column in columns.items() if key[0] in (*PRICES, "vol")]
         strikes = columns["strike", ""]
         is_number = np.array([bool(re.fullmatch(r"\W*[\d., ']+\w?\s*", cell)) for cell in strikes.categories], bool)
+        priced = [column for key, column in columns.items() if key[0] in (*PRICES, "vol") and not is_number.all()]
+        prices = [*map(is_filled, priced)]
         for row in np.flatnonzero(~is_number[strikes.codes] & (np.sum(prices, axis=0) < 2))[:10_000]:
             own = [cell for index in places if index in read and (cell := read[index][row].strip())]
             if (

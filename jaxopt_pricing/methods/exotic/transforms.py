@@ -18,7 +18,10 @@ from jaxopt_pricing.methods.fourier.lewis import Fourier, matching_variance, tim
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.batching import where_needed
 from jaxopt_pricing.numerics.elementary import is_double
-from jaxopt_pricing.pytrees import pytree
+from jaxopt_pricing.pytrees import pytree, replace
+
+# A small multiple of the mean X has the same chances, and needs moments of the spot only just above the first.
+SMALL_SHARE = 0.1
 
 
 @pytree
@@ -64,13 +67,14 @@ class _MeanLogReturn(Model):
     model: Any
     steps: Timeline
     weights: Array
+    tilts: Array  # 1 for the steps up to a date whose spot is the numeraire, and otherwise 0
     shift: Array
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
         model = self.model
 
-        def through(later: tuple[Array, Array], step: Timeline, weight: Array) -> tuple[Array, Array]:
-            (constant, slope), z, dt = later, weight * u, step.end - step.start
+        def through(later: tuple[Array, Array], step: Timeline, weight: Array, tilt: Array) -> tuple[Array, Array]:
+            (constant, slope), z, dt = later, weight * u - 1j * tilt, step.end - step.start
             variance, jump_exponent = model.dynamics(jnp.sum(model.period_ends < (step.start + step.end) / 2))
             if variance is not None:
                 added, slope = variance.riccati(z, dt, slope)
@@ -79,22 +83,45 @@ class _MeanLogReturn(Model):
                 constant += jnp.where(step.move >= 0, model.scheduled_moves.exponent(z, step.move), 0.0)
             return constant + dt * jump_exponent(z), slope
 
-        def step_back(later: Any, step: tuple[Timeline, Array]) -> tuple[Any, None]:
+        def step_back(later: Any, step: tuple[Timeline, Array, Array]) -> tuple[Any, None]:
             is_needed = (step[0].end > step[0].start) | (step[0].move >= 0)
             return where_needed(is_needed, lambda: through(later, *step), later), None
 
-        constant, slope = lax.scan(step_back, (jnp.zeros_like(u),) * 2, (self.steps, self.weights), reverse=True)[0]
+        constant, slope = lax.scan(
+            step_back, (jnp.zeros_like(u),) * 2, (self.steps, self.weights, self.tilts), reverse=True
+        )[0]
         return constant + slope * model.initial_variance - 1j * u * self.shift
+
+
+def _law(problem: Problem, share: Any, numeraire: Array) -> _MeanLogReturn:
+    """Of `share` of the mean X, in units of the spot on the date numbered `numeraire`, or if that is -1 in cash."""
+    option, _, model = problem
+    steps = timeline(problem, 1)
+    passed = jnp.cumsum(steps.exercisable) - steps.exercisable
+    terms = {"weights": share * (1 - passed / option.dates), "tilts": 1.0 * (passed <= numeraire), "shift": 0.0}
+    law = replace(object.__new__(_MeanLogReturn), model=model, steps=steps, **terms)
+    return replace(law, shift=law.characteristic_exponent(jnp.array(-1j), option.expiry).real)
+
+
+def chances_above(problem: Problem, threshold: Array) -> Array:
+    """The chance that the mean X ends above `threshold`: in cash, and then in units of the spot on each date."""
+    expiry = jnp.reshape(problem.option.expiry, (1, 1))
+
+    def chance(numeraire: Array) -> Array:
+        law = _law(problem, SMALL_SHARE, numeraire)
+
+        def call(strike: Array) -> Array:
+            return black.from_time_value(time_value(law, expiry, jnp.ones((1, 1)), strike), 1.0, strike, 1.0)
+
+        strike = jnp.exp(SMALL_SHARE * threshold - law.shift).reshape(1, 1)
+        return -jax.jvp(call, (strike,), (jnp.ones_like(strike),))[1][0, 0]
+
+    return lax.map(chance, jnp.arange(-1, problem.option.dates))
 
 
 def geometric_value(problem: Problem, level: Array, strike: Array, share: Any = 1.0) -> Array:
     """The undiscounted Asian on `level` times exp(`share` of the mean X over its dates), for one expiry and model."""
-    option, _, model = problem
-    steps = timeline(problem, 1)
-    passed = jnp.cumsum(steps.exercisable) - steps.exercisable
-    law = object.__new__(_MeanLogReturn)
-    law.__dict__.update(model=model, steps=steps, weights=share * (1 - passed / option.dates), shift=jnp.zeros(()))
-    law.__dict__["shift"] = law.characteristic_exponent(jnp.array(-1j), option.expiry).real
+    option, law = problem.option, _law(problem, share, jnp.array(-1))
     forward, strikes = jnp.broadcast_arrays(level * jnp.exp(law.shift), strike)
     found = time_value(law, jnp.reshape(option.expiry, (1, 1)), forward.reshape(1, -1), strikes.reshape(1, -1))
     return black.from_time_value(jnp.maximum(found.reshape(forward.shape), 0.0), forward, strikes, option.sign)

@@ -12,10 +12,12 @@ from jaxopt_pricing.engine.paths import State
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline, timeline
 from jaxopt_pricing.methods.exotic.jump_kernel import diffusion_variance
-from jaxopt_pricing.methods.exotic.transforms import geometric_value
+from jaxopt_pricing.methods.exotic.transforms import SMALL_SHARE, chances_above, geometric_value
+from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.elementary import log
 from jaxopt_pricing.numerics.random import Noise
 
+_MOST_SPLIT_DATES = 64  # each needs a Fourier integral over all the others
 _BRIDGED_STEPS = 128
 _CONTROLLED_STEPS = 24  # the control has nearly the same bias as the payoff, and takes it away
 
@@ -117,7 +119,7 @@ def _bridged(problem: Problem, steps: Timeline, noise: Callable[[Array], Noise],
 
 
 def _asian(problem: Problem, times: Array) -> Any:
-    """The controls are the forwards' own average, and an option on their geometric one, whose price is exact."""
+    """The controls are the forwards' own average, and an option that is like this one but has an exact price."""
     option, market, model = problem
     forwards, discount = jnp.maximum(market.forward(times), 1e-9 * market.spot), market.discount(option.expiry)
     is_geometric = option.average == "geometric"
@@ -126,7 +128,9 @@ def _asian(problem: Problem, times: Array) -> Any:
         option.with_past(jnp.exp(jnp.log(forwards).mean())) if is_geometric else option.future_share * forwards.mean()
     )
     strike = option.strike if is_geometric else jnp.maximum(option.strike - option.with_past(0.0), 1e-3 * level)
-    exact = None if model.without_dynamics() else geometric_value(problem, level, strike, share)
+    is_split = not (is_geometric or model.without_dynamics()) and _may_split(problem)
+    exact = None if model.without_dynamics() or is_split else geometric_value(problem, level, strike, share)
+    split = _split_control(problem, option.future_share * forwards / len(times), strike) if is_split else None
 
     def pay(spots: Array, returns: Array) -> tuple[Array, Array]:
         average = jnp.exp(log(jnp.maximum(spots, 1e-30)).mean(axis=0)) if is_geometric else spots.mean(axis=0)
@@ -134,6 +138,28 @@ def _asian(problem: Problem, times: Array) -> Any:
         if exact is not None:
             twin = option.vanilla.payoff(level * jnp.exp(share * returns.mean(axis=0)) - strike + option.strike)
             controls.append(twin - exact)
+        controls += [split(returns)] if split else []
         return discount * option.payoff(average), jnp.stack(controls)
 
     return pay
+
+
+def _may_split(problem: Problem) -> bool:
+    return problem.option.dates <= _MOST_SPLIT_DATES and type(problem.model).has_moment is not Model.has_moment
+
+
+def _split_control(problem: Problem, weights: Array, strike: Array) -> Callable[[Array], Array]:
+    """The average less the strike, on the paths where a geometric average is above it (Curran 1994).
+
+    That is nearly the payoff itself, and its mean is exact.
+    """
+    threshold = lax.stop_gradient(jnp.log(strike / weights.sum()))
+    chances = chances_above(problem, threshold)
+    mean = weights @ chances[1:] - strike * chances[0]
+    is_known = problem.model.has_moment(jnp.array(1 + SMALL_SHARE), problem.option.expiry) & jnp.isfinite(mean)
+
+    def control(returns: Array) -> Array:
+        gain = (weights @ jnp.exp(returns) - strike) * (returns.mean(axis=0) > threshold)
+        return jnp.where(is_known, gain - mean, 0.0)
+
+    return control
