@@ -29,9 +29,9 @@ from jaxopt_pricing.pytrees import pytree, replace, static
 TOLERANCES = {"fast": 2e-4, "standard": 2e-5, "accurate": 5e-6}
 _WITH_VARIANCE = (
     Size(64, 13, 12, 4, 2e-4),
-    Size(128, 25, 32, 5, 2e-5),
-    Size(256, 41, 64, 9, 5e-6),
-    Size(512, 65, 160, 13, 2e-6),
+    Size(128, 25, 32, 5, 5e-5),
+    Size(256, 41, 64, 9, 1.25e-5),
+    Size(512, 65, 160, 13, 5e-6),
 )
 _WITHOUT = (
     Size(96, 1, 24, 6, 5e-5),

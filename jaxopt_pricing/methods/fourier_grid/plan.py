@@ -33,7 +33,7 @@ class Size(NamedTuple):
     variances: int
     steps: int
     solves: int  # across the strikes, if there are cash dividends
-    error: float  # the usual one, as a share of the strike
+    slack: float  # how far, as a share of the strike, smooth pasting may overrule the grid near the boundary
 
 
 def premium_ceiling(problem: Problem) -> Array:

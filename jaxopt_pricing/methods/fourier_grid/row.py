@@ -26,7 +26,6 @@ MARKET_SHIFTS = "time", "vol", "rate", "yield"
 # against much finer grids, so that the estimate is seldom below them.
 _TIME_SHARE, _SPACE_SHARE = 0.12, 0.5
 _NEIGHBOURS = 3  # on each side: a change passes through 0 where the error does not
-_PASTING_SLACK = 2.5  # with a diffusing variance the price meets the payoff smoothly, so the grid is trusted less there
 _BLUR = 1.8  # how far the exercise boundary is smeared, in deviations of the first step
 
 
@@ -99,8 +98,7 @@ class Row(NamedTuple):
         """The prices, and the error of interpolating between strikes. `options` may be moved from the row's own."""
         option, market, _ = options = options or self.options
         blur = _BLUR * lax.stop_gradient(vol_of(self.one.model) * jnp.sqrt(self.steps(1).end[0]))
-        slack = self.size.error * (_PASTING_SLACK if self.size.variances > 1 else 1.0)
-        each = read(options, grid, solved, european, blur, slack)
+        each = read(options, grid, solved, european, blur, self.size.slack)
         value = across_strikes(each, grid, option.strike)
         doubt = jnp.abs(value - across_strikes(each, grid, option.strike, 3)) / 3
 
