@@ -24,6 +24,7 @@ BENCHMARKS = [
     "held_out",
     "reading",
     "scale",
+    "elementary",
     "waits",
     "single_precision",
 ]
