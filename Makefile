@@ -16,7 +16,7 @@ test-slow: $(READY)
 
 # The default methods as users get them, with XLA's optimisations on.
 test-optimised: $(READY)
-	XLA_FLAGS="" $(BIN)/pytest -q -n 2 -k "test_reference_prices" tests/pricing
+	XLA_FLAGS="" $(BIN)/pytest -q -n 2 -m "not slow" -k "test_reference_prices and not edges" tests/pricing
 
 wheel-check: $(READY)
 	.ci/check-wheel

@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Compiling takes most of the suite's time, and these flags halve it. Set XLA_FLAGS to "" to test optimised code.
@@ -9,6 +10,7 @@ import pytest  # noqa: E402
 
 import jaxopt_pricing  # noqa: E402
 
+gc.set_threshold(100_000, 20, 100)  # or the collector walks JAX's growing caches again and again
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

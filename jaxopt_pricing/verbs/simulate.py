@@ -119,9 +119,9 @@ def simulate(
         count = 1  # the times are fine enough already, so spare the idle steps
     if not (weighted or is_concrete(model)):
         problem = problem._replace(model=watch_likelihood(model))
-    plan = _Plan(paths, antithetic, sobol, count, shard, weighted)
-    is_spread = is_concrete(problem, times, key) and not shard and jax.default_backend() == "cpu" and plan.parts > 1
-    spot, state, weight = (_on_every_core if is_spread else _simulate)(problem, times, random.seed_from(key), plan)
+    plan, seed = _Plan(paths, antithetic, sobol, count, shard, weighted), random.seed_from(key)
+    is_spread = is_concrete(problem, times, seed) and not shard and jax.default_backend() == "cpu" and plan.parts > 1
+    spot, state, weight = (_on_every_core if is_spread else _simulate)(problem, times, seed, plan)
     return WeightedPaths(spot, state, weight) if weighted else Paths(spot, state)
 
 

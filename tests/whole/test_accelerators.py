@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from cases import KEY, MARKET, assert_within
+from cases import KEY, assert_within
 
 import jaxopt_pricing as jp
 from benchmarks.single_precision import CASES, exact_price
-from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.numerics.batching import map_chunks
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -34,11 +34,11 @@ def test_float32_prices_are_near_the_float64_ones(name):
 
 
 def test_an_accelerator_is_given_a_whole_batch_at_once(monkeypatch):
-    put = jp.Option(np.linspace(80, 120, 700), 1.0, "put", "american")
+    def sizes():
+        seen = []
+        jax.eval_shape(lambda batch: map_chunks(lambda part: seen.append(len(part)) or part, batch, 512), np.ones(4096))
+        return seen
 
-    def traced():
-        return str(jax.make_jaxpr(lambda put: jp.AndersenLake().price(Problem(put, MARKET, jp.BlackScholes(0.2))))(put))
-
-    in_blocks = traced()
+    assert sizes() == [512]
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert traced().count("scan[") < in_blocks.count("scan[")
+    assert sizes() == [4096]

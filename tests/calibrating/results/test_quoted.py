@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import optax
+import pytest
 from calibrating.surfaces import chain_of, vector, vol_table
 from cases import BATES, assert_within
 
@@ -19,6 +20,7 @@ def test_gradients_through_the_fit_match_bumping_a_quote_and_refitting():
         np.testing.assert_allclose(fit.quote_sensitivities("vol").loc[row], (up - down) / 1e-3, rtol=0.01, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_listed_options_hedge_an_american_put():
     change, hedge = hedge_with_listed_options.main()
     assert change > 0.5 and abs(hedge - change) < 0.05 * change

@@ -79,6 +79,7 @@ def test_digital_greeks_by_fourier_match_the_formula():
         assert_within(found[name], value, 1e-5 * np.abs(value).max())
 
 
+@pytest.mark.slow
 def test_a_digital_with_dividends_is_the_slope_of_a_put():
     puts = jp.price(jp.Option([94.5, 95.5], 0.5, "put"), WITH_DIVIDENDS, FLAT)
     assert_within(jp.price(jp.DigitalOption(95.0, 0.5, "put"), WITH_DIVIDENDS, FLAT), puts[1] - puts[0], 5e-4)

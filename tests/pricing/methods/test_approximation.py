@@ -7,6 +7,7 @@ import jaxopt_pricing as jp
 from examples import american_approximations
 
 
+@pytest.mark.slow
 def test_each_method_gives_the_corrected_value_of_the_thesis():
     prices = american_approximations.main()
     for method, value, tolerance in [
@@ -66,6 +67,7 @@ def test_the_asymptotes_meet_the_exact_boundary_and_are_undefined_far_from_expir
     assert np.isnan(found[3])
 
 
+@pytest.mark.slow
 def test_luba_is_several_times_better_than_lba_on_the_papers_ranges():
     random, count = np.random.default_rng(1), 1000  # not the sample that LUBA was fitted on
     expiry = np.where(random.random(count) < 0.75, random.uniform(0.1, 1, count), random.uniform(1, 5, count))

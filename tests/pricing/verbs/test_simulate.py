@@ -69,3 +69,11 @@ def test_a_slope_in_the_jump_rate_needs_the_weights_and_says_so():
     with pytest.warns(jp.AccuracyWarning, match="jump_rate misses.*weighted=True"):
         jax.grad(lambda rate: values(rate, weighted=False).mean())(0.5)
     assert jax.grad(lambda vol: values(0.5, vol, False).mean())(0.2) > 0  # with no warning
+
+
+@pytest.mark.parametrize("antithetic", [False, True])
+def test_paths_are_the_same_on_every_core_and_inside_a_jit_that_closes_over_them(antithetic):
+    def spots():
+        return jp.simulate(MARKET, jp.BlackScholes(0.2), [0.5, 1.0], 10_002, key=KEY, antithetic=antithetic).spot
+
+    np.testing.assert_allclose(jax.jit(spots)(), spots(), rtol=1e-6)

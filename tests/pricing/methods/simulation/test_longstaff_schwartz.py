@@ -62,6 +62,7 @@ def test_the_spread_over_keys_is_the_stated_error_and_foresight_bounds_from_abov
     assert np.all(upper > 1.2 * prices)
 
 
+@pytest.mark.slow
 def test_the_interval_holds_the_maximum_calls_of_the_literature_and_is_narrow():
     option = jp.BasketOption(100.0, 3.0, "call", "max", jp.Bermudan(9))
     market, values = jp.Market([[90, 90], [100, 100], [110, 110]], 0.05, 0.1), np.array([8.075, 13.902, 21.345])

@@ -24,6 +24,7 @@ def test_importance_sampling_is_unbiased_and_cuts_the_variance():
     assert_within(steered.price, exact, 4 * steered.stderr + 0.003)
 
 
+@pytest.mark.slow
 def test_the_mesh_reproduces_the_thesis():
     put, geometric, maximum, arithmetic = stochastic_mesh.main(nodes=512)
     assert put.lower < 11.95835 < put.upper and abs(put.price - 11.95835) < 0.03

@@ -7,6 +7,7 @@ from benchmarks.real_fits import FITTED
 from examples import stochastic_volatility_and_jumps
 
 
+@pytest.mark.slow
 def test_the_thesis_table():
     tables = stochastic_volatility_and_jumps.main(paths=20_000)
     _, european, american, _, _ = tables["Stochastic volatility"].T
