@@ -90,7 +90,7 @@ def assert_within(found, expected, tolerance):
     assert np.all(error <= tolerance), f"{np.max(error / tolerance):.3g} tolerances off: {found} against {expected}"
 
 
-def differenced_greeks(option, market, model, method=None, step=1e-3):
+def differenced_greeks(option, market, model, method=None, step=1e-3, **own_sizes):
     """Greeks by central differences of prices, with every bump in one batch. `step` is relative for the spot."""
     names = ["spot", "time", "rate", "yield", "vol", *(f"model.{name}" for name in model.parameters)]
     corners = [{}, *({name: sign} for name in names for sign in (1, -1))]
@@ -99,7 +99,7 @@ def differenced_greeks(option, market, model, method=None, step=1e-3):
         -1,
         *[1] * len(np.broadcast_shapes(np.shape(option.strike), np.shape(option.sign), np.shape(option.expiry))),
     )
-    sizes = {name: step * (4 * market.spot if name == "spot" else 1) for name in names}
+    sizes = {name: step * (4 * market.spot if name == "spot" else 1) for name in names} | own_sizes
     bump = {name: sizes[name] * np.reshape([corner.get(name, 0) for corner in corners], shape) for name in names}
     bumped = type(model)(**{name: value + bump[f"model.{name}"] for name, value in model.parameters.items()})
     prices = jp.price(
@@ -119,7 +119,9 @@ def differenced_greeks(option, market, model, method=None, step=1e-3):
         return (at(**{name: 1}) - 2 * at() + at(**{name: -1})) / sizes[name] ** 2
 
     def mixed(name):
-        return sum(a * b * at(**{"spot": a, name: b}) for a in (1, -1) for b in (1, -1)) / (4 * sizes["spot"] * step)
+        return sum(a * b * at(**{"spot": a, name: b}) for a in (1, -1) for b in (1, -1)) / (
+            4 * sizes["spot"] * sizes[name]
+        )
 
     found = {
         "price": at(),

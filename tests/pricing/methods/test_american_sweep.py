@@ -1,5 +1,6 @@
 """The default American price under every model, from an hour to three years and on both sides of the boundary."""
 
+import jax
 import numpy as np
 import pytest
 from cases import KEY, assert_within
@@ -35,9 +36,9 @@ def by_convolution(option, market, model):
     is_call, half_width = option.sign > 0, 3 + 3 * np.sqrt(option.expiry)
     x = np.linspace(-half_width, half_width, 2**16 if option.expiry < 0.1 else 2**14, endpoint=False)
     z = 2 * np.pi * np.fft.rfftfreq(len(x), x[1] - x[0]) - 1j * is_call
-    yearly = (
-        np.asarray(model.characteristic_exponent(z, 1.0)) + 1j * z * (market.rate - market.dividend_yield) - market.rate
-    )
+    with jax.numpy_dtype_promotion("standard"):
+        exponent = np.asarray(model.characteristic_exponent(z, 1.0))
+    yearly = exponent + 1j * z * (market.rate - market.dividend_yield) - market.rate
     payoff, values = np.maximum(1 - np.exp(-option.sign * x), 0), []
     for dates in (256, 512):
         value, step = payoff, np.exp(yearly * option.expiry / dates)

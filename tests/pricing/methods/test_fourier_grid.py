@@ -32,7 +32,8 @@ def test_a_call_is_a_put_under_the_share_measure():
 
 @pytest.mark.slow
 def test_every_greek_and_the_gradient_match_central_differences():
-    expected = differenced_greeks(CHAIN, MARKET, BATES, jp.FourierGrid("accurate"), step=5e-3)
+    # The spot's bump is small enough not to bias charm and vanna, and the vol's large enough to span the grid's noise.
+    expected = differenced_greeks(CHAIN, MARKET, BATES, jp.FourierGrid("accurate"), step=5e-3, spot=0.5, vol=0.015)
     greeks = jp.greeks(CHAIN, MARKET, BATES)
     for name, value in by_name(greeks).items():
         assert_within(value, expected[name], 0.01 * abs(expected[name]).max())
