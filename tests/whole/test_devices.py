@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 PROGRAM = [sys.executable, str(Path(__file__).with_name("device_program.py"))]
 
 
@@ -12,6 +14,7 @@ def test_three_virtual_devices_give_the_results_of_one():
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_two_processes_agree_and_one_ends_with_an_error_when_the_other_dies():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

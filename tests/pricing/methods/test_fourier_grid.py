@@ -13,7 +13,11 @@ def test_reference_prices():
         assert_within(jp.price(*inputs), prices, tolerances)
 
 
-@pytest.mark.parametrize("exercise", ["american", jp.Bermudan(times=[0.3, 0.55])], ids=["american", "bermudan"])
+@pytest.mark.parametrize(
+    "exercise",
+    ["american", pytest.param(jp.Bermudan(times=[0.3, 0.55]), marks=pytest.mark.slow)],
+    ids=["american", "bermudan"],
+)
 def test_with_no_vol_of_vol_it_is_black_scholes_on_curves_with_dividends(exercise):
     market = jp.Market(100.0, jp.Curve([0.3, 1.0], [-0.01, 0.05]), 0.01, jp.Dividends([0.4, 0.8], [2.0, 3.0]))
     option = jp.Option(np.array([[90.0], [110.0]]), 1.0, ["put", "call"], exercise)

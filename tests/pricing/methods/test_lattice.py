@@ -47,7 +47,13 @@ def test_curves_and_cash_dividends_match_quantlib(exercise):
 
 
 @pytest.mark.parametrize(
-    ("method", "tolerance"), [(None, 1e-3), (jp.Binomial(1000), 1e-2), (jp.FiniteDifference(), 1e-2)], ids=repr
+    ("method", "tolerance"),
+    [
+        (None, 1e-3),
+        pytest.param(jp.Binomial(1000), 1e-2, marks=pytest.mark.slow),
+        pytest.param(jp.FiniteDifference(), 1e-2, marks=pytest.mark.slow),
+    ],
+    ids=repr,
 )
 def test_greeks_match_central_differences_of_the_accurate_price(method, tolerance):
     greeks = jp.greeks(CHAIN, CARRY, MODEL, method)
@@ -57,7 +63,9 @@ def test_greeks_match_central_differences_of_the_accurate_price(method, toleranc
     assert_within(exercised.gamma, 0, 1e-12)
 
 
-@pytest.mark.parametrize("method", [jp.AndersenLake("fast"), jp.Binomial(1000)], ids=repr)
+@pytest.mark.parametrize(
+    "method", [jp.AndersenLake("fast"), pytest.param(jp.Binomial(1000), marks=pytest.mark.slow)], ids=repr
+)
 def test_the_hessian_of_the_price_holds_gamma_and_vanna(method):
     def total(x):
         return jp.price(CHAIN, jp.Market(x[0], 0.06, 0.05), jp.BlackScholes(x[1]), method).sum()

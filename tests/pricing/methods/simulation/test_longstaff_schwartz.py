@@ -74,6 +74,7 @@ def test_the_interval_holds_the_maximum_calls_of_the_literature_and_is_narrow():
     assert 26.109 < jp.price(option, *five, jp.LongstaffSchwartz(), key=KEY) < 26.292
 
 
+@pytest.mark.slow
 def test_an_american_call_is_exercised_before_a_dividend_with_steps_drawn_again(monkeypatch):
     monkeypatch.setattr(longstaff_schwartz, "_STORED", 1)
     market = jp.Market(100.0, jp.Curve([0.3, 1.0], [0.02, 0.06]), dividends=jp.Dividends([0.45], [6.0]))
