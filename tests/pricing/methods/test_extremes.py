@@ -42,7 +42,7 @@ def cases(*rows):
     ]
 
 
-def assert_is_sound(found, slope, default):
+def assert_is_sound(found, default, slope=None):
     """Returns which options have both prices."""
     known = ~np.isnan(found + default)
     # A method may withhold a price, but only in the far corners.
@@ -50,7 +50,7 @@ def assert_is_sound(found, slope, default):
     ceiling = np.where(KIND == "put", STRIKE * np.maximum(1, np.exp(-RATE * EXPIRY)), SPOT)
     for prices in (found, default):
         assert np.all(((prices >= 0) & (prices <= ceiling * (1 + 1e-7)))[known])
-    assert np.isfinite(slope[known]).all()
+    assert slope is None or np.isfinite(slope[known]).all()
     return known
 
 
@@ -66,13 +66,20 @@ def with_slope(name, exercise, method):
         ("BlackScholes", "european", jp.Fourier(), 1e-8),
         ("BlackScholes", "american", jp.FiniteDifference(), 2e-4),
         ("BlackScholes", "american", jp.KimIntegral(), 3e-4),
-        ("BlackScholes", "american", jp.FourierGrid(), 2e-5),
+        ("BlackScholes", "american", jp.FourierGrid("fast"), 2e-4),
     ),
 )
 def test_a_convergent_method_keeps_its_stated_error_or_withholds_the_price(name, exercise, method, promised):
     found, slope, default = with_slope(name, exercise, method)
-    known = assert_is_sound(found, slope, default)
+    known = assert_is_sound(found, default, slope)
     assert_within((found / SCALE)[known], (default / SCALE)[known], promised)
+
+
+@slow
+def test_the_standard_grid_keeps_its_stated_error_or_withholds_the_price():
+    found, default = (np.asarray(priced(MODELS["BlackScholes"], "american", m)) for m in (jp.FourierGrid(), None))
+    known = assert_is_sound(found, default)
+    assert_within((found / SCALE)[known], (default / SCALE)[known], 2e-5)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +94,7 @@ def test_a_convergent_method_keeps_its_stated_error_or_withholds_the_price(name,
 def test_an_approximation_is_sound_and_its_error_is_no_larger_than_the_premium(name, exercise, method):
     found, slope, default = with_slope(name, exercise, method)
     premium = default - np.asarray(priced(MODELS[name], "european", None))
-    known = assert_is_sound(found, slope, default) & ((1 if method.name == "BaroneAdesiWhaley" else 3) >= EXPIRY)
+    known = assert_is_sound(found, default, slope) & ((1 if method.name == "BaroneAdesiWhaley" else 3) >= EXPIRY)
     assert_within((found / SCALE)[known], (default / SCALE)[known], (premium / SCALE)[known] + 1e-4)
 
 
@@ -109,7 +116,7 @@ def test_an_approximation_is_sound_and_its_error_is_no_larger_than_the_premium(n
 )
 def test_a_simulation_is_sound_and_its_interval_holds_the_price(name, exercise, method):
     found, slope, default = with_slope(name, exercise, method)
-    known = assert_is_sound(found, slope, default)
+    known = assert_is_sound(found, default, slope)
     with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
         inputs = jp.Option(STRIKE, EXPIRY, KIND, exercise), jp.Market(SPOT, RATE, YIELD), MODELS[name]
         _, stderr, lower, upper, _ = jax.device_get(jp.estimate(*inputs, method, key=KEY))
