@@ -1,8 +1,9 @@
 """Calibration: from a chain and a model to a fit."""
 
 import dataclasses
+import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +21,13 @@ from calibration.fitting.term.penalty import Penalty
 from calibration.fitting.term.start import Levels, starting_model
 from calibration.fitting.vector import template_of, vector_of
 from calibration.quotes.chain import Chain, cleaned, require_quotes
-from calibration.quotes.vols import black_prices, implied_vols
+from calibration.quotes.vols import black_prices, implied_vols, model_vols
 from calibration.results.moves import event_times
 from calibration.results.quoted import QuotedFit
 from calibration.results.saved import SavedFit
 from calibration.results.summary import rms, summarise
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import domains
+from jaxopt_pricing.toolkit import compiling_meanwhile, domains
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -150,9 +151,19 @@ class Job:
             return run
         return min(run, self.fitter.search(self.used), key=lambda run: run.loss)
 
-    def first_run(self) -> Run:
+    def first_run(self, *later: Callable[[jp.Model], Any]) -> Run:
+        """Meanwhile it compiles what `finish` will need, and what the `later` calls on the fitted model will."""
         self.progress(f"Fitting {self.name} to {len(self.used):,} quotes")
-        return self.fitter.search(self.used) if self.start is None else self.fitter.run(self.used, self.start)
+        likeness = self.fitter.model(vector_of(self.fitter.template))
+        with compiling_meanwhile(*(functools.partial(call, likeness) for call in (*self._last_calls(), *later))):
+            return self.fitter.search(self.used) if self.start is None else self.fitter.run(self.used, self.start)
+
+    def _last_calls(self) -> Iterator[Callable[[jp.Model], Any]]:
+        if self.chain.exercise == "american":
+            yield functools.partial(jp.price, american.options_of(self.priced), self.chain.market)
+        if self.is_term:
+            expiries = np.unique(self.used["expiry"])
+            yield functools.partial(model_vols, moneyness=np.ones(len(expiries)), expiry=expiries)
 
     def finish(self, run: Run) -> Fit:
         if not np.isfinite(run.loss):

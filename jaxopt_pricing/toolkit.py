@@ -5,7 +5,7 @@ These names are not part of the released interface.
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.engine import black, store
-from jaxopt_pricing.engine.compiling import Program, side_by_side, watching_compilations
+from jaxopt_pricing.engine.compiling import Program, compiling_meanwhile, side_by_side, watching_compilations
 from jaxopt_pricing.engine.rows import fill_rows
 from jaxopt_pricing.engine.sensitivities import parameter_shifts
 from jaxopt_pricing.errors import doubt_unit, known_units
@@ -43,6 +43,7 @@ __all__ = [
     "Program",
     "batched_fields",
     "black",
+    "compiling_meanwhile",
     "computed_once",
     "declaration",
     "domains",

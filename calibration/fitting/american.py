@@ -15,11 +15,14 @@ SETTLED = 1e-4
 _SAME_AMOUNT = 3e-3  # as a share of a dividend
 
 
+def options_of(quotes: pd.DataFrame) -> jp.Option:
+    return jp.Option(quotes["strike"].to_numpy(), quotes["expiry"].to_numpy(), quotes["kind"].to_numpy(), "american")
+
+
 def american_prices(quotes: pd.DataFrame, market: jp.Market, model: jp.Model) -> pd.Series:
     """The model's prices. The fit counts those that are withheld, and warns of them itself."""
-    option = jp.Option(quotes["strike"].to_numpy(), quotes["expiry"].to_numpy(), quotes["kind"].to_numpy(), "american")
     with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
-        return pd.Series(np.asarray(jp.price(option, market, model)), quotes.index)
+        return pd.Series(np.asarray(jp.price(options_of(quotes), market, model)), quotes.index)
 
 
 def vol_shifts(chain: Chain, quotes: pd.DataFrame, prices: pd.Series, european_vols: np.ndarray) -> pd.Series:

@@ -116,13 +116,18 @@ def density(fit: QuotedFit) -> Figure:
     horizons = np.array([[row["expiry"]] for row in rows])
     used = _used(fit)
     width = used["vol"][used["expiry"] == horizons[-1, 0]].median() * np.sqrt(horizons[-1, 0])
-    levels = np.linspace(np.exp(-3.5 * width), np.exp(min(2.2 * width, 1.2)), 300)
-    curves = np.asarray(jp.density(np.log(levels), jp.Market(1.0, 0.0), fit.model, horizons)) / levels
+    levels, curves = densities(fit.model, horizons, width)
     for horizon, curve in dict(zip(horizons[:, 0], curves, strict=True)).items():
         axes.plot(levels, curve, label=f"{365 * horizon:.0f} days")
     axes.set_ylim(bottom=0)
     label_axes(axes, "Implied density", "Underlying over its forward", "Density", legend=True)
     return figure
+
+
+def densities(model: jp.Model, horizons: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """Levels of the underlying over its forward, a few `width`s either side, and their density at each horizon."""
+    levels = np.linspace(np.exp(-3.5 * width), np.exp(min(2.2 * width, 1.2)), 300)
+    return levels, np.asarray(jp.density(np.log(levels), jp.Market(1.0, 0.0), model, horizons)) / levels
 
 
 def history(found: History) -> Figure:

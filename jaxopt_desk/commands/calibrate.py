@@ -4,6 +4,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import jaxopt_pricing as jp
 from calibration.readers.quotes import Quotes
 from calibration.report import tables
@@ -78,7 +80,7 @@ def _own(settings: dict[str, Any], kind: type[jp.Model], kinds: list[type[jp.Mod
 
 def fit_one_date(request: Request, quotes: Quotes, kind: type[jp.Model], out: Path | None, json: bool) -> SavedFit:
     job = request.job(quotes, kind)
-    fit = job.finish(job.first_run())
+    fit = job.finish(job.first_run(_rehearse_report) if out else job.first_run())
     if out is not None:
         job.progress("Drawing the report")
         fit.save(out)
@@ -88,6 +90,12 @@ def fit_one_date(request: Request, quotes: Quotes, kind: type[jp.Model], out: Pa
         terminal.show_fit(fit)
         terminal.say(f"Saved fit.json, chain.csv and report.html in {out}\n".rstrip() if out else "")
     return fit
+
+
+def _rehearse_report(model: jp.Model) -> None:
+    from calibration.report import charts  # matplotlib loads while the fit runs
+
+    charts.densities(model, np.ones((3, 1)), 0.2)
 
 
 def _fit_dates(

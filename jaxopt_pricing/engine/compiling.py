@@ -51,6 +51,30 @@ def side_by_side(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     return [results[index] for index in range(len(items))]
 
 
+@contextlib.contextmanager
+def compiling_meanwhile(*calls: Callable[[], Any]) -> Iterator[None]:
+    """While the block runs, other threads take each call as far as its first `Program`, and compile or load that."""
+    is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def rehearse(call: Callable[[], Any]) -> None:
+        _worker.is_busy = _worker.is_rehearsing = True
+        with jax.enable_x64(is_double), contextlib.suppress(Exception):  # the real call will meet any other error too
+            call()
+
+    threads = [threading.Thread(target=rehearse, args=(call,)) for call in calls if _cores() > 1]
+    for thread in threads:
+        thread.start()
+    try:
+        yield
+    finally:
+        for thread in threads:
+            thread.join()
+
+
+class _RehearsedError(Exception):
+    """Ends a call that was made only to have its program compiled."""
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -87,6 +111,8 @@ class Program:
         if (executable := self.executables.get(key)) is None:
             with self.locks.setdefault(key, threading.Lock()):
                 executable = self.executables[key] = self.executables.get(key) or self._compile(key, leaves)
+        if getattr(_worker, "is_rehearsing", False):
+            raise _RehearsedError
         return executable(*leaves)
 
     @promoting

@@ -8,7 +8,7 @@ from cases import BATES, MARKET, count_compilations
 
 import jaxopt_pricing as jp
 from jaxopt_pricing.engine import store
-from jaxopt_pricing.engine.compiling import Program, watching_compilations
+from jaxopt_pricing.engine.compiling import Program, compiling_meanwhile, watching_compilations
 from jaxopt_pricing.numerics.elementary import horner
 
 
@@ -25,6 +25,16 @@ def compiles(function=horner, length=3):
     with watching_compilations(counts.append):
         assert Program(function)(np.ones(length), 2.0) == 2**length - 1
     return bool(counts)
+
+
+def test_a_call_is_compiled_meanwhile_but_not_run_and_a_failing_one_harms_nothing(monkeypatch):
+    monkeypatch.setattr("jaxopt_pricing.engine.compiling._cores", lambda: 2)
+    program, results = Program(horner), []
+    with compiling_meanwhile(lambda: 1 / 0, lambda: results.append(program(np.zeros(3), 0.0))):
+        pass
+    with count_compilations() as compiled:
+        assert program(np.ones(3), 2.0) == 7
+    assert not compiled and not results
 
 
 def test_a_kept_program_is_loaded_unless_the_source_has_changed(directory, monkeypatch):
