@@ -161,6 +161,10 @@ class Job:
     def _last_calls(self) -> Iterator[Callable[[jp.Model], Any]]:
         if self.chain.exercise == "american":
             yield functools.partial(jp.price, american.options_of(self.priced), self.chain.market)
+        elif self.is_term:
+            yield functools.partial(
+                model_vols, **{name: self.priced[name].to_numpy() for name in ("moneyness", "expiry")}
+            )
         if self.is_term:
             expiries = np.unique(self.used["expiry"])
             yield functools.partial(model_vols, moneyness=np.ones(len(expiries)), expiry=expiries)

@@ -54,7 +54,7 @@ def notable_moves(chain: Chain, model: Any, expiries: np.ndarray, events: np.nda
                     "rise": np.expm1(fall[index] + sizes[index]),
                     "fall": np.expm1(fall[index]),
                     "vol": vols[gap],
-                    "vol_without": model_vols(without, np.ones(2), expiries[gap])[0],
+                    "vol_without": model_vols(without, np.ones(len(expiries)), expiries)[gap],
                 }
             )
     return found

@@ -33,7 +33,7 @@ def test_a_call_is_compiled_meanwhile_but_not_run_and_a_failing_one_harms_nothin
     with compiling_meanwhile(lambda: 1 / 0, lambda: results.append(program(np.zeros(3), 0.0))):
         pass
     with count_compilations() as compiled:
-        assert program(np.ones(3), 2.0) == 7
+        assert float(program(np.ones(3), 2.0)) == 7
     assert not compiled and not results
 
 
