@@ -10,9 +10,9 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
-# These run for long enough to repay some of XLA's optimisations, which the quick tests turn off.
 test-slow: $(READY)
-	XLA_FLAGS="--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1" $(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not runs_long"
+	XLA_FLAGS="--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1" $(BIN)/pytest -q -n 2 --dist worksteal -m "slow and runs_long"
 
 # The default methods as users get them, with XLA's optimisations on.
 test-optimised: $(READY)

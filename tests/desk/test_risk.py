@@ -147,6 +147,7 @@ def test_a_term_model_ages_past_its_periods_and_moves():
 
 
 @pytest.mark.slow
+@pytest.mark.runs_long
 def test_a_real_american_book_has_the_fits_prices_and_is_hedged():
     fit = calibrate(read_chain(real_chain("yfinance_aapl*")))
     quotes = fit.to_frame().query("used and mid > 2")[::7]

@@ -140,6 +140,7 @@ def test_thin_or_contradictory_quotes_give_a_sound_fit_and_a_warning(table, warn
 
 @slow
 @pytest.mark.parametrize("name", held_out.FILES)
+@pytest.mark.runs_long
 def test_real_quotes_that_were_left_out_are_priced_inside_their_spread_with_no_arbitrage(name):
     chain, quotes = held_out.split(real_chain(f"{name}*"))
     found = calibrate(chain, jp.TermBates)

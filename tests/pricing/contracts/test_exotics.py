@@ -158,6 +158,7 @@ def test_the_strip_replicates_a_variance_swap_but_for_the_jumps():
 
 
 @SLOW
+@pytest.mark.runs_long
 def test_listed_options_hedge_an_autocallable():
     change, hedge = autocallable_hedge.main()
     assert change < 0 and abs(hedge / change - 1) < 0.2

@@ -45,6 +45,7 @@ def test_dates_with_one_path_or_none_in_the_money():
 
 
 @pytest.mark.slow
+@pytest.mark.runs_long
 def test_reference_bermudans_are_within_a_tenth_of_a_percent():
     for *inputs, prices, _ in reference_batches("bermudan"):
         found = jp.estimate(*inputs, jp.LongstaffSchwartz(), key=KEY)
