@@ -45,17 +45,18 @@ class Curve:
     def is_valid(self) -> Array:
         return domains.are_times(self.times) & jnp.all(domains.RATE.contains(self.rates))
 
+    @promoting
+    @jax.jit
     def integral(self, t: Numeric) -> Array:
         """The zero rate to `t`, times `t`."""
         times, rates = jnp.asarray(self.times), jnp.asarray(self.rates)
-        outside = jnp.where(t <= times[0], rates[0], rates[-1]) * t
-        if times.size == 1:
-            return outside
+        # One line for each piece, of which the first and the last pass through the origin.
+        areas, starts = rates * times, jnp.pad(times[:-1], 1)
+        slopes = jnp.concatenate([rates[:1], jnp.diff(areas) / jnp.diff(times), rates[-1:]])
         # On a knot the slope is the earlier piece's, which is the one that time passes into.
-        above = jnp.clip(jnp.sum(times < jnp.asarray(t)[..., None], axis=-1), 1, times.size - 1)
-        areas, share = rates * times, (t - times[above - 1]) / (times[above] - times[above - 1])
-        between = areas[above - 1] + share * (areas[above] - areas[above - 1])
-        return jnp.where((t <= times[0]) | (t > times[-1]), outside, between)
+        t = jnp.asarray(t)[..., None]
+        is_on = ~(t <= jnp.append(-jnp.inf, times)) & ~(t > jnp.append(times, jnp.inf))
+        return jnp.sum(jnp.where(is_on, jnp.pad(areas[:-1], 1) + slopes * (t - starts), 0.0), axis=-1)
 
     def padded(self, length: int) -> "Curve":
         """The same curve with `length` points, so that curves of different lengths share compiled code."""

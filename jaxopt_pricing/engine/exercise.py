@@ -16,12 +16,10 @@ from jaxopt_pricing.pytrees import Numeric
 
 # Exercise every dt moves the boundary toward the strike by this many deviations of a step (Broadie, Glasserman, Kou).
 DISCRETE_SHIFT = 0.5826
-_ANCHORS = np.array([1.0, 1.5, 2.0, 2.5])  # in blurs from the edge
-_PROBES = np.array([0.0, 0.3, 0.6])
+_PROBES = np.array([0.0, 0.3, 0.6])  # in blurs from the edge
 _LEAST_CELLS = 1.7  # of a blur
 # A wider blur is further from the grid's noise, but only a gentle curve can be continued so far.
 _WIDENINGS, _SLACKS = np.array([1.4, 1.2, 1.0]), np.array([0.3, 0.5, 1.0])
-_TO_POWERS = np.linalg.inv(np.vander(_ANCHORS, increasing=True))
 
 
 def kinked_max(hold: Array, exercise: Array, axis: int = -1) -> Array:
@@ -134,19 +132,22 @@ class Edge(NamedTuple):
         return cls(heights[inner] + cell * jnp.clip(share, 0.0, 1.0), cell, exercised.any())
 
 
-def pasted(x: Array, excess: Array, side: Array, least_blur: Array, slack: Numeric, at: Array) -> tuple[Array, Array]:
+def pasted(
+    x: Array, excess: Array, side: Array, least_blur: Array, slack: Numeric, at: Array, span: float = 2.5
+) -> tuple[Array, Array]:
     """An American's excess over its payoff at the log spots `at`, and which of them are near enough to need it.
 
     A grid blurs the boundary, where gamma jumps. But the root of the excess passes through it as a smooth curve, which
-    is continued here from nodes that are clear of the blur. That is left undone where the result strays from the grid
-    by more than `slack`, as it does if the price meets the payoff at an angle.
+    is continued here from nodes between one blur and `span` blurs away. That is left undone where the result strays
+    from the grid by more than `slack`, as it does if the price meets the payoff at an angle.
     """
-    edge = Edge.of(x, excess, side)
+    edge, anchors = Edge.of(x, excess, side), np.linspace(1.0, span, 4)
     blurs = jnp.maximum(_LEAST_CELLS * edge.cell, least_blur) * _WIDENINGS.copy() + 1e-30
-    found = interpolate(x, excess, -side * (edge.height + blurs * np.append(_ANCHORS, _PROBES)[:, None]), 6)
-    anchored, probed = found[: len(_ANCHORS)], found[len(_ANCHORS) :]
+    found = interpolate(x, excess, -side * (edge.height + blurs * np.append(anchors, _PROBES)[:, None]), 6)
+    anchored, probed = found[: len(anchors)], found[len(anchors) :]
     is_clear = edge.exists & (anchored.min(axis=0) > 0)
-    powers = jnp.matmul(_TO_POWERS.copy(), jnp.sqrt(jnp.where(is_clear, anchored, 1.0)), precision="highest")
+    to_powers = np.linalg.inv(np.vander(anchors, increasing=True))
+    powers = jnp.matmul(to_powers, jnp.sqrt(jnp.where(is_clear, anchored, 1.0)), precision="highest")
     stray = jnp.abs(jnp.maximum(horner(powers, _PROBES[:, None].copy()), 0.0) ** 2 - jnp.maximum(probed, 0.0)).max(
         axis=0
     )

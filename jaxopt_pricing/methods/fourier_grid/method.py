@@ -12,14 +12,14 @@ from jaxopt_pricing import domains
 from jaxopt_pricing.engine.exercise import boundary_at, near_and_far
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import Sharing, Tile, each_row, map_options
-from jaxopt_pricing.engine.sensitivities import Greeks, by_parameter
+from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.methods.fallback import mended
 from jaxopt_pricing.methods.fourier.lewis import Fourier
-from jaxopt_pricing.methods.fourier_grid.greeks import off_axes, on_axes
-from jaxopt_pricing.methods.fourier_grid.plan import Size, choose_grid
-from jaxopt_pricing.methods.fourier_grid.row import Row, extrapolated, leg_of, price_legs
+from jaxopt_pricing.methods.fourier_grid.greeks import refined, surveyed
+from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size, choose_grid
+from jaxopt_pricing.methods.fourier_grid.row import NOISE, PRICE_LEGS, Row, extrapolated, pick
 from jaxopt_pricing.methods.fourier_grid.sweep import sweep
 from jaxopt_pricing.models.base import square_root_of, vol_of
 from jaxopt_pricing.numerics.elementary import epsilon
@@ -28,19 +28,30 @@ from jaxopt_pricing.pytrees import pytree, replace, static
 # As shares of the larger of spot and strike. Each preset starts on the size in the same place below.
 TOLERANCES = {"fast": 2e-4, "standard": 2e-5, "accurate": 5e-6}
 _WITH_VARIANCE = (
-    Size(64, 13, 12, 4, 2e-4),
+    Size(64, 13, 12, 4, 2e-4, fewest=4),
     Size(128, 25, 32, 5, 5e-5),
     Size(256, 41, 64, 9, 1.25e-5),
     Size(512, 65, 160, 13, 5e-6),
 )
 _WITHOUT = (
-    Size(96, 1, 24, 6, 5e-5),
+    Size(96, 1, 24, 6, 5e-5, fewest=8),
     Size(192, 1, 64, 16, 5e-6),
     Size(384, 1, 160, 24, 2e-6),
     Size(512, 1, 640, 48, 5e-7),
 )
+# For the Greeks on the axes, beside each of those.
+_FOCUSED_WITH_VARIANCE = (
+    Size(128, 25, 32, 5, 5e-5, fewest=12),
+    Size(192, 41, 64, 9, 1.25e-5, fewest=27, span=2.0),
+    Size(384, 65, 160, 13, 5e-6, fewest=40, span=2.0),
+    Size(512, 65, 160, 13, 5e-6, fewest=40, span=2.0),
+)
+_FOCUSED_WITHOUT = (
+    Size(192, 1, 64, 16, 5e-6, fewest=16),
+    Size(384, 1, 160, 24, 2e-6, fewest=32, span=2.0),
+    *[Size(512, 1, 640, 48, 5e-7, span=2.0)] * 2,
+)
 _TILES = Tile(1, 1), Tile(1, 256), Tile(1, 4096, least=2**14)
-_NOISE = 1e-7  # of the strike: the grid cannot tell a smaller premium from none
 
 
 @pytree
@@ -87,15 +98,14 @@ class FourierGrid(Method):
         def price_row(options: Problem) -> Array:
             european = Fourier().price(_without_dividends(options))
 
-            def on(rung: int) -> Array:
-                row = Row.of(options, _sizes(options)[rung])
-                grids, solved = row.solve(price_legs())
-                grid = leg_of((grids, solved), 0)[0]
+            def on(row: Row) -> Array:
+                grids, solved, _ = row.solve(PRICE_LEGS)
+                grid = pick(grids, 0)
                 value, doubt = row.prices(grid, extrapolated(solved), european)
                 value = _above_noise(options, value, european)
                 return row.judged(value, doubt, grid.spot.x, row.errors(grids, solved), self.tolerance)
 
-            return self._first_accurate(on)
+            return self._first_accurate(on, self._row(options))
 
         return self._map_rows(price_row, problem)
 
@@ -103,18 +113,11 @@ class FourierGrid(Method):
         def greeks_of_row(options: Problem) -> Greeks:
             as_rows = _without_dividends(options).map(lambda column: jnp.reshape(column, (1, -1)))
             european, slopes = Fourier().greeks_and_slopes(as_rows)
-            european, slopes, sizes = jax.tree.map(lambda greek: greek[0], european), slopes[:, 0], _sizes(options)
-
-            def on(rung: int) -> Greeks:
-                # Second derivatives need finer nodes than prices do.
-                return on_axes(Row.of(options, sizes[min(rung + 1, len(sizes) - 1)]), european, self.tolerance)
-
-            found = self._first_accurate(on)
-            has_premium = ~(jnp.abs(found.price - european.price) < _NOISE * options.option.strike).all()
-            slopes = off_axes(Row.of(options, sizes[self.rungs[0]]), european, slopes, has_premium)
-            is_exercised = (found.price == options.option.payoff(options.market.spot)) & (found.gamma == 0)
-            slopes = jnp.where(is_exercised, 0.0, slopes)
-            found = found._replace(rho=slopes[0], dividend_rho=slopes[1], model=by_parameter(options.model, slopes[2:]))
+            european, slopes = jax.tree.map(lambda greek: greek[0], european), slopes[:, 0]
+            first = self._row(options)
+            survey = self._first_accurate(lambda row: surveyed(row, european, slopes, self.tolerance), first)
+            focused = first._replace(size=_sizes(options, focused=True)[self.rungs[0]], focus=survey.boundary[0])
+            found = refined(focused, european, survey, self.tolerance)
             return found._replace(price=_above_noise(options, found.price, european.price))
 
         return self._map_rows(greeks_of_row, problem)
@@ -125,7 +128,7 @@ class FourierGrid(Method):
         def boundary_of(one: Problem) -> tuple[Array, Array]:
             option, _, model = one
             wanted = jnp.atleast_1d(model.initial_variance if variances is None else variances)
-            grid = choose_grid(one, size, jnp.atleast_1d(option.strike), highest=wanted.max())
+            grid = choose_grid(one, Outline.of(one), size, jnp.atleast_1d(option.strike), highest=wanted.max())
             steps = timeline(one, 5 * size.steps)
             low, high = (side[..., 0] for side in sweep(one, grid, steps, boundaries=True)[1])
             variance = grid.variances if stochastic else vol_of(model) ** 2
@@ -140,11 +143,14 @@ class FourierGrid(Method):
     def tolerance(self) -> float:
         return max(TOLERANCES[self.accuracy], 200 * epsilon())
 
-    def _first_accurate(self, on: Callable[[int], Any]) -> Any:
+    def _row(self, options: Problem) -> Row:
+        return Row.of(options, _sizes(options)[self.rungs[0]])
+
+    def _first_accurate(self, on: Callable[[Row], Any], row: Row) -> Any:
         """Each option's result on the first size that gives it a price."""
-        found = on(self.rungs[0])
+        found = on(row)
         for rung in self.rungs[1:]:
-            found = mended(found, functools.partial(on, rung))
+            found = mended(found, functools.partial(on, row._replace(size=_sizes(row.one)[rung])))
         return found
 
     def _map_rows(self, function: Callable[[Problem], Any], problem: Problem) -> Any:
@@ -169,8 +175,10 @@ class OneSize(FourierGrid):
         return (self,)
 
 
-def _sizes(problem: Problem) -> tuple[Size, ...]:
-    return _WITHOUT if square_root_of(problem.model) is None else _WITH_VARIANCE
+def _sizes(problem: Problem, focused: bool = False) -> tuple[Size, ...]:
+    if square_root_of(problem.model) is None:
+        return _FOCUSED_WITHOUT if focused else _WITHOUT
+    return _FOCUSED_WITH_VARIANCE if focused else _WITH_VARIANCE
 
 
 def _without_dividends(problem: Problem) -> Problem:
@@ -186,7 +194,7 @@ def _above_noise(options: Problem, value: Array, european: Array) -> Array:
     if market.dividends is not None:
         is_paid = (market.dividends.amounts * (market.dividends.times <= option.expiry * (1 + 1e-6))).sum() > 0
         european = jnp.where(is_paid, 0.0, european)
-    is_lost = (value < max(_NOISE, 10 * epsilon()) * option.strike) & (option.payoff(market.spot) == 0)
+    is_lost = (value < max(NOISE, 10 * epsilon()) * option.strike) & (option.payoff(market.spot) == 0)
     value = jnp.where(is_lost, european, value)
     return value + lax.stop_gradient(jnp.maximum(european - value, 0.0))
 

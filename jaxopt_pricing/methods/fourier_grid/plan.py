@@ -10,22 +10,24 @@ from jax import Array, lax
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline, event_times
 from jaxopt_pricing.market import Curve, accrued
-from jaxopt_pricing.methods.fourier.lewis import matching_variance
 from jaxopt_pricing.methods.fourier_grid.spot_axis import SpotAxis
 from jaxopt_pricing.methods.fourier_grid.sweep import Grid
-from jaxopt_pricing.methods.fourier_grid.variance_axis import variance_nodes
+from jaxopt_pricing.methods.fourier_grid.variance_axis import focused_nodes, variance_nodes
 from jaxopt_pricing.models.base import square_root_of
 from jaxopt_pricing.pytrees import Numeric
 
 # A size's `steps` suit a premium of at most this share of the strike. A larger one gets more, up to `MOST_STEPS` times.
 _USUAL_CEILING, MOST_STEPS = 0.04, 2
-_LEAST_SHARE, _FEWEST_STEPS = 0.35, 10
+_LEAST_SHARE = 0.35
 _MOST_BREAKS, _LEAST_JUMP, _NUDGE = 12, 0.003, 0.01  # the jump is in the rate of carry
 _MILD_CEILING, _MILD_DEVIATION, _MOST_STRAIN = 0.25, 1.0, 6.0
 # Halves of the grid, in the log spot: the usual least, and that for a law with weight beyond `_FAR`.
 _REACH, _WIDE_REACH, _FAR = 3.0, 10.0, 2.5
 # The nodes are finest this many deviations into the money, over this many. Both were found by trial.
 _OFFSET, _CORE = 0.6, 0.5
+# Likewise for a grid that is focused on today's exercise boundary: this far short of it, over this many. The core grows
+# for a boundary beyond `_USUAL_FOCUS`, lest the strike have too few nodes.
+_SHORT_OF_FOCUS, _FOCUSED_CORE, _USUAL_FOCUS, _FURTHEST_FOCUS = 0.2, 0.15, 1.5, 3.5
 
 
 class Size(NamedTuple):
@@ -34,9 +36,33 @@ class Size(NamedTuple):
     steps: int
     solves: int  # across the strikes, if there are cash dividends
     slack: float  # how far, as a share of the strike, smooth pasting may overrule the grid near the boundary
+    fewest: int = 10  # steps of a coarse solve
+    span: float = 2.5  # of the nodes from which smooth pasting continues, in blurs
 
 
-def premium_ceiling(problem: Problem) -> Array:
+class Outline(NamedTuple):
+    """What every grid for one expiry is planned from."""
+
+    deviation: Array
+    reach: Array  # half of the grid's width, in the log spot
+    ceiling: Array  # of the premium
+    breaks: Array | None
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Outline":
+        option, market, _ = problem = lax.stop_gradient(problem)
+        deviation, far_chance = _body_and_tails(problem)
+        reach = jnp.maximum(_REACH + 4 * deviation, _WIDE_REACH * (far_chance > 1e-5))
+        reach = jnp.minimum(reach + jnp.floor(jnp.abs(market.log_growth(option.expiry))), 16.0)
+        return cls(deviation, reach, _premium_ceiling(problem), _carry_breaks(problem))
+
+    @property
+    def lowest_strike(self) -> Array:
+        """How far below the spot, in logs, a strike has a solve. Further down, a dividend would dwarf the strike."""
+        return 0.6 * (_REACH + 4 * self.deviation)
+
+
+def _premium_ceiling(problem: Problem) -> Array:
     """A rough bound on the premium, per unit of strike: all the carry and the dividends that exercise could gain."""
     option, market, _ = lax.stop_gradient(problem)
 
@@ -46,23 +72,23 @@ def premium_ceiling(problem: Problem) -> Array:
 
     gains = jnp.concatenate([-flows(market.rate), flows(market.dividend_yield)])
     carry = jnp.sum(jnp.where(option.sign == 0, jnp.abs(gains), jnp.maximum(option.sign * gains, 0.0)))
-    return carry * (option.style != "european") + _paid(problem) / option.strike
+    return carry * (option.style != "european") + dividends_paid(problem) / option.strike
 
 
-def step_count(problem: Problem, size: Size) -> Array:
+def step_count(outline: Outline, size: Size) -> Array:
     """The coarse solve's steps. The error falls with their number to a power of about 2.5."""
-    share = jnp.clip((premium_ceiling(problem) / _USUAL_CEILING) ** 0.4, _LEAST_SHARE, MOST_STEPS)
-    return jnp.maximum(jnp.ceil(share * (size.steps // 2)), min(_FEWEST_STEPS, size.steps // 3))
+    share = jnp.clip((outline.ceiling / _USUAL_CEILING) ** 0.4, _LEAST_SHARE, MOST_STEPS)
+    return jnp.maximum(jnp.ceil(share * (size.steps // 2)), min(size.fewest, size.steps // 2))
 
 
-def carry_breaks(problem: Problem) -> Array | None:
+def _carry_breaks(problem: Problem) -> Array | None:
     """The times at which the carry jumps. A step across one would blur the gain from exercise on either side."""
     option, market, _ = problem = lax.stop_gradient(problem)
     curves = [part for part in (market.rate, market.dividend_yield) if isinstance(part, Curve)]
     if not curves or option.style != "american":
         return None
     times = jnp.concatenate([curve.times for curve in curves])
-    before, at, after = (market.log_growth(times * (1 + way * _NUDGE)) for way in (-1, 0, 1))
+    before, at, after = market.log_growth(jnp.outer(1 + _NUDGE * np.array([-1, 0, 1]), times))
     jumps = jnp.abs(after - 2 * at + before) / (_NUDGE * times + 1e-30) * (times < option.expiry * (1 - _NUDGE))
     # Theta moves the events and not the curves, so a break on an event would open a step between them.
     is_on_event = (jnp.abs(event_times(problem)[:, None] - times) < _NUDGE * times).any(axis=0)
@@ -71,74 +97,76 @@ def carry_breaks(problem: Problem) -> Array | None:
     return jnp.where(largest > _LEAST_JUMP, times[places], jnp.inf)
 
 
-def strain(problem: Problem, steps: Timeline) -> tuple[Array, Array]:
+def strain(problem: Problem, outline: Outline, steps: Timeline) -> tuple[Array, Array]:
     """A factor on the usual estimate of the error, and a part of the error that comparing solves does not show.
 
     Over decades, or at a huge vol, the error falls more slowly with the step. And where the drift outruns the noise,
     every solve can miss the best time to exercise alike.
     """
-    option, market, _ = problem = lax.stop_gradient(problem)
-    deviation = deviation_of(problem)
-    factor = jnp.clip(
-        jnp.maximum(premium_ceiling(problem) / _MILD_CEILING, deviation / _MILD_DEVIATION), 1.0, _MOST_STRAIN
-    )
-    interest, income = (accrued(r, steps.end) - accrued(r, steps.start) for r in (market.rate, market.dividend_yield))
+    (option, market, _), deviation = lax.stop_gradient(problem), outline.deviation
+    factor = jnp.clip(jnp.maximum(outline.ceiling / _MILD_CEILING, deviation / _MILD_DEVIATION), 1.0, _MOST_STRAIN)
+    interest, income = (jnp.diff(accrued(r, steps.end), prepend=0.0) for r in (market.rate, market.dividend_yield))
     is_swept = (interest - income) ** 2 * option.expiry > 0.25 * deviation**2 * (steps.end - steps.start)
     return factor, jnp.max(is_swept * jnp.abs(interest * income)) / 8 * (option.style == "american")
 
 
 def deviation_of(problem: Problem) -> Array:
     """The width of the law's body, which rare jumps do not widen: where its transform has fallen to exp(-1/2)."""
-    option, _, model = lax.stop_gradient(problem)
+    return _body_and_tails(lax.stop_gradient(problem))[0]
+
+
+def _body_and_tails(problem: Problem) -> tuple[Array, Array]:
+    """The deviation, and roughly the chance of a log return beyond `_FAR`: E[sin^8(uX / 2)], for one small u."""
     # A fixed ladder, so that a small bump in a parameter seldom changes the grid.
-    widths = 8.0 * 2.0 ** (-jnp.arange(72) / 4)
-    fallen = model.characteristic_exponent(1 / widths + 0j, option.expiry).real < -0.5
-    whole = jnp.sqrt(matching_variance(model, option.expiry))
-    return jnp.max(jnp.where(fallen | (widths < whole / 8), widths, widths[-1]))
+    widths = 8.0 * 2.0 ** (-np.arange(72) / 4)
+    u = np.concatenate([[-0.5j], 0.12 * math.pi / _FAR * np.arange(1, 5), 1 / widths])
+    moment, slow, fast = jnp.split(problem.model.characteristic_exponent(jnp.asarray(u), problem.option.expiry), [1, 5])
+    whole = jnp.sqrt(jnp.maximum(-8 * moment.real, 0.0))  # at which Black's model has the same moment of order 1/2
+    deviation = jnp.max(jnp.where((fast.real < -0.5) | (widths < whole / 8), widths, widths[-1]))
+    return deviation, (35 + jnp.exp(slow).real @ jnp.array([-56.0, 28.0, -8.0, 1.0])) / 128
 
 
 def choose_grid(
-    problem: Problem, size: Size, strikes: Array, coarseness: Numeric = 1.0, highest: Numeric = 0.0
+    problem: Problem,
+    outline: Outline,
+    size: Size,
+    strikes: Array,
+    coarseness: Numeric = 1.0,
+    highest: Numeric = 0.0,
+    focus: Array | None = None,
 ) -> Grid:
-    """The grid for one option of a row. A `coarseness` above 1 spreads the same nodes more thinly."""
-    option, market, model = problem = lax.stop_gradient(problem)
-    deviation = deviation_of(problem)
-    reach = jnp.maximum(_REACH + 4 * deviation, _WIDE_REACH * (_far_chance(problem) > 1e-5))
-    reach = jnp.minimum(reach + jnp.floor(jnp.abs(market.log_growth(option.expiry))), 16.0)
-    near = jnp.minimum(deviation, 1.0)
-    core = _CORE * near * coarseness**1.3  # a wider core also means less stretch, which gives a little back
-    spot = SpotAxis.around(_OFFSET * option.sign * near, core, reach, size.nodes)
-    if square_root_of(model) is None:
-        return Grid(spot, jnp.zeros(1), strikes)
-    return Grid(spot, variance_nodes(model, option.expiry, size.variances, highest, coarseness), strikes)
+    """The grid for one option of a row. A `coarseness` above 1 spreads the same nodes more thinly.
+
+    They crowd round any `focus`, which is the log-moneyness of today's exercise boundary, and round today's variance.
+    """
+    (option, _, model), near = lax.stop_gradient(problem), jnp.minimum(outline.deviation, 1.0)
+    offset, core = _OFFSET, _CORE * coarseness**1.3  # a wider core also means less stretch, which gives a little back
+    variances = jnp.zeros(1)
+    if square_root_of(model) is not None:
+        variances = variance_nodes(model, option.expiry, size.variances, highest, coarseness)
+    if focus is not None:
+        depth = jnp.abs(focus) / near
+        is_focused = depth < _FURTHEST_FOCUS
+        offset = jnp.where(is_focused, depth - _SHORT_OF_FOCUS, offset)
+        core = jnp.where(is_focused, _FOCUSED_CORE * jnp.maximum(1.0, 1 + depth - _USUAL_FOCUS), core)
+        if len(variances) > 1:
+            variances = jnp.where(is_focused, focused_nodes(variances, model.initial_variance), variances)
+    spot = SpotAxis.around(offset * option.sign * near, core * near, outline.reach, size.nodes)
+    return Grid(spot, variances, strikes)
 
 
-def solved_strikes(problem: Problem, strikes: Array, count: int) -> Array:
+def solved_strikes(spot: Array, outline: Outline, strikes: Array, count: int) -> Array:
     """`count` strikes that span those of a row, falling, and closest together near the money."""
-    option, market, _ = problem = lax.stop_gradient(problem)
-    strikes = jnp.maximum(lax.stop_gradient(strikes), market.spot * jnp.exp(-lowest_strike(problem)))
+    strikes = jnp.maximum(lax.stop_gradient(strikes), spot * jnp.exp(-outline.lowest_strike))
     if count == 1:
         return strikes[:1]
-    centre, width = jnp.clip(market.spot, strikes.min(), strikes.max()), 2 * deviation_of(problem) + 0.05
+    centre, width = jnp.clip(spot, strikes.min(), strikes.max()), 2 * outline.deviation + 0.05
     high, low = (jnp.arcsinh(jnp.log(end / centre) / width) for end in (strikes.max(), strikes.min()))
     return centre * jnp.exp(width * jnp.sinh(high + 0.01 + (low - high - 0.02) * np.linspace(0, 1, count)))
 
 
-def lowest_strike(problem: Problem) -> Array:
-    """How far below the spot, in logs, a strike has a solve. Further down, a dividend would dwarf the strike."""
-    return 0.6 * (_REACH + 4 * deviation_of(problem))
-
-
-def _paid(problem: Problem) -> Array:
+def dividends_paid(problem: Problem) -> Array:
     option, market, _ = lax.stop_gradient(problem)
     if market.dividends is None:
         return jnp.zeros(())
     return jnp.sum(jnp.where(market.dividends.times <= option.expiry * (1 + 1e-6), market.dividends.amounts, 0.0))
-
-
-def _far_chance(problem: Problem) -> Array:
-    """Roughly the chance of a log return beyond `_FAR`: E[sin^8(uX / 2)], which takes four values of the transform."""
-    option, _, model = problem
-    u = 0.12 * math.pi / _FAR * jnp.arange(1, 5)
-    transform = jnp.exp(model.characteristic_exponent(u + 0j, option.expiry)).real
-    return (35 + transform @ jnp.array([-56.0, 28.0, -8.0, 1.0])) / 128

@@ -6,14 +6,16 @@ from jax import Array, lax
 
 from jaxopt_pricing.engine.exercise import Edge, pasted
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.methods.fourier_grid.plan import Size
 from jaxopt_pricing.methods.fourier_grid.sweep import Grid, Solved
+from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.interpolation import interpolate
 from jaxopt_pricing.pytrees import Numeric, replace
 
 _STEEPEST_LEAN = 24  # in cells of the log spot, across five variances
 
 
-def read(options: Problem, grid: Grid, solved: Solved, european: Array, blur: Array, slack: float) -> Array:
+def read(options: Problem, grid: Grid, solved: Solved, european: Array, blur: Array, size: Size) -> Array:
     """Each solve's prices of the options, given their exact `european` prices without cash dividends."""
     option, market, model = options
     x, spots, strike, is_american = grid.spot.x, jnp.exp(grid.spot.x), option.strike, option.style == "american"
@@ -32,11 +34,27 @@ def read(options: Problem, grid: Grid, solved: Solved, european: Array, blur: Ar
         payoff = option.payoff(market.spot)
         held = jnp.where(held > payoff, held, payoff)
         for side in sides:
-            over, applies = pasted(x, excess, side, blur, slack, log_moneyness - shift)
+            over, applies = pasted(x, excess, side, blur, size.slack, log_moneyness - shift, size.span)
             held = jnp.where(applies, option.exercise_value(market.spot) + strike * over, held)
         return held
 
     return jax.vmap(prices, 1)(solved.premium)
+
+
+def boundary_today(problem: Problem, grid: Grid, solved: Solved) -> Array:
+    """The log-moneyness at which exercise begins, at about today's variance and the middle strike. Infinite if none."""
+    option, x = problem.option, grid.spot.x
+    if option.style != "american" or option.has_straddles:
+        return jnp.array(jnp.inf)
+    premium, european = (nearest_today(grid, part, problem.model) for part in solved)
+    excess = premium[len(premium) // 2] + european[0] - replace(option, strike=1.0).exercise_value(jnp.exp(x))
+    edge = Edge.of(x, jnp.where(grid.spot.inner == 1, excess, 1.0), jnp.asarray(option.sign))
+    return jnp.where(edge.exists, -option.sign * edge.height, jnp.inf)
+
+
+def nearest_today(grid: Grid, values: Array, model: Model) -> Array:
+    """The `values` at the variance that is nearest to today's."""
+    return values[0 if len(values) == 1 else jnp.argmin(jnp.abs(grid.variances - model.initial_variance))]
 
 
 def _at_variance(grid: Grid, values: Array, v0: Numeric, side: Array | None) -> tuple[Array, Numeric]:

@@ -1,6 +1,6 @@
 """The options of one expiry and kind, which share their solves."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,35 +12,40 @@ from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import model_shifted, moved, parameter_shifts
 from jaxopt_pricing.engine.timeline import Timeline, timeline
 from jaxopt_pricing.methods.fourier_grid import plan
-from jaxopt_pricing.methods.fourier_grid.plan import Size
-from jaxopt_pricing.methods.fourier_grid.reading import across_strikes, read
-from jaxopt_pricing.methods.fourier_grid.sweep import Grid, Solved, sweep
+from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size
+from jaxopt_pricing.methods.fourier_grid.reading import across_strikes, nearest_today, read
+from jaxopt_pricing.methods.fourier_grid.sweep import Checkpoint, Grid, Solved, resumed, sweep
 from jaxopt_pricing.models.base import vol_of
-from jaxopt_pricing.numerics.batching import where_needed
+from jaxopt_pricing.numerics.batching import anywhere, where_needed
 from jaxopt_pricing.numerics.interpolation import interpolate
 from jaxopt_pricing.pytrees import Numeric, replace
 
+Stack = TypeVar("Stack", Grid, Solved)
+
+NOISE = 1e-7  # of the strike: the grid cannot tell a smaller premium from none
 # The shifts that a leg can make, before those of the parameters.
 MARKET_SHIFTS = "time", "vol", "rate", "yield"
 # The error's share of the change from half the steps, and from coarser nodes. They were fitted to errors measured
 # against much finer grids, so that the estimate is seldom below them.
 _TIME_SHARE, _SPACE_SHARE = 0.12, 0.5
+_COARSENESS = 1.4
 _NEIGHBOURS = 3  # on each side: a change passes through 0 where the error does not
 _BLUR = 1.8  # how far the exercise boundary is smeared, in deviations of the first step
+_LEAST_BLUR = 0.07  # of its distance from the strike, so that a bump in the vol moves it by less
 
 
-class Leg(NamedTuple):
-    """One solve."""
+class Legs(NamedTuple):
+    """Solves on one row's grids, with an entry for each."""
 
-    parts: Numeric = 2  # of each coarse time step
-    coarseness: Numeric = 1.0  # of the nodes, in both directions
-    is_wanted: Numeric = True
+    parts: Numeric  # of each coarse time step
+    is_coarse: Numeric  # in its nodes, in both directions
+    is_wanted: Numeric
     shifts: Numeric = None
+    lasts: Numeric = None  # the time after which its shift changes nothing. If given, it never rises.
 
 
-def price_legs(more: int = 0) -> Leg:
-    """A fine solve, one with half the steps, one with half the steps on coarser nodes, and `more` fine ones."""
-    return Leg(np.array([2, 1, 1] + [2] * more), np.array([1.0, 1.0, 1.4] + [1.0] * more), np.ones(3 + more, bool))
+# A fine solve, one with half the steps, and one with half the steps on coarser nodes.
+PRICE_LEGS = Legs(np.array([2, 1, 1]), np.array([False, False, True]), np.ones(3, bool))
 
 
 class Row(NamedTuple):
@@ -48,46 +53,62 @@ class Row(NamedTuple):
 
     options: Problem
     one: Problem
+    outline: Outline
     size: Size
-    strikes: Array
+    focus: Array | None = None
 
     @classmethod
     def of(cls, options: Problem, size: Size) -> "Row":
-        option, market, _ = options
-        spot = lax.stop_gradient(market.spot.min())
+        spot = lax.stop_gradient(options.market.spot.min())
         one = options.with_columns({"spot": spot, "strike": spot})
-        count = 1 if market.dividends is None or len(option.strike) == 1 else size.solves
-        return cls(options, one, size, plan.solved_strikes(one, option.strike, count))
+        return cls(options, one, Outline.of(one), size)
 
     def steps(self, parts: Numeric, problem: Problem | None = None) -> Timeline:
-        used = plan.step_count(self.one, self.size), parts
-        return timeline(
-            problem or self.one,
-            plan.MOST_STEPS * (self.size.steps // 2),
-            2,
-            True,
-            used,
-            breaks=plan.carry_breaks(self.one),
-        )
+        most, used = plan.MOST_STEPS * (self.size.steps // 2), (plan.step_count(self.outline, self.size), parts)
+        return timeline(problem or self.one, most, 2, True, used, breaks=self.outline.breaks)
 
-    def solve(self, legs: Leg) -> tuple[Grid, Solved]:
-        """Each leg's grid and values, stacked. The nodes stay put as a leg shifts the problem."""
-        has_premium = plan.premium_ceiling(self.one) > 0
+    def grid(self, coarseness: Numeric) -> Grid:
+        option, market, _ = self.options
+        count = 1 if market.dividends is None or len(option.strike) == 1 else self.size.solves
+        strikes = plan.solved_strikes(self.one.market.spot, self.outline, option.strike, count)
+        return plan.choose_grid(self.one, self.outline, self.size, strikes, coarseness, focus=self.focus)
 
-        def solve_leg(leg: Leg) -> tuple[Grid, Solved]:
-            grid, problem = plan.choose_grid(self.one, self.size, self.strikes, leg.coarseness), self.one
+    def solve(self, legs: Legs) -> tuple[Grid, Solved, Array]:
+        """The fine grid and any coarse one, stacked; each leg's values; and which legs were solved.
+
+        The nodes stay put as a leg shifts the problem. Such legs are left out if the first finds no premium. One whose
+        shift does not last takes over the steps that it has in common with the leg before.
+        """
+        grids = jax.vmap(self.grid)(np.array([1.0, _COARSENESS][: 1 + legs.is_coarse.any()]))
+
+        def solve_leg(before: tuple[Array, Any], leg: Legs) -> tuple[tuple[Array, Any], tuple[Solved, Array]]:
+            (has_premium, checkpoint), grid, problem = before, pick(grids, leg.is_coarse.astype(int)), self.one
+            is_needed = (self.outline.ceiling > 0) & leg.is_wanted
             if leg.shifts is not None:
                 problem = moved(problem, dict(zip(MARKET_SHIFTS, leg.shifts, strict=False)))
                 problem = problem._replace(model=model_shifted(problem.model, leg.shifts[len(MARKET_SHIFTS) :]))
-            shape = len(grid.variances), len(self.strikes), self.size.nodes
+                is_needed &= has_premium | ~leg.shifts.any()
+            shape = len(grid.variances), len(grid.strikes), self.size.nodes
             # A huge European price leaves no boundary to look for.
             nothing = Solved(jnp.zeros(shape), jnp.full((shape[0], 1, shape[2]), 1e20))
-            is_needed = has_premium & leg.is_wanted
-            return grid, where_needed(
-                is_needed, lambda: sweep(problem, grid, self.steps(leg.parts, problem))[0], nothing
-            )
 
-        return lax.map(solve_leg, legs)
+            def swept() -> tuple[Solved, Any]:
+                inputs = problem, grid, self.steps(leg.parts, problem)
+                return sweep(*inputs) if checkpoint is None else resumed(*inputs, checkpoint, leg.lasts)
+
+            solved, checkpoint = where_needed(is_needed, swept, (nothing, checkpoint))
+            if leg.shifts is not None:
+                has_premium |= self._has_premium(grid, solved)
+            return (has_premium, checkpoint), (solved, is_needed)
+
+        first = None if legs.lasts is None else Checkpoint.at_expiry(pick(grids, 0))
+        return grids, *lax.scan(solve_leg, (jnp.array(False), first), legs)[1]
+
+    def _has_premium(self, grid: Grid, solved: Solved) -> Array:
+        """Whether the grid shows one among the row's options, or at the nodes on either side of them."""
+        at, x = jnp.log(self.options.market.spot / self.options.option.strike), grid.spot.x
+        is_among = (jnp.append(x[1:], jnp.inf) > at.min()) & (jnp.append(-jnp.inf, x[:-1]) < at.max())
+        return ~(is_among * jnp.abs(nearest_today(grid, solved.premium, self.one.model)) < NOISE).all()
 
     def unshifted(self, legs: int) -> Array:
         return jnp.zeros((legs, len(MARKET_SHIFTS) + len(parameter_shifts(self.one.model))))
@@ -98,25 +119,30 @@ class Row(NamedTuple):
         """The prices, and the error of interpolating between strikes. `options` may be moved from the row's own."""
         option, market, _ = options = options or self.options
         blur = _BLUR * lax.stop_gradient(vol_of(self.one.model) * jnp.sqrt(self.steps(1).end[0]))
-        each = read(options, grid, solved, european, blur, self.size.slack)
+        if self.focus is not None:
+            blur = jnp.maximum(blur, _LEAST_BLUR * jnp.nan_to_num(jnp.abs(self.focus), posinf=0.0))
+        each = read(options, grid, solved, european, blur, self.size)
         value = across_strikes(each, grid, option.strike)
         doubt = jnp.abs(value - across_strikes(each, grid, option.strike, 3)) / 3
+        log_moneyness = lax.stop_gradient(jnp.log(self.options.market.spot / option.strike))
+        is_beyond = jnp.abs(log_moneyness) > self.outline.lowest_strike
 
-        # Far from the strike, the best time to exercise is all but certain. That is a floor anywhere.
-        certain = certain_values(options, self.steps(1, options.with_columns({"strike": 1.0})))
-        log_moneyness = jnp.log(market.spot / option.strike)
-        is_beyond = jnp.abs(log_moneyness) > plan.lowest_strike(self.one)
-        if market.dividends is not None:
-            plain = replace(market, dividends=None).forward(option.expiry)
-            chance = european - market.discount(option.expiry) * option.payoff(plain)
-            is_unsolved = is_beyond & (log_moneyness > 0)
-            value, doubt = jnp.where(is_unsolved, certain[-1] + chance, value), jnp.where(is_unsolved, 0.0, doubt)
-        value = jnp.where(is_beyond & (certain.max(axis=0) > value), certain.max(axis=0), value)
+        def with_far_strikes(value: Array, doubt: Array) -> tuple[Array, Array]:
+            # There, the best time to exercise is all but certain.
+            certain = certain_values(options, self.steps(1, options.with_columns({"strike": 1.0})))
+            if market.dividends is not None:
+                plain = replace(market, dividends=None).forward(option.expiry)
+                chance = european - market.discount(option.expiry) * option.payoff(plain)
+                is_unsolved = is_beyond & (log_moneyness > 0)
+                value, doubt = jnp.where(is_unsolved, certain[-1] + chance, value), jnp.where(is_unsolved, 0.0, doubt)
+            return jnp.where(is_beyond & (certain.max(axis=0) > value), certain.max(axis=0), value), doubt
+
+        value, doubt = lax.cond(anywhere(is_beyond), with_far_strikes, lambda *same: same, value, doubt)
         payoff = option.payoff(market.spot) * (option.style == "american")
         return jnp.where(value > payoff, value, payoff), doubt
 
     def errors(self, grids: Grid, solved: Solved) -> Array:
-        """The likely error at each node of the first of the `price_legs`, per unit of strike."""
+        """The likely error at each node of the first of the `PRICE_LEGS`, per unit of strike."""
         (option, _, model), (grids, solved) = lax.stop_gradient((self.one, (grids, solved)))
         x = grids.spot.x[0]
 
@@ -129,12 +155,12 @@ class Row(NamedTuple):
                 jnp.exp(grid.spot.x), jnp.tensordot(weights, jnp.concatenate(solved, 1), 1), jnp.exp(x), 6
             )
 
-        found = jax.vmap(value)(*jax.tree.map(lambda legs: legs[:3], (grids, solved)))
+        found = jax.vmap(value)(pick(grids, PRICE_LEGS.is_coarse.astype(int)), pick(solved, slice(3)))
         held = found[:, :-1]
         if option.style == "american":
             held = jnp.maximum(held, replace(option, strike=1.0).exercise_value(jnp.exp(x)) - found[0, -1])
         change = jnp.abs(jnp.diff(held, axis=0)).max(axis=1) / jnp.maximum(jnp.exp(x), 1.0)
-        strain, unseen = plan.strain(self.one, lax.stop_gradient(self.steps(2)))
+        strain, unseen = plan.strain(self.one, self.outline, lax.stop_gradient(self.steps(2)))
         error = (
             jnp.where(grids.spot.inner[0] == 1, strain * (_TIME_SHARE * change[0] + _SPACE_SHARE * change[1]), 0.0)
             + unseen
@@ -149,10 +175,10 @@ class Row(NamedTuple):
         return value + jnp.where(error < tolerance, 0.0, jnp.nan)
 
 
-def leg_of(stack: tuple[Grid, Solved], index: int) -> tuple[Grid, Solved]:
-    return jax.tree.map(lambda legs: legs[index], stack)
+def pick(stack: Stack, index: Any) -> Stack:
+    return jax.tree.map(lambda each: each[index], stack)
 
 
 def extrapolated(solved: Solved) -> Solved:
-    """Richardson's extrapolation from the first two of the `price_legs`."""
+    """Richardson's extrapolation from the first two legs: a fine one, and one with half the steps."""
     return Solved(solved.premium[0] + (solved.premium[0] - solved.premium[1]) / 3, solved.european[0])

@@ -5,6 +5,7 @@ to the premium. Values are per unit of strike, and arrays are (variances, solves
 a solve for each of a few strikes.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,8 @@ from jaxopt_pricing.numerics.batching import where_needed
 from jaxopt_pricing.numerics.elementary import complex_exp
 from jaxopt_pricing.numerics.interpolation import interpolate
 from jaxopt_pricing.pytrees import replace
+
+_SAME_TIME = 1e-5  # as a share of it
 
 
 class Grid(NamedTuple):
@@ -42,8 +45,58 @@ class _State(NamedTuple):
     later: Array  # the length of the step just taken
 
 
+class Checkpoint(NamedTuple):
+    """A solve, as far back as `time`."""
+
+    time: Array
+    state: _State
+
+    @classmethod
+    def at_expiry(cls, grid: Grid) -> "Checkpoint":
+        nothing = jnp.zeros((len(grid.variances), len(grid.strikes), len(grid.spot.x)))
+        return cls(jnp.full((), jnp.inf), _State(nothing, (jnp.zeros_like(grid.spot.z),) * 2, jnp.zeros(())))
+
+
 def sweep(problem: Problem, grid: Grid, steps: Timeline, boundaries: bool = False) -> tuple[Solved, Any]:
-    """Step the premium back through `steps`. With `boundaries`, also the range of exercised spots after each.
+    """Step the premium back through `steps`. With `boundaries`, also the range of exercised spots after each."""
+    step_back, finished = _scheme(problem, grid, problem.option.expiry, boundaries)
+
+    @jax.checkpoint
+    def unless_idle(state: _State, step: Timeline) -> tuple[_State, Any]:
+        if boundaries:
+            return step_back(state, step)
+        return where_needed(_is_busy(step), lambda: step_back(state, step), (state, None))
+
+    today, regions = lax.scan(unless_idle, Checkpoint.at_expiry(grid).state, steps, reverse=True)
+    return finished(today), regions
+
+
+def resumed(
+    problem: Problem, grid: Grid, steps: Timeline, start: Checkpoint, until: Array
+) -> tuple[Solved, Checkpoint]:
+    """`sweep` from `start`, which also gives its own checkpoint at the earlier time `until`."""
+    since, until = start.time, jnp.minimum(until * (1 + _SAME_TIME), start.time)
+    step_back, finished = _scheme(problem, grid, jnp.minimum(since, problem.option.expiry), False)
+
+    def unless_idle(states: tuple[_State, _State], step: Timeline) -> tuple[tuple[_State, _State], None]:
+        def stepped() -> tuple[_State, _State]:
+            state = step_back(states[0], step)[0]
+            return state, jax.tree.map(lambda new, old: jnp.where(step.end > until, new, old), state, states[1])
+
+        return where_needed(_is_busy(step) & (step.end <= since), stepped, states), None
+
+    today, kept = lax.scan(unless_idle, (start.state,) * 2, steps, reverse=True)[0]
+    return finished(today), Checkpoint(until, kept)
+
+
+def _is_busy(step: Timeline) -> Array:
+    return (step.end > step.start) | step.exercisable | (step.dividend > 0) | (step.move >= 0)
+
+
+def _scheme(
+    problem: Problem, grid: Grid, horizon: Array, boundaries: bool
+) -> tuple[Callable[[_State, Timeline], tuple[_State, Any]], Callable[[_State], Solved]]:
+    """A step back, for times up to `horizon`, and the values from the last state.
 
     An American option is credited with half of each step's exercise gain for the time between two steps. That is the
     trapezoid rule on Kim's integral, and makes the error second order. A search for `boundaries` leaves it out.
@@ -57,11 +110,16 @@ def sweep(problem: Problem, grid: Grid, steps: Timeline, boundaries: bool = Fals
         variance, jump_exponent = model.dynamics(period)
         return jump_exponent(z), variance and variance_axis.discretize(variance, grid.variances, z)
 
-    operators = _for_live_periods(operators_in, ends, option.expiry)
+    operators = _for_live_periods(operators_in, ends, horizon)
 
-    def european(exponent: tuple[Array, Array], t: Array) -> Array:
-        discount, growth = market.discount(option.expiry) / market.discount(t), market.log_growth(option.expiry)
-        forward = spots * jnp.exp(growth - market.log_growth(t))
+    def carry_to(t: Array) -> Array:
+        return jnp.stack([accrued(rate, t) for rate in (market.rate, market.dividend_yield)], axis=-1)
+
+    whole_carry = carry_to(option.expiry)
+
+    def european(exponent: tuple[Array, Array], past_carry: Array | float) -> Array:
+        interest, income = whole_carry - past_carry
+        discount, forward = jnp.exp(-interest), spots * jnp.exp(interest - income)
         least = axis.values(capped * _normal_exp(exponent[0] + exponent[1] * grid.variances[:, None, None]))
         least += (1 + forward) / (1 + jnp.exp(axis.half_width))  # what the wrap took away
         least = jnp.minimum(least, jnp.minimum(forward, 1.0))
@@ -75,7 +133,7 @@ def sweep(problem: Problem, grid: Grid, steps: Timeline, boundaries: bool = Fals
         rest += inner * (axis.values(evolve(axis.spectrum(rest))) - rest)
         return (level + rest) * jnp.exp(-interest) + slope * spots * jnp.exp(-income)
 
-    def through_event(state: _State, base: Array, step: Timeline) -> tuple[_State, Array]:
+    def through_event(state: _State, base: Array, step: Timeline, carry: Array) -> tuple[_State, Array]:
         """From just after a step's dividend or move to just before it."""
         if moves is not None:
 
@@ -83,7 +141,7 @@ def sweep(problem: Problem, grid: Grid, steps: Timeline, boundaries: bool = Fals
                 jump = moves.exponent(z, step.move)
                 exponent = state.exponent[0] + jump, state.exponent[1]
                 premium = propagated(state.premium, lambda spectra: spectra * complex_exp(jump))
-                return _State(premium, exponent, state.later), european(exponent, step.end)
+                return _State(premium, exponent, state.later), european(exponent, carry)
 
             state, base = lax.cond(step.move >= 0, moved, lambda: (state, base))
         if market.dividends is None:
@@ -106,20 +164,21 @@ def sweep(problem: Problem, grid: Grid, steps: Timeline, boundaries: bool = Fals
 
     def step_back(state: _State, step: Timeline) -> tuple[_State, Any]:
         dt, has_event = step.end - step.start, (step.dividend > 0) | (step.move >= 0)
-        base, held = european(state.exponent, step.end), state.premium
+        before, after = carry_to(jnp.stack([step.start, step.end]))
+        base, held = european(state.exponent, after), state.premium
         best = exercised(held, base, step.exercisable & (state.later > 0 if american else True), american)
         credit = jnp.zeros(())
         if american and not boundaries:
             share = 0.5 * jnp.minimum(dt / jnp.where(state.later > 0, state.later, 1.0), 2.0)
             credit = jnp.where(step.dividend > 0, 0.0, share) * (best - held)
         if moves is not None or market.dividends is not None:
-            state, base = through_event(state._replace(premium=best), base, step)
+            state, base = through_event(state._replace(premium=best), base, step, after)
             held = jnp.where(has_event, state.premium, held)
             best = exercised(state.premium, base, has_event & american, False) if american else state.premium
 
         period = jnp.sum(ends < (step.start + step.end) / 2)
         jumps, bands = jax.tree.map(lambda table: table[period], operators)
-        interest, income = (accrued(r, step.end) - accrued(r, step.start) for r in (market.rate, market.dividend_yield))
+        interest, income = after - before
         shift, (constant, slope) = dt * jumps + 1j * z * (interest - income), state.exponent
         variance = model.dynamics(period).variance
         if variance is not None:
@@ -136,26 +195,16 @@ def sweep(problem: Problem, grid: Grid, steps: Timeline, boundaries: bool = Fals
         region = boundaries and exercise_range(spots, held + base - payoff + 1e-9, (inner == 1) & (payoff > 0))
         return _State(premium, (constant + shift, slope), jnp.where(dt > 0, dt, state.later)), region or None
 
-    @jax.checkpoint
-    def unless_idle(state: _State, step: Timeline) -> tuple[_State, Any]:
-        if boundaries:
-            return step_back(state, step)
-        is_needed = (step.end > step.start) | step.exercisable | (step.dividend > 0) | (step.move >= 0)
-        return where_needed(is_needed, lambda: step_back(state, step), (state, None))
-
-    nothing = jnp.zeros((len(grid.variances), len(grid.strikes), len(spots)))
-    first = _State(nothing, (jnp.zeros_like(z),) * 2, jnp.zeros(()))
-    today, regions = lax.scan(unless_idle, first, steps, reverse=True)
-    return Solved(today.premium, european(today.exponent, jnp.zeros(()))), regions
+    return step_back, lambda today: Solved(today.premium, european(today.exponent, 0.0))
 
 
-def _for_live_periods(function: Any, ends: Array, expiry: Array) -> Any:
-    """`function` of each period, stacked. Those that start after the expiry get zeros, and cost nothing."""
+def _for_live_periods(function: Any, ends: Array, horizon: Array) -> Any:
+    """`function` of each period, stacked. Those that start after the `horizon` get zeros, and cost nothing."""
     if not len(ends):
         return jax.tree.map(lambda part: part[None], function(0))
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, 0))
     starts = jnp.append(0.0, ends)
-    return lax.map(lambda i: lax.cond(starts[i] < expiry, function, lambda _: zeros, i), jnp.arange(len(starts)))
+    return lax.map(lambda i: lax.cond(starts[i] < horizon, function, lambda _: zeros, i), jnp.arange(len(starts)))
 
 
 def _normal_exp(z: Array) -> Array:

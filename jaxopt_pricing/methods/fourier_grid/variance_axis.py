@@ -16,6 +16,8 @@ _POLE, _RESIDUE = complex(2, math.sqrt(2)), complex(1, -5 / math.sqrt(2))
 # The top node's root is this many times the mean's root, plus this many times xi's effect on it. Found by trial.
 _MEAN_REACH, _NOISE_REACH = 1.1, 1.3
 _LEAST_VARIANCE = 1e-4
+# Focused nodes are finest over this share of the way from today's vol to the top, and give up if too few lie below it.
+_FOCUSED_CORE, _FEWEST_BELOW = 0.05, 6
 
 
 def variance_nodes(
@@ -43,6 +45,16 @@ def variance_nodes(
     # A node on v0 spares the price an interpolation across the exercise boundary.
     pitch = jnp.where(today > 3 * pitch, today / jnp.minimum(jnp.round(today / pitch), count - 3), pitch)
     return (scale * jnp.sinh(pitch * jnp.arange(parts * (count - 1) + 1) / parts)) ** 2
+
+
+def focused_nodes(nodes: Array, v0: Numeric) -> Array:
+    """As many nodes, reaching as far, but crowded round one at `v0`."""
+    today, top, count = jnp.sqrt(v0), jnp.sqrt(nodes[-1]), len(nodes)
+    core = _FOCUSED_CORE * jnp.clip(top - today, today, 4 * today)
+    down, up = jnp.arcsinh(today / core), jnp.arcsinh((top - today) / core)
+    below = jnp.minimum(jnp.floor((count - 1) * down / (down + up)), count - 5)
+    vols = today + core * jnp.sinh(down / below * (jnp.arange(count) - below))
+    return jnp.where(below < _FEWEST_BELOW, nodes, vols.at[0].set(0.0) ** 2)
 
 
 def discretize(model: SquareRoot, nodes: Array, u: Array) -> tuple[Bands, Bands]:

@@ -48,6 +48,36 @@ def test_every_greek_and_the_gradient_match_central_differences():
         )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("days", [8, 36, 365])
+def test_greeks_up_to_the_exercise_boundary_satisfy_the_pricing_equation(days):
+    v0, kappa, theta, xi, rho, spot, rate = 0.0127, 2.0, 0.04, 0.9, -0.66, 100.0, 0.046
+    strikes, vol = spot * np.exp(np.sqrt(v0 * days / 365) * np.linspace(-1, 2, 250)), np.sqrt(v0)
+    puts = jp.Option(strikes, days / 365, "put", "american")
+    found = jp.greeks(puts, jp.Market(spot, rate), jp.Bates(v0, kappa, theta, xi, rho, 0.0, 0.0, 0.1))
+    second_order = [
+        v0 * spot**2 * found.gamma / 2,
+        rho * xi * vol * spot * found.vanna / 2,
+        xi**2 * (found.volga - found.vega / vol) / 8,
+    ]
+    rest = found.theta + rate * (spot * found.delta - found.price) + kappa * (theta - v0) * found.vega / (2 * vol)
+    is_held = np.asarray(found.gamma != 0)
+    assert 100 < is_held.sum() < 250
+    # Each is promised to 1% of its largest value.
+    assert_within((rest + sum(second_order))[is_held], 0.0, 0.01 * max(abs(term).max() for term in second_order))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("days", [5, 30, 540])
+def test_second_order_greeks_up_to_the_exercise_boundary_match_andersen_and_lakes(days):
+    puts = jp.Option(100 * np.exp(0.25 * np.sqrt(days / 365) * np.linspace(-1, 3, 250)), days / 365, "put", "american")
+    inputs = puts, jp.Market(100.0, 0.05, 0.03), jp.BlackScholes(0.25)
+    found, exact = jp.greeks(*inputs, jp.FourierGrid()), jp.greeks(*inputs, jp.AndersenLake("accurate"))
+    assert 0 < (exact.gamma == 0).sum() < 150
+    for name in ("gamma", "vanna", "volga", "charm"):
+        assert_within(getattr(found, name), getattr(exact, name), 0.01 * abs(getattr(exact, name)).max())
+
+
 def test_the_boundary_falls_with_variance_rises_with_time_and_marks_where_the_price_is_the_payoff():
     put = jp.Option(100.0, 1.0, "put", "american")
     surface = jp.exercise_boundary(put, MARKET, BATES, [0.0, 0.5, 0.9], variances=[0.01, 0.04, 0.16])
