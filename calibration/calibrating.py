@@ -93,6 +93,14 @@ def calibrate(
     return job.finish(job.first_run())
 
 
+def rehearse_fit(rows: pd.DataFrame, model: type[jp.Model], optimizer: "Optimizer | None") -> None:
+    """For `compiling_meanwhile`: a call of the optimiser, in the shape that it will have for the `rows` of a file."""
+    if model is not jp.TermBates:  # whose fit is no single program
+        template, capacity = template_of(model), objective.capacity_for(rows["expiry"].to_numpy())
+        quote = pd.DataFrame([dict.fromkeys(["expiry", "moneyness", "target", "weight"], 1.0)])
+        Fitter(template, Settings().rules(template), optimizer, 1, capacity).run(quote, vector_of(template))
+
+
 class Job:
     """One calibration in two halves, so that the first runs of several dates can be spread over devices."""
 
@@ -125,8 +133,8 @@ class Job:
         rules = settings.rules(
             template, is_start, quoted["vol"][quoted["reason"] == ""].groupby(quoted["expiry"]).median().max()
         )
-        # Every quote with a vol is priced at the end, so that sets the size.
-        capacity = objective.capacity_for(quoted["expiry"].to_numpy())
+        # Nearly every quote is priced at the end, and so `rehearse_fit` knows the size before they are cleaned.
+        capacity = objective.capacity_for(chain._frame["expiry"].to_numpy())
         parts = template, rules, optimizer, max_steps or (5000 if optimizer else 300), capacity
         self.fitter = Fitter(*parts)
         if isinstance(template, jp.TermBates):

@@ -11,6 +11,7 @@ import pytest
 
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer
+from jaxopt_pricing.engine import compiling
 
 BATES, MARKET = quantlib_peer.EXAMPLE_BATES, quantlib_peer.EXAMPLE_MARKET
 ROOT = Path(__file__).parent.parent
@@ -164,3 +165,22 @@ def count_compilations():
         yield compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
+
+
+@contextlib.contextmanager
+def no_wasted_rehearsal(least):
+    """At least so many programs are compiled ahead of their use, and each is then used."""
+    rehearsed, used, call = set(), set(), compiling.Program.__call__
+
+    def noted(program, *arguments):
+        leaves, structure = jax.tree.flatten(arguments[program.static :])
+        kinds = tuple((type(leaf), np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+        calls = rehearsed if getattr(compiling._worker, "is_rehearsing", False) else used
+        calls.add((program, arguments[: program.static], structure, kinds))
+        return call(program, *arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiling.Program, "__call__", noted)
+        patch.setattr(compiling, "_cores", lambda: 2)
+        yield
+    assert len(rehearsed) >= least and rehearsed <= used

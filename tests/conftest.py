@@ -11,6 +11,7 @@ import pytest  # noqa: E402
 import jaxopt_pricing  # noqa: E402
 
 gc.set_threshold(100_000, 20, 100)  # or the collector walks JAX's growing caches again and again
+jax.config.update("jax_traceback_in_locations_limit", 0)  # they slow the lowering
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

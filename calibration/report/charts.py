@@ -1,5 +1,6 @@
 """The charts of a fit and of a comparison. Each function returns a matplotlib `Figure`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,26 @@ _SIZE = (4.4, 3.1)
 def smile(fit: QuotedFit, expiry: float) -> Figure:
     """The quotes of the expiry nearest to `expiry` years, with the bid-ask band and the model's line."""
     figure, axes = panel()
-    _draw_smile(axes, fit, min(fit.expiries, key=lambda row: abs(row["expiry"] - expiry)))
+    _draw_smile(axes, _used(fit), min(fit.expiries, key=lambda row: abs(row["expiry"] - expiry)))
     return figure
+
+
+def each_smile(fit: QuotedFit) -> Iterator[Figure]:
+    """One figure, redrawn for each expiry in turn, and with a legend for the first. New axes would double the time."""
+    (figure, axes), used = panel(), _used(fit)
+    for row in fit.expiries:
+        _draw_smile(axes, used, row, legend=row is fit.expiries[0])
+        yield figure
+        for artist in filter(None, (*axes.lines, *axes.collections, axes.get_legend())):
+            artist.remove()
+        axes.relim()
 
 
 def smiles(fit: QuotedFit) -> Figure:
     """Every expiry's smile, in a grid."""
-    figure, grid = _grid(len(fit.expiries))
+    (figure, grid), used = _grid(len(fit.expiries)), _used(fit)
     for axes, row in zip(grid, fit.expiries, strict=True):
-        _draw_smile(axes, fit, row)
+        _draw_smile(axes, used, row)
     return figure
 
 
@@ -169,30 +181,25 @@ def error_against_time(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def _draw_smile(axes: Any, fit: QuotedFit, row: dict[str, Any]) -> None:
-    quotes = _used(fit, row["expiry"])
-    strikes = quotes["strike"]
-    if quotes["bid_vol"].notna().any():
-        band = 100 * quotes["bid_vol"], 100 * quotes["ask_vol"]
-        axes.fill_between(strikes, *band, color=BAND_COLOUR, linewidth=0, label="Bid to ask")
-    size = 4 if len(quotes) < 40 else 2
-    axes.plot(
-        strikes, 100 * quotes["vol"], "o", color=MARKET_COLOUR, markersize=size, markeredgewidth=0, label="Market"
-    )
-    axes.plot(strikes, 100 * quotes["model_vol"], color=MODEL_COLOUR, linewidth=1.3, label="Model")
+def _draw_smile(axes: Any, used: pd.DataFrame, row: dict[str, Any], legend: bool = True) -> None:
+    is_own = used["expiry"].to_numpy() == row["expiry"]
+    strikes = used["strike"].to_numpy()[is_own]
+    bid, ask, market, model = (100 * used[f"{side}vol"].to_numpy()[is_own] for side in ("bid_", "ask_", "", "model_"))
+    if not np.isnan(bid).all():
+        axes.fill_between(strikes, bid, ask, color=BAND_COLOUR, linewidth=0, label="Bid to ask")
+    size = 4 if len(strikes) < 40 else 2
+    axes.plot(strikes, market, "o", color=MARKET_COLOUR, markersize=size, markeredgewidth=0, label="Market")
+    axes.plot(strikes, model, color=MODEL_COLOUR, linewidth=1.3, label="Model")
     axes.axvline(row["forward"], color="grey", linestyle=":", linewidth=1, label="Forward")
     when = f"{row['settlement'][:10]}, " if row["settlement"] else ""
     error = 100 * (row["rmse_vol"] or 0.0)
-    label_axes(
-        axes, f"{when}{365 * row['expiry']:.4g} days: error {error:.2f}", "Strike", "Implied vol, %", legend=True
-    )
+    title = f"{when}{365 * row['expiry']:.4g} days: error {error:.2f}"
+    label_axes(axes, title, "Strike", "Implied vol, %", legend=legend)
     axes.locator_params(nbins=5)
 
 
-def _used(fit: QuotedFit, expiry: float | None = None) -> pd.DataFrame:
-    frame = fit._frame
-    wanted = frame if expiry is None else frame[frame["expiry"] == expiry]
-    return wanted[wanted["reason"] == ""].sort_values("strike")
+def _used(fit: QuotedFit) -> pd.DataFrame:
+    return fit._frame[fit._frame["reason"] == ""].sort_values("strike")
 
 
 def panel() -> tuple[Figure, Any]:
@@ -208,7 +215,7 @@ def _grid(count: int) -> tuple[Figure, list[Any]]:
 
 
 def label_axes(axes: Any, title: str, x: str, y: str, legend: bool = False) -> None:
-    axes.set_title(title, loc="left", fontsize=11)
+    axes.set_title(title, loc="left", fontsize=11, y=1.0)
     axes.set(xlabel=x, ylabel=y)
     axes.spines[["top", "right"]].set_visible(False)
     if legend:

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 from calibration.report.files import printable
 from calibration.report.tables import Listing
 
+_MARGINS = {"left": 0.16, "right": 0.96, "bottom": 0.16, "top": 0.9}
+
 
 def document(
     title: str, notes: Iterable[str], figures: Iterable[tuple[str, str]], warnings: Sequence[str], body: str
@@ -71,6 +73,11 @@ def sections(*listings: Listing) -> str:
 
 def image(figure: Figure) -> str:
     drawing = io.BytesIO()
+    if len(figure.axes) == 1:  # a layout engine would draw it twice, and measure every label
+        figure.set_layout_engine(None)
+        figure.subplots_adjust(**_MARGINS)
+        figure.axes[0].xaxis.set_label_coords(0.5, -0.13)
+        figure.axes[0].yaxis.set_label_coords(-0.15, 0.5)
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}):
         figure.savefig(drawing, format="svg", dpi=200, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
     title = escaped(figure.axes[0].get_title("left"))

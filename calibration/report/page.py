@@ -20,7 +20,7 @@ shape, the true doubt is larger. A parameter that is fixed or at a bound has non
 <div class="charts">{"".join(map(image, overview))}</div>
 <h2>Smiles</h2>
 <p class="notes">Errors are RMS, in vol points.</p>
-<div class="charts">{"".join(image(charts.smile(fit, row["expiry"])) for row in fit.expiries)}</div>
+<div class="charts">{"".join(map(image, charts.each_smile(fit)))}</div>
 {sections(tables.expiries(fit), *tables.furthest_outside(fit.to_frame()), tables.dropped(fit))}
 {_suspect_quotes(fit)}"""
     return document(tables.heading(fit), tables.circumstances(fit), tables.verdict(fit), fit.warnings, body)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxopt_pricing as jp
+from calibration.calibrating import rehearse_fit
 from calibration.readers.quotes import Quotes
 from calibration.report import tables
 from calibration.report.files import check_writable
@@ -15,7 +16,7 @@ from calibration.results.saved import SavedFit, load_fit
 from calibration.series import Request
 from jaxopt_desk.commands import terminal, values
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import domains, known_units
+from jaxopt_pricing.toolkit import compiling_meanwhile, domains, known_units
 
 
 def run(asked: Any) -> None:
@@ -79,8 +80,9 @@ def _own(settings: dict[str, Any], kind: type[jp.Model], kinds: list[type[jp.Mod
 
 
 def fit_one_date(request: Request, quotes: Quotes, kind: type[jp.Model], out: Path | None, json: bool) -> SavedFit:
-    job = request.job(quotes, kind)
-    fit = job.finish(job.first_run(_rehearse_report) if out else job.first_run())
+    with compiling_meanwhile(lambda: rehearse_fit(quotes.frame, kind, request.optimizer)):
+        job = request.job(quotes, kind)
+        fit = job.finish(job.first_run(_rehearse_report) if out else job.first_run())
     if out is not None:
         job.progress("Drawing the report")
         fit.save(out)

@@ -6,6 +6,8 @@ import os
 import warnings
 from collections.abc import Iterator
 
+import jax
+
 import jaxopt_pricing as jp
 from jaxopt_desk.commands import terminal
 from jaxopt_pricing.toolkit import store
@@ -22,6 +24,7 @@ def cache_directory() -> str | None:
 @contextlib.contextmanager
 def guarded(keeps_code: bool) -> Iterator[None]:
     gc.freeze()  # or tracing has the collector walk every imported module again and again
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # they are a fifth of the time that lowering takes
     with warnings.catch_warnings(), store.restored():
         warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
         if keeps_code and (directory := cache_directory()):

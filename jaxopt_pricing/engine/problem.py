@@ -32,15 +32,19 @@ class Problem(NamedTuple):
 
     def columns(self) -> dict[str, Numeric]:
         """The columns by name. A model's are prefixed with "model.", and a basket has "spot:0", "spot:1" and so on."""
-        found: dict[str, Numeric] = {}
-        for name, record, field, _ in self._declared():
-            value = getattr(record, field)
-            if name in _PER_ASSET and self.assets:
-                found |= {f"{name}:{asset}": value[..., asset] for asset in range(self.assets)}
-            else:
-                found[name] = value
-        codes = {name: getattr(self.option, name, None) for name in _CODED}
-        return found | {name: held.signs for name, held in codes.items() if hasattr(held, "signs")}  # type: ignore[union-attr]
+        found = {
+            name: value
+            for name, place, field, _ in _fields(*map(type, self))
+            if not isinstance(value := getattr(self[place], field), _NO_COLUMNS)
+        }
+        if assets := self.assets:
+            for name in filter(found.__contains__, _PER_ASSET):
+                whole = found.pop(name)
+                found |= {f"{name}:{asset}": whole[..., asset] for asset in range(assets)}
+        for name in _CODED:
+            if (signs := getattr(getattr(self.option, name, None), "signs", None)) is not None:
+                found[name] = signs
+        return found
 
     def with_columns(self, columns: dict[str, Numeric]) -> "Problem":
         changes: dict[int, dict[str, Any]] = {id(record): {} for record in self}

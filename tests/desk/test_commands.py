@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from calibrating import samples
-from cases import KEY, ROOT, assert_within, real_chain
+from cases import KEY, ROOT, assert_within, no_wasted_rehearsal, real_chain
 
 import jaxopt_pricing as jp
 from calibration import calibrate_dates, load_fit, read_chain
@@ -34,6 +34,12 @@ def test_the_demo_fits_saves_and_prices_and_the_saved_fit_prices_again(run, tmp_
         run("price", "--fit", tmp_path, "--strike", 4800, "--expiry", "6m", "--kind", "put", "--no-greeks", "--json")
     )
     assert_within(row["price"], jp.price(jp.Option(4800, 0.5, "put"), fit.market, fit.model), 1e-9)
+
+
+def test_the_optimiser_and_the_reports_density_are_compiled_ahead(run, tmp_path):
+    samples.plain().to_csv(path := tmp_path / "chain.csv", index=False)
+    with no_wasted_rehearsal(least=2):
+        run("calibrate", path, "--out", tmp_path / "fit")
 
 
 def test_json_is_one_line_a_model_and_users_text_stays_text(run, tmp_path):
