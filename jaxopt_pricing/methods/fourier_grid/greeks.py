@@ -33,6 +33,7 @@ from jaxopt_pricing.numerics.elementary import is_double
 _MANY_LEGS = 32  # past this, as under a term structure, each takes half the time steps
 # Of the vol, where it is no axis. A second difference must span the nodes' noise, but not move the boundary far.
 _VOL_BUMP, _FOCUSED_VOL_BUMP = 0.03, 0.0125
+_CLOSE = 0.5  # to the boundary, in deviations
 _DISAGREEMENT = 5  # tolerances between the two grids' prices, past which the focused one is not believed
 
 
@@ -100,7 +101,7 @@ def _lifetimes(model: Model) -> Array:
             return model_shifted(model, shift).scheduled_moves.exponent(probes, index)
 
         def differs(part: Callable[[Array, Array], Array], count: int) -> Array:
-            slopes = jax.jvp(lambda at: jax.vmap(part, (0, None))(np.arange(count), at), (0 * shift,), (shift,))[1]
+            slopes = jax.jvp(lambda at: jax.vmap(part, (0, None))(jnp.arange(count), at), (0 * shift,), (shift,))[1]
             return (slopes != 0).any(axis=1)
 
         found = differs(in_period, len(ends) + 1)
@@ -110,14 +111,18 @@ def _lifetimes(model: Model) -> Array:
 
 
 def refined(row: Row, european: Greeks, survey: Survey, tolerance: float) -> Greeks:
-    """Every Greek, from the `survey` and a `row` that is focused on its boundary."""
-    option, market, model = row.options
-    found = _on_axes(row, european, survey.has_premium.any())
+    """Every Greek, from the `survey` and a finer `row`, which is focused on the boundary that it found."""
+    (option, market, model), focus = row.options, plan.focus_for(survey.boundary[0], row.outline)
+    is_sharp = jnp.isfinite(focus) & (plan.dividends_paid(row.one) == 0)
+    vol_share = jnp.where(is_sharp, _FOCUSED_VOL_BUMP, _VOL_BUMP)
+    found = _on_axes(row._replace(focus=focus), european, survey.has_premium.any(), vol_share)
     slopes = survey.slopes.T
     if option.style == "american":
         # Near the boundary a slope grows as the root of the time value, which the focused grid knows better.
         fine, rough = (price - option.exercise_value(market.spot) for price in (found.price, survey.price))
-        is_close = (rough > 0) & (rough < 100 * tolerance * option.strike) & (option.payoff(market.spot) > 0)
+        is_close = (rough > 0) & (
+            jnp.abs(jnp.log(market.spot / option.strike) - focus) < _CLOSE * row.outline.deviation
+        )
         slopes *= jnp.where(is_close, jnp.sqrt(jnp.clip(fine / jnp.where(is_close, rough, 1.0), 1e-30, 9.0)), 1.0)
         slopes = jnp.where((found.price == option.payoff(market.spot)) & (found.gamma == 0), 0.0, slopes)
     agrees = jnp.abs(found.price - survey.price) < _DISAGREEMENT * tolerance * jnp.maximum(market.spot, option.strike)
@@ -125,11 +130,10 @@ def refined(row: Row, european: Greeks, survey: Survey, tolerance: float) -> Gre
     return found._replace(price=price, rho=slopes[0], dividend_rho=slopes[1], model=by_parameter(model, slopes[2:]))
 
 
-def _on_axes(row: Row, european: Greeks, has_premium: Array) -> Greeks:
+def _on_axes(row: Row, european: Greeks, has_premium: Array, vol_share: Array) -> Greeks:
     """The price, and every Greek in the spot, the vol and the time."""
     has_axis = square_root_of(row.one.model) is not None and row.one.model.vol_is_state
-    share = jnp.where((row.focus < jnp.inf) & (plan.dividends_paid(row.one) == 0), _FOCUSED_VOL_BUMP, _VOL_BUMP)
-    time, vol = _bump() * row.one.option.expiry, share * vol_of(row.one.model) + 1e-4
+    time, vol = _bump() * row.one.option.expiry, vol_share * vol_of(row.one.model) + 1e-4
     (time, vol), count = lax.stop_gradient((time, vol)), 3 if has_axis else 5
     shifts = row.unshifted(5).at[2, 0].set(time).at[3:, 1].set(jnp.array([vol, -vol]))[:count]
     legs = Legs(np.array([2, 1, 2, 2, 2][:count]), np.zeros(count, bool), jnp.full(count, has_premium), shifts)

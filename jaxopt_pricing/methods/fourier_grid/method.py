@@ -116,8 +116,8 @@ class FourierGrid(Method):
             european, slopes = jax.tree.map(lambda greek: greek[0], european), slopes[:, 0]
             first = self._row(options)
             survey = self._first_accurate(lambda row: surveyed(row, european, slopes, self.tolerance), first)
-            focused = first._replace(size=_sizes(options, focused=True)[self.rungs[0]], focus=survey.boundary[0])
-            found = refined(focused, european, survey, self.tolerance)
+            finer = first._replace(size=_sizes(options, focused=True)[self.rungs[0]])
+            found = refined(finer, european, survey, self.tolerance)
             return found._replace(price=_above_noise(options, found.price, european.price))
 
         return self._map_rows(greeks_of_row, problem)

@@ -126,6 +126,11 @@ def _body_and_tails(problem: Problem) -> tuple[Array, Array]:
     return deviation, (35 + jnp.exp(slow).real @ jnp.array([-56.0, 28.0, -8.0, 1.0])) / 128
 
 
+def focus_for(boundary: Array, outline: Outline) -> Array:
+    """The log-moneyness of today's exercise boundary, or infinity if it is so far off that gamma hardly jumps."""
+    return jnp.where(jnp.abs(boundary) < _FURTHEST_FOCUS * jnp.minimum(outline.deviation, 1.0), boundary, jnp.inf)
+
+
 def choose_grid(
     problem: Problem,
     outline: Outline,
@@ -137,16 +142,16 @@ def choose_grid(
 ) -> Grid:
     """The grid for one option of a row. A `coarseness` above 1 spreads the same nodes more thinly.
 
-    They crowd round any `focus`, which is the log-moneyness of today's exercise boundary, and round today's variance.
+    They crowd round a finite `focus`, which is a log-moneyness, and then round today's variance too.
     """
     (option, _, model), near = lax.stop_gradient(problem), jnp.minimum(outline.deviation, 1.0)
-    offset, core = _OFFSET, _CORE * coarseness**1.3  # a wider core also means less stretch, which gives a little back
+    offset: Numeric = _OFFSET
+    core = _CORE * coarseness**1.3  # a wider core also means less stretch, which gives a little back
     variances = jnp.zeros(1)
     if square_root_of(model) is not None:
         variances = variance_nodes(model, option.expiry, size.variances, highest, coarseness)
     if focus is not None:
-        depth = jnp.abs(focus) / near
-        is_focused = depth < _FURTHEST_FOCUS
+        depth, is_focused = jnp.abs(focus) / near, jnp.isfinite(focus)
         offset = jnp.where(is_focused, depth - _SHORT_OF_FOCUS, offset)
         core = jnp.where(is_focused, _FOCUSED_CORE * jnp.maximum(1.0, 1 + depth - _USUAL_FOCUS), core)
         if len(variances) > 1:
