@@ -35,10 +35,13 @@ def run() -> None:
             "peak_memory": f"{gigabytes:.2f} GB",
         }
         if hasattr(os, "sched_setaffinity"):
-            (alone,), _ = timed(job, [10**5], "os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})")
+            (alone, whole_alone), _ = timed(
+                job, [10**5, 10**6], "os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})"
+            )
             (spread,), _ = timed(job, [10**5], f"os.environ['JAX_NUM_CPU_DEVICES'] = '{os.cpu_count()}'", shard=True)
             figures |= {
                 "gain_over_one_core": f"{alone / tenth:.2f}",
+                "on_the_million": f"{whole_alone / whole:.2f}",
                 "with_a_device_for_each_core": f"{alone / spread:.2f}",
             }
         report(f"A million {job} options", **figures)

@@ -91,7 +91,7 @@ def fill_rows(labels: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     """Deal items labelled 0, 1, ... into rows of one label each. Spare slots repeat the row's first item."""
     counts = np.bincount(labels)
     rows = -(-counts // width)
-    order = np.argsort(labels, kind="stable")
+    order = np.argsort(labels.astype(np.min_scalar_type(len(counts))), kind="stable")  # short ones get a radix sort
     shift = (np.cumsum(rows) - rows) * width - (np.cumsum(counts) - counts)
     slots = np.empty(labels.size, dtype=np.int32)
     slots[order] = np.arange(labels.size) + shift[labels[order]]

@@ -25,21 +25,23 @@ def over_tiles(run: Callable[..., Any], problem: Problem, sharing: Sharing, *ext
     tile, members, slots = _layout(problem, columns, shape, sharing)
     count = -(-(size if members is None else len(members)) // tile.rows)
 
-    def cut(name: Any) -> Any:
-        column, width = columns[name], 1 if name in sharing.columns else tile.width
-        if getattr(column, "size", 1) == 1:
-            number = column if type(column) is float else np.asarray(column, float).item()
-            return [np.array(number) if size > _LARGE else np.zeros((tile.rows, width)) + number] * count
-        flat = np.asarray(column, float)
-        flat = (flat if flat.shape == shape else flat + np.zeros(shape)).ravel()
-        rows = flat[:, None] if members is None else flat[members[:, :width]]
-        parts = [rows[start : start + tile.rows] for start in range(0, len(rows), tile.rows)]
-        return [*parts[:-1], parts[-1].take(np.arange(tile.rows), axis=0, mode="clip")]
+    def flattened(name: Any) -> np.ndarray:
+        column = np.asarray(columns[name], float)
+        if column.size > 1:
+            return (column if column.shape == shape else column + np.zeros(shape)).ravel()
+        return column.reshape(()) if size > _LARGE else np.zeros((tile.rows, widths[name])) + column.item()
 
-    parts = {name: cut(name) for name in columns}
+    widths = {name: 1 if name in sharing.columns else tile.width for name in columns}
+    flat = {name: flattened(name) for name in columns}
 
     def run_tile(index: int) -> Any:
-        part = {name: tiles[index] for name, tiles in parts.items()}
+        rows = slice(index * tile.rows, (index + 1) * tile.rows)
+
+        def cut(column: np.ndarray, width: int) -> np.ndarray:
+            part = column[rows, None] if members is None else column[members[rows, :width]]
+            return part if len(part) == tile.rows else part.take(np.arange(tile.rows), axis=0, mode="clip")
+
+        part = {name: cut(column, widths[name]) if column.ndim == 1 else column for name, column in flat.items()}
         found = run(problem.with_columns(part), *(part[index] for index in range(len(extras))))
         return jax.tree.map(np.asarray, found)
 
