@@ -16,10 +16,10 @@ from jaxopt_pricing.pytrees import Numeric
 
 # Exercise every dt moves the boundary toward the strike by this many deviations of a step (Broadie, Glasserman, Kou).
 DISCRETE_SHIFT = 0.5826
-_PROBES = np.array([0.0, 0.3, 0.6])  # in blurs from the edge
+_PROBES = 0.0, 0.3, 0.6  # in blurs from the edge
 _LEAST_CELLS = 1.7  # of a blur
 # A wider blur is further from the grid's noise, but only a gentle curve can be continued so far.
-_WIDENINGS, _SLACKS = np.array([1.4, 1.2, 1.0]), np.array([0.3, 0.5, 1.0])
+_WIDENINGS, _SLACKS = (1.4, 1.2, 1.0), (0.3, 0.5, 1.0)
 
 
 def kinked_max(hold: Array, exercise: Array, axis: int = -1) -> Array:
@@ -142,17 +142,16 @@ def pasted(
     from the grid by more than `slack`, as it does if the price meets the payoff at an angle.
     """
     edge, anchors = Edge.of(x, excess, side), np.linspace(1.0, span, 4)
-    blurs = jnp.maximum(_LEAST_CELLS * edge.cell, least_blur) * _WIDENINGS.copy() + 1e-30
+    blurs = jnp.maximum(_LEAST_CELLS * edge.cell, least_blur) * np.array(_WIDENINGS) + 1e-30
     found = interpolate(x, excess, -side * (edge.height + blurs * np.append(anchors, _PROBES)[:, None]), 6)
     anchored, probed = found[: len(anchors)], found[len(anchors) :]
     is_clear = edge.exists & (anchored.min(axis=0) > 0)
     to_powers = np.linalg.inv(np.vander(anchors, increasing=True))
     powers = jnp.matmul(to_powers, jnp.sqrt(jnp.where(is_clear, anchored, 1.0)), precision="highest")
-    stray = jnp.abs(jnp.maximum(horner(powers, _PROBES[:, None].copy()), 0.0) ** 2 - jnp.maximum(probed, 0.0)).max(
-        axis=0
-    )
+    continued = jnp.maximum(horner(powers, np.array(_PROBES)[:, None]), 0.0) ** 2
+    stray = jnp.abs(continued - jnp.maximum(probed, 0.0)).max(axis=0)
     crosses = (horner(powers, -0.6) < 0) & (horner(powers, 0.6) > 0)
-    fits = is_clear & crosses & (stray < jnp.minimum(slack * _SLACKS.copy(), 0.15 * anchored[0]))
+    fits = is_clear & crosses & (stray < jnp.minimum(slack * np.array(_SLACKS), 0.15 * anchored[0]))
     widest = jnp.argmax(fits)
     distance = (-side * at - edge.height) / blurs[widest]
     root = horner(powers[:, widest], jnp.clip(distance, -0.6, 1.1))

@@ -24,8 +24,6 @@ from jaxopt_pricing.numerics.tables import tabulated
 NODES = 16
 MAX_PANELS = 20_000
 _SERIES_TERMS = 20
-_POINTS, _WEIGHTS = legendre.leggauss(NODES)
-_TO_LEGENDRE = (np.arange(NODES)[:, None] + 0.5) * legendre.legvander(_POINTS, NODES - 1).T * _WEIGHTS
 
 
 class Samples(NamedTuple):
@@ -107,7 +105,8 @@ def _march(transform: Transform, leaves: list[Array], x: Array, first_width: Arr
     def add_panel(state: tuple[Array, ...]) -> Any:
         total, start, width, done, panels = state
         half = width / 2
-        offsets = jnp.array(_POINTS.tolist())[:, None] * half
+        points, to_legendre = _nodes()
+        offsets = points[:, None] * half
         samples = transform(leaves, start + half + offsets)
         trend = (samples.phase[-1] - samples.phase[0]) / (offsets[-1] - offsets[0])
         unwound = half * complex_exp(-1j * trend * offsets)
@@ -115,7 +114,7 @@ def _march(transform: Transform, leaves: list[Array], x: Array, first_width: Arr
         smooth = computed_once(lambda: samples.values, panels) * computed_once(lambda: unwound, panels)
         parts = jnp.moveaxis(jnp.stack([smooth.real, smooth.imag]), -2, 0)
         # Two products, not one: the second matrix is huge where the coefficients are tiny.
-        coefficients = _transformed(_TO_LEGENDRE, parts)
+        coefficients = _transformed(to_legendre, parts)
         tables = _transformed(_tables(), coefficients.reshape(2 * NODES, *coefficients.shape[2:]))
 
         last = coefficients.reshape(NODES, 2, -1, len(x))[-2:, :, 0]
@@ -140,8 +139,15 @@ def _march(transform: Transform, leaves: list[Array], x: Array, first_width: Arr
     return jnp.where(done[:, None], total, jnp.nan)
 
 
+@tabulated
+def _nodes() -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's points, and the matrix from values there to Legendre coefficients."""
+    points, weights = legendre.leggauss(NODES)
+    return points, (np.arange(NODES)[:, None] + 0.5) * legendre.legvander(points, NODES - 1).T * weights
+
+
 def _transformed(matrix: np.ndarray, columns: Array) -> Array:
-    return jnp.tensordot(matrix.copy(), columns, 1, precision="highest")
+    return jnp.tensordot(matrix, columns, 1, precision="highest")
 
 
 def _integrate_panel(tables: Array, angle: Array, frequency: Array) -> Array:

@@ -14,7 +14,6 @@ from jaxopt_pricing.numerics.elementary import is_double
 from jaxopt_pricing.pytrees import Numeric
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-_MIRROR: Numeric = np.array([[1], [-1]], np.int8)
 
 
 class Noise(NamedTuple):
@@ -68,9 +67,10 @@ def draw(seed: Array, step: Numeric, factors: int, paths: int, antithetic: bool 
     normals, uniforms = computed_once(lambda: list(map(to_normal, words)), step), map(to_uniform, words)
     if not antithetic:
         return Noise(tuple(normals), tuple(uniforms))
+    mirror: Numeric = np.array([[1], [-1]], np.int8)
     return Noise(
-        tuple((_MIRROR * z).ravel()[:paths] for z in normals),
-        tuple((0.5 + _MIRROR * (u - 0.5)).ravel()[:paths] for u in uniforms),
+        tuple((mirror * z).ravel()[:paths] for z in normals),
+        tuple((0.5 + mirror * (u - 0.5)).ravel()[:paths] for u in uniforms),
     )
 
 

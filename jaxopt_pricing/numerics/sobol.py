@@ -1,6 +1,5 @@
 """Scrambled Sobol points, laid on a Brownian bridge so that their best dimensions decide the path's broad shape."""
 
-import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.random import Noise, threefry, to_normal
+from jaxopt_pricing.numerics.tables import tabulated
 
 MAX_DIMENSIONS = 21_201  # of Joe and Kuo's direction numbers
 
@@ -40,7 +40,7 @@ def bridged_noise(
     return at
 
 
-@functools.cache
+@tabulated
 def _directions(dimensions: int, bits: int) -> np.ndarray:
     """Direction numbers, (bits, dimensions). In SciPy's Gray-code order, number k is point 2^(k+1) - 1."""
     from scipy.stats import qmc  # slow to import, and seldom needed

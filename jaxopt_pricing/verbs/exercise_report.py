@@ -25,8 +25,6 @@ from jaxopt_pricing.pytrees import Numeric
 from jaxopt_pricing.verbs.evaluation import checked_problem, checked_variances
 
 _MOST_PATHS = 200_000
-# Log distances from the strike at which the policy is asked, finest near the money.
-_DEPTHS = 0.05 * np.sinh(np.linspace(0.0, 4.8, 2000))
 
 
 class ExerciseReport(NamedTuple):
@@ -117,7 +115,8 @@ def _crossing(game: Stopping, policy: Policy, date: Array, variance: Array) -> A
     """The spot nearest to the strike at which the policy exercises."""
     option, market, model = game.problem
     own = (variance,) if len(model.initial_state) == 1 else model.initial_state
-    spots = option.strike * jnp.exp(option.sign * _DEPTHS)
+    depths = 0.05 * np.sinh(np.linspace(0.0, 4.8, 2000))  # from the strike, in logs: finest near the money
+    spots = option.strike * jnp.exp(option.sign * depths)
     log_return = jnp.log(spots / market.forward(game.dates.end[date] * (1 - 1e-7)))
     stops = policy(date, game.view(date, State.at(spots[None], log_return[None], own)))[0]
     return jnp.where(stops.any(), spots[jnp.argmax(stops)], jnp.nan)

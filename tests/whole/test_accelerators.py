@@ -1,5 +1,8 @@
 """What a GPU or a TPU needs. Nothing here runs on one."""
 
+import importlib
+import pkgutil
+
 import jax
 import numpy as np
 import pytest
@@ -31,6 +34,15 @@ def test_float32_prices_are_near_the_float64_ones(name):
         found = jp.price(option, market, model, method, key=KEY)
     assert found.dtype == np.float32
     assert_within(found, exact_price(option, model), tolerance)
+
+
+def test_no_module_keeps_an_array_since_jax_would_remember_its_first_precision():
+    for found in pkgutil.walk_packages(jp.__path__, "jaxopt_pricing."):
+        for name, value in vars(importlib.import_module(found.name)).items():
+            assert not any(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves(value)), (
+                found.name,
+                name,
+            )
 
 
 def test_an_accelerator_is_given_a_whole_batch_at_once(monkeypatch):

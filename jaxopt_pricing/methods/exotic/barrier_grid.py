@@ -39,7 +39,7 @@ _WITH_VARIANCE = Size(40, 11, 14), Size(80, 17, 32), Size(160, 25, 80)
 _WITHOUT = Size(96, 1, 32), Size(192, 1, 96), Size(384, 1, 256)
 _ERROR_SHARE = 0.1  # of the change between the two solves: what is left after extrapolating
 # The nodes crowd at the barrier, the spot and the strike: with these weights, and over these many deviations.
-_WEIGHTS, _WIDTHS = np.array([1.0, 1.0, 0.6])[:, None], np.array([0.2, 0.7, 0.5])[:, None]
+_WEIGHTS, _WIDTHS = (1.0, 1.0, 0.6), (0.2, 0.7, 0.5)
 
 
 class _Terms(NamedTuple):
@@ -158,8 +158,8 @@ def _mesh(anchor: Problem, terms: _Terms, size: Size, parts: int, dates: int | N
     height = jnp.where(is_watched, height if dates else jnp.maximum(height, 0.0), reach)
 
     centres = jnp.stack([0 * height, height, fixed.side * jnp.log(option.strike / lax.stop_gradient(origin))])
-    widths = deviation * _WIDTHS * np.array([min(1.0, 3 / np.sqrt(dates or 1)), 1, 1])[:, None]
-    weights = _WEIGHTS * jnp.stack([1.0 * is_watched, 1 + 0 * height, 1 + 0 * height])
+    widths = deviation * np.multiply(_WIDTHS, [min(1.0, 3 / np.sqrt(dates or 1)), 1, 1])[:, None]
+    weights = np.array(_WEIGHTS)[:, None] * jnp.stack([1.0 * is_watched, 1 + 0 * height, 1 + 0 * height])
 
     def rank(heights: Array) -> Array:
         return jnp.sum(

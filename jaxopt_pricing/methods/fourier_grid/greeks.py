@@ -25,7 +25,7 @@ from jaxopt_pricing.engine.sensitivities import (
 )
 from jaxopt_pricing.methods.fourier_grid import plan
 from jaxopt_pricing.methods.fourier_grid.reading import boundary_today
-from jaxopt_pricing.methods.fourier_grid.row import MARKET_SHIFTS, PRICE_LEGS, Legs, Row, extrapolated, pick
+from jaxopt_pricing.methods.fourier_grid.row import MARKET_SHIFTS, Legs, Row, extrapolated, pick
 from jaxopt_pricing.methods.fourier_grid.sweep import Solved
 from jaxopt_pricing.models.base import Model, square_root_of, vol_of
 from jaxopt_pricing.numerics.elementary import is_double
@@ -60,10 +60,11 @@ def surveyed(row: Row, european: Greeks, slopes: Array, tolerance: float) -> Sur
     is_stepped, base = len(row.one.model.period_ends) > 0, int(count > _MANY_LEGS)
     order = jnp.argsort(-lasts) if is_stepped else np.arange(count)
     shifts = row.unshifted(3 + count).at[3 + np.arange(count), first + order].set(_bump())
+    price_legs = Legs.for_price()
     legs = Legs(
-        parts=np.append(PRICE_LEGS.parts, [PRICE_LEGS.parts[base]] * count),
-        is_coarse=np.pad(PRICE_LEGS.is_coarse, (0, count)),
-        is_wanted=jnp.append(PRICE_LEGS.is_wanted, is_wanted[order]),
+        parts=np.append(price_legs.parts, [price_legs.parts[base]] * count),
+        is_coarse=np.pad(price_legs.is_coarse, (0, count)),
+        is_wanted=jnp.append(price_legs.is_wanted, is_wanted[order]),
         shifts=shifts,
         lasts=jnp.append(jnp.full(3, jnp.inf), lasts[order]) if is_stepped else None,
     )

@@ -19,7 +19,7 @@ from jaxopt_pricing.methods.fallback import mended
 from jaxopt_pricing.methods.fourier.lewis import Fourier
 from jaxopt_pricing.methods.fourier_grid.greeks import refined, surveyed
 from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size, choose_grid
-from jaxopt_pricing.methods.fourier_grid.row import NOISE, PRICE_LEGS, Row, extrapolated, pick
+from jaxopt_pricing.methods.fourier_grid.row import NOISE, Legs, Row, extrapolated, pick
 from jaxopt_pricing.methods.fourier_grid.sweep import sweep
 from jaxopt_pricing.models.base import square_root_of, vol_of
 from jaxopt_pricing.numerics.elementary import epsilon
@@ -99,7 +99,7 @@ class FourierGrid(Method):
             european = Fourier().price(_without_dividends(options))
 
             def on(row: Row) -> Array:
-                grids, solved, _ = row.solve(PRICE_LEGS)
+                grids, solved, _ = row.solve(Legs.for_price())
                 grid = pick(grids, 0)
                 value, doubt = row.prices(grid, extrapolated(solved), european)
                 value = _above_noise(options, value, european)

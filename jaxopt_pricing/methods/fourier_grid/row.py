@@ -43,9 +43,10 @@ class Legs(NamedTuple):
     shifts: Numeric = None
     lasts: Numeric = None  # the time after which its shift changes nothing. If given, it never rises.
 
-
-# A fine solve, one with half the steps, and one with half the steps on coarser nodes.
-PRICE_LEGS = Legs(np.array([2, 1, 1]), np.array([False, False, True]), np.ones(3, bool))
+    @classmethod
+    def for_price(cls) -> "Legs":
+        """A fine solve, one with half the steps, and one with half the steps on coarser nodes."""
+        return cls(np.array([2, 1, 1]), np.array([False, False, True]), np.ones(3, bool))
 
 
 class Row(NamedTuple):
@@ -142,7 +143,7 @@ class Row(NamedTuple):
         return jnp.where(value > payoff, value, payoff), doubt
 
     def errors(self, grids: Grid, solved: Solved) -> Array:
-        """The likely error at each node of the first of the `PRICE_LEGS`, per unit of strike."""
+        """The likely error at each node of the first of the `Legs.for_price`, per unit of strike."""
         (option, _, model), (grids, solved) = lax.stop_gradient((self.one, (grids, solved)))
         x = grids.spot.x[0]
 
@@ -155,7 +156,7 @@ class Row(NamedTuple):
                 jnp.exp(grid.spot.x), jnp.tensordot(weights, jnp.concatenate(solved, 1), 1), jnp.exp(x), 6
             )
 
-        found = jax.vmap(value)(pick(grids, PRICE_LEGS.is_coarse.astype(int)), pick(solved, slice(3)))
+        found = jax.vmap(value)(pick(grids, Legs.for_price().is_coarse.astype(int)), pick(solved, slice(3)))
         held = found[:, :-1]
         if option.style == "american":
             held = jnp.maximum(held, replace(option, strike=1.0).exercise_value(jnp.exp(x)) - found[0, -1])

@@ -17,7 +17,7 @@ from jaxopt_pricing.numerics.quadrature import unit_gauss
 from jaxopt_pricing.numerics.tables import tabulated
 
 # The spacing grows as cosh(stretch s), for s from -1 to 1. Each of these about doubles the grid's reach over its core.
-_STRETCHES = 1.8 + np.log(2) * np.arange(13)
+_STRETCHES = tuple(1.8 + np.log(2) * np.arange(13))
 
 _FILTER_DEPTH, _FILTER_ORDER = 12, 16
 
@@ -58,7 +58,7 @@ def _family(count: int) -> _Family:
         np.hstack([root[:, ::-1], root]) / np.sqrt(half),
         frequencies,
         np.stack([even, odd], axis=1) / np.sqrt(2),
-        1 / (_STRETCHES * length[:, 0]),
+        1 / (np.array(_STRETCHES) * length[:, 0]),
     )
 
 
