@@ -25,7 +25,7 @@ from jaxopt_pricing.models.base import (
 )
 from jaxopt_pricing.models.jumps import Jumps
 from jaxopt_pricing.models.moves import move_exponent
-from jaxopt_pricing.numerics.batching import computed_once
+from jaxopt_pricing.numerics.batching import computed_once, stored
 from jaxopt_pricing.numerics.devices import spread
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
@@ -60,6 +60,7 @@ __all__ = [
     "side_by_side",
     "spread",
     "store",
+    "stored",
     "time_value",
     "vol_of",
     "watching_compilations",

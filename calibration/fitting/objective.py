@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from calibration.fitting.optimiser import Optimizer, Outcome, Point, minimize
 from calibration.fitting.vector import for_rows, model_at
-from jaxopt_pricing.toolkit import Program, black, epsilon, fill_rows, promoting, spread, time_value
+from jaxopt_pricing.toolkit import Program, black, epsilon, fill_rows, promoting, spread, stored, time_value
 
 LOSSES = ("squared", "huber", "cauchy")
 ROWS, WIDTH = 8, 32  # of a block; a row holds strikes of one expiry
@@ -95,6 +95,7 @@ def _evaluate(template: Any, targets: Targets, rules: Rules, free: Array) -> tup
         vol, jacobian = jax.vmap(lambda way: jax.jvp(vols_at, (parameters,), (way,)), out_axes=(None, 0))(
             jnp.eye(len(free))
         )
+        vol, jacobian = stored((vol, jacobian))
         error, weight, rows = (
             (vol - targets.vol[index]).ravel(),
             targets.weight[index].ravel(),
@@ -106,8 +107,8 @@ def _evaluate(template: Any, targets: Targets, rules: Rules, free: Array) -> tup
             value + weight @ loss,
             gradient + weighted @ error,
             curvature + weighted @ rows.T,
-            vols.at[index].set(vol),
-            jacobians.at[:, index].set(jacobian),
+            lax.dynamic_update_index_in_dim(vols, vol, index, 0),
+            lax.dynamic_update_index_in_dim(jacobians, jacobian, index, 1),
         )
 
     pull = rules.prior_precision * (parameters - rules.prior)

@@ -130,9 +130,8 @@ class Program:
             return executable
         with _announced():
             flat.__name__ = path.stem if path else "program"
-            options = None if self.runs_long else _quick_options()
             lowered, _worker.was_cached = jax.jit(flat).lower(*leaves), False
-            executable = lowered.compile(options)
+            executable = lowered.compile(_options(self.runs_long))
         if path and not _worker.was_cached:
             store.save(path, executable)
         return executable
@@ -142,15 +141,21 @@ def _is_small(leaf: Any) -> bool:
     return type(leaf) is float or (type(leaf) is np.ndarray and leaf.size <= _SMALL and leaf.dtype == float)
 
 
+def _options(runs_long: bool) -> dict[str, Any]:
+    # On a CPU, this pass would drop the barriers of `stored` before they had any effect.
+    wanted: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+    if not runs_long:  # the older code generator takes 40% less time and memory, though its long loops run slower
+        wanted["xla_cpu_use_fusion_emitters"] = False
+    return {name: value for name, value in wanted.items() if jax.default_backend() == "cpu" and _accepts(name, value)}
+
+
 @functools.cache
-def _quick_options() -> dict[str, Any] | None:
-    """XLA's older CPU code generator takes 40% less time and memory, though its long loops run slower."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _accepts(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile(options)  # type: ignore[arg-type]
-    except jax.errors.JaxRuntimeError:  # a later XLA may not have it
-        return None
-    return options
+        jax.jit(jax.lax.optimization_barrier).lower(0).compile({option: value})
+    except jax.errors.JaxRuntimeError:  # as a later XLA may not
+        return False
+    return True
 
 
 def _note_jax_cache(event: str, **_: Any) -> None:

@@ -12,6 +12,7 @@ from jaxopt_pricing.domains import domains_of
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.market import Driftless, shifted
 from jaxopt_pricing.models.base import flat_parameters, with_parameters
+from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.pytrees import Numeric, replace
 
 
@@ -191,7 +192,7 @@ def greeks_of_expansion(price_near: Callable[[dict[str, Array]], Array], problem
         return price, first, second
 
     directions = (jnp.asarray(np.array([unit[pair[side]] for pair in pairs])) for side in (0, 1))
-    price, first, second = jax.vmap(derivatives, out_axes=(None, 0, 0))(*directions)
+    price, first, second = stored(jax.vmap(derivatives, out_axes=(None, 0, 0))(*directions))
     slope_of = dict.fromkeys(["rate", "yield"], 0 * price) | {pair[1]: first[at] for at, pair in enumerate(pairs)}
     return collect(problem, price, slope_of, lambda name, along: second[pairs.index((along, name))])
 

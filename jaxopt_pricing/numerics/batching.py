@@ -1,10 +1,12 @@
 """Loops over a batch that keep memory bounded and compiled shapes few."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+
+T = TypeVar("T")
 
 LANES = 8  # of a vector register. A loop whose length is no multiple of it can be three times slower.
 # Chunks are sized for a CPU's caches. An accelerator wants a whole batch, or as much as its memory holds. Untried.
@@ -47,6 +49,11 @@ def patch(function: Callable[[Any], jax.Array], arrays: Any, wanted: jax.Array) 
         return values.at[index].set(value), waiting.at[index].set(False)
 
     return jax.lax.while_loop(lambda state: state[1].any(), fill_next, (jnp.zeros(wanted.shape), wanted))[0]
+
+
+def stored(values: T) -> T:
+    """The same values, which a `Program` computes once however many loops read them. It costs less than a branch."""
+    return jax.tree.map(jax.lax.optimization_barrier, values)
 
 
 def computed_once(function: Callable[[], Any], witness: jax.Array) -> Any:

@@ -23,6 +23,7 @@ from jaxopt_pricing.market import Curve, Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
+from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.numerics.devices import on_every_device, spread
 from jaxopt_pricing.pytrees import Numeric, is_concrete, known_values, replace
 
@@ -172,7 +173,8 @@ def _guarded(
         results = compute(problem, method)
     else:
         results = jax.tree.map(grouping.scatter, compute(grouping.gather(problem, sharing), method))
-    poison += 0 * jax.tree.leaves(results)[0] if isinstance(results, Greeks) else 0.0  # no Greeks without a price
+    if isinstance(results, Greeks):  # there are none without a price
+        valid, poison = stored((valid, poison + 0 * results.price))
 
     def guarded(result: Array) -> Array:
         own = jnp.shape(result)[len(shape) :]  # a parameter's own axis

@@ -15,6 +15,7 @@ from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model, flat_parameters, with_parameters
+from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, per_option
 
@@ -56,11 +57,12 @@ def _as_model(model: Model, slopes: dict[str, Array], problem: Problem) -> Model
 
 def _greeks(problem: Problem, method: Method) -> Greeks:
     found = method.greeks(living(problem))
+    found = found._replace(price=stored(found.price))
     spots = Shifts.of(problem).spots
     value, slope = slopes(payoff, problem, spots)
     delta = [slope[spot] for spot in spots] if problem.assets else slope["spot"]
     expired = jax.tree.map(lambda _: 0.0, found)._replace(price=value, delta=delta)
-    held, axes = is_held(problem, found.price), len(problem.shape)
+    held, axes = stored(is_held(problem, found.price)), len(problem.shape)
     return jax.tree.map(lambda live, dead: per_option(held, live, dead, axes), found, expired)
 
 

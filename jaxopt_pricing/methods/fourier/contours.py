@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.models.base import Model, batched_fields
-from jaxopt_pricing.numerics.batching import where_needed
+from jaxopt_pricing.numerics.batching import stored, where_needed
 from jaxopt_pricing.numerics.elementary import complex_exp, epsilon, is_double, reciprocal
 from jaxopt_pricing.numerics.filon import Samples, fourier_integral
 from jaxopt_pricing.pytrees import replace
@@ -94,7 +94,7 @@ def integrate(
         )
 
     half = jnp.full(len(x), 0.5)
-    middle = half, fixed[0].characteristic_exponent(-1j * half, fixed[1]).real
+    middle = half, stored(fixed[0].characteristic_exponent(-1j * half, fixed[1]).real)
     if not wings:
         return on_contour(*middle)
 
@@ -106,7 +106,7 @@ def integrate(
         new = on_contour(*jax.tree.map(lambda own, usual: jnp.where(exists, own, usual), contour, middle))
         size = lax.stop_gradient(new.value if derivatives is None else new.value[0]) / math.pi
         size += (new.order == 0.5) * black.time_value(jnp.exp(fixed_x / 2), jnp.exp(-fixed_x / 2), new.deviation)
-        first, is_same_side = number == 0, (fixed_x > 0) == (target > 0)
+        size, first, is_same_side = stored(size), number == 0, (fixed_x > 0) == (target > 0)
         # Across the forward, a contour gives the price of the option that is in the money.
         resolved = exists[:, None] & (size > min(_RESOLVED * tolerance, 1e-3)) & (first | is_same_side)
         found = jax.tree.map(lambda new, old: jnp.where(first | (waiting & resolved), new, old), new, found)
@@ -132,7 +132,7 @@ def _transform(tolerance: float, derivatives: Derivatives | None) -> Callable[[A
         else:
             exponent, stack = derivatives(model, expiry, at)
         product = z * (z - 1)
-        exponent += 0.5 * blur() ** 2 * product - level
+        exponent = stored(exponent + (0.5 * blur() ** 2 * product - level))
         control = jnp.where(order == 0.5, jnp.exp(jnp.minimum(0.5 * deviation**2 * product.real, 0.0)), 0.0)
         scaled = exponent - jnp.log(jnp.abs(order) + 0.5)
         is_last, max_width = last_and_next(model, at, expiry, scaled, 3 / deviation, 10 * tolerance)
@@ -150,7 +150,7 @@ def _near_saddle(model: Model, expiry: Array, x: Array) -> tuple[Array, Array]:
         low, high, least = state[:3]
         distance = jnp.exp(low + shares * (high - low))
         order = jnp.where(x > 0, -distance, 1 + distance)
-        moment = model.characteristic_exponent(-1j * order, expiry).real
+        moment = stored(model.characteristic_exponent(-1j * order, expiry).real)
         bound = order * x + moment - jnp.log(order * (order - 1))
         bound = jnp.where(model.has_moment(order, expiry) & jnp.isfinite(bound), bound, jnp.inf)
         least = jnp.minimum(least, bound.min(axis=0))

@@ -21,6 +21,7 @@ from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import Method, law_columns, unmet
 from jaxopt_pricing.methods.fourier.contours import Integrals, integrate
 from jaxopt_pricing.models.base import Model, batched_fields
+from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.pytrees import pytree, replace, static
 
 _ROWS_AT_ONCE = 128
@@ -91,7 +92,7 @@ class Fourier(Method):
             )
 
         unit = jax.jvp(lambda value: _priced(rows, found._replace(value=value)), (value,), (jnp.ones_like(value),))[1]
-        return greeks_of_expansion(price_near, rows, ["rate", "yield"]), unit * found.value[8:]
+        return greeks_of_expansion(price_near, rows, ["rate", "yield"]), stored(unit) * found.value[8:]
 
 
 def time_value(model: Model, expiry: Array, forward: Array, strike: Array, tolerance: float = 1e-9) -> Array:

@@ -28,6 +28,7 @@ from jaxopt_pricing.methods.fourier_grid.reading import boundary_today
 from jaxopt_pricing.methods.fourier_grid.row import MARKET_SHIFTS, Legs, Row, extrapolated, pick
 from jaxopt_pricing.methods.fourier_grid.sweep import Solved
 from jaxopt_pricing.models.base import Model, square_root_of, vol_of
+from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.numerics.elementary import is_double
 
 _MANY_LEGS = 32  # past this, as under a term structure, each takes half the time steps
@@ -53,7 +54,7 @@ def _bump() -> float:
 def surveyed(row: Row, european: Greeks, slopes: Array, tolerance: float) -> Survey:
     """`slopes` are the European twin's, in the parameters."""
     first, count = MARKET_SHIFTS.index("rate"), 2 + len(slopes)
-    twins = jnp.concatenate([jnp.stack([european.rho, european.dividend_rho]), slopes])
+    twins = stored(jnp.concatenate([jnp.stack([european.rho, european.dividend_rho]), slopes]))
     lasts = jnp.append(jnp.full(2, jnp.inf), _lifetimes(row.one.model))
     # A period that starts after the expiry moves nothing, and today's variance moves only the reading.
     is_wanted = (twins != 0).any(axis=1).at[:2].set(True) & (lasts > 0)
@@ -128,6 +129,7 @@ def refined(row: Row, european: Greeks, survey: Survey, tolerance: float) -> Gre
         slopes = jnp.where((found.price == option.payoff(market.spot)) & (found.gamma == 0), 0.0, slopes)
     agrees = jnp.abs(found.price - survey.price) < _DISAGREEMENT * tolerance * jnp.maximum(market.spot, option.strike)
     price = jnp.where(agrees, survey.price, jnp.nan)
+    slopes = stored(slopes)
     return found._replace(price=price, rho=slopes[0], dividend_rho=slopes[1], model=by_parameter(model, slopes[2:]))
 
 

@@ -22,6 +22,7 @@ from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size, choose_grid
 from jaxopt_pricing.methods.fourier_grid.row import NOISE, Legs, Row, extrapolated, pick
 from jaxopt_pricing.methods.fourier_grid.sweep import sweep
 from jaxopt_pricing.models.base import square_root_of, vol_of
+from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.pytrees import pytree, replace, static
 
@@ -96,7 +97,7 @@ class FourierGrid(Method):
 
     def price(self, problem: Problem) -> Array:
         def price_row(options: Problem) -> Array:
-            european = Fourier().price(_without_dividends(options))
+            european = stored(Fourier().price(_without_dividends(options)))
 
             def on(row: Row) -> Array:
                 grids, solved, _ = row.solve(Legs.for_price())
@@ -112,7 +113,7 @@ class FourierGrid(Method):
     def greeks(self, problem: Problem) -> Greeks:
         def greeks_of_row(options: Problem) -> Greeks:
             as_rows = _without_dividends(options).map(lambda column: jnp.reshape(column, (1, -1)))
-            european, slopes = Fourier().greeks_and_slopes(as_rows)
+            european, slopes = stored(Fourier().greeks_and_slopes(as_rows))
             european, slopes = jax.tree.map(lambda greek: greek[0], european), slopes[:, 0]
             first = self._row(options)
             survey = self._first_accurate(lambda row: surveyed(row, european, slopes, self.tolerance), first)

@@ -14,6 +14,7 @@ from jaxopt_pricing.methods.fourier_grid.spot_axis import SpotAxis
 from jaxopt_pricing.methods.fourier_grid.sweep import Grid
 from jaxopt_pricing.methods.fourier_grid.variance_axis import focused_nodes, variance_nodes
 from jaxopt_pricing.models.base import square_root_of
+from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.pytrees import Numeric
 
 # A size's `steps` suit a premium of at most this share of the strike. A larger one gets more, up to `MOST_STEPS` times.
@@ -120,7 +121,8 @@ def _body_and_tails(problem: Problem) -> tuple[Array, Array]:
     # A fixed ladder, so that a small bump in a parameter seldom changes the grid.
     widths = 8.0 * 2.0 ** (-np.arange(72) / 4)
     u = np.concatenate([[-0.5j], 0.12 * math.pi / _FAR * np.arange(1, 5), 1 / widths])
-    moment, slow, fast = jnp.split(problem.model.characteristic_exponent(jnp.asarray(u), problem.option.expiry), [1, 5])
+    exponent = stored(problem.model.characteristic_exponent(jnp.asarray(u), problem.option.expiry))
+    moment, slow, fast = jnp.split(exponent, [1, 5])
     whole = jnp.sqrt(jnp.maximum(-8 * moment.real, 0.0))  # at which Black's model has the same moment of order 1/2
     deviation = jnp.max(jnp.where((fast.real < -0.5) | (widths < whole / 8), widths, widths[-1]))
     return deviation, (35 + jnp.exp(slow).real @ jnp.array([-56.0, 28.0, -8.0, 1.0])) / 128
