@@ -11,11 +11,13 @@ import pandas as pd
 import jaxopt_pricing as jp
 from calibration.fitting import objective
 from calibration.fitting.objective import Rules
-from calibration.fitting.optimiser import Optimizer, Outcome
+from calibration.fitting.optimiser import Optimizer, Outcome, Patience
 from calibration.fitting.vector import model_at, slots_of
 from jaxopt_pricing.toolkit import known_units, side_by_side
 
 _STARTS = 8
+# A trial need only find its valley. The floor of the thinned chain's is not where the whole chain's is.
+_TRIAL = Patience(8, 3e-4)
 
 
 class Run(NamedTuple):
@@ -40,13 +42,14 @@ class Fitter:
     chosen: "Optimizer | None"  # in place of the default optimiser
     max_steps: int
     capacity: int
+    is_trial: bool = dataclasses.field(default=False, kw_only=True)
 
     # Whether a penalty, and not only the quotes, holds the parameters in place.
     is_penalised: ClassVar[bool] = False
 
     @property
-    def patience(self) -> int:
-        return 500 if self.chosen else 15
+    def patience(self) -> Patience:
+        return _TRIAL if self.is_trial and not self.chosen else Patience(500 if self.chosen else 15, 1e-9)
 
     @property
     def least_quotes(self) -> int:
@@ -99,11 +102,12 @@ class Fitter:
         """Try several starts on a thinned chain, then polish the best few on the whole."""
         sample = _thinned(quotes)
         starts = self.starts(quotes)
-        trials = self._best_first(sample, list(starts), self.max_steps // 3 + 2)
+        trials = dataclasses.replace(self, is_trial=True)._best_first(sample, list(starts), self.max_steps // 3 + 2)
+        # Trials that stopped on their way along one valley differ by more than those that reached its floor.
         distinct = [
             run
             for run, better in zip(trials, [None, *trials], strict=False)
-            if not better or run.loss > 1.001 * better.loss
+            if not better or run.loss > (1.001 if run.converged else 1.02) * better.loss
         ]
         finalists = [run for run in distinct[:3] if run.loss <= 1.5 * trials[0].loss]
         return self._best_first(quotes, [run.parameters for run in finalists], self.max_steps)[0]

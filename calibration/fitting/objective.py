@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from calibration.fitting.optimiser import Optimizer, Outcome, Point, minimize
+from calibration.fitting.optimiser import Optimizer, Outcome, Patience, Point, minimize
 from calibration.fitting.vector import for_rows, model_at
 from jaxopt_pricing.toolkit import Program, black, epsilon, fill_rows, promoting, spread, stored, time_value
 
@@ -130,7 +130,7 @@ def solve(
     rules: Rules,
     start: Array,
     max_steps: Array,
-    patience: Array,
+    patience: Patience,
 ) -> Outcome:
     """The whole fit from one start, compiled. With `max_steps` of 1 it just evaluates the start."""
     share = (start - rules.lower) / jnp.where(rules.upper > rules.lower, rules.upper - rules.lower, 1.0)

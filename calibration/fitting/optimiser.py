@@ -77,10 +77,18 @@ class Outcome(NamedTuple):
     converged: Array
 
 
+class Patience(NamedTuple):
+    """Give up when this many evaluations in a row have not gained this share of the loss between them."""
+
+    steps: Numeric
+    gain: Numeric
+
+
 class _Carry(NamedTuple):
     params: Array
     state: Any
     outcome: Outcome
+    mark: Array  # the loss when it last gained enough
     idle: Array
     polishing: Array
 
@@ -90,12 +98,12 @@ def minimize(
     start: Array,
     optimizer: "Optimizer | None",
     max_steps: Array,
-    patience: Array,
+    patience: Patience,
     exact: float,
 ) -> Outcome:
     """Step until a Newton step would gain next to nothing, or the loss is below `exact`, whatever the optimiser.
 
-    It gives up after `max_steps` evaluations, or `patience` in a row that gain nothing.
+    It gives up after `max_steps` evaluations, or when its `patience` runs out.
     """
     import optax
 
@@ -112,11 +120,12 @@ def minimize(
         return point.value, point.gradient @ tangents[0]
 
     def step(carry: _Carry) -> _Carry:
-        params, state, outcome, idle, polishing = carry
+        params, state, outcome, mark, idle, polishing = carry
         point, extra = evaluate(params)
         improved = point.value < outcome.best.value
         best, extra = optax.tree.where(improved | (outcome.steps == 0), (point, extra), (outcome.best, outcome.extra))
-        idle = jnp.where(point.value < outcome.best.value * (1 - 1e-9), 0, idle + 1)
+        gained = point.value < mark * (1 - patience.gain)
+        mark, idle = jnp.where(gained, point.value, mark), jnp.where(gained, 0, idle + 1)
         remaining = best.predicted_gain(best.newton_step(1e-6))
         # A flat valley can promise a little more than it ever delivers.
         settled = remaining <= tolerance * best.value * jnp.where(idle >= 10, 100, 1)
@@ -133,14 +142,15 @@ def minimize(
             value_fn=lambda params, curvature=None: loss(params),
             curvature=point.curvature,
         )
-        return _Carry(params + updates, state, Outcome(best, extra, outcome.steps + 1, converged), idle, polishing)
+        outcome = Outcome(best, extra, outcome.steps + 1, converged)
+        return _Carry(params + updates, state, outcome, mark, idle, polishing)
 
     point, extra = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start))
     first = Outcome(point._replace(value=point.value + jnp.inf), extra, jnp.array(0), jnp.array(False))
     return lax.while_loop(
         lambda carry: (
-            (carry.polishing < _POLISHING_STEPS) & (carry.outcome.steps < max_steps) & (carry.idle < patience)
+            (carry.polishing < _POLISHING_STEPS) & (carry.outcome.steps < max_steps) & (carry.idle < patience.steps)
         ),
         step,
-        _Carry(start, optimizer.init(start), first, jnp.array(0), jnp.array(0)),
+        _Carry(start, optimizer.init(start), first, first.best.value, jnp.array(0), jnp.array(0)),
     ).outcome
