@@ -118,12 +118,12 @@ class OneBoundary(AndersenLake):
             scheme = SCHEMES[self.accuracy]
             depth_near = put_boundary.expansion(scheme, unit_put(_by_column(rows)))
 
-            def price_near(moved: Problem) -> Array:
+            def price_near(moved: Problem, for_greeks: bool = True) -> Array:
                 terms = _by_column(moved)
-                return put_price(scheme, terms, depth_near(unit_put(terms)))[0].T
+                return put_price(scheme, terms, depth_near(unit_put(terms)), for_greeks)[0].T
 
             found = differentiate_singly(price_near, rows)
-            return found._replace(price=found.price + self.doubt(_by_column(rows)).T)
+            return found._replace(price=price_near(rows, for_greeks=False) + self.doubt(_by_column(rows)).T)
 
         return map_rows(greeks_of_rows, problem, BOUNDARY_COLUMNS, CHUNK)
 
@@ -155,11 +155,11 @@ def unit_put(terms: PutTerms) -> Put:
     return Put(*map(jnp.ravel, jnp.broadcast_arrays(terms.rate, terms.dividend_yield, terms.vol, terms.expiry)))
 
 
-def put_price(scheme: Scheme, terms: PutTerms, depth: Array) -> tuple[Array, Array]:
+def put_price(scheme: Scheme, terms: PutTerms, depth: Array, for_greeks: bool = False) -> tuple[Array, Array]:
     """The prices of (members, puts) with this boundary, and how far each log spot lies above it."""
     put, log_spot = unit_put(terms), jnp.log(terms.spot / terms.strike)
     clearance = log_spot - put.log_limit + depth[-1]
-    added = terms.strike * premium(scheme, put, depth, log_spot)
+    added = terms.strike * premium(scheme, put, depth, log_spot, for_greeks)
     held = terms.european + jnp.where(terms.has_one_boundary & ~(added < 0), added, 0.0)
     payoff = terms.strike - terms.spot
     return jnp.where((terms.has_one_boundary & (clearance <= 0)) | (held < payoff), payoff, held), clearance

@@ -13,9 +13,11 @@ from jaxopt_pricing.numerics.quadrature import unit_gauss
 
 # Beyond this many deviations from the boundary, exercise is certain or impossible.
 _REACH = 6.0
+# A window that starts in this range belongs to a spot within a few hundredths of a deviation from the boundary.
+_SHARP_STARTS = 1e-7, 2e-3
 
 
-def premium(scheme: Scheme, put: Put, depth: Array, log_spot: Array) -> Array:
+def premium(scheme: Scheme, put: Put, depth: Array, log_spot: Array, for_greeks: bool = False) -> Array:
     """The premium for spots above the boundary. `depth` is (nodes, puts), and `log_spot` is (members, puts)."""
     rate, q, vol, expiry = put
     height = log_spot - put.log_limit
@@ -23,10 +25,15 @@ def premium(scheme: Scheme, put: Put, depth: Array, log_spot: Array) -> Array:
     points, weights = (array[:, None, None] for array in unit_gauss(scheme.premium_points))
     # t = T (2w / (1 + w^2))^2 removes both square-root singularities. The points crowd toward the start, where the
     # integrand turns sharply for a spot near the boundary.
-    w = start + (end - start) * points * (0.1 + 0.9 * points)
+    w, stretch = start + (end - start) * points * (0.1 + 0.9 * points), (0.1 + 1.8 * points) * (end - start)
+    if for_greeks:  # half of gamma comes from that turn, however early it is, so the points go evenly in log w
+        first = jnp.maximum(start, _SHARP_STARTS[0])
+        span, is_sharp = jnp.log(jnp.maximum(end / first, 1.0)), start < _SHARP_STARTS[1] * end
+        w = jnp.where(is_sharp, first * jnp.exp(span * points), w)
+        stretch = jnp.where(is_sharp, span * w, stretch)
     inverse = 1 / (1 + w * w)
     root_share, root_left = 2 * w * inverse, (1 - w * w) * inverse
-    weight = (0.1 + 1.8 * points) * (end - start) * 4 * root_share * root_left * inverse
+    weight = stretch * 4 * root_share * root_left * inverse
 
     squared = clenshaw(coefficients(scheme, depth), jnp.minimum(root_left * lax.rsqrt(put.moving_share), 1.0))
     later = jnp.sqrt(jnp.maximum(squared, (1e-6 * depth[0]) ** 2))

@@ -57,3 +57,14 @@ def test_over_many_decades_a_put_is_the_perpetual_one(accuracy, error):
         jp.AndersenLake(accuracy),
     )
     assert_within(found, (100 - critical) * (critical / 100) ** power, 100 * error)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("days", [5, 30, 540])
+def test_gamma_meets_its_known_limit_at_the_boundary(days):
+    expiry, rate, q, vol = days / 365, 0.05, 0.01, 0.3
+    put, model = jp.Option(100.0, expiry, "put", "american"), jp.BlackScholes(vol)
+    boundary = float(np.ravel(jp.exercise_boundary(put, jp.Market(100.0, rate, q), model, [0.0]))[0])
+    spots = boundary * np.exp(vol * np.sqrt(expiry) * np.geomspace(1e-4, 2e-3, 9))
+    limit = 2 * (rate * 100.0 - q * boundary) / (vol * boundary) ** 2  # the pricing equation, with the payoff's slopes
+    assert_within(jp.greeks(put, jp.Market(spots, rate, q), model).gamma, limit, 0.01 * limit)
