@@ -133,13 +133,21 @@ class Edge(NamedTuple):
 
 
 def pasted(
-    x: Array, excess: Array, side: Array, least_blur: Array, slack: Numeric, at: Array, span: float = 2.5
+    x: Array,
+    excess: Array,
+    side: Array,
+    least_blur: Array,
+    slack: Numeric,
+    at: Array,
+    span: float = 2.5,
+    leniency: float = 1.0,
 ) -> tuple[Array, Array]:
     """An American's excess over its payoff at the log spots `at`, and which of them are near enough to need it.
 
     A grid blurs the boundary, where gamma jumps. But the root of the excess passes through it as a smooth curve, which
     is continued here from nodes between one blur and `span` blurs away. That is left undone where the result strays
-    from the grid by more than `slack`, as it does if the price meets the payoff at an angle.
+    from the grid by more than `slack`, as it does if the price meets the payoff at an angle. The narrowest blur, which
+    is the last resort, may stray `leniency` times as far.
     """
     edge, anchors = Edge.of(x, excess, side), np.linspace(1.0, span, 4)
     blurs = jnp.maximum(_LEAST_CELLS * edge.cell, least_blur) * np.array(_WIDENINGS) + 1e-30
@@ -151,7 +159,8 @@ def pasted(
     continued = jnp.maximum(horner(powers, np.array(_PROBES)[:, None]), 0.0) ** 2
     stray = jnp.abs(continued - jnp.maximum(probed, 0.0)).max(axis=0)
     crosses = (horner(powers, -0.6) < 0) & (horner(powers, 0.6) > 0)
-    fits = is_clear & crosses & (stray < jnp.minimum(slack * np.array(_SLACKS), 0.15 * anchored[0]))
+    allowed = jnp.minimum(slack * np.multiply(_SLACKS, (1, 1, leniency)), 0.15 * anchored[0])
+    fits = is_clear & crosses & (stray < allowed)
     widest = jnp.argmax(fits)
     distance = (-side * at - edge.height) / blurs[widest]
     root = horner(powers[:, widest], jnp.clip(distance, -0.6, 1.1))

@@ -52,13 +52,14 @@ def timeline(
     used: tuple[Numeric, Numeric] | None = None,
     anchor: Problem | None = None,
     breaks: Numeric = None,
+    crowding: Array | None = None,
 ) -> Timeline:
     """About `steps` steps for one option, and one more for each event, all cut into `refine` parts.
 
     `graded` steps are shortest today, and short again near expiry, where the boundary moves fastest. `used` may hold
     traced numbers in place of `steps` and `refine`, and no larger. Spare steps have zero length, and come last.
     The steps between events are as many as the `anchor` would have, so that a bumped problem differs smoothly.
-    Steps also end on any `breaks`.
+    Steps also end on any `breaks`. Each graded time, as a share of the expiry, is raised to the power `crowding`.
     """
     option, market, _ = problem
     expiry, events = option.expiry, _events(problem, breaks)
@@ -76,6 +77,8 @@ def timeline(
 
     def positions(marks: Array, expiry: Numeric) -> Array:
         share = jnp.where(marks < expiry - slack, jnp.maximum(marks, 0.0), expiry) / expiry
+        if crowding is not None:
+            share = jnp.maximum(share, 1e-30) ** (1 / crowding)
         return (jnp.arccos(high - share * (high - low)) - first) / (final - first) if graded else share
 
     upper = counted = positions(marks, expiry)
@@ -95,7 +98,7 @@ def timeline(
     position = upper[segment] - remaining * (upper - lower)[segment]
     if graded:
         position = (high - jnp.cos(first + position * (final - first))) / (high - low)
-    end = expiry * position
+    end = expiry * (position if crowding is None else jnp.maximum(position, 1e-30) ** crowding)
     start = jnp.concatenate([jnp.zeros(1), end[:-1]])
     at_mark, event = (index == last[segment]) & is_due[segment], order[segment]
     dividend = jnp.where(at_mark, amounts[segment], 0.0)
@@ -105,6 +108,12 @@ def timeline(
     else:
         exercisable = at_mark & (event >= dated) & (marks[segment] < expiry - slack)
     return Timeline(start, end, exercisable, dividend, move)
+
+
+def first_share(steps: Array) -> Array:
+    """The first of so many graded steps, as a share of the expiry."""
+    (first, final), (high, low) = _GRADING, np.cos(_GRADING).tolist()
+    return (high - jnp.cos(first + (final - first) / steps)) / (high - low)
 
 
 def first_event(problem: Problem) -> Array:

@@ -43,9 +43,9 @@ _WITHOUT = (
 # For the Greeks on the axes, beside each of those.
 _FOCUSED_WITH_VARIANCE = (
     Size(128, 25, 32, 5, 5e-5, fewest=12),
-    Size(192, 41, 64, 9, 1.25e-5, fewest=27, span=2.0),
-    Size(384, 65, 160, 13, 5e-6, fewest=40, span=2.0),
-    Size(512, 65, 160, 13, 5e-6, fewest=40, span=2.0),
+    Size(256, 41, 64, 9, 1.25e-5, fewest=24, span=2.0, leniency=4.0),
+    Size(384, 65, 160, 13, 5e-6, fewest=40, span=2.0, leniency=4.0),
+    Size(512, 65, 160, 13, 5e-6, fewest=40, span=2.0, leniency=4.0),
 )
 _FOCUSED_WITHOUT = (
     Size(192, 1, 64, 16, 5e-6, fewest=16),

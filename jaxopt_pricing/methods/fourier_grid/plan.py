@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.timeline import Timeline, event_times
+from jaxopt_pricing.engine.timeline import Timeline, event_times, first_share
 from jaxopt_pricing.market import Curve, accrued
 from jaxopt_pricing.methods.fourier_grid.spot_axis import SpotAxis
 from jaxopt_pricing.methods.fourier_grid.sweep import Grid
 from jaxopt_pricing.methods.fourier_grid.variance_axis import focused_nodes, variance_nodes
-from jaxopt_pricing.models.base import square_root_of
+from jaxopt_pricing.models.base import square_root_of, vol_of
 from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.pytrees import Numeric
 
@@ -29,6 +29,13 @@ _OFFSET, _CORE = 0.6, 0.5
 # Likewise for a grid that is focused on today's exercise boundary: this far short of it, over this many. The core grows
 # for a boundary beyond `_USUAL_FOCUS`, lest the strike have too few nodes.
 _SHORT_OF_FOCUS, _FOCUSED_CORE, _USUAL_FOCUS, _FURTHEST_FOCUS = 0.2, 0.15, 1.5, 3.5
+# Its first step spreads the spot this far, in cores over the count of nodes. Much less, and the boundary's kink rings.
+_FIRST_SPREAD, _LEAST_CROWDING = 22.0, 0.85
+# Of a coarse first step to a fine one. At 4, extrapolating would cancel the loss from holding, which marks exercise.
+_MOST_STEP_RATIO = 3.55
+# A focused grid's least blur, as a share of the boundary's distance from the strike: with a variance, and without one.
+_BLUR_RANGE, _BLUR_WITHOUT = (0.045, 0.065), 0.07
+_BLUR_OF_BEND = 0.3
 
 
 class Size(NamedTuple):
@@ -39,6 +46,7 @@ class Size(NamedTuple):
     slack: float  # how far, as a share of the strike, smooth pasting may overrule the grid near the boundary
     fewest: int = 10  # steps of a coarse solve
     span: float = 2.5  # of the nodes from which smooth pasting continues, in blurs
+    leniency: float = 1.0  # more suits Greeks, which fare far worse with no pasting than with a rough one
 
 
 class Outline(NamedTuple):
@@ -133,6 +141,32 @@ def focus_for(boundary: Array, outline: Outline) -> Array:
     return jnp.where(jnp.abs(boundary) < _FURTHEST_FOCUS * jnp.minimum(outline.deviation, 1.0), boundary, jnp.inf)
 
 
+def crowding_for(problem: Problem, outline: Outline, size: Size, focus: Array) -> Array:
+    """How to grade a focused grid's steps. The first one blurs the boundary, so it is as short as the nodes allow."""
+    (option, _, model), near = lax.stop_gradient(problem), jnp.minimum(outline.deviation, 1.0)
+    spread = _FIRST_SPREAD * _focused_core(jnp.abs(focus) / near) * near / size.nodes
+    share = spread**2 / (vol_of(model) ** 2 * option.expiry + 1e-30)
+    coarse, fine = jnp.log(first_share(np.array([1, 2]) * step_count(outline, size)))
+    power = jnp.clip(jnp.log(share) / fine, _LEAST_CROWDING, math.log(_MOST_STEP_RATIO) / (coarse - fine))
+    return jnp.where(jnp.isfinite(focus), power, 1.0)
+
+
+def least_blur(problem: Problem, focus: Array) -> Array:
+    """Enough to clear the nodes' noise, and the move from a bump in a vol that is no axis.
+
+    But gamma bends over a distance of about v0 / xi, and cannot be continued across that.
+    """
+    model, distance = lax.stop_gradient(problem.model), jnp.nan_to_num(jnp.abs(focus), posinf=0.0)
+    if (variance := square_root_of(model)) is None:
+        return _BLUR_WITHOUT * distance
+    bend = model.initial_variance / (variance.xi + 1e-30)
+    return jnp.clip(_BLUR_OF_BEND * bend, _BLUR_RANGE[0] * distance, _BLUR_RANGE[1] * distance)
+
+
+def _focused_core(depth: Array) -> Array:
+    return _FOCUSED_CORE * jnp.maximum(1.0, 1 + depth - _USUAL_FOCUS)
+
+
 def choose_grid(
     problem: Problem,
     outline: Outline,
@@ -155,7 +189,7 @@ def choose_grid(
     if focus is not None:
         depth, is_focused = jnp.abs(focus) / near, jnp.isfinite(focus)
         offset = jnp.where(is_focused, depth - _SHORT_OF_FOCUS, offset)
-        core = jnp.where(is_focused, _FOCUSED_CORE * jnp.maximum(1.0, 1 + depth - _USUAL_FOCUS), core)
+        core = jnp.where(is_focused, _focused_core(depth), core)
         if len(variances) > 1:
             variances = jnp.where(is_focused, focused_nodes(variances, model.initial_variance), variances)
     spot = SpotAxis.around(offset * option.sign * near, core * near, outline.reach, size.nodes)

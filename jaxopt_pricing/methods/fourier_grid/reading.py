@@ -34,7 +34,7 @@ def read(options: Problem, grid: Grid, solved: Solved, european: Array, blur: Ar
         payoff = option.payoff(market.spot)
         held = jnp.where(held > payoff, held, payoff)
         for side in sides:
-            over, applies = pasted(x, excess, side, blur, size.slack, log_moneyness - shift, size.span)
+            over, applies = pasted(x, excess, side, blur, size.slack, log_moneyness - shift, size.span, size.leniency)
             held = jnp.where(applies, option.exercise_value(market.spot) + strike * over, held)
         return held
 

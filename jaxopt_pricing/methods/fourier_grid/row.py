@@ -31,7 +31,6 @@ _TIME_SHARE, _SPACE_SHARE = 0.12, 0.5
 _COARSENESS = 1.4
 _NEIGHBOURS = 3  # on each side: a change passes through 0 where the error does not
 _BLUR = 1.8  # how far the exercise boundary is smeared, in deviations of the first step
-_LEAST_BLUR = 0.07  # of its distance from the strike, so that a bump in the vol moves it by less
 
 
 class Legs(NamedTuple):
@@ -66,7 +65,10 @@ class Row(NamedTuple):
 
     def steps(self, parts: Numeric, problem: Problem | None = None) -> Timeline:
         most, used = plan.MOST_STEPS * (self.size.steps // 2), (plan.step_count(self.outline, self.size), parts)
-        return timeline(problem or self.one, most, 2, True, used, breaks=self.outline.breaks)
+        crowding = None
+        if self.focus is not None and self.size.variances > 1:
+            crowding = plan.crowding_for(self.one, self.outline, self.size, self.focus)
+        return timeline(problem or self.one, most, 2, True, used, breaks=self.outline.breaks, crowding=crowding)
 
     def grid(self, coarseness: Numeric) -> Grid:
         option, market, _ = self.options
@@ -121,7 +123,7 @@ class Row(NamedTuple):
         option, market, _ = options = options or self.options
         blur = _BLUR * lax.stop_gradient(vol_of(self.one.model) * jnp.sqrt(self.steps(1).end[0]))
         if self.focus is not None:
-            blur = jnp.maximum(blur, _LEAST_BLUR * jnp.nan_to_num(jnp.abs(self.focus), posinf=0.0))
+            blur = jnp.maximum(blur, plan.least_blur(self.one, self.focus))
         each = read(options, grid, solved, european, blur, self.size)
         value = across_strikes(each, grid, option.strike)
         doubt = jnp.abs(value - across_strikes(each, grid, option.strike, 3)) / 3

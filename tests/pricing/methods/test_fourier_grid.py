@@ -49,10 +49,11 @@ def test_every_greek_and_the_gradient_match_central_differences():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("days", [8, 36, 365])
-def test_greeks_up_to_the_exercise_boundary_satisfy_the_pricing_equation(days):
-    v0, kappa, theta, xi, rho, spot, rate = 0.0127, 2.0, 0.04, 0.9, -0.66, 100.0, 0.046
-    strikes, vol = spot * np.exp(np.sqrt(v0 * days / 365) * np.linspace(-1, 2, 250)), np.sqrt(v0)
+@pytest.mark.parametrize("days", [8, 36, 120, 365])
+@pytest.mark.parametrize(("v0", "xi"), [(0.0127, 0.9), (0.06, 0.2)])
+def test_greeks_up_to_the_exercise_boundary_satisfy_the_pricing_equation(days, v0, xi):
+    kappa, theta, rho, spot, rate = 2.0, 0.04, -0.66, 100.0, 0.046
+    strikes, vol = spot * np.exp(np.sqrt(v0 * days / 365) * np.linspace(-1, 2.5, 250)), np.sqrt(v0)
     puts = jp.Option(strikes, days / 365, "put", "american")
     found = jp.greeks(puts, jp.Market(spot, rate), jp.Bates(v0, kappa, theta, xi, rho, 0.0, 0.0, 0.1))
     second_order = [
