@@ -11,6 +11,7 @@ import QuantLib as ql
 BENCHMARKS = [
     "whole_path",
     "real_american",
+    "boundary_greeks",
     "commands",
     "european",
     "american",

@@ -23,7 +23,7 @@ from jaxopt_pricing.engine.sensitivities import (
     moved,
     parameter_shifts,
 )
-from jaxopt_pricing.methods.fourier_grid import plan
+from jaxopt_pricing.methods.fourier_grid import focusing, plan
 from jaxopt_pricing.methods.fourier_grid.reading import boundary_today
 from jaxopt_pricing.methods.fourier_grid.row import MARKET_SHIFTS, Legs, Row, extrapolated, pick
 from jaxopt_pricing.methods.fourier_grid.sweep import Solved
@@ -114,7 +114,7 @@ def _lifetimes(model: Model) -> Array:
 
 def refined(row: Row, european: Greeks, survey: Survey, tolerance: float) -> Greeks:
     """Every Greek, from the `survey` and a finer `row`, which is focused on the boundary that it found."""
-    (option, market, model), focus = row.options, plan.focus_for(survey.boundary[0], row.outline)
+    (option, market, model), focus = row.options, focusing.focus_for(survey.boundary[0], row.outline.near)
     is_sharp = jnp.isfinite(focus) & (plan.dividends_paid(row.one) == 0)
     vol_share = jnp.where(is_sharp, _FOCUSED_VOL_BUMP, _VOL_BUMP)
     found = _on_axes(row._replace(focus=focus), european, survey.has_premium.any(), vol_share)

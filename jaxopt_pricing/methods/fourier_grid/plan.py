@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.timeline import Timeline, event_times, first_share
+from jaxopt_pricing.engine.timeline import Timeline, event_times
 from jaxopt_pricing.market import Curve, accrued
+from jaxopt_pricing.methods.fourier_grid import focusing
 from jaxopt_pricing.methods.fourier_grid.spot_axis import SpotAxis
 from jaxopt_pricing.methods.fourier_grid.sweep import Grid
 from jaxopt_pricing.methods.fourier_grid.variance_axis import focused_nodes, variance_nodes
-from jaxopt_pricing.models.base import square_root_of, vol_of
+from jaxopt_pricing.models.base import square_root_of
 from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.pytrees import Numeric
 
@@ -26,16 +27,6 @@ _MILD_CEILING, _MILD_DEVIATION, _MOST_STRAIN = 0.25, 1.0, 6.0
 _REACH, _WIDE_REACH, _FAR = 3.0, 10.0, 2.5
 # The nodes are finest this many deviations into the money, over this many. Both were found by trial.
 _OFFSET, _CORE = 0.6, 0.5
-# Likewise for a grid that is focused on today's exercise boundary: this far short of it, over this many. The core grows
-# for a boundary beyond `_USUAL_FOCUS`, lest the strike have too few nodes.
-_SHORT_OF_FOCUS, _FOCUSED_CORE, _USUAL_FOCUS, _FURTHEST_FOCUS = 0.2, 0.15, 1.5, 3.5
-# Its first step spreads the spot this far, in cores over the count of nodes. Much less, and the boundary's kink rings.
-_FIRST_SPREAD, _LEAST_CROWDING = 22.0, 0.85
-# Of a coarse first step to a fine one. At 4, extrapolating would cancel the loss from holding, which marks exercise.
-_MOST_STEP_RATIO = 3.55
-# A focused grid's least blur, as a share of the boundary's distance from the strike: with a variance, and without one.
-_BLUR_RANGE, _BLUR_WITHOUT = (0.045, 0.065), 0.07
-_BLUR_OF_BEND = 0.3
 
 
 class Size(NamedTuple):
@@ -64,6 +55,11 @@ class Outline(NamedTuple):
         reach = jnp.maximum(_REACH + 4 * deviation, _WIDE_REACH * (far_chance > 1e-5))
         reach = jnp.minimum(reach + jnp.floor(jnp.abs(market.log_growth(option.expiry))), 16.0)
         return cls(deviation, reach, _premium_ceiling(problem), _carry_breaks(problem))
+
+    @property
+    def near(self) -> Array:
+        """The scale on which the nodes crowd."""
+        return jnp.minimum(self.deviation, 1.0)
 
     @property
     def lowest_strike(self) -> Array:
@@ -136,37 +132,6 @@ def _body_and_tails(problem: Problem) -> tuple[Array, Array]:
     return deviation, (35 + jnp.exp(slow).real @ jnp.array([-56.0, 28.0, -8.0, 1.0])) / 128
 
 
-def focus_for(boundary: Array, outline: Outline) -> Array:
-    """The log-moneyness of today's exercise boundary, or infinity if it is so far off that gamma hardly jumps."""
-    return jnp.where(jnp.abs(boundary) < _FURTHEST_FOCUS * jnp.minimum(outline.deviation, 1.0), boundary, jnp.inf)
-
-
-def crowding_for(problem: Problem, outline: Outline, size: Size, focus: Array) -> Array:
-    """How to grade a focused grid's steps. The first one blurs the boundary, so it is as short as the nodes allow."""
-    (option, _, model), near = lax.stop_gradient(problem), jnp.minimum(outline.deviation, 1.0)
-    spread = _FIRST_SPREAD * _focused_core(jnp.abs(focus) / near) * near / size.nodes
-    share = spread**2 / (vol_of(model) ** 2 * option.expiry + 1e-30)
-    coarse, fine = jnp.log(first_share(np.array([1, 2]) * step_count(outline, size)))
-    power = jnp.clip(jnp.log(share) / fine, _LEAST_CROWDING, math.log(_MOST_STEP_RATIO) / (coarse - fine))
-    return jnp.where(jnp.isfinite(focus), power, 1.0)
-
-
-def least_blur(problem: Problem, focus: Array) -> Array:
-    """Enough to clear the nodes' noise, and the move from a bump in a vol that is no axis.
-
-    But gamma bends over a distance of about v0 / xi, and cannot be continued across that.
-    """
-    model, distance = lax.stop_gradient(problem.model), jnp.nan_to_num(jnp.abs(focus), posinf=0.0)
-    if (variance := square_root_of(model)) is None:
-        return _BLUR_WITHOUT * distance
-    bend = model.initial_variance / (variance.xi + 1e-30)
-    return jnp.clip(_BLUR_OF_BEND * bend, _BLUR_RANGE[0] * distance, _BLUR_RANGE[1] * distance)
-
-
-def _focused_core(depth: Array) -> Array:
-    return _FOCUSED_CORE * jnp.maximum(1.0, 1 + depth - _USUAL_FOCUS)
-
-
 def choose_grid(
     problem: Problem,
     outline: Outline,
@@ -180,16 +145,15 @@ def choose_grid(
 
     They crowd round a finite `focus`, which is a log-moneyness, and then round today's variance too.
     """
-    (option, _, model), near = lax.stop_gradient(problem), jnp.minimum(outline.deviation, 1.0)
+    (option, _, model), near = lax.stop_gradient(problem), outline.near
     offset: Numeric = _OFFSET
     core = _CORE * coarseness**1.3  # a wider core also means less stretch, which gives a little back
     variances = jnp.zeros(1)
     if square_root_of(model) is not None:
         variances = variance_nodes(model, option.expiry, size.variances, highest, coarseness)
     if focus is not None:
-        depth, is_focused = jnp.abs(focus) / near, jnp.isfinite(focus)
-        offset = jnp.where(is_focused, depth - _SHORT_OF_FOCUS, offset)
-        core = jnp.where(is_focused, _focused_core(depth), core)
+        focused, is_focused = focusing.offset_and_core(focus, near), jnp.isfinite(focus)
+        offset, core = jnp.where(is_focused, focused[0], offset), jnp.where(is_focused, focused[1], core)
         if len(variances) > 1:
             variances = jnp.where(is_focused, focused_nodes(variances, model.initial_variance), variances)
     spot = SpotAxis.around(offset * option.sign * near, core * near, outline.reach, size.nodes)

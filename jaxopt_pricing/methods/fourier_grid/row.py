@@ -11,7 +11,7 @@ from jaxopt_pricing.engine.exercise import certain_values
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import model_shifted, moved, parameter_shifts
 from jaxopt_pricing.engine.timeline import Timeline, timeline
-from jaxopt_pricing.methods.fourier_grid import plan
+from jaxopt_pricing.methods.fourier_grid import focusing, plan
 from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size
 from jaxopt_pricing.methods.fourier_grid.reading import across_strikes, nearest_today, read
 from jaxopt_pricing.methods.fourier_grid.sweep import Checkpoint, Grid, Solved, resumed, sweep
@@ -67,7 +67,7 @@ class Row(NamedTuple):
         most, used = plan.MOST_STEPS * (self.size.steps // 2), (plan.step_count(self.outline, self.size), parts)
         crowding = None
         if self.focus is not None and self.size.variances > 1:
-            crowding = plan.crowding_for(self.one, self.outline, self.size, self.focus)
+            crowding = focusing.crowding(self.one, self.focus, self.outline.near, self.size.nodes, used[0])
         return timeline(problem or self.one, most, 2, True, used, breaks=self.outline.breaks, crowding=crowding)
 
     def grid(self, coarseness: Numeric) -> Grid:
@@ -123,7 +123,7 @@ class Row(NamedTuple):
         option, market, _ = options = options or self.options
         blur = _BLUR * lax.stop_gradient(vol_of(self.one.model) * jnp.sqrt(self.steps(1).end[0]))
         if self.focus is not None:
-            blur = jnp.maximum(blur, plan.least_blur(self.one, self.focus))
+            blur = jnp.maximum(blur, focusing.least_blur(self.one, self.focus))
         each = read(options, grid, solved, european, blur, self.size)
         value = across_strikes(each, grid, option.strike)
         doubt = jnp.abs(value - across_strikes(each, grid, option.strike, 3)) / 3

@@ -4,6 +4,7 @@ import pytest
 from cases import BATES, MARKET, assert_within, by_name, differenced_greeks, reference_batches
 
 import jaxopt_pricing as jp
+from benchmarks.boundary_greeks import residuals
 
 CHAIN = jp.Option(np.array([85.0, 95.0, 100.0, 110.0]), 1.0, "put", "american")
 
@@ -52,20 +53,9 @@ def test_every_greek_and_the_gradient_match_central_differences():
 @pytest.mark.parametrize("days", [8, 36, 120, 365])
 @pytest.mark.parametrize(("v0", "xi"), [(0.0127, 0.9), (0.06, 0.2)])
 def test_greeks_up_to_the_exercise_boundary_satisfy_the_pricing_equation(days, v0, xi):
-    kappa, theta, rho, spot, rate = 2.0, 0.04, -0.66, 100.0, 0.046
-    strikes, vol = spot * np.exp(np.sqrt(v0 * days / 365) * np.linspace(-1, 2.5, 250)), np.sqrt(v0)
-    puts = jp.Option(strikes, days / 365, "put", "american")
-    found = jp.greeks(puts, jp.Market(spot, rate), jp.Bates(v0, kappa, theta, xi, rho, 0.0, 0.0, 0.1))
-    second_order = [
-        v0 * spot**2 * found.gamma / 2,
-        rho * xi * vol * spot * found.vanna / 2,
-        xi**2 * (found.volga - found.vega / vol) / 8,
-    ]
-    rest = found.theta + rate * (spot * found.delta - found.price) + kappa * (theta - v0) * found.vega / (2 * vol)
-    is_held = np.asarray(found.gamma != 0)
-    assert 100 < is_held.sum() < 250
-    # Each is promised to 1% of its largest value.
-    assert_within((rest + sum(second_order))[is_held], 0.0, 0.01 * max(abs(term).max() for term in second_order))
+    left = residuals(jp.Heston(v0, 2.0, 0.04, xi, -0.66), 0.046, days / 365)
+    assert 80 < len(left) < 220
+    assert_within(left, 0.0, 0.01)  # as each is promised to 1% of its largest value
 
 
 @pytest.mark.slow
