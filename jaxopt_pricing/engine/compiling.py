@@ -131,7 +131,7 @@ class Program:
         with _announced():
             flat.__name__ = path.stem if path else "program"
             lowered, _worker.was_cached = jax.jit(flat).lower(*leaves), False
-            executable = lowered.compile(_options(self.runs_long))
+            executable = _compiled(lowered, self.runs_long)
         if path and not _worker.was_cached:
             store.save(path, executable)
         return executable
@@ -141,21 +141,19 @@ def _is_small(leaf: Any) -> bool:
     return type(leaf) is float or (type(leaf) is np.ndarray and leaf.size <= _SMALL and leaf.dtype == float)
 
 
-def _options(runs_long: bool) -> dict[str, Any]:
-    # On a CPU, this pass would drop the barriers of `stored` before they had any effect.
-    wanted: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+def _compiled(lowered: jax.stages.Lowered, runs_long: bool) -> jax.stages.Compiled:
+    if jax.default_backend() != "cpu":
+        return lowered.compile()
+    # This pass would drop the barriers of `stored` before they had any effect.
+    options: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
     if not runs_long:  # the older code generator takes 40% less time and memory, though its long loops run slower
-        wanted["xla_cpu_use_fusion_emitters"] = False
-    return {name: value for name, value in wanted.items() if jax.default_backend() == "cpu" and _accepts(name, value)}
-
-
-@functools.cache
-def _accepts(option: str, value: Any) -> bool:
-    try:
-        jax.jit(jax.lax.optimization_barrier).lower(0).compile({option: value})
-    except jax.errors.JaxRuntimeError:  # as a later XLA may not
-        return False
-    return True
+        options["xla_cpu_use_fusion_emitters"] = False
+    while options:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError:  # a later XLA may refuse an option. Any other fault comes again below.
+            options.popitem()
+    return lowered.compile()
 
 
 def _note_jax_cache(event: str, **_: Any) -> None:
