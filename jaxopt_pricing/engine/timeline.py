@@ -97,7 +97,7 @@ def timeline(
     remaining = jnp.maximum(last[segment] - index, 0) / counts[segment]
     position = upper[segment] - remaining * (upper - lower)[segment]
     if graded:
-        position = (high - jnp.cos(first + position * (final - first))) / (high - low)
+        position = graded_share(position)
     end = expiry * (position if crowding is None else jnp.maximum(position, 1e-30) ** crowding)
     start = jnp.concatenate([jnp.zeros(1), end[:-1]])
     at_mark, event = (index == last[segment]) & is_due[segment], order[segment]
@@ -110,10 +110,10 @@ def timeline(
     return Timeline(start, end, exercisable, dividend, move)
 
 
-def first_share(steps: Array) -> Array:
-    """The first of so many graded steps, as a share of the expiry."""
+def graded_share(position: Array) -> Array:
+    """The share of the expiry that has passed after this share of the graded steps."""
     (first, final), (high, low) = _GRADING, np.cos(_GRADING).tolist()
-    return (high - jnp.cos(first + (final - first) / steps)) / (high - low)
+    return (high - jnp.cos(first + position * (final - first))) / (high - low)
 
 
 def first_event(problem: Problem) -> Array:

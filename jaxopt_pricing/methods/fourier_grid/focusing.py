@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.timeline import first_share
+from jaxopt_pricing.engine.timeline import graded_share
 from jaxopt_pricing.models.base import square_root_of, vol_of
 
 # In deviations, the nodes are finest this far short of the focus, over a core this wide. The core grows for a focus
@@ -41,7 +41,7 @@ def crowding(problem: Problem, focus: Array, near: Array, nodes: int, coarse_ste
     option, _, model = lax.stop_gradient(problem)
     spread = _FIRST_SPREAD * offset_and_core(focus, near)[1] * near / nodes
     share = spread**2 / (vol_of(model) ** 2 * option.expiry + 1e-30)
-    coarse, fine = jnp.log(first_share(np.array([1, 2]) * coarse_steps))
+    coarse, fine = jnp.log(graded_share(np.array([1.0, 0.5]) / coarse_steps))
     power = jnp.clip(jnp.log(share) / fine, _LEAST_CROWDING, math.log(_MOST_STEP_RATIO) / (coarse - fine))
     return jnp.where(jnp.isfinite(focus), power, 1.0)
 
