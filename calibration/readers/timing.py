@@ -139,7 +139,7 @@ def _date_column(cells: Cells, frame: pd.DataFrame) -> tuple[str, str] | None:
         days = _days(cells.moments(("title_date", ""), lambda stamp: stamp.moment.replace(tzinfo=None)))[frame.index]
         if (
             len(np.unique(days[~np.isnat(days)])) > 1
-            and (days < _days(frame["settlement"].to_numpy()) - 1).mean() > 0.5
+            and (days < _days(frame["settlement"].to_numpy()) - np.timedelta64(1, "D")).mean() > 0.5
         ):
             return "title_date", ""
     return None
