@@ -23,6 +23,7 @@ _SMALL = 4096
 _worker = threading.local()
 _watchers: list[Callable[[int], Any]] = []
 _under_way: list[Any] = []
+_unknown_options: set[str] = set()
 
 
 def side_by_side(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
@@ -30,12 +31,12 @@ def side_by_side(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     items = list(items)
     if len(items) < 2 or _cores() < 2 or getattr(_worker, "is_busy", False):
         return [function(item) for item in items]
-    is_double, waiting, results = jax.config.jax_enable_x64, iter(enumerate(items)), {}  # type: ignore[attr-defined]
+    (is_double, device), waiting, results = _settings(), iter(enumerate(items)), {}
 
     def work() -> None:
         _worker.is_busy = True
         try:
-            with jax.enable_x64(is_double):  # JAX's settings belong to a thread
+            with jax.enable_x64(is_double), jax.default_device(device):  # JAX's settings belong to a thread
                 for index, item in waiting:
                     results[index] = function(item)
         finally:
@@ -54,11 +55,12 @@ def side_by_side(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
 @contextlib.contextmanager
 def compiling_meanwhile(*calls: Callable[[], Any]) -> Iterator[None]:
     """While the block runs, other threads take each call as far as its first `Program`, and compile or load that."""
-    is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    is_double, device = _settings()
 
     def rehearse(call: Callable[[], Any]) -> None:
         _worker.is_busy = _worker.is_rehearsing = True
-        with jax.enable_x64(is_double), contextlib.suppress(Exception):  # the real call will meet any other error too
+        # The real call will meet any other error too.
+        with jax.enable_x64(is_double), jax.default_device(device), contextlib.suppress(Exception):
             call()
 
     threads = [threading.Thread(target=rehearse, args=(call,)) for call in calls if _cores() > 1]
@@ -73,6 +75,10 @@ def compiling_meanwhile(*calls: Callable[[], Any]) -> Iterator[None]:
 
 class _RehearsedError(Exception):
     """Ends a call that was made only to have its program compiled."""
+
+
+def _settings() -> tuple[bool, Any]:
+    return jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
 def _cores() -> int:
@@ -101,9 +107,8 @@ class Program:
         constants, (leaves, structure) = arguments[: self.static], jax.tree.flatten(arguments[self.static :])
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self.jitted(*arguments)
-        kinds = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)
         is_small = tuple(map(_is_small, leaves))
-        key = constants, structure, kinds, is_small, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        key = constants, structure, tuple(map(_kind, leaves)), is_small, _settings()
         # Each argument costs microseconds to hand over, so the small ones go as one.
         small = list(itertools.compress(leaves, is_small))
         packed = np.concatenate(small, axis=None) if np.ndarray in map(type, small) else np.array(small, float)
@@ -120,7 +125,7 @@ class Program:
         constants, structure, kinds, is_small, _ = key
         shapes = [() if kind is float else kind[0] for kind in itertools.compress(kinds, is_small)]
 
-        def flat(packed: jax.Array, *others: Any) -> Any:
+        def program(packed: jax.Array, *others: Any) -> Any:
             parts = jnp.split(packed, np.cumsum([math.prod(shape) for shape in shapes], dtype=int))
             sources = iter(others), map(jnp.reshape, parts, shapes)
             return self.function(*constants, *jax.tree.unflatten(structure, [next(sources[each]) for each in is_small]))
@@ -129,12 +134,17 @@ class Program:
         if path and (executable := store.load(path)):
             return executable
         with _announced():
-            flat.__name__ = path.stem if path else "program"
-            lowered, _worker.was_cached = jax.jit(flat).lower(*leaves), False
+            lowered, _worker.was_cached = jax.jit(program).lower(*leaves), False
             executable = _compiled(lowered, self.runs_long)
         if path and not _worker.was_cached:
             store.save(path, executable)
         return executable
+
+
+def _kind(leaf: Any) -> Any:
+    if not hasattr(leaf, "dtype"):
+        return type(leaf)
+    return leaf.shape, leaf.dtype, leaf.sharding if getattr(leaf, "committed", False) else None
 
 
 def _is_small(leaf: Any) -> bool:
@@ -144,16 +154,21 @@ def _is_small(leaf: Any) -> bool:
 def _compiled(lowered: jax.stages.Lowered, runs_long: bool) -> jax.stages.Compiled:
     if jax.default_backend() != "cpu":
         return lowered.compile()
-    # This pass would drop the barriers of `stored` before they had any effect.
-    options: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+    # The first pass would drop the barriers of `stored` before they had any effect. The second hands a loop over very
+    # few bytes to a code generator that knows no barriers, and in float32 some of ours are that small.
+    passes = ["cse_barrier_expander", "small-while-loop-hoisting"][: 1 if _settings()[0] else 2]
+    options: dict[str, Any] = {"xla_disable_hlo_passes": ",".join(passes)}
     if not runs_long:  # the older code generator takes 40% less time and memory, though its long loops run slower
         options["xla_cpu_use_fusion_emitters"] = False
-    while options:
+    while True:
+        options = {name: value for name, value in options.items() if name not in _unknown_options}
         try:
             return lowered.compile(options)
-        except jax.errors.JaxRuntimeError:  # a later XLA may refuse an option. Any other fault comes again below.
-            options.popitem()
-    return lowered.compile()
+        except jax.errors.JaxRuntimeError as error:  # any release of XLA may drop an option, and then names it
+            if unknown := {name for name in options if name in str(error)}:
+                _unknown_options.update(unknown)
+            elif "opt-barrier" not in str(error) or not options.pop("xla_disable_hlo_passes", None):
+                raise
 
 
 def _note_jax_cache(event: str, **_: Any) -> None:

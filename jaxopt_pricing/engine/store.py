@@ -27,7 +27,7 @@ from jaxopt_pricing.errors import warn
 MOST_BYTES = 500_000_000
 _PACKAGES = "jaxopt_pricing", "calibration"
 _SUFFIX = ".compiled"
-_SETTINGS = "jax_enable_x64", "jax_default_matmul_precision", "jax_default_device", "jax_threefry_partitionable"
+_SETTINGS = ("jax_threefry_partitionable",)
 
 _directory: Path | None = None
 

@@ -47,11 +47,25 @@ def check_gradients_paths_and_dates():
     np.testing.assert_allclose(history.to_frame()["vol"], [0.21, 0.22, 0.23, 0.24], rtol=1e-6)
 
 
+def check_inputs_on_each_device():
+    def priced(strikes):
+        return jp.price(jp.Option(strikes, 1.0, "put", "american"), MARKET, MODEL, jp.Binomial(20))
+
+    strikes = np.linspace(30, 50, 5)
+    for device in jax.devices():
+        with jax.default_device(device):
+            by_default = priced(strikes)
+        for found in (by_default, priced(jax.device_put(strikes, device))):
+            assert found.devices() == {device}
+            np.testing.assert_array_equal(found, priced(strikes))
+
+
 if __name__ == "__main__":
     if len(sys.argv) == 1:
         assert jax.device_count() == 3
         check_options_and_policy()
         check_gradients_paths_and_dates()
+        check_inputs_on_each_device()
         sys.exit()
     address, process = sys.argv[1], int(sys.argv[2])
     jax.distributed.initialize(

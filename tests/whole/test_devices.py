@@ -9,6 +9,7 @@ import pytest
 PROGRAM = [sys.executable, str(Path(__file__).with_name("device_program.py"))]
 
 
+@pytest.mark.slow
 def test_three_virtual_devices_give_the_results_of_one():
     done = subprocess.run(PROGRAM, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import BATES, MARKET, count_compilations
@@ -9,11 +11,12 @@ from cases import BATES, MARKET, count_compilations
 import jaxopt_pricing as jp
 from jaxopt_pricing.engine import store
 from jaxopt_pricing.engine.compiling import Program, compiling_meanwhile, watching_compilations
+from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.numerics.elementary import horner
 
 
 @pytest.fixture
-def directory(tmp_path):
+def directory(tmp_path, without_jax_cache):
     with store.restored():
         jp.keep_compiled(tmp_path / "kept")
         yield tmp_path / "kept"
@@ -83,6 +86,29 @@ def test_the_oldest_entry_goes_first(directory, monkeypatch):
     assert not compiles(length=4) and compiles()
 
 
+def test_an_edit_leaves_jaxs_own_cache_of_use(tmp_path, monkeypatch):
+    hits = []
+
+    def note(event, **_):
+        hits.append(event.endswith("cache_hits"))
+
+    with store.restored():
+        jp.keep_compiled(tmp_path)
+        compiles(length=5)
+        monkeypatch.setattr(store, "_source", lambda: str(tmp_path))
+        jax.monitoring.register_event_listener(note)
+        compiles(length=5)
+        jax.monitoring.unregister_event_listener(note)
+    assert any(hits)
+
+
+def test_an_optimisation_barrier_survives_compiling():
+    program = Program(lambda x: jnp.cumsum(stored(jnp.sin(x))))
+    program(np.ones(64))
+    assert "opt-barrier" in next(iter(program.executables.values())).as_text()
+
+
+@pytest.mark.slow
 def test_processes_share_a_directory_even_beside_the_cache_of_jax(tmp_path):
     code = "import sys, jaxopt_pricing as jp; jp.keep_compiled(sys.argv[1]); "
     code += "print(round(jp.price(jp.Option(100, 1, 'call'), jp.Market(100, 0.05), jp.BlackScholes(0.2)).item(), 4))"
@@ -98,7 +124,7 @@ def test_processes_share_a_directory_even_beside_the_cache_of_jax(tmp_path):
     ("exercise", "model", "verb"),
     [
         ("european", BATES, jp.price),
-        ("american", BATES, jp.price),
+        pytest.param("american", BATES, jp.price, marks=pytest.mark.slow),
         ("european", jp.BlackScholes(0.2), jp.greeks),
         ("european", None, lambda option, market, _: jp.implied_vol(16.0, option, market)),
     ],
