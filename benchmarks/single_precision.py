@@ -38,15 +38,38 @@ CASES = {
         (AMERICAN, MODEL, jp.ExerciseAtBoundary(paths=20_000), 0.02),
     ]
 }
+HESTON, STRIKES = jp.Heston(0.04, 2.0, 0.05, 0.6, -0.7), EUROPEAN.strike
+DIGITAL, BARRIER = (
+    jp.DigitalOption(STRIKES, 1.0, "put"),
+    jp.BarrierOption(STRIKES, 1.0, "call", 75.0, "down-and-out", 1.0),
+)
+GEOMETRIC, ARITHMETIC = (jp.AsianOption(STRIKES, 1.0, "call", 12, average) for average in ("geometric", "arithmetic"))
+LOOKBACK = jp.PathOption(lambda spots: spots.max() - spots[-1], [0.25, 0.5, 0.75, 1.0])
+CASES |= {
+    f"{name}, {method.name}": (option, MARKET, model, method, tolerance)
+    for name, option, model, method, tolerance in [
+        ("digital", DIGITAL, MODEL, jp.ClosedForm(), 1e-5),
+        ("digital", DIGITAL, HESTON, jp.Fourier(), 1e-4),
+        ("barrier", BARRIER, MODEL, jp.ClosedForm(), 2e-4),
+        ("barrier", BARRIER, BATES, jp.FourierGrid(), 0.01),
+        ("barrier", BARRIER, MODEL, jp.MonteCarlo(), 0.1),
+        ("geometric Asian", GEOMETRIC, MODEL, jp.ClosedForm(), 1e-4),
+        ("geometric Asian", GEOMETRIC, HESTON, jp.Fourier(), 3e-4),
+        ("arithmetic Asian", ARITHMETIC, MODEL, jp.MonteCarlo(), 0.01),
+        ("lookback", LOOKBACK, MODEL, jp.MonteCarlo(), 0.1),
+    ]
+}
+BASKET = jp.BasketOption(STRIKES, 1.0, "put", "geometric"), jp.Market([95, 105], 0.04), jp.MultiBlackScholes([0.2, 0.3])
+CASES["basket, MonteCarlo"] = *BASKET, jp.MonteCarlo(control=False), 0.1
 
 
-def exact_price(option: jp.Option, model: jp.Model) -> np.ndarray:
-    return np.asarray(jp.price(option, MARKET, model))
+def exact_price(option: jp.Option, market: jp.Market, model: jp.Model) -> np.ndarray:
+    return np.asarray(jp.price(option, market, model, key=jax.random.key(0)))
 
 
 def run() -> None:
     for name, (option, market, model, method, _) in CASES.items():
-        exact, errors = exact_price(option, model), {}
+        exact, errors = exact_price(option, market, model), {}
         for label, is_double in [("float64", True), ("float32", False)]:
             with jax.enable_x64(is_double):
                 found = np.asarray(jp.price(option, market, model, method, key=jax.random.key(0)))

@@ -43,6 +43,7 @@ from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.models.square_root import SquareRoot
 from jaxopt_pricing.models.term_bates import TermBates
 from jaxopt_pricing.models.variance_gamma import VarianceGamma
+from jaxopt_pricing.numerics.devices import is_bound_for_tpu as _is_bound_for_tpu
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import exportable as _exportable
 from jaxopt_pricing.pytrees import pytree
@@ -55,7 +56,7 @@ from jaxopt_pricing.verbs.implied_vol import ImpliedVol, VolStatus, implied_vol
 from jaxopt_pricing.verbs.price import price
 from jaxopt_pricing.verbs.simulate import Paths, WeightedPaths, simulate
 
-if "JAX_ENABLE_X64" not in os.environ:
+if "JAX_ENABLE_X64" not in os.environ and not _is_bound_for_tpu():  # a TPU has no complex128
     jax.config.update("jax_enable_x64", True)
 
 SVJD = Bates

@@ -46,7 +46,7 @@ def run(asked: Any) -> None:
                 )
                 for kind in kinds
             }
-        dated, failures = requests[kinds[0]].read(asked.files)
+        dated, failures = requests[kinds[0]].read(values.expanded(asked.files))
         if asked.out is not None:
             check_writable(asked.out)
         fits = []

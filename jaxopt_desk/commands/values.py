@@ -1,7 +1,9 @@
 """The values of flags, parsed."""
 
+import glob
 import math
 import re
+from pathlib import Path
 from typing import Any
 
 from calibration.readers.cells import Format
@@ -12,6 +14,12 @@ from jaxopt_pricing.toolkit import domains
 def items(values: list[str] | None) -> list[str]:
     """A flag's values, whether it was repeated or they were joined by commas."""
     return [item.strip() for value in values or [] for item in value.split(",") if item.strip()]
+
+
+def expanded(paths: list[Path]) -> list[Path]:
+    """The files that match any wildcards, which Windows leaves to us. A name that exists or matches nothing stays."""
+    matches = [[] if Path(path).exists() else sorted(glob.glob(str(path))) for path in paths]
+    return [Path(match) for path, found in zip(paths, matches, strict=True) for match in found or [str(path)]]
 
 
 def pairs(name: str, values: list[str] | None) -> dict[str, str]:

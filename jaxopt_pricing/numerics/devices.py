@@ -4,6 +4,7 @@ Every process passes the same inputs and gets the whole result.
 """
 
 from collections.abc import Callable
+from importlib import util
 from typing import Any
 
 import jax
@@ -12,6 +13,13 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 AXIS = "devices"
+
+
+def is_bound_for_tpu() -> bool:
+    """Whether JAX will choose a TPU. Asking JAX itself would start its backends, and so fix their settings."""
+    if asked := jax.config.values["jax_platforms"]:
+        return asked.split(",")[0].strip().lower() == "tpu"
+    return util.find_spec("libtpu") is not None
 
 
 def on_every_device(function: Callable[..., Any]) -> Callable[..., Any]:

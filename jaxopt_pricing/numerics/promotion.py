@@ -1,4 +1,4 @@
-"""Where the formulas may broadcast, and mix masks, reals and complex numbers, whatever the caller has forbidden."""
+"""Where the formulas may broadcast and mix types, and multiply matrices in full, whatever the caller has set."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,12 @@ def promoting(function: F) -> F:
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        # Left to itself, a TPU would round a product's operands to bfloat16, and a GPU to TF32.
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision("highest"),
+        ):
             return function(*arguments, **keywords)
 
     return cast(F, wrapped)

@@ -1,39 +1,107 @@
 """What a GPU or a TPU needs. Nothing here runs on one."""
 
 import importlib
+import os
 import pkgutil
+import re
+import subprocess
+import sys
 
+import chex
 import jax
 import numpy as np
 import pytest
-from cases import KEY, assert_within
+from cases import KEY, MARKET, assert_within, count_compilations
 
 import jaxopt_pricing as jp
-from benchmarks.single_precision import CASES, exact_price
+from benchmarks.single_precision import CASES, HESTON, exact_price
 from jaxopt_pricing.numerics.batching import map_chunks
+from jaxopt_pricing.numerics.memory import container_limit
 
 
+def assert_suits_an_accelerator(function, *inputs):
+    with jax.enable_x64(False):
+        text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*inputs).mlir_module()
+    assert "callback" not in text and "f64" not in text
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert not [line for line in products if line.count("HIGHEST") != 2]
+    return len(products)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_the_price_and_its_gradient_lower_for_cuda_and_tpu_in_float32(name):
+def test_the_price_and_its_gradient_lower_for_cuda_and_tpu_in_float32_with_every_product_in_full(name):
     option, market, model, method, _ = CASES[name]
 
     def total(market, model, key):
         return jp.price(option, market, model, method, key=key).sum()
 
-    with jax.enable_x64(False):
-        text = jax.export.export(jax.jit(jax.value_and_grad(total, 1)), platforms=["cuda", "tpu"])(
-            market, model, KEY
-        ).mlir_module()
-    assert "callback" not in text and "f64" not in text
+    assert_suits_an_accelerator(jax.value_and_grad(total, 1), market, model, KEY)
 
 
+@pytest.mark.slow
+def test_so_do_the_other_verbs():
+    def others(model, key):
+        paths = jp.simulate(MARKET, model, [0.5, 1.0], 64, key=key, sobol=True)
+        exercised = jp.least_squares_monte_carlo(paths.spot, lambda spot: 100 - spot, np.ones(2))
+        return exercised, jp.moments(MARKET, model, 1.0), jp.greeks(jp.Option(100.0, 1.0, "put"), MARKET, model)
+
+    assert assert_suits_an_accelerator(others, HESTON, KEY)
+
+
+def test_a_product_with_no_precision_would_be_caught():
+    with pytest.raises(AssertionError, match="dot_general"):
+        assert_suits_an_accelerator(lambda matrix: matrix @ matrix, np.eye(2))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_float32_prices_are_near_the_float64_ones(name):
+def test_float32_prices_are_near_the_float64_ones_and_xla_says_nothing(name, capfd):
     option, market, model, method, tolerance = CASES[name]
     with jax.enable_x64(False):
         found = jp.price(option, market, model, method, key=KEY)
-    assert found.dtype == np.float32
-    assert_within(found, exact_price(option, model), tolerance)
+    chex.assert_type(found, np.float32)
+    assert_within(found, exact_price(option, market, model), tolerance)
+    assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("platforms", "has_libtpu", "is_double"), [("tpu,cpu", False, False), ("", True, False), ("cpu", True, True)]
+)
+@pytest.mark.slow
+def test_float64_is_the_default_except_on_a_tpu_and_importing_starts_no_backend(
+    platforms, has_libtpu, is_double, tmp_path
+):
+    if has_libtpu:
+        (tmp_path / "libtpu.py").write_text("def configure_library_path(): pass\ndef get_library_path(): pass")
+    code = "import sys, jax; sys.path.append(sys.argv[1]); import jaxopt_pricing; "
+    code += "jax.config.update('jax_num_cpu_devices', 2); print(jax.config.jax_enable_x64)"  # too late once one starts
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code, tmp_path], env=os.environ | {"JAX_PLATFORMS": platforms}
+    )
+    assert printed.strip().decode() == str(is_double)
+
+
+@pytest.mark.parametrize(
+    ("groups", "limits", "least"),
+    [
+        ("0::/pod/job", {"pod/memory.max": "2000", "pod/job/memory.max": "max"}, 2000),
+        ("4:memory:/docker/1\n3:cpu:/other", {"memory/memory.limit_in_bytes": "3000"}, 3000),
+        ("0::/", {"memory.max": "max"}, np.inf),
+    ],
+)
+def test_a_containers_limit_on_memory_is_found(tmp_path, groups, limits, least):
+    for name, text in {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{n}": t for n, t in limits.items()}}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert container_limit(tmp_path) == least
+
+
+def test_a_job_that_fits_the_machine_but_not_its_container_is_refused(monkeypatch):
+    monkeypatch.setattr("jaxopt_pricing.numerics.memory.container_limit", lambda: 1e6)
+    with count_compilations() as compiled, pytest.raises(jp.InputError, match="has 0.001 GB"):
+        jp.simulate(MARKET, HESTON, [1.0], 10**6, key=KEY)
+    assert not compiled
 
 
 def test_no_module_keeps_an_array_since_jax_would_remember_its_first_precision():
