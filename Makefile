@@ -1,22 +1,26 @@
 PYTHON ?= python3
-BIN := .venv/bin
-READY := .venv/.ready
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+PYTEST := $(BIN)/pytest -q -n 2
 
-.PHONY: demo test test-slow test-optimised wheel-check lint bench
+.PHONY: demo test test-slow test-all test-optimised wheel-check lint bench
 
 demo: $(READY)
 	$(BIN)/jaxopt-pricing demo $(if $(CHAIN),"$(CHAIN)")
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	$(PYTEST) --dist loadfile -m "not slow" --most-compilations 600
 
 test-slow: $(READY)
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not runs_long"
-	XLA_FLAGS="--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1" $(BIN)/pytest -q -n 2 --dist worksteal -m "slow and runs_long"
+	$(PYTEST) --dist loadfile -m "slow and not exhaustive"
+
+test-all: $(READY)
+	$(PYTEST) --dist loadfile
 
 # The default methods as users get them, with XLA's optimisations on.
 test-optimised: $(READY)
-	XLA_FLAGS="" $(BIN)/pytest -q -n 2 -m "not slow" -k "test_reference_prices and not edges" tests/pricing
+	XLA_FLAGS="" $(PYTEST) -m "not slow" -k test_reference_prices tests/pricing
 
 wheel-check: $(READY)
 	.ci/check-wheel
@@ -31,6 +35,6 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks $(ONLY)
 
 $(READY): pyproject.toml
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@

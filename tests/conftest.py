@@ -1,14 +1,20 @@
 import gc
 import os
+import subprocess
+import sys
+from pathlib import Path
 
-# Compiling takes most of the suite's time, and these flags halve it. Set XLA_FLAGS to "" to test optimised code.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
+import hypothesis
+import jax
+import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
-import hypothesis  # noqa: E402
-import jax  # noqa: E402
-import pytest  # noqa: E402
+import jaxopt_pricing
 
-import jaxopt_pricing  # noqa: E402
+if "XLA_FLAGS" not in os.environ:  # set it to "" to test the optimised code that users get
+    os.environ["XLA_FLAGS"] = subprocess.check_output(
+        [sys.executable, Path(__file__).with_name("xla_flags.py")], text=True
+    )
 
 gc.set_threshold(100_000, 20, 100)  # or the collector walks JAX's growing caches again and again
 jax.config.update("jax_traceback_in_locations_limit", 0)  # they slow the lowering
@@ -17,13 +23,47 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 hypothesis.settings.load_profile("seeded")
 
+_compilations = []
 
-@pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
-    """One cache for both workers and for the commands that they start."""
-    base = tmp_path_factory.getbasetemp()
-    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    path = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared / "compiled"))
-    jax.config.update("jax_compilation_cache_dir", path)
+
+def pytest_addoption(parser):
+    parser.addoption("--most-compilations", type=int, help="fail if all the workers together lower more programs")
+
+
+def pytest_configure(config):
+    """One cache for the workers, the commands that they start, and later runs. `--cache-clear` empties it."""
+    path = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("compiled")))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     os.environ["JAXOPT_PRICING_CACHE"] = os.path.join(path, "programs")
+    jax.config.update("jax_compilation_cache_dir", path)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jaxopt_pricing.keep_compiled(os.environ["JAXOPT_PRICING_CACHE"])
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: event.endswith("jaxpr_to_mlir_module_duration") and _compilations.append(1)
+    )
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(node):
+    _compilations.append(getattr(node, "workeroutput", {}).get("compilations", 0))
+
+
+def pytest_sessionfinish(session):
+    count, most = sum(_compilations), session.config.getoption("--most-compilations")
+    if hasattr(session.config, "workeroutput"):
+        session.config.workeroutput["compilations"] = count
+    elif most is not None:
+        print(f"\n{count} compilations, of at most {most}.")
+        if count > most:
+            print("Let the new tests share shapes and models with the others, or mark them slow.")
+            session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture
+def without_jax_cache():
+    """A program that comes from JAX's own cache cannot be stored in ours."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()
+    yield
+    jax.config.update("jax_enable_compilation_cache", True)
+    compilation_cache.reset_cache()

@@ -20,6 +20,7 @@ from jaxopt_pricing.verbs import evaluation
 HOSTILE = "=1+1<script>document.title='ran'</script>[red]\x1b[2J"
 
 
+@pytest.mark.slow
 def test_the_demo_fits_saves_and_prices_and_the_saved_fit_prices_again(run, tmp_path):
     printed = run("demo", "--out", tmp_path)
     assert "Bates fitted to a synthetic chain" in printed and "Gamma" in printed
@@ -36,6 +37,7 @@ def test_the_demo_fits_saves_and_prices_and_the_saved_fit_prices_again(run, tmp_
     assert_within(row["price"], jp.price(jp.Option(4800, 0.5, "put"), fit.market, fit.model), 1e-9)
 
 
+@pytest.mark.slow
 def test_the_optimiser_and_the_reports_density_are_compiled_ahead(run, tmp_path):
     samples.plain().to_csv(path := tmp_path / "chain.csv", index=False)
     with no_wasted_rehearsal(least=2):
@@ -64,15 +66,33 @@ def test_one_bad_date_does_not_stop_the_rest_and_an_interrupted_run_resumes(run,
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        calibrate_dates(path, jp.Heston, out=tmp_path, progress=interrupt)
-    history = calibrate_dates(path, jp.Heston, out=tmp_path, progress=stages.append)
+        calibrate_dates(path, jp.BlackScholes, out=tmp_path, progress=interrupt)
+    history = calibrate_dates(path, jp.BlackScholes, out=tmp_path, progress=stages.append)
     assert list(history.fits) == ["2024-03-13", "2024-03-15"] and "too few" in history.failures["2024-03-14"]
     assert not any(stage.startswith("2024-03-13") for stage in stages)
     assert len(pd.read_csv(tmp_path / "history.csv")) == 3 and (tmp_path / "history.png").stat().st_size
-    picked = json.loads(run("calibrate", path, "--model", "heston", "--date", "2024-03-15", "--json"))
+    picked = json.loads(run("calibrate", path, "--model", "bs", "--date", "2024-03-15", "--json"))
     assert picked["quote_time"].startswith("2024-03-15")
 
 
+def test_a_term_model_goes_from_a_file_to_a_price(run, tmp_path):
+    samples.plain().to_csv(path := tmp_path / "chain.csv", index=False)
+    run("calibrate", path, "--model", "term-bates", "--out", tmp_path / "fit")
+    flags = "--strike 4000 --expiry 2024-06-28 --kind put --no-greeks --json"
+    row = json.loads(run("price", "--fit", tmp_path / "fit", *flags.split()))
+    quote = samples.plain().query("strike == 4000 and kind == 'put'").iloc[1]
+    assert quote["bid"] < row["price"] < quote["ask"]
+
+
+def test_a_wildcard_that_the_shell_left_alone_is_expanded(run, tmp_path):
+    for day in (13, 14):
+        samples.plain().assign(date=f"2024-03-{day}").to_csv(tmp_path / f"day{day}.csv", index=False)
+    lines = run("calibrate", tmp_path / "day*.csv", "--model", "bs", "--json").splitlines()
+    assert [json.loads(line)["quote_time"][:10] for line in lines] == ["2024-03-13", "2024-03-14"]
+    assert "does not exist" in run("calibrate", tmp_path / "none*.csv", status=2)
+
+
+@pytest.mark.slow
 def test_price_reads_a_table_and_gives_greeks_as_csv(run, tmp_path):
     (path := tmp_path / "book.csv").write_text("Strike;Expiry;Type;Style\n45;3,0;Put;American\n45;3,0;Put;European\n")
     table = pd.read_csv(io.StringIO(run("price", path, "--spot", 40, "--rate", 0.07, "--vol", 0.3, "--csv")))
@@ -80,6 +100,7 @@ def test_price_reads_a_table_and_gives_greeks_as_csv(run, tmp_path):
     assert (table["delta"] < 0).all() and (table["gamma"] > 0).all()
 
 
+@pytest.mark.slow
 def test_compare_ranks_methods_and_draws_its_chart(run, tmp_path):
     printed = run("compare", "--method", "barone,andersen-lake-fast", "--out", tmp_path, "--json")
     errors = {row["method"]: row["rms_error"] for row in map(json.loads, printed.splitlines())}
@@ -134,7 +155,6 @@ def test_our_own_bug_is_not_blamed_on_the_user(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("pattern", "strike"), [("cboe_spy*", 668), ("yfinance_aapl*", 262.5)])
-@pytest.mark.runs_long
 def test_a_real_american_chain_is_fitted_and_its_last_week_priced(run, tmp_path, pattern, strike):
     run("calibrate", real_chain(pattern), "--out", tmp_path)
     row = json.loads(run("price", "--fit", tmp_path, "--strike", strike, "--expiry", "5d", "--kind", "put", "--json"))
@@ -150,12 +170,11 @@ def test_help_needs_no_jax_and_knows_what_the_models_declare():
     assert declared.COPY.read_text() == declared.text()
 
 
-def test_the_cache_is_shown_cleared_and_turned_off(run, tmp_path, monkeypatch):
+def test_the_cache_is_shown_cleared_and_turned_off(run, tmp_path, monkeypatch, without_jax_cache):
     monkeypatch.setenv("JAXOPT_PRICING_CACHE", str(tmp_path))
     flags = ["price", "--spot", 100, "--rate", 0, "--vol", 0.2, "--strike", 99, "--expiry", 1, "--kind", "put"]
     for more, count in [(["--no-cache"], 0), ([], 1)]:
         monkeypatch.setattr(evaluation._PROGRAMS[False], "executables", {})
-        monkeypatch.setattr("jaxopt_pricing.engine.store._source", lambda: str(tmp_path))
         run(*flags, *more)
         assert f"holds {count} compiled" in run("cache")
     assert "holds 0 compiled" in run("cache", "clear")

@@ -116,6 +116,7 @@ def test_the_hedged_ladder_is_that_of_the_book_with_the_hedge_in_it(saved):
     assert_within(risk(both, saved).ladder, found.hedged_ladder, 1e-5)
 
 
+@pytest.mark.slow
 def test_barriers_and_asians_have_their_own_prices(saved):
     terms = {"barrier": [4600, None], "knock": ["Down & Out", None], "dates": [None, 6], "average": [None, "geometric"]}
     found = risk(pd.DataFrame({"strike": 5000, "expiry": "6m", "kind": "call", "quantity": 2} | terms), saved)
@@ -130,6 +131,7 @@ def test_barriers_and_asians_have_their_own_prices(saved):
 
 
 @needs_chromium
+@pytest.mark.slow
 def test_the_page_fits_a_phone_and_keeps_text_as_text(saved, run, tmp_path):
     (tmp_path / "book.csv").write_text(BOOK.replace("Notes", "<img src=x>"))
     assert "Gamma for 1%" in run("risk", tmp_path / "book.csv", "--fit", saved, "--out", tmp_path)
@@ -147,7 +149,6 @@ def test_a_term_model_ages_past_its_periods_and_moves():
 
 
 @pytest.mark.slow
-@pytest.mark.runs_long
 def test_a_real_american_book_has_the_fits_prices_and_is_hedged():
     fit = calibrate(read_chain(real_chain("yfinance_aapl*")))
     quotes = fit.to_frame().query("used and mid > 2")[::7]

@@ -4,6 +4,8 @@ import re
 import subprocess
 import sys
 
+import chex
+import jax
 import numpy as np
 import pytest
 from cases import BATES, MARKET, ROOT, count_compilations
@@ -38,6 +40,7 @@ def test_importing_the_package_loads_neither_pandas_nor_matplotlib():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_examples_run_and_print_what_they_say(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -75,3 +78,9 @@ def test_new_values_compile_nothing(model, exercise):
         other = type(model)(*(0.9 * value for value in model.parameters.values()))
         jp.price(jp.Option(np.arange(40, 59), 2, "put", exercise), jp.Market(50, 0), other)
     assert len(first) <= 1 and not later
+
+
+def test_under_jit_new_values_are_not_traced_again():
+    price = jax.jit(chex.assert_max_traces(jp.price, n=1))
+    for strikes, vol in [([90.0, 100.0], 0.2), ([40, 50], 1)]:
+        chex.assert_shape(price(jp.Option(strikes, [[0.5], [1], [2]], "put"), MARKET, jp.BlackScholes(vol)), (3, 2))

@@ -28,6 +28,7 @@ def test_a_fit_that_stops_early_says_so():
     assert not fit.converged and "did not converge" in fit.warnings[0]
 
 
+@pytest.mark.slow
 def test_standard_errors_and_correlations_match_refits_of_noisy_chains():
     fits = [calibrate(chain_of(noisy(seed)), HESTON, weights="equal") for seed in range(40)]
     found = np.array([vector(fit.model) for fit in fits])

@@ -22,7 +22,6 @@ def test_the_dax_surface_reaches_the_least_known_error():
         ("ivol*", 0.01),
     ],
 )
-@pytest.mark.runs_long
 def test_real_spx_chains_are_fitted_closely(pattern, most):
     used = calibrate(read_chain(real_chain(pattern))).to_frame().query("used and 14 / 365 <= expiry <= 2")
     core = abs(np.log(used["strike"] / used["forward"])) < 1.7 * used["vol"] * np.sqrt(used["expiry"])
@@ -30,7 +29,6 @@ def test_real_spx_chains_are_fitted_closely(pattern, most):
 
 
 @pytest.mark.slow
-@pytest.mark.runs_long
 def test_the_weak_pull_keeps_bates_ordinary_at_little_cost_and_can_be_turned_off():
     chain = read_chain(real_chain("cboe_spx_2026*"))
     pulled, free = calibrate(chain), calibrate(chain, prior_weight=0)

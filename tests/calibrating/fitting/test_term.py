@@ -104,7 +104,6 @@ def test_an_instance_keeps_its_own_periods(chain):
 
 
 @slow
-@pytest.mark.runs_long
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.03)], ids=["lbfgs", "adam"])
 def test_other_optimisers_fit_it_too(chain, optimizer):
     assert calibrate(chain, jp.TermBates, optimizer=optimizer, max_steps=600).inside_spread > 0.9
@@ -141,7 +140,6 @@ def test_thin_or_contradictory_quotes_give_a_sound_fit_and_a_warning(table, warn
 
 @slow
 @pytest.mark.parametrize("name", held_out.FILES)
-@pytest.mark.runs_long
 def test_real_quotes_that_were_left_out_are_priced_inside_their_spread_with_no_arbitrage(name):
     chain, quotes = held_out.split(real_chain(f"{name}*"))
     found = calibrate(chain, jp.TermBates)

@@ -35,7 +35,6 @@ def table():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [jp.BlackScholes(0.22), BATES], ids=["flat", "Bates"])
-@pytest.mark.runs_long
 def test_amounts_and_borrow_come_back_from_american_quotes(model, tmp_path):
     table = quotes_of(PAYING, model, "american").assign(spot=100.0)
     calibrate(read_chain(table, dividends=dict.fromkeys(EX_DATES)), type(model)).save(tmp_path)
@@ -73,6 +72,7 @@ def test_a_dividend_that_cannot_be_used_gets_a_plain_message(table, dividends, m
         read_chain(table, dividends=dividends)
 
 
+@pytest.mark.slow
 def test_each_expiry_is_on_its_own_future_and_the_fit_saves_loads_and_prices(tmp_path):
     levels, model = 104 - 14 * DAYS / 365, jp.BlackScholes(0.3)
     table = quotes_of(jp.Market.future(levels, 0.05), model, "american")

@@ -93,6 +93,7 @@ def test_an_arithmetic_asian_is_precise_and_matches_quantlib():
     assert_within(found.price, exact, 4 * found.stderr)
 
 
+@pytest.mark.slow
 def test_an_asian_part_way_is_a_smaller_one_at_another_strike():
     seasoned = jp.AsianOption(100.0, 0.5, "call", 6, past_dates=6, past_average=104.0)
     found, fresh = (
@@ -124,6 +125,7 @@ def test_the_greeks_of_a_payoff_that_jumps_are_right_to_their_standard_errors():
     assert errors["delta"] < 0.02 * exact["delta"]
 
 
+@pytest.mark.slow
 def test_a_barriers_gradient_under_jit_and_vmap_is_its_delta():
     def price(spot):
         return jp.price(BARRIERS, jp.Market(spot, 0.04, 0.01), FLAT).sum()
@@ -158,7 +160,6 @@ def test_the_strip_replicates_a_variance_swap_but_for_the_jumps():
 
 
 @SLOW
-@pytest.mark.runs_long
 def test_listed_options_hedge_an_autocallable():
     change, hedge = autocallable_hedge.main()
     assert change < 0 and abs(hedge / change - 1) < 0.2

@@ -26,6 +26,7 @@ def test_each_method_gives_the_corrected_value_of_the_thesis():
     assert_within(jp.exercise_boundary(*THESIS_PUT, 0.0, jp.BaroneAdesiWhaley()), 30.2055, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_bounds_enclose_and_kim_converges_to_all_81_puts():
     ((*inputs, prices, _),) = reference_batches("american_81")
     lower, upper = (jp.price(*inputs, jp.BroadieDetemple(variant)) for variant in ("lower", "upper"))
@@ -39,6 +40,7 @@ def test_the_bounds_enclose_and_kim_converges_to_all_81_puts():
     [jp.BaroneAdesiWhaley(), jp.GeskeJohnson(), jp.BunchJohnson(), jp.KimIntegral(), jp.BroadieDetemple("lba")],
     ids=repr,
 )
+@pytest.mark.slow
 def test_delta_and_gamma_of_calls_and_puts_with_a_yield_match_central_differences(method):
     option = jp.Option([105.0, 95.0], 1.0, ["put", "call"], "american")
 

@@ -11,12 +11,19 @@ import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
 
 
-@pytest.mark.parametrize("group", ["american_81", "american_edges", "bermudan"])
+@pytest.mark.parametrize("group", ["american_81", pytest.param("american_edges", marks=pytest.mark.slow), "bermudan"])
 def test_reference_prices(group):
     for *inputs, prices, tolerances in reference_batches(group):
+        assert_within(jp.price(*inputs), prices, tolerances)
+
+
+@pytest.mark.slow
+def test_the_edge_cases_have_their_reference_prices_under_jit_too():
+    for *inputs, prices, tolerances in reference_batches("american_edges"):
         assert_within(jax.jit(jp.price)(*inputs), prices, tolerances)
 
 
+@pytest.mark.slow
 def test_both_presets_meet_their_accuracy_against_quantlib():
     random = np.random.default_rng(1)
     spot, rate, q, vol = (random.uniform(*ends, 300) for ends in [(25, 200), (0.02, 0.1), (0, 0.12), (0.1, 0.6)])
@@ -30,6 +37,7 @@ def test_both_presets_meet_their_accuracy_against_quantlib():
         assert np.sqrt(np.mean((jp.price(*inputs, jp.AndersenLake(accuracy)) - np.array(exact)) ** 2)) < rms
 
 
+@pytest.mark.slow
 def test_bounds_convexity_and_put_call_symmetry_in_every_rate_regime():
     random, strikes = np.random.default_rng(2), np.linspace(70.0, 140.0, 8)
     rate, q, vol, expiry = (

@@ -36,9 +36,13 @@ def priced(model, exercise, method, spot=SPOT):
 
 
 def cases(*rows):
-    """The first row is quick, and the rest are slow."""
+    """A default method is swept in CI, and the others by `make test-all`."""
+    defaults = jp.AndersenLake, jp.Fourier, jp.FourierGrid, jp.FiniteDifference, jp.MonteCarlo, jp.LongstaffSchwartz
     return [
-        pytest.param(*row, marks=[slow] * bool(index), id=f"{row[0]}-{row[2].name}") for index, row in enumerate(rows)
+        pytest.param(
+            *row, marks=[slow] + [pytest.mark.exhaustive] * (type(row[2]) not in defaults), id=f"{row[0]}-{row[2].name}"
+        )
+        for row in rows
     ]
 
 
@@ -69,7 +73,6 @@ def with_slope(name, exercise, method):
         ("BlackScholes", "american", jp.FourierGrid("fast"), 2e-4),
     ),
 )
-@pytest.mark.runs_long
 def test_a_convergent_method_keeps_its_stated_error_or_withholds_the_price(name, exercise, method, promised):
     found, slope, default = with_slope(name, exercise, method)
     known = assert_is_sound(found, default, slope)
@@ -77,7 +80,6 @@ def test_a_convergent_method_keeps_its_stated_error_or_withholds_the_price(name,
 
 
 @slow
-@pytest.mark.runs_long
 def test_the_standard_grid_keeps_its_stated_error_or_withholds_the_price():
     found, default = (np.asarray(priced(MODELS["BlackScholes"], "american", m)) for m in (jp.FourierGrid(), None))
     known = assert_is_sound(found, default)
@@ -116,7 +118,6 @@ def test_an_approximation_is_sound_and_its_error_is_no_larger_than_the_premium(n
         ("BlackScholes", jp.Bermudan(2), jp.RandomTree(20, 32)),
     ),
 )
-@pytest.mark.runs_long
 def test_a_simulation_is_sound_and_its_interval_holds_the_price(name, exercise, method):
     found, slope, default = with_slope(name, exercise, method)
     known = assert_is_sound(found, default, slope)

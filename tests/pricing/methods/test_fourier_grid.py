@@ -16,13 +16,14 @@ def test_reference_prices():
 
 @pytest.mark.parametrize(
     "exercise",
-    ["american", pytest.param(jp.Bermudan(times=[0.3, 0.55]), marks=pytest.mark.slow)],
+    ["american", jp.Bermudan(times=[0.3, 0.55])],
     ids=["american", "bermudan"],
 )
+@pytest.mark.slow
 def test_with_no_vol_of_vol_it_is_black_scholes_on_curves_with_dividends(exercise):
     market = jp.Market(100.0, jp.Curve([0.3, 1.0], [-0.01, 0.05]), 0.01, jp.Dividends([0.4, 0.8], [2.0, 3.0]))
     option = jp.Option(np.array([[90.0], [110.0]]), 1.0, ["put", "call"], exercise)
-    expected = jp.price(option, market, jp.BlackScholes(0.25))
+    expected = jp.price(option, market, jp.BlackScholes(0.25), jp.FiniteDifference(800, 800))
     assert_within(jp.price(option, market, jp.Heston(0.0625, 1.0, 0.0625, 0.0, 0.0)), expected, 2e-3)
 
 
@@ -80,7 +81,6 @@ def test_the_boundary_falls_with_variance_rises_with_time_and_marks_where_the_pr
 
 
 @pytest.mark.slow
-@pytest.mark.runs_long
 def test_a_price_beyond_the_grids_reach_is_withheld_with_a_warning():
     with pytest.warns(jp.AccuracyWarning, match="FourierGrid could not reach its accuracy"):
         found = jp.price(

@@ -63,9 +63,8 @@ def test_greeks_match_central_differences_of_the_accurate_price(method, toleranc
     assert_within(exercised.gamma, 0, 1e-12)
 
 
-@pytest.mark.parametrize(
-    "method", [jp.AndersenLake("fast"), pytest.param(jp.Binomial(1000), marks=pytest.mark.slow)], ids=repr
-)
+@pytest.mark.parametrize("method", [jp.AndersenLake("fast"), jp.Binomial(1000)], ids=repr)
+@pytest.mark.slow
 def test_the_hessian_of_the_price_holds_gamma_and_vanna(method):
     def total(x):
         return jp.price(CHAIN, jp.Market(x[0], 0.06, 0.05), jp.BlackScholes(x[1]), method).sum()
@@ -76,6 +75,7 @@ def test_the_hessian_of_the_price_holds_gamma_and_vanna(method):
 
 
 @pytest.mark.parametrize("method", [None, jp.FiniteDifference()], ids=["default", "FiniteDifference"])
+@pytest.mark.slow
 def test_gamma_is_sharp_beside_the_exercise_boundary(method):
     put, spots, model = (
         jp.Option(40.0, 1.0, "put", "american"),

@@ -42,6 +42,7 @@ def twin_factors(heston):
 
 
 @pytest.mark.parametrize("model", [OldHeston(0.04), twin_factors(MODELS["Heston"])], ids=["step", "advance"])
+@pytest.mark.slow
 def test_least_squares_sees_the_state_of_a_model_from_outside(model):
     put = jp.Option([95.0, 110.0], 1.0, "put", jp.Bermudan(12))
     found, exact = (
@@ -52,6 +53,7 @@ def test_least_squares_sees_the_state_of_a_model_from_outside(model):
     assert np.all(found.stderr < 3e-3 * exact)
 
 
+@pytest.mark.slow
 def test_a_parameters_own_axis_is_no_batch_axis_and_has_its_own_slopes():
     heston, option = MODELS["Heston"], jp.Option([90.0, 100.0, 110.0], 1.0, "put")
     found, whole = jp.greeks(option, MARKET, twin_factors(heston)), jp.greeks(option, MARKET, heston)

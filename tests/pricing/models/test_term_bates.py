@@ -40,7 +40,8 @@ def test_the_density_has_the_moments():
     assert_within([weights @ centred**n for n in range(4)], [1, 0, 1, found.skewness], 2e-3)
 
 
-@pytest.mark.parametrize("exercise", ["european", pytest.param("american", marks=slow)])
+@pytest.mark.parametrize("exercise", ["european", "american"])
+@slow
 def test_slopes_come_a_period_at_a_time_and_match_differences(exercise):
     option, step = dataclasses.replace(PUTS, exercise=exercise), 1e-3
     found = jp.greeks(option, MARKET, MODEL)

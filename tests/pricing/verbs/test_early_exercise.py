@@ -24,6 +24,7 @@ def test_the_price_leaves_the_payoff_at_the_boundary():
     )
 
 
+@pytest.mark.slow
 def test_a_yield_below_a_negative_rate_gives_two_boundaries():
     option, model = jp.Option(100.0, 1.0, "put", "american"), jp.BlackScholes(0.1)
     near, far = (

@@ -40,6 +40,7 @@ CARRY = jp.Market(100.0, 0.06, 0.05)
 CHAIN = jp.Option(np.array([85.0, 100.0, 115.0, 90.0, 110.0]), 1.0, ["put"] * 3 + ["call"] * 2, "american")
 
 
+@pytest.mark.slow
 def test_implied_vol_inverts_a_chain_and_flags_intrinsic_value():
     option, vols = dataclasses.replace(CHAIN, strike=np.array([85, 100, 300, 90, 110])), np.linspace(0.15, 0.6, 5)
     prices = jp.price(option, CARRY, jp.BlackScholes(vols))
@@ -75,6 +76,7 @@ def test_an_american_vol_has_no_cap_but_a_price_has_its_ceiling():
     assert set(jp.implied_vol(100.0, option, CARRY).reason) == {"above bound"}
 
 
+@pytest.mark.slow
 def test_a_smile_with_cash_dividends_is_repriced_within_the_grids_error():
     market, strikes = (
         jp.Market(100.0, 0.04, dividends=jp.Dividends([0.1, 0.35, 0.6], [0.8] * 3)),

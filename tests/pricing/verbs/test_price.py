@@ -1,5 +1,6 @@
 import pickle
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -20,7 +21,9 @@ bates_models = st.builds(
 )
 
 
-@pytest.mark.parametrize("group", ["last_days", "squeeze", "odd_inputs", "cash_dividends"])
+@pytest.mark.parametrize(
+    "group", [pytest.param("last_days", marks=pytest.mark.slow), "squeeze", "odd_inputs", "cash_dividends"]
+)
 def test_reference_prices_of_real_markets(group):
     for case in reference_cases(group):
         assert_within(jp.price(*inputs_of(case)), case["price"], case["tolerance"])
@@ -73,6 +76,17 @@ def test_vmap_gives_what_broadcasting_does(model, exercise):
     assert_within(jax.vmap(price)(spots, years), price(spots, years), 1e-7)
 
 
+class TestWithAndWithoutJit(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_a_chain_has_its_published_prices_and_greeks_in_its_own_shape(self):
+        inputs = jp.Option(40.0, [[0.5]], ["call", "put"]), jp.Market(42.0, 0.1), jp.BlackScholes(0.2)
+        prices, greeks = self.variant(jp.price)(*inputs), self.variant(jp.greeks)(*inputs)
+        chex.assert_shape(jax.tree.leaves([prices, greeks]), (1, 2))
+        assert_within(prices, [4.76, 0.81], 0.005)  # Hull, Options, Futures and Other Derivatives
+        assert_within(greeks.delta, [0.7791, -0.2209], 5e-5)
+
+
+@pytest.mark.slow
 def test_an_exported_program_is_serialised_and_runs_again():
     inputs = (
         jp.Option(STRIKES, 1.0, ["put"] * 19),

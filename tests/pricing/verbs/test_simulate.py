@@ -25,6 +25,7 @@ def test_the_discounted_spot_is_a_martingale_and_puts_match_fourier(model):
     assert_mean_is(payoffs, jp.price(jp.Option(STRIKES, times[[1, 3], None], "put"), CURVED, model))
 
 
+@pytest.mark.slow
 def test_the_variance_has_its_exact_mean_and_a_key_fixes_the_paths():
     times = np.array([0.02, 0.3, 0.35, 1.0])
     first, again, other = (jp.simulate(CURVED, BATES, times, 100_000, key=jax.random.key(seed)) for seed in (1, 1, 2))
@@ -56,6 +57,7 @@ def test_sobol_points_on_a_bridge_are_far_more_even_than_random_ones():
     assert_within(np.diff(logs).var(axis=0), 1 / 16, 0.002)
 
 
+@pytest.mark.slow
 def test_a_slope_in_the_jump_rate_needs_the_weights_and_says_so():
     put = jp.Option(100.0, 1.0, "put")
 

@@ -45,7 +45,6 @@ def test_dates_with_one_path_or_none_in_the_money():
 
 
 @pytest.mark.slow
-@pytest.mark.runs_long
 def test_reference_bermudans_are_within_a_tenth_of_a_percent():
     for *inputs, prices, _ in reference_batches("bermudan"):
         found = jp.estimate(*inputs, jp.LongstaffSchwartz(), key=KEY)
@@ -53,6 +52,7 @@ def test_reference_bermudans_are_within_a_tenth_of_a_percent():
         assert_within(found.price, prices, np.maximum(1e-3 * prices, 0.003))
 
 
+@pytest.mark.slow
 def test_the_spread_over_keys_is_the_stated_error_and_foresight_bounds_from_above():
     inputs = jp.Option(40.0, 1.0, "put", jp.Bermudan(10)), jp.Market(36.0, 0.06), jp.BlackScholes(0.2)
     method = jp.LongstaffSchwartz(10_000, upper_bound="foresight")
@@ -84,6 +84,7 @@ def test_an_american_call_is_exercised_before_a_dividend_with_steps_drawn_again(
     assert_within(found.price, exact, 4 * found.stderr + 1e-3 * exact)
 
 
+@pytest.mark.slow
 def test_the_three_readings_of_the_boundary_are_near_the_exact_one():
     columns = least_squares_boundary.main(paths=20_000)
     # Exercise on dates moves the boundary toward the strike by 0.5826 deviations of a step.

@@ -44,6 +44,7 @@ def test_baskets_match_the_closed_form_and_the_published_value():
     ],
     ids=["variance gamma", "basket"],
 )
+@pytest.mark.slow
 def test_simulated_european_greeks_match_exact_ones(inputs):
     found = jp.greeks(*inputs, jp.MonteCarlo(control=False), key=KEY)
     values, errors = by_name(found), by_name(found.stderr)

@@ -8,6 +8,7 @@ from examples import importance_sampling, stochastic_mesh
 
 
 @pytest.mark.parametrize("kind", [jp.ImportanceSampling, jp.StochasticMesh, jp.RandomTree, jp.Bundling])
+@pytest.mark.slow
 def test_the_three_date_put_and_its_mirror_call(kind):
     option = jp.Option([45.0, 40.0], 3.0, ["put", "call"], jp.Bermudan(3))
     found = jp.estimate(
@@ -17,6 +18,7 @@ def test_the_three_date_put_and_its_mirror_call(kind):
     assert np.all((found.lower - 2 * found.stderr < 7.468645) & (found.upper + 2 * found.stderr > 7.468645))
 
 
+@pytest.mark.slow
 def test_importance_sampling_is_unbiased_and_cuts_the_variance():
     exact, plain, steered = importance_sampling.main(paths=10_000)
     assert np.all((plain.stderr / steered.stderr) ** 2 > np.array([4.0, 10.0]))
@@ -33,6 +35,7 @@ def test_the_mesh_reproduces_the_thesis():
     assert 7.414 < arithmetic.price < 7.786
 
 
+@pytest.mark.slow
 def test_without_controls_the_mesh_estimators_straddle_the_price():
     put = jp.Option(45.0, 3.0, "put", jp.Bermudan(12))
     method = jp.StochasticMesh(32, meshes=1000, inner_control=False, outer_control=False)
@@ -41,6 +44,7 @@ def test_without_controls_the_mesh_estimators_straddle_the_price():
     assert parts["half"] < parts["blend"] < parts["high"]
 
 
+@pytest.mark.slow
 def test_the_exact_boundary_is_worth_the_price_and_any_other_less():
     found = jp.estimate(*THESIS_PUT, jp.ExerciseAtBoundary(paths=20_000, dates=400), key=KEY)
     assert_within(found.price, THESIS_PUT_VALUE, 4 * found.stderr + 0.01)

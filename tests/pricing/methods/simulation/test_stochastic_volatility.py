@@ -29,7 +29,8 @@ def test_the_dual_interval_is_narrow_and_holds_the_grid_price_for_every_fitted_m
     assert np.all((found.lower - 2e-3 < exact) & (exact < found.upper + 2e-3)), (found, exact)
 
 
-@pytest.mark.parametrize("name", ["Merton", pytest.param("VarianceGamma", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["Merton", "VarianceGamma"])
+@pytest.mark.slow
 def test_american_options_under_jumps_match_the_grid(name):
     inputs = jp.Option([90.0, 110.0], 1.0, "put", "american"), MARKET, MODELS[name]
     found, exact = jp.estimate(*inputs, jp.LongstaffSchwartz(20_000), key=KEY), jp.price(*inputs)
