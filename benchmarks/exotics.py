@@ -23,7 +23,7 @@ def million_paths() -> None:
 def barriers() -> None:
     chain = jp.BarrierOption(STRIKES, DAYS / 365, "call", LEVELS, "down-and-out")
     ours = measure(lambda: jp.price(chain, MARKET, MODEL))
-    exact = np.asarray(jp.price(chain, MARKET, MODEL, BarrierGrid("accurate", rungs=(2,))))
+    exact = np.asarray(jp.price(chain, MARKET, MODEL, BarrierGrid("accurate", level=2)))
     error, sample = abs(ours.result - exact).max(), (np.array([0, 5, 9]), np.array([9, 5, 0]))
     for grid in PEER_GRIDS:
         engine = ql.FdHestonBarrierEngine(ql.HestonModel(peer.heston_process(MARKET, MODEL)), *grid)

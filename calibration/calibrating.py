@@ -1,9 +1,8 @@
 """Calibration: from a chain and a model to a fit."""
 
 import dataclasses
-import functools
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +20,13 @@ from calibration.fitting.term.penalty import Penalty
 from calibration.fitting.term.start import Levels, starting_model
 from calibration.fitting.vector import template_of, vector_of
 from calibration.quotes.chain import Chain, cleaned, require_quotes
-from calibration.quotes.vols import black_prices, implied_vols, model_vols
+from calibration.quotes.vols import black_prices, implied_vols
 from calibration.results.moves import event_times
 from calibration.results.quoted import QuotedFit
 from calibration.results.saved import SavedFit
 from calibration.results.summary import rms, summarise
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import compiling_meanwhile, domains
+from jaxopt_pricing.toolkit import domains, prepare_price
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -93,14 +92,6 @@ def calibrate(
     return job.finish(job.first_run())
 
 
-def rehearse_fit(rows: pd.DataFrame, model: type[jp.Model], optimizer: "Optimizer | None") -> None:
-    """For `compiling_meanwhile`: a call of the optimiser, in the shape that it will have for the `rows` of a file."""
-    if model is not jp.TermBates:  # whose fit is no single program
-        template, capacity = template_of(model), objective.capacity_for(rows["expiry"].to_numpy())
-        quote = pd.DataFrame([dict.fromkeys(["expiry", "moneyness", "target", "weight"], 1.0)])
-        Fitter(template, Settings().rules(template), optimizer, 1, capacity).run(quote, vector_of(template))
-
-
 class Job:
     """One calibration in two halves, so that the first runs of several dates can be spread over devices."""
 
@@ -159,23 +150,13 @@ class Job:
             return run
         return min(run, self.fitter.search(self.used), key=lambda run: run.loss)
 
-    def first_run(self, *later: Callable[[jp.Model], Any]) -> Run:
-        """Meanwhile it compiles what `finish` will need, and what the `later` calls on the fitted model will."""
+    def first_run(self) -> Run:
         self.progress(f"Fitting {self.name} to {len(self.used):,} quotes")
-        likeness = self.fitter.model(vector_of(self.fitter.template))
-        with compiling_meanwhile(*(functools.partial(call, likeness) for call in (*self._last_calls(), *later))):
-            return self.fitter.search(self.used) if self.start is None else self.fitter.run(self.used, self.start)
-
-    def _last_calls(self) -> Iterator[Callable[[jp.Model], Any]]:
         if self.chain.exercise == "american":
-            yield functools.partial(jp.price, american.options_of(self.priced), self.chain.market)
-        elif self.is_term:
-            yield functools.partial(
-                model_vols, **{name: self.priced[name].to_numpy() for name in ("moneyness", "expiry")}
+            prepare_price(
+                american.options_of(self.priced), self.chain.market, self.fitter.model(vector_of(self.fitter.template))
             )
-        if self.is_term:
-            expiries = np.unique(self.used["expiry"])
-            yield functools.partial(model_vols, moneyness=np.ones(len(expiries)), expiry=expiries)
+        return self.fitter.search(self.used) if self.start is None else self.fitter.run(self.used, self.start)
 
     def finish(self, run: Run) -> Fit:
         if not np.isfinite(run.loss):

@@ -7,8 +7,8 @@ import jax
 from jaxopt_pricing.contracts.exotics import AsianOption, BarrierOption, DigitalOption, PathOption
 from jaxopt_pricing.contracts.options import BasketOption, Bermudan, Option
 from jaxopt_pricing.engine.sensitivities import Greeks
-from jaxopt_pricing.engine.store import keep_compiled
 from jaxopt_pricing.errors import AccuracyWarning, InputError, UnitWarning
+from jaxopt_pricing.execution.store import keep_compiled
 from jaxopt_pricing.market import Curve, Dividends, Market
 from jaxopt_pricing.methods.approximation.accelerated_binomial import AcceleratedBinomial
 from jaxopt_pricing.methods.approximation.barone_adesi_whaley import BaroneAdesiWhaley

@@ -4,11 +4,13 @@ These names are not part of the released interface.
 """
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.engine import black, store
-from jaxopt_pricing.engine.compiling import Program, compiling_meanwhile, side_by_side, watching_compilations
-from jaxopt_pricing.engine.rows import fill_rows
+from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.sensitivities import parameter_shifts
 from jaxopt_pricing.errors import doubt_unit, known_units
+from jaxopt_pricing.execution import store
+from jaxopt_pricing.execution.compiling import Program, is_compiling, watching_compilations
+from jaxopt_pricing.execution.grouping import Grouping
+from jaxopt_pricing.execution.threads import across_devices, in_background, side_by_side
 from jaxopt_pricing.market import Futures
 from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
 from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
@@ -21,7 +23,6 @@ from jaxopt_pricing.models.base import (
     named_models,
     vol_of,
     with_parameters,
-    without_slopes,
 )
 from jaxopt_pricing.models.jumps import Jumps
 from jaxopt_pricing.models.moves import move_exponent
@@ -30,6 +31,7 @@ from jaxopt_pricing.numerics.devices import spread
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, replace
+from jaxopt_pricing.verbs.evaluation import prepare_price
 
 METHODS = DEFAULTS + OTHERS
 
@@ -43,13 +45,16 @@ __all__ = [
     "Program",
     "batched_fields",
     "black",
-    "compiling_meanwhile",
+    "across_devices",
+    "in_background",
+    "is_compiling",
+    "prepare_price",
     "computed_once",
     "declaration",
     "domains",
     "doubt_unit",
     "epsilon",
-    "fill_rows",
+    "Grouping",
     "flat_parameters",
     "known_units",
     "move_exponent",
@@ -65,5 +70,4 @@ __all__ = [
     "vol_of",
     "watching_compilations",
     "with_parameters",
-    "without_slopes",
 ]

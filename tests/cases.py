@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import threading
 import warnings
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import pytest
 
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer
-from jaxopt_pricing.engine import compiling
+from jaxopt_pricing.execution import compiling, threads
 
 BATES, MARKET = quantlib_peer.EXAMPLE_BATES, quantlib_peer.EXAMPLE_MARKET
 ROOT = Path(__file__).parent.parent
@@ -168,19 +169,16 @@ def count_compilations():
 
 
 @contextlib.contextmanager
-def no_wasted_rehearsal(least):
-    """At least so many programs are compiled ahead of their use, and each is then used."""
-    rehearsed, used, call = set(), set(), compiling.Program.__call__
+def all_compiled_ahead_is_used():
+    ahead, used, find = set(), set(), compiling.Program._executable
 
     def noted(program, *arguments):
-        leaves, structure = jax.tree.flatten(arguments[program.static :])
-        kinds = tuple((type(leaf), np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-        calls = rehearsed if getattr(compiling._worker, "is_rehearsing", False) else used
-        calls.add((program, arguments[: program.static], structure, kinds))
-        return call(program, *arguments)
+        executable, leaves = find(program, *arguments)
+        (ahead if "background" in threading.current_thread().name else used).add(id(executable))
+        return executable, leaves
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiling.Program, "__call__", noted)
-        patch.setattr(compiling, "_cores", lambda: 2)
+        patch.setattr(compiling.Program, "_executable", noted)
+        patch.setattr(threads, "cores", lambda: 2)
         yield
-    assert len(rehearsed) >= least and rehearsed <= used
+    assert ahead and ahead <= used

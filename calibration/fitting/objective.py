@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from calibration.fitting.optimiser import Optimizer, Outcome, Patience, Point, minimize
 from calibration.fitting.vector import for_rows, model_at
-from jaxopt_pricing.toolkit import Program, black, epsilon, fill_rows, promoting, spread, stored, time_value
+from jaxopt_pricing.toolkit import Grouping, Program, black, epsilon, promoting, spread, stored, time_value
 
 LOSSES = ("squared", "huber", "cauchy")
 ROWS, WIDTH = 8, 32  # of a block; a row holds strikes of one expiry
@@ -54,7 +54,7 @@ def capacity_for(expiry: np.ndarray) -> int:
 
 def pack(quotes: Any, capacity: int) -> tuple[Targets, np.ndarray]:
     """A table of `expiry`, `moneyness`, `target` and `weight` as blocks, and each quote's flat slot."""
-    members, slots = fill_rows(np.unique(quotes["expiry"], return_inverse=True)[1], WIDTH)
+    members, slots = Grouping.of(np.unique(quotes["expiry"], return_inverse=True)[1], WIDTH)
     blocks = -(-len(members) // ROWS)
     members = np.pad(members, ((0, capacity * ROWS - len(members)), (0, 0)), mode="edge").reshape(capacity, ROWS, WIDTH)
     weight = np.zeros(members.size)

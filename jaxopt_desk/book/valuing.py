@@ -12,7 +12,7 @@ import jaxopt_pricing as jp
 from calibration.results.saved import SavedFit
 from jaxopt_desk.portfolio import GREEKS, exercise_named
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import LEAST_VOL_SHARE, domains, replace, vol_of, without_slopes
+from jaxopt_pricing.toolkit import LEAST_VOL_SHARE, domains, replace, vol_of
 
 # Scenarios share their random numbers, so their differences need far fewer paths than a price does.
 _SCENARIO_PATHS = 2**14
@@ -37,10 +37,8 @@ class Valuer:
     def greeks(self) -> pd.DataFrame:
         found = {name: np.zeros(len(self.is_stock)) for name in ("price", *GREEKS, "stderr")}
         found["price"][self.is_stock], found["delta"][self.is_stock] = self.fit.market.spot, 1.0
-        # A model with few parameters keeps its slopes, and so shares compiled code with `greeks`.
-        model = without_slopes(self.fit.model) if len(self.fit.model.period_ends) else self.fit.model
         for rows, contract, market, _ in self.batches:
-            greeks = jp.greeks(contract, market, model, key=jax.random.key(0))
+            greeks = jp.greeks(contract, market, self.fit.model, key=jax.random.key(0), only=GREEKS)
             for name in ("price", *GREEKS):
                 found[name][rows] = getattr(greeks, name)
             found["stderr"][rows] = 0.0 if greeks.stderr is None else greeks.stderr.price

@@ -1,13 +1,11 @@
 """`jaxopt-pricing calibrate`."""
 
+import importlib
 import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import jaxopt_pricing as jp
-from calibration.calibrating import rehearse_fit
 from calibration.readers.quotes import Quotes
 from calibration.report import tables
 from calibration.report.files import check_writable
@@ -16,7 +14,7 @@ from calibration.results.saved import SavedFit, load_fit
 from calibration.series import Request
 from jaxopt_desk.commands import terminal, values
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import compiling_meanwhile, domains, known_units
+from jaxopt_pricing.toolkit import domains, in_background, known_units
 
 
 def run(asked: Any) -> None:
@@ -80,9 +78,12 @@ def _own(settings: dict[str, Any], kind: type[jp.Model], kinds: list[type[jp.Mod
 
 
 def fit_one_date(request: Request, quotes: Quotes, kind: type[jp.Model], out: Path | None, json: bool) -> SavedFit:
-    with compiling_meanwhile(lambda: rehearse_fit(quotes.frame, kind, request.optimizer)):
-        job = request.job(quotes, kind)
-        fit = job.finish(job.first_run(_rehearse_report) if out else job.first_run())
+    if out is not None:
+        in_background(
+            lambda: importlib.import_module("calibration.report.saving")
+        )  # matplotlib loads while the fit runs
+    job = request.job(quotes, kind)
+    fit = job.finish(job.first_run())
     if out is not None:
         job.progress("Drawing the report")
         fit.save(out)
@@ -92,12 +93,6 @@ def fit_one_date(request: Request, quotes: Quotes, kind: type[jp.Model], out: Pa
         terminal.show_fit(fit)
         terminal.say(f"Saved fit.json, chain.csv and report.html in {out}\n".rstrip() if out else "")
     return fit
-
-
-def _rehearse_report(model: jp.Model) -> None:
-    from calibration.report import charts  # matplotlib loads while the fit runs
-
-    charts.densities(model, np.ones((3, 1)), 0.2)
 
 
 def _fit_dates(

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 
@@ -10,7 +11,7 @@ import jax
 
 import jaxopt_pricing as jp
 from jaxopt_desk.commands import terminal
-from jaxopt_pricing.toolkit import store
+from jaxopt_pricing.toolkit import is_compiling, store
 
 CACHE_VARIABLE = "JAXOPT_PRICING_CACHE"
 
@@ -34,3 +35,8 @@ def guarded(keeps_code: bool) -> Iterator[None]:
         except jp.InputError as error:
             terminal.complain(str(error))
             raise SystemExit(2) from None
+        except KeyboardInterrupt:
+            if is_compiling():  # which nothing can stop, and which an ordinary exit would wait for
+                sys.stdout.flush()
+                os._exit(130)
+            raise

@@ -1,1 +1,1 @@
-"""What all methods share: the problem, batching, timelines, paths, sensitivities and compiling."""
+"""What all methods share: the problem, its solution, timelines, paths and sensitivities."""

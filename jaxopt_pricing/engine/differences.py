@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.sensitivities import Greeks, collect, model_shifted, moved, parameter_shifts
+from jaxopt_pricing.engine.sensitivities import Greeks, collect, moved, parameter_shifts
+from jaxopt_pricing.engine.solution import Wanted
 from jaxopt_pricing.engine.timeline import first_event
 from jaxopt_pricing.models.base import declaration, flat_parameters, vol_of
 from jaxopt_pricing.numerics.batching import where_needed
 
-_MARKET = "vol", "time", "rate", "yield"
 
-
-def differenced_greeks(price_at: Callable[[Problem, Problem], Array], problem: Problem, size: float) -> Greeks:
+def differenced_greeks(
+    price_at: Callable[[Problem, Problem], Array], problem: Problem, wanted: Wanted, size: float
+) -> Greeks:
     """From `price_at(bumped, problem)`, for options with one expiry and model. `size` is a bump's relative size.
 
     The pricer takes its grids and its random numbers from its second argument, and is compiled once.
@@ -24,40 +25,51 @@ def differenced_greeks(price_at: Callable[[Problem, Problem], Array], problem: P
     option, market, model = problem
     vol, first = jnp.maximum(vol_of(model), 0.05), first_event(problem)
     spot = 2 * size * jnp.minimum(vol * (option.expiry * first) ** 0.25, 0.3) * market.spot
-    down, up = _parameter_bumps(problem, size)
-    common = jnp.stack([size * vol, 2 * size * first, size / 20, size / 20])
-    down, up = jnp.append(-common, down), jnp.append(common, up)
+    sizes = {"vol": size * vol, "time": 2 * size * first, "rate": size / 20, "yield": size / 20}
+    inputs = [name for name in sizes if wanted.moves(name)]
+    names, up = inputs, jnp.array([sizes[name] for name in inputs], float)
+    down = -up
+    if wanted.moves("model"):
+        names = inputs + list(parameter_shifts(model))
+        down, up = map(jnp.append, (down, up), _parameter_bumps(problem, size))
 
+    def bumped(shifts: Array) -> Problem:
+        of_model = {"model": shifts[len(inputs) :]} if wanted.moves("model") else {}
+        return moved(problem, dict(zip(inputs, shifts, strict=False)) | of_model)
+
+    @jax.jit
     def prices(shifts: Array) -> Array:
-        near = moved(problem, dict(zip(_MARKET, shifts, strict=False)))
-        near = near._replace(model=model_shifted(near.model, shifts[len(_MARKET) :]))
-        return jax.vmap(lambda way: price_at(moved(near, {"spot": way * spot}), problem))(np.array([0.0, -1.0, 1.0]))
+        near, ways = bumped(shifts), np.array([0.0, -1.0, 1.0] if wanted.moves("spot") else [0.0])
+        return jax.vmap(lambda way: price_at(moved(near, {"spot": way * spot}), problem))(ways)
 
-    def exponent(shifts: Array) -> Array:
-        return model_shifted(model, shifts[len(_MARKET) :]).characteristic_exponent(jnp.array(1 - 0.5j), option.expiry)
+    def is_felt(shifts: Array) -> Array | bool:
+        """A period that starts after the expiry moves nothing."""
+        if not (len(model.period_ends) and model.has_exponent):
+            return True
+        before, after = (
+            each.characteristic_exponent(jnp.array(1 - 0.5j), option.expiry) for each in (model, bumped(shifts).model)
+        )
+        return (before != after) | shifts[: len(inputs)].any()
 
-    def leg(base: Array, shifts: Array) -> tuple[Array, Array]:
-        # A period that starts after the expiry moves nothing.
-        is_base, is_felt = ~shifts.any(), (exponent(shifts) != exponent(0 * shifts)) | shifts[: len(_MARKET)].any()
-        found = where_needed(is_base | is_felt, lambda: prices(shifts), base)
+    def scenario(base: Array, shifts: Array) -> tuple[Array, Array]:
+        is_base = ~shifts.any()
+        found = where_needed(is_base | is_felt(shifts), lambda: prices(shifts), base)
         return jnp.where(is_base, found, base), found
 
-    prices, scenarios = jax.jit(prices), jnp.concatenate([0 * up[None], jnp.diag(down), jnp.diag(up)])
-    base, found = lax.scan(leg, jnp.zeros_like(jax.eval_shape(prices, up)), scenarios)
+    scenarios = jnp.concatenate([0 * up[None], jnp.diag(down), jnp.diag(up)])
+    base, found = lax.scan(scenario, jnp.zeros_like(jax.eval_shape(prices, up)), scenarios)
     below, above = jnp.split(found[1:], 2)
-    names = [*_MARKET, *parameter_shifts(model)]
-    slopes = {name: (above[at] - below[at]) / (up[at] - down[at]) for at, name in enumerate(names)}
 
-    def by_spot(values: Array) -> Array:
-        return (values[2] - values[1]) / (2 * spot)
+    def derivative(name: str, along: str | None = None) -> Array:
+        if name == "spot":
+            return (base[1] + base[2] - 2 * base[0]) / spot**2 if along else (base[2] - base[1]) / (2 * spot)
+        at = names.index(name)
+        if along == "vol":
+            return (above[at, 0] + below[at, 0] - 2 * base[0]) / up[at] ** 2
+        change = (above[at] - below[at]) / (up[at] - down[at])
+        return (change[2] - change[1]) / (2 * spot) if along else change[0]
 
-    seconds = {
-        ("spot", "spot"): (base[1] + base[2] - 2 * base[0]) / spot**2,
-        ("vol", "vol"): (above[0, 0] + below[0, 0] - 2 * base[0]) / up[0] ** 2,
-        **{(name, "spot"): by_spot(slopes[name]) for name in ("vol", "time")},
-    }
-    firsts = {name: slope[0] for name, slope in slopes.items()} | {"spot": by_spot(base)}
-    return collect(problem, base[0], firsts, lambda name, along: seconds[name, along])
+    return collect(problem, wanted, base[0], derivative)
 
 
 def _parameter_bumps(problem: Problem, size: float) -> tuple[Array, Array]:

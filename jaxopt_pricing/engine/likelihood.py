@@ -9,9 +9,11 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxopt_pricing.errors import AccuracyWarning, warn
 from jaxopt_pricing.models.base import Model, flat_parameters, with_parameters
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.random import Noise
 
 
+@promoting
 def watch_likelihood(model: Model) -> Model:
     """The same model, which warns if it is differentiated in a parameter that a step's likelihood depends on."""
     values = flat_parameters(model)

@@ -46,6 +46,13 @@ class Problem(NamedTuple):
                 found[name] = signs
         return found
 
+    def aged(self, elapsed: Numeric) -> "Problem":
+        """The same calendar dates, seen `elapsed` years later, with the spot, the curves and the state unchanged."""
+        option, market, model = self
+        if market.dividends is not None:
+            market = replace(market, dividends=replace(market.dividends, times=market.dividends.times - elapsed))
+        return Problem(option.aged(elapsed), market, model.aged(elapsed))
+
     def with_columns(self, columns: dict[str, Numeric]) -> "Problem":
         changes: dict[int, dict[str, Any]] = {id(record): {} for record in self}
         for name, record, field, _ in self._declared():

@@ -1,5 +1,6 @@
 """The Greeks of any differentiable pricer."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,8 +11,9 @@ from jax import Array
 
 from jaxopt_pricing.domains import domains_of
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.solution import DERIVATIVES, Solution, Wanted
 from jaxopt_pricing.market import Driftless, shifted
-from jaxopt_pricing.models.base import flat_parameters, with_parameters
+from jaxopt_pricing.models.base import Model, flat_parameters, with_parameters
 from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.pytrees import Numeric, replace
 
@@ -19,7 +21,8 @@ from jaxopt_pricing.pytrees import Numeric, replace
 class Greeks(NamedTuple):
     """Each option's price and sensitivities, per unit and not per percent.
 
-    Each array has the shape of the options. A slope in a parameter with an axis of its own has that axis last.
+    Each array has the shape of the options. The sensitivity to a parameter with an axis of its own has that axis last.
+    A field that was not asked for is None.
 
     >>> import jaxopt_pricing as jp
     >>> call = jp.Option(100, 1, "call"), jp.Market(100, 0.05)
@@ -28,34 +31,35 @@ class Greeks(NamedTuple):
     """
 
     price: Array
-    delta: Array
-    gamma: Array
-    theta: Array  # a year, as time passes
-    rho: Array
-    dividend_rho: Array
-    vega: Array  # to `vol`, `sigma` or the square root of `v0`
-    vanna: Array
-    volga: Array
-    charm: Array  # delta's change a year, as time passes
-    model: Any  # a model whose fields hold the sensitivity to each parameter
+    delta: Numeric = None
+    gamma: Numeric = None
+    theta: Numeric = None  # a year, as time passes
+    rho: Numeric = None
+    dividend_rho: Numeric = None
+    vega: Numeric = None  # to `vol`, `sigma` or the square root of `v0`
+    vanna: Numeric = None
+    volga: Numeric = None
+    charm: Numeric = None  # delta's change a year, as time passes
+    model: Any = None  # a model whose fields hold the sensitivity to each parameter
     stderr: Any = None  # from a simulation, the Greeks' standard errors
 
 
 def moved(problem: Problem, shifts: dict[str, Numeric]) -> Problem:
-    """The problem after shifts in "spot", "time", "rate", "yield", "vol" or any of its other `Shifts`."""
-    option, market, model = problem
+    """The problem after shifts in "spot", "time", "rate", "yield", "vol", or any that `shift_names` lists.
+
+    "model" takes a vector, with an entry for each of the `parameter_shifts`.
+    """
+    option, market, model = problem.aged(shifts["time"]) if "time" in shifts else problem
     if "spot" in shifts:
         market = replace(market, spot=market.spot + shifts["spot"])
     if "rate" in shifts:
         market = replace(market, rate=shifted(market.rate, shifts["rate"]))
     if (income := "rate" if isinstance(market, Driftless) else "yield") in shifts:
         market = replace(market, dividend_yield=shifted(market.dividend_yield, shifts[income]))
-    if "time" in shifts:
-        option, model = option.aged(shifts["time"]), model.aged(shifts["time"])
-        if market.dividends is not None:
-            market = replace(market, dividends=replace(market.dividends, times=market.dividends.times - shifts["time"]))
     if "vol" in shifts:
         model = model.with_vol_shift(shifts["vol"])
+    if "model" in shifts:
+        model = model_shifted(model, shifts["model"])
     for name in filter(lambda name: ":" in name, shifts):
         kind, *assets = name.split(":")
         one, *other = (jnp.eye(problem.assets)[int(asset)] for asset in assets)
@@ -71,6 +75,20 @@ def moved(problem: Problem, shifts: dict[str, Numeric]) -> Problem:
         if shift in shifts:
             values[name] += shifts[shift] * (1 if index is None else np.arange(len(values[name])) == index)
     return Problem(option, market, with_parameters(model, values))
+
+
+def shift_names(problem: Problem, *inputs: str) -> list[str]:
+    """The shifts that move these inputs. A basket has a spot and a vol for each asset, and a model many numbers."""
+    assets = range(problem.assets)
+    names = {"model": list(parameter_shifts(problem.model))}
+    if assets:
+        names = {each: [f"{each}:{i}" for i in assets] for each in ("spot", "vol")}
+        names["model"] = names["vol"] + [f"correlation:{i}:{j}" for i in assets for j in range(i)]
+    return list(dict.fromkeys(name for each in inputs for name in names.get(each, [each])))
+
+
+def first_order_inputs(wanted: Wanted) -> list[str]:
+    return [DERIVATIVES[greek][0] for greek in wanted.greeks or () if len(DERIVATIVES[greek]) == 1]
 
 
 def parameter_shifts(model: Any) -> dict[str, tuple[str, int | None]]:
@@ -104,11 +122,22 @@ def by_parameter(model: Any, stacked: Array) -> dict[str, Array]:
     }
 
 
-def slopes(function: Callable[[Problem], Any], problem: Problem, names: list[str]) -> tuple[Any, dict[str, Any]]:
+def as_model(model: Model, sensitivities: dict[str, Array], axes: int) -> Model:
+    """The model with these in place of its parameters, less those to any padding on their own axes."""
+    values, found = flat_parameters(model), dict(sensitivities)
+    for name, each in sensitivities.items():
+        if each.ndim > axes and each.shape[-1] != (length := np.shape(values[name])[-1]):
+            found[name] = jax.device_put(np.asarray(each)[..., :length])  # only concrete inputs are padded
+    return with_parameters(model, found)
+
+
+def derivatives(function: Callable[[Problem], Any], problem: Problem, names: list[str]) -> tuple[Any, dict[str, Any]]:
     """The value of `function` and its derivative along each named shift.
 
     One shift moves every option at once, and each feels only its own part, so one forward pass serves the whole chain.
     """
+    if not names:
+        return function(problem), {}
 
     def along(shifts: Array) -> Any:
         return function(moved(problem, dict(zip(names, shifts, strict=True))))
@@ -120,100 +149,83 @@ def slopes(function: Callable[[Problem], Any], problem: Problem, names: list[str
     return value, {name: jax.tree.map(lambda t, i=index: t[i], tangents) for index, name in enumerate(names)}
 
 
-class Shifts(NamedTuple):
-    """The names of the shifts behind the Greeks. A basket has a spot and a vol for each asset."""
+def collect(problem: Problem, wanted: Wanted, price: Array, derivative: Callable[..., Array]) -> Greeks:
+    """The wanted Greeks, from the `derivative` along one shift or two. Here `model` is a dict by parameter."""
+    assets = range(problem.assets)
 
-    spots: list[str]
-    vols: list[str]
-    others: list[str]
+    def greek(inputs: tuple[str, ...]) -> Array:
+        if not assets or {"spot", "vol"}.isdisjoint(inputs):
+            return derivative(*inputs)
+        each = [[name if name == "time" else f"{name}:{i}" for name in inputs] for i in assets]
+        return jnp.stack([derivative(*names) for names in each], axis=-1)
 
-    @classmethod
-    def of(cls, problem: Problem) -> "Shifts":
-        assets, common = range(problem.assets), ["rate", "yield", "time"]
+    def to_correlation(i: int, j: int) -> Array:
+        return 0 * price if i == j else derivative(f"correlation:{max(i, j)}:{min(i, j)}")
+
+    def to_parameters() -> dict[str, Array]:
         if not assets:
-            return cls(["spot"], ["vol"], common + list(parameter_shifts(problem.model)))
-        pairs = [f"correlation:{i}:{j}" for i in assets for j in range(i)]
-        return cls([f"spot:{i}" for i in assets], [f"vol:{i}" for i in assets], common + pairs)
+            return by_parameter(problem.model, jnp.stack([*map(derivative, parameter_shifts(problem.model)), price]))
+        rows = [jnp.stack([to_correlation(i, j) for j in assets], axis=-1) for i in assets]
+        return {"vols": greek(("vol",)), "correlation": jnp.stack(rows, axis=-1)}
+
+    found = {name: to_parameters() if name == "model" else greek(DERIVATIVES[name]) for name in wanted.greeks or ()}
+    return Greeks(price, **found)
 
 
-def collect(problem: Problem, price: Array, first: dict[str, Array], second: Callable[[str, str], Array]) -> Greeks:
-    """The Greeks, from the slope along each shift, and `second`: the slope of a slope along a spot or a vol.
+def differentiate(solve_price: Callable[[Problem], Solution], problem: Problem, wanted: Wanted) -> Solution:
+    """Whatever is wanted, by automatic differentiation of a price."""
+    if wanted.greeks is None:
+        return solve_price(problem)
 
-    A basket's per-asset Greeks are lists here, and `model` is a dict, so that every array has the shape of the batch.
-    """
-    spots, vols, _ = Shifts.of(problem)
+    def pricer(at: Problem) -> tuple[Array, Array, Array]:
+        price, error, status = solve_price(at)
+        return jnp.broadcast_to(price, problem.shape), error, status.astype(float)
 
-    def each(greek: Callable[[str, str], Array]) -> Any:
-        found = list(map(greek, spots, vols))
-        return found if problem.assets else found[0]
-
-    vega = each(lambda _, vol: first[vol])
-    if assets := range(problem.assets):
-        pairs = [[first.get(f"correlation:{max(i, j)}:{min(i, j)}", 0 * price) for i in assets] for j in assets]
-        model = {"vols": vega, "correlation": pairs}
-    else:
-        model = {}
-        for shift, (name, index) in parameter_shifts(problem.model).items():
-            if shift in first:
-                model[name] = first[shift] if index is None else [*model.get(name, []), first[shift]]
-    return Greeks(
-        price=price,
-        delta=each(lambda spot, _: first[spot]),
-        gamma=each(lambda spot, _: second(spot, spot)),
-        theta=first["time"],
-        rho=first["rate"],
-        dividend_rho=first["yield"],
-        vega=vega,
-        vanna=each(lambda spot, vol: second(vol, spot)),
-        volga=each(lambda _, vol: second(vol, vol)),
-        charm=each(lambda spot, _: second("time", spot)),
-        model=model,
+    outer, inner = (shift_names(problem, *(pair[side] for pair in wanted.pairs)) for side in (0, 1))
+    others = [name for name in shift_names(problem, *first_order_inputs(wanted)) if name not in inner]
+    (price, error, status), first = derivatives(pricer, problem, others)
+    more, second = derivatives(lambda at: derivatives(pricer, at, inner)[1], problem, outer) if inner else ({}, {})
+    greeks = collect(
+        problem, wanted, price, lambda *names: (second[names[0]] if names[1:] else first | more)[names[-1]][0]
     )
+    return Solution(greeks, error, status.astype(jnp.int8))
 
 
-def differentiate(pricer: Callable[[Problem], Array], problem: Problem) -> Greeks:
-    spots, vols, others = Shifts.of(problem)
-    price, first = slopes(pricer, problem, others)
-    inner, second = slopes(lambda bumped: slopes(pricer, bumped, spots + vols)[1], problem, [*spots, *vols, "time"])
-    return collect(problem, price, first | inner, lambda outer, name: second[outer][name])
+def taylor_term(inputs: tuple[str, ...], shifts: dict[str, Array]) -> Numeric:
+    """What multiplies the derivative in these `inputs` in a Taylor series."""
+    product = math.prod(shifts[name] for name in inputs)
+    return product / 2 if len(set(inputs)) < len(inputs) else product
 
 
-def greeks_of_expansion(price_near: Callable[[dict[str, Array]], Array], problem: Problem, names: list[str]) -> Greeks:
-    """The Greeks of a cheap stand-in for a pricer, which takes shifts in the spot, the vol, the time and `names`."""
-    names = ["spot", "vol", "time", *names]
-    pairs = [("spot", "spot"), ("spot", "vol"), ("vol", "vol"), ("spot", "time"), *((name, name) for name in names[3:])]
+def greeks_of_expansion(price_near: Callable[[dict[str, Array]], Array], problem: Problem, wanted: Wanted) -> Greeks:
+    """The Greeks of a cheap stand-in for a pricer, which takes shifts in the spot, the vol, the time and the rates."""
+    names = ["spot", "vol", "time", *(name for name in ("rate", "yield") if wanted.moves(name))]
+    inner = [pair[1] for pair in wanted.pairs]
+    pairs = wanted.pairs + [(name, name) for name in first_order_inputs(wanted) if name not in inner]
+    pairs = pairs or [("spot", "spot")]
     unit, origin = dict(zip(names, np.eye(len(names)), strict=True)), jnp.zeros(len(names))
 
-    def derivatives(outer: Array, inner: Array) -> Any:
-        def slope(at: Array) -> tuple[Array, Array]:
+    def twice(outer: Array, inner: Array) -> Any:
+        def once(at: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda shifts: price_near(dict(zip(names, shifts, strict=True))), (at,), (inner,))
 
-        (price, first), (_, second) = jax.jvp(slope, (origin,), (outer,))
+        (price, first), (_, second) = jax.jvp(once, (origin,), (outer,))
         return price, first, second
 
     directions = (jnp.asarray(np.array([unit[pair[side]] for pair in pairs])) for side in (0, 1))
-    price, first, second = stored(jax.vmap(derivatives, out_axes=(None, 0, 0))(*directions))
-    slope_of = dict.fromkeys(["rate", "yield"], 0 * price) | {pair[1]: first[at] for at, pair in enumerate(pairs)}
-    return collect(problem, price, slope_of, lambda name, along: second[pairs.index((along, name))])
+    price, first, second = stored(jax.vmap(twice, out_axes=(None, 0, 0))(*directions))
+    found = {key: part[at] for at, pair in enumerate(pairs) for key, part in [(pair[1:], first), (pair, second)]}
+    return collect(problem, wanted, price, lambda *names: found[names])
 
 
-def differentiate_singly(pricer: Callable[[Problem], Array], problem: Problem) -> Greeks:
-    """`differentiate` for Black-Scholes, one derivative at a time. It is the faster for a pricer with no loop."""
-
-    def along(name: str, function: Callable[[Problem], Array]) -> Callable[[Problem], Array]:
-        return lambda at: jax.jvp(lambda shift: function(moved(at, {name: shift})), (jnp.zeros(()),), (jnp.ones(()),))[
-            1
-        ]
-
+def differentiate_singly(pricer: Callable[[Problem], Array], problem: Problem, wanted: Wanted) -> Greeks:
+    """The Greeks, one derivative at a time, which is the faster for a Black-Scholes pricer with no loop."""
     pricer = jax.jit(pricer)
-    delta, vega = along("spot", pricer), along("vol", pricer)
-    first: list[Callable[[Problem], Array]] = [
-        pricer,
-        delta,
-        along("spot", delta),
-        along("time", pricer),
-        along("rate", pricer),
-        along("yield", pricer),
-    ]
-    found = [greek(problem) for greek in [*first, vega, along("vol", delta), along("vol", vega), along("time", delta)]]
-    return Greeks._make([*found, {"vol": found[6]}, None])
+
+    def along(names: tuple[str, ...], at: Problem) -> Array:
+        if not names:
+            return pricer(at)
+        name = "vol" if names[0] == "model.vol" else names[0]
+        return jax.jvp(lambda shift: along(names[1:], moved(at, {name: shift})), (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+    return collect(problem, wanted, pricer(problem), lambda *names: along(names, problem))

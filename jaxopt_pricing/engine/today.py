@@ -1,13 +1,49 @@
-"""What happens at time 0, which no method need know of: an expiry, a dividend, and the limit of a zero strike."""
+"""What no method need know of: a bad input, an expiry or a dividend today, and the limit of a zero strike."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.sensitivities import derivatives, shift_names
+from jaxopt_pricing.engine.solution import Solution, Status, Wanted, per_option
+from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.pytrees import replace
+
+
+def solve_today(solve: Callable[[Problem, Wanted], Solution], problem: Problem, wanted: Wanted) -> Solution:
+    """A method's `solve`, for any inputs. Every array has the problem's shape, and is NaN unless the status is OK."""
+    shape = problem.shape
+    problem, is_valid, poison = problem.sanitized()
+    values, error, status = solution = solve(living(problem), wanted)
+    is_live = _is_held(problem, solution.price)
+    status = jnp.where(is_valid, jnp.where(is_live, status, jnp.int8(Status.OK)), jnp.int8(Status.INVALID))
+    poison += jnp.where(status == jnp.int8(Status.INACCURATE), jnp.nan, 0.0)
+    if wanted.greeks:
+        is_live, is_valid, poison = stored((is_live, is_valid, poison))
+
+    def chosen(live: Array, ended: Array) -> Array:
+        flags = (per_option(each, live, len(shape)) for each in (is_valid, is_live, poison))
+        found = jnp.where(next(flags), jnp.where(next(flags), live, ended), 0.0) + next(flags)
+        return jnp.broadcast_to(found, shape + live.shape[len(shape) :])
+
+    values = jax.tree.map(chosen, values, _ended(problem, wanted, values))
+    return Solution(values, jnp.broadcast_to(error, shape), jnp.broadcast_to(status, shape))
+
+
+def _ended(problem: Problem, wanted: Wanted, like: Any) -> Any:
+    """The values of options that expire or are exercised today."""
+    if wanted.greeks is None:
+        found = jax.tree.map(lambda _: payoff(problem), like)
+        return found._replace(stderr=0.0) if wanted.interval else found
+    spots = shift_names(problem, "spot") if "delta" in wanted.greeks else []
+    value, deltas = derivatives(payoff, problem, spots)
+    delta = jnp.stack([deltas[spot] for spot in spots], axis=-1) if problem.assets and spots else deltas.get("spot")
+    return jax.tree.map(lambda _: 0.0, like)._replace(price=value, delta=delta)
 
 
 def living(problem: Problem) -> Problem:
@@ -28,13 +64,8 @@ def payoff(problem: Problem) -> Array:
     return jnp.where(before > after, before, after) if option.style == "american" else after
 
 
-def is_held(problem: Problem, price: Array) -> Array:
+def _is_held(problem: Problem, price: Array) -> Array:
     """Whether the method's `price` stands, and not the `payoff`."""
     option, market, _ = problem
     is_exercised = option.style == "american" and market.dividends is not None and payoff(problem) > price
     return (option.expiry > 0) & jnp.logical_not(is_exercised)
-
-
-def price_or_payoff(problem: Problem, method: Any) -> Array:
-    price = method.price(living(problem))
-    return jnp.where(is_held(problem, price), price, payoff(problem))

@@ -5,16 +5,26 @@ from jax import Array
 
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import Sharing
-from jaxopt_pricing.engine.sensitivities import Greeks, differentiate
+from jaxopt_pricing.engine.sensitivities import differentiate
+from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.errors import InputError
 
 
 class Method:
     """A way to compute a price. A subclass is decorated with `pytree` and holds only `static` settings.
 
+    It defines `refusal` and `solve`. If it has no estimate of its error, it may define `price` in place of `solve`.
+
     >>> import jaxopt_pricing as jp
-    >>> isinstance(jp.Fourier(), jp.Method)
-    True
+    >>> @jp.pytree
+    ... class AtTheForward(jp.Method):
+    ...     def refusal(self, problem):
+    ...         return None if problem.option.style == "european" else "it prices only European options"
+    ...     def price(self, problem):
+    ...         option, market, _ = problem
+    ...         return market.discount(option.expiry) * option.payoff(market.forward(option.expiry))
+    >>> print(jp.greeks(jp.Option(90, 1, "call"), jp.Market(100, 0.0), jp.BlackScholes(0.2), AtTheForward()).delta)
+    1.0
     """
 
     needs_key = False
@@ -27,12 +37,16 @@ class Method:
         """Why the method cannot price this kind of problem, as in "it needs flat rates", or None if it can."""
         raise NotImplementedError
 
-    def price(self, problem: Problem) -> Array:
-        """The prices of valid, unexpired options: NaN where the method cannot reach its accuracy."""
-        raise NotImplementedError
+    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
+        """What is `wanted` of valid, unexpired options, at one resolution."""
+        return differentiate(lambda at: Solution.of(self.price(at)), problem, wanted)
 
-    def greeks(self, problem: Problem) -> Greeks:
-        return differentiate(self.price, problem)
+    def price(self, problem: Problem) -> Array:
+        raise NotImplementedError(f"{self.name} defines neither solve nor price.")
+
+    def levels(self, problem: Problem) -> tuple["Method", ...]:
+        """The resolutions to `solve` at, coarsest first. Concrete inputs may make it raise, or leave some out."""
+        return (self,)
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
         """The critical spots nearest to and farthest from the strike, with `times` and `variances` as the last axes."""
@@ -44,14 +58,6 @@ class Method:
     def sharing(self, problem: Problem) -> Sharing | None:
         """Which options share work, so that a flat list can be grouped before it is compiled."""
         return None
-
-    def attempts(self) -> tuple["Method", ...]:
-        """Cheaper versions to try in turn where the inputs are concrete. Each gets what the last left as NaN."""
-        return (self,)
-
-    def specialized(self, problem: Problem) -> "Method":
-        """The method after a look at whichever inputs are concrete: the place to raise, or to leave out unused code."""
-        return self
 
 
 def unmet(

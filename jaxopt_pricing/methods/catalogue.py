@@ -15,7 +15,6 @@ from jaxopt_pricing.methods.closed_form import ClosedForm
 from jaxopt_pricing.methods.exotic.barrier_grid import BarrierGrid
 from jaxopt_pricing.methods.exotic.formulas import ExoticFormula
 from jaxopt_pricing.methods.exotic.transforms import AsianFourier, DigitalFourier
-from jaxopt_pricing.methods.fallback import WithFallback
 from jaxopt_pricing.methods.fourier.gauss_kronrod import GaussKronrod
 from jaxopt_pricing.methods.fourier.lewis import Fourier
 from jaxopt_pricing.methods.fourier_grid.method import FourierGrid
@@ -54,16 +53,16 @@ OTHERS: tuple[Method, ...] = (
 )
 
 
-def choose(problem: Problem, method: Method | None, key: Any = None, shard: bool = False) -> Method:
-    """`method`, ready to run, if it can price the problem, or the default. Otherwise raises, naming those that can."""
+def choose(problem: Problem, method: Method | None, key: Any = None, shard: bool = False) -> tuple[Method, ...]:
+    """The levels of `method`, or of the default. If it cannot price the problem, raises and names those that can."""
     if method is not None and not isinstance(method, Method):
         raise InputError(f"method={method!r} is not a method. Pass an instance, such as Fourier().")
     if getattr(problem.option, "basket", None) == "geometric" and not isinstance(method, Simulation):
-        return OnGeometricMean(choose(on_one_asset(problem), method))
+        return tuple(map(OnGeometricMean, choose(on_one_asset(problem), method)))
     if method is None:
         if _has_real_market(problem):
             # One solve serves a whole expiry, but it needs some vol to work on.
-            return WithFallback(FourierGrid(), FiniteDifference(1600, 800))
+            return *FourierGrid().levels(problem), FiniteDifference(1600, 800)
         method = next(
             (
                 each
@@ -75,8 +74,10 @@ def choose(problem: Problem, method: Method | None, key: Any = None, shard: bool
     if method is None:
         complaint = f"No deterministic method prices {_describe(problem)}."
     elif (reason := _refusal(method, problem)) is None:
-        method = _adapted(method, problem).specialized(problem)
-        return Seeded(method, Source(seed_from(key), shard)) if isinstance(method, Simulation) else method
+        levels = _adapted(method, problem).levels(problem)
+        return tuple(
+            Seeded(each, Source(seed_from(key), shard)) if isinstance(each, Simulation) else each for each in levels
+        )
     else:
         complaint = f"{method.name} cannot price {_describe(problem)}: {reason}."
     able = [other.name for other in DEFAULTS + OTHERS if _refusal(other, problem) is None]

@@ -5,12 +5,15 @@ from jax import Array
 
 from jaxopt_pricing.contracts.options import Option
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.sensitivities import differentiate
+from jaxopt_pricing.engine.solution import PRICE, Solution, Wanted
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.market import Curve
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics.elementary import safe_sqrt
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import pytree, replace
 
 
@@ -21,6 +24,7 @@ def geometric_law(model: MultiBlackScholes) -> tuple[Array, Array]:
     return safe_sqrt(variance), (jnp.mean(vols**2, axis=-1) - variance) / 2
 
 
+@promoting
 def on_one_asset(problem: Problem) -> Problem:
     option, market, model = problem
     vol, drag = geometric_law(model)
@@ -47,5 +51,5 @@ class OnGeometricMean(Method):
     def name(self) -> str:
         return self.method.name
 
-    def price(self, problem: Problem) -> Array:
-        return self.method.price(on_one_asset(problem))
+    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
+        return differentiate(lambda at: self.method.solve(on_one_asset(at), PRICE), problem, wanted)

@@ -1,7 +1,6 @@
 """What a model may provide, and what it gets in return."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
@@ -16,7 +15,7 @@ from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.models.square_root import SquareRoot
 from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.numerics.random import Noise
-from jaxopt_pricing.pytrees import Numeric, pytree, replace
+from jaxopt_pricing.pytrees import Numeric, replace
 
 LEAST_VOL_SHARE = 0.2  # of a vol, that a shift down may leave
 
@@ -166,6 +165,10 @@ class Model:
         """log E[exp(iu X(t))], continuous in u, for complex u with an imaginary part from -1 to 0."""
         raise NotImplementedError(f"{type(self).__name__} does not define characteristic_exponent.")
 
+    @property
+    def has_exponent(self) -> bool:
+        return type(self).characteristic_exponent is not Model.characteristic_exponent
+
     def has_moment(self, order: Array, t: Array) -> Array:
         """Whether E[exp(order X(t))] is finite, and the exponent holds there. Prices far from the money need it."""
         return (order >= 0) & (order <= 1)
@@ -262,26 +265,10 @@ def batched_fields(model: Model) -> dict[str, Numeric]:
     return {name: getattr(model, name) for name in names}
 
 
-class _Held:
-    """Marks a model none of whose parameters has a slope."""
-
-
-def without_slopes(model: Model) -> Model:
-    """The same model, whose Greeks leave out the slopes in its parameters. With many, those are most of the cost."""
-    return replace(object.__new__(_held(type(model))), **vars(model))  # type: ignore[arg-type]
-
-
-@functools.cache
-def _held(kind: type) -> type:
-    return pytree(
-        type(kind.__name__, (kind, _Held), {"__module__": kind.__module__, "__qualname__": f"Held{kind.__name__}"})
-    )
-
-
 def flat_parameters(record: Any) -> dict[str, Numeric]:
     """Every parameter that has a slope. Those of a part are named as in "moves.sizes"."""
     found: dict[str, Any] = {}
-    for field in () if isinstance(record, _Held) else dataclasses.fields(record):
+    for field in dataclasses.fields(record):
         value = getattr(record, field.name)
         if dataclasses.is_dataclass(value):
             found |= {f"{field.name}.{name}": inner for name, inner in flat_parameters(value).items()}

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import Option
-from jaxopt_pricing.engine.compiling import Program
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import map_rows
 from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.execution.compiling import Program
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import law_columns
 from jaxopt_pricing.methods.fourier.contours import blur, last_and_next, split_by_row
@@ -20,7 +20,6 @@ from jaxopt_pricing.methods.fourier.lewis import matching_variance
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.elementary import complex_exp, epsilon
 from jaxopt_pricing.numerics.filon import Samples, fourier_integral
-from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, replace
 from jaxopt_pricing.verbs.evaluation import checked_problem
 
@@ -39,7 +38,6 @@ class Moments(NamedTuple):
     excess_kurtosis: Array
 
 
-@promoting
 def moments(market: Market, model: Model, horizon: Numeric) -> Moments:
     """The moments of the log return over `horizon` years.
 
@@ -52,7 +50,6 @@ def moments(market: Market, model: Model, horizon: Numeric) -> Moments:
     return _moments(_at_horizon(market, model, horizon))
 
 
-@promoting
 def density(log_return: Numeric, market: Market, model: Model, horizon: Numeric) -> Array:
     """The density of the log return over `horizon` years. All the inputs broadcast.
 

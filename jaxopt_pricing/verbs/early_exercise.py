@@ -38,7 +38,6 @@ def early_exercise_premium(
     return jnp.maximum(held - price(twin or twins[0], market, model, method if twin else None, key=key), 0.0)
 
 
-@promoting
 def exercise_boundary(
     option: Option,
     market: Market,
@@ -73,9 +72,10 @@ def exercise_boundary(
         raise InputError(f"times reaches {np.max(times):g}, past the expiry. Times count from today, in years.")
     if variances is not None:
         variances = checked_variances(model, variances)
-    return _boundary(problem, choose(problem, method), times, variances)[side == "far"]
+    return _boundary(problem, choose(problem, method)[-1], times, variances)[side == "far"]
 
 
+@promoting
 @jax.jit
 def _boundary(problem: Problem, method: Method, times: Array, variances: Array | None) -> tuple[Array, Array]:
     shape = problem.shape + jnp.shape(times) + jnp.shape(0.0 if variances is None else variances)

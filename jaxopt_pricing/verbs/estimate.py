@@ -1,26 +1,20 @@
 """Simulated prices, with their errors."""
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing.contracts.options import Contract
-from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.today import is_held, living, payoff
+from jaxopt_pricing.engine.solution import Wanted
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
-from jaxopt_pricing.methods.catalogue import choose
-from jaxopt_pricing.methods.simulation.base import Seeded, Simulation
+from jaxopt_pricing.methods.simulation.base import Simulation
 from jaxopt_pricing.methods.simulation.longstaff_schwartz import LongstaffSchwartz
 from jaxopt_pricing.methods.simulation.monte_carlo import MonteCarlo
 from jaxopt_pricing.methods.simulation.sampling import Estimate
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate
 
 
-@promoting
 def estimate(
     option: Contract,
     market: Market,
@@ -49,10 +43,4 @@ def estimate(
             f"estimate needs a simulation, such as MonteCarlo() or LongstaffSchwartz(), not {method!r}. "
             "Use price for the others."
         )
-    return evaluate(_estimate, problem, choose(problem, method, key, shard), shard)
-
-
-def _estimate(problem: Problem, method: Seeded) -> Estimate:
-    found = method.estimate(living(problem))
-    expired = jax.tree.map(lambda _: payoff(problem), found)._replace(stderr=jnp.zeros(()))
-    return jax.tree.map(lambda live, dead: jnp.where(is_held(problem, found.price), live, dead), found, expired)
+    return evaluate(problem, method, Wanted(interval=True), key, shard)

@@ -44,7 +44,6 @@ class ExerciseReport(NamedTuple):
     exercised_boundary: np.ndarray  # the exercised spot nearest to the strike
 
 
-@promoting
 def exercise_report(
     option: Contract,
     market: Market,
@@ -73,7 +72,7 @@ def exercise_report(
     if problem.shape or option.expiry == 0:
         raise InputError("exercise_report takes one unexpired option.")
     levels = sum(model.initial_state[:1], 0.0) if variances is None else checked_variances(model, variances)
-    seeded = cast(Seeded, choose(problem, method, key))
+    seeded = cast(Seeded, choose(problem, method, key)[0])
     times, used, probability, boundaries, nearest = jax.device_get(
         _report(problem, seeded.method, seeded.source, jnp.ravel(levels), runs)
     )
@@ -83,6 +82,7 @@ def exercise_report(
     return ExerciseReport(times[used], probability[0, used], boundaries[0], mean, nearest[0, used])
 
 
+@promoting
 @functools.partial(jax.jit, static_argnums=4)
 def _report(
     problem: Problem, method: PolicySimulation, source: Source, variances: Array, runs: int

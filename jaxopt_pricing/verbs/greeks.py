@@ -1,5 +1,6 @@
 """Greeks."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -7,20 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import Contract
-from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.sensitivities import Greeks, Shifts, slopes
-from jaxopt_pricing.engine.today import is_held, living, payoff
+from jaxopt_pricing.engine.sensitivities import Greeks, as_model
+from jaxopt_pricing.engine.solution import DERIVATIVES, Wanted, per_option
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
-from jaxopt_pricing.methods.catalogue import choose
-from jaxopt_pricing.models.base import Model, flat_parameters, with_parameters
-from jaxopt_pricing.numerics.batching import stored
-from jaxopt_pricing.numerics.promotion import promoting
-from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, per_option
+from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.pytrees import Numeric, is_concrete
+from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate
 
 
-@promoting
 def greeks(
     option: Contract,
     market: Market,
@@ -29,47 +28,69 @@ def greeks(
     *,
     key: Array | None = None,
     shard: bool = False,
+    only: str | Iterable[str] | None = None,
+    quantities: Numeric = None,
 ) -> Greeks:
-    """The price, the Greeks and the sensitivity to every model parameter, for each option.
+    """The price, the Greeks and the sensitivity to every model parameter, for each option or for a book.
 
     A basket's Greeks to its spots and vols have the assets on a last axis. A simulation also fills in `stderr`.
 
-    It takes the arguments of `price`, and returns `Greeks`.
+    Args:
+        option, market, model, method, key, shard: as for `price`.
+        only: the fields to compute besides the price, where "model" names the sensitivities to the parameters. The
+            others are None, and cost nothing.
+        quantities: how many of each option are held. Each field is then the sum over the book.
 
     >>> import jaxopt_pricing as jp
-    >>> print(f"{jp.greeks(jp.Option(100, 1, 'call'), jp.Market(100, 0.05), jp.BlackScholes(0.2)).delta:.4f}")
-    0.6368
+    >>> calls = jp.Option([100, 110], 1, "call"), jp.Market(100, 0.05), jp.BlackScholes(0.2)
+    >>> print(jp.greeks(*calls).delta.round(4))
+    [0.6368 0.4496]
+    >>> print(f"{jp.greeks(*calls, only='delta', quantities=[10, -10]).delta:.2f}")
+    1.87
     """
-    problem = checked_problem(option, market, model, exotics=True)
-    found = _stacked(evaluate(_greeks, problem, choose(problem, method, key, shard), shard))
-    stderr = found.stderr and found.stderr._replace(model=_as_model(model, found.stderr.model, problem))
-    return found._replace(model=_as_model(model, found.model, problem), stderr=stderr)
+    problem, is_book = checked_problem(option, market, model, exotics=True), quantities is not None
+    if is_book:
+        quantities = checked_quantities(quantities, problem.shape)
+    found = evaluate(problem, method, Wanted(_fields(only), replicates=is_book and key is not None), key, shard)
+    if is_book:
+        found = total(found, quantities)
+        found = found._replace(stderr=jax.tree.map(lambda errors: jnp.linalg.norm(errors, axis=-1), found.stderr))
+
+    def with_model(each: Any) -> Any:
+        return (
+            each._replace(model=as_model(model, each.model, found.price.ndim))
+            if each and each.model is not None
+            else each
+        )
+
+    return with_model(found)._replace(stderr=with_model(found.stderr))
 
 
-def _as_model(model: Model, slopes: dict[str, Array], problem: Problem) -> Model:
-    """The model with slopes in place of its parameters, less those of any padding on their own axes."""
-    values, axes = flat_parameters(model), len(problem.shape)
-    for name, slope in slopes.items():
-        if slope.ndim > axes and slope.shape[-1] != (length := len(values[name])):
-            slopes[name] = jax.device_put(np.asarray(slope)[..., :length])
-    return with_parameters(model, slopes)
+def checked_quantities(quantities: Numeric, shape: tuple[int, ...]) -> Numeric:
+    quantities = domains.REAL.check("quantities", quantities)
+    if domains.broadcast_shape({"quantities": np.shape(quantities), "the options": shape}) != shape:
+        raise InputError(
+            f"quantities has shape {np.shape(quantities)}, but the options have {shape}: give one for each."
+        )
+    return (np if is_concrete(quantities) else jnp).broadcast_to(quantities, shape)
 
 
-def _greeks(problem: Problem, method: Method) -> Greeks:
-    found = method.greeks(living(problem))
-    found = found._replace(price=stored(found.price))
-    spots = Shifts.of(problem).spots
-    value, slope = slopes(payoff, problem, spots)
-    delta = [slope[spot] for spot in spots] if problem.assets else slope["spot"]
-    expired = jax.tree.map(lambda _: 0.0, found)._replace(price=value, delta=delta)
-    held, axes = stored(is_held(problem, found.price)), len(problem.shape)
-    return jax.tree.map(lambda live, dead: per_option(held, live, dead, axes), found, expired)
+def total(values: Any, quantities: Numeric) -> Any:
+    """Each array summed over a book. What is not held counts for nothing, even if it has no price."""
+    numbers = np if is_concrete(values, quantities) else jnp  # NumPy compiles nothing for a new size of book
+
+    def summed(each: Numeric) -> Array:
+        each, held = numbers.asarray(each), per_option(quantities, each)
+        terms = held.astype(each.dtype) * numbers.where((held == 0) & numbers.isnan(each), 0, each)
+        return jax.device_put(terms.sum(axis=tuple(range(quantities.ndim))))
+
+    return jax.tree.map(summed, values)
 
 
-def _stacked(found: Any) -> Any:
-    """Turn each list over a basket's assets, or along a parameter's own axis, into a last axis."""
-    if isinstance(found, list):
-        return jnp.stack([_stacked(part) for part in found], axis=-1)
-    return jax.tree.map(
-        lambda leaf: _stacked(leaf) if isinstance(leaf, list) else leaf, found, is_leaf=lambda x: isinstance(x, list)
+def _fields(only: str | Iterable[str] | None) -> tuple[str, ...]:
+    names = list(
+        DERIVATIVES if only is None else only if isinstance(only, Iterable) and type(only) is not str else [only]
     )
+    for name in names:
+        domains.check_choice("only", name, ("price", *DERIVATIVES))
+    return tuple(name for name in DERIVATIVES if name in names)

@@ -13,20 +13,22 @@ from jax import Array
 from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import Option
 from jaxopt_pricing.engine import black
-from jaxopt_pricing.engine.compiling import Program
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import UNSHARED, row_labels
-from jaxopt_pricing.engine.tiling import over_tiles, standardised
-from jaxopt_pricing.engine.today import living, payoff, price_or_payoff
+from jaxopt_pricing.engine.refinement import refine
+from jaxopt_pricing.engine.rows import UNSHARED
+from jaxopt_pricing.engine.solution import PRICE, Solution, Status
+from jaxopt_pricing.engine.today import living, payoff
 from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.execution.compiling import Program
+from jaxopt_pricing.execution.grouping import row_labels
+from jaxopt_pricing.execution.tiling import Tiles, standardised
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics.elementary import epsilon
-from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, is_concrete
-from jaxopt_pricing.verbs.evaluation import attempted, checked_problem
+from jaxopt_pricing.verbs.evaluation import checked_problem, solve
 from jaxopt_pricing.volatility.search import (
     Quotes,
     european_start,
@@ -36,9 +38,6 @@ from jaxopt_pricing.volatility.search import (
     zero_vol_price,
 )
 from jaxopt_pricing.volatility.shared_nodes import Quoted, search_rows
-
-# In options. Where a row costs more than this, its options search together.
-_COSTLY_ROW = 1000
 
 
 class VolStatus(enum.IntEnum):
@@ -74,7 +73,6 @@ class ImpliedVol(NamedTuple):
         return np.array([status.name.lower().replace("_", " ") for status in VolStatus])[np.asarray(self.status)]
 
 
-@promoting
 def implied_vol(price: Numeric, option: Option, market: Market, method: Method | None = None) -> ImpliedVol:
     """The Black-Scholes vol at which each option is worth `price`. It is differentiable in every input.
 
@@ -93,23 +91,20 @@ def implied_vol(price: Numeric, option: Option, market: Market, method: Method |
     shape = domains.broadcast_shape({"price": np.shape(price), "the options": problem.shape})
     if getattr(method, "needs_key", False):
         raise InputError("implied_vol takes a deterministic method, such as AndersenLake(), or none.")
-    method = choose(problem, method)
+    levels = choose(problem, method)
     if not math.prod(shape):
         return ImpliedVol(jnp.zeros(shape), jnp.zeros(shape, jnp.int32))
     if option.style == "european" and market.dividends is None:
         return _run(_european, problem, price)
-    sharing = method.sharing(problem)
-    if sharing and sharing.row_cost > _COSTLY_ROW and is_concrete(price, problem):
-        return _by_rows(np.asarray(price), standardised(problem), method)
-    if not is_concrete(price, problem):
-        return _by_search(problem, price, method)
-    first, *others = method.attempts()
-    found = _run(_by_search, problem, price, first)
-    for attempt in others:
-        if (failed := (np.asarray(found.status) == VolStatus.INVALID) & ~np.isnan(price)).any():
-            again = _run(_by_search, problem, np.where(failed, price, np.nan), attempt)
-            found = jax.device_put(ImpliedVol(*(np.where(failed, *pair) for pair in zip(again, found, strict=True))))
-    return found
+    sharing = levels[0].sharing(problem)
+    if sharing and sharing.is_costly and is_concrete(price, problem):  # so the options of a row search together
+        return _by_rows(np.asarray(price), standardised(problem), levels)
+
+    def search(level: Method, pending: Numeric) -> Solution:
+        where = np.where if is_concrete(price, pending) else jnp.where
+        return _run(_by_search, problem, price if pending is None else where(pending, price, np.nan), level)
+
+    return jax.device_put(refine(levels, search).values)
 
 
 def _run(program: Program, problem: Problem, price: Numeric, *rest: Any) -> Any:
@@ -117,7 +112,7 @@ def _run(program: Program, problem: Problem, price: Numeric, *rest: Any) -> Any:
         return program(problem, price, *rest)
     shape = np.broadcast_shapes(np.shape(price), problem.shape)
     problem = standardised(problem).with_columns({"strike": np.broadcast_to(problem.option.strike, shape)})
-    return jax.device_put(over_tiles(lambda tile, price: program(tile, price, *rest), problem, UNSHARED, price))
+    return jax.device_put(Tiles(problem, UNSHARED, price).map(lambda tile, price: program(tile, price, *rest)))
 
 
 @functools.partial(Program, runs_long=True)
@@ -137,31 +132,32 @@ def _european(problem: Problem, price: Array) -> ImpliedVol:
 
 
 @Program
-def _by_search(problem: Problem, price: Array, method: Method) -> ImpliedVol:
+def _by_search(problem: Problem, price: Array, method: Method) -> Solution:
     problem, floor, status = _screened(problem, price)
     wanted = status == VolStatus.OK
-    return _searched(search_vol(method, jnp.where(wanted, price, floor), floor, wanted, problem), status)
+    vol = search_vol(method, jnp.where(wanted, price, floor), floor, wanted, problem)
+    failed = wanted & jnp.isnan(vol)
+    found = ImpliedVol(jnp.where(wanted, vol, jnp.nan), jnp.where(failed, VolStatus.INVALID, status).astype(jnp.int32))
+    return Solution(found, None, jnp.where(failed, jnp.int8(Status.INACCURATE), jnp.int8(Status.OK)))
 
 
-def _by_rows(price: np.ndarray, problem: Problem, method: Method) -> ImpliedVol:
+def _by_rows(price: np.ndarray, problem: Problem, levels: tuple[Method, ...]) -> ImpliedVol:
     shape = np.broadcast_shapes(price.shape, problem.shape)
     problem, price = (
         problem.map(lambda column: np.broadcast_to(column, shape).ravel()),
         np.broadcast_to(price, shape).ravel(),
     )
-    floor, status = over_tiles(_floor_and_status, problem, UNSHARED, price)
+    floor, status = Tiles(problem, UNSHARED, price).map(_floor_and_status)
     vol, wanted = np.full(len(price), np.nan), status == VolStatus.OK
     if wanted.any():
         problem, price, floor = problem.map(lambda column: column[wanted]), price[wanted], floor[wanted]
 
         def levels_at(vols: np.ndarray, chosen: np.ndarray) -> np.ndarray:
             trial = problem.map(lambda column: column[chosen]).with_columns({"model.vol": vols})
-            return over_tiles(
-                _level_and_vega, trial, UNSHARED, attempted(price_or_payoff, trial, method), floor[chosen]
-            )[0]
+            return Tiles(trial, UNSHARED, solve(trial, levels, PRICE).price, floor[chosen]).map(_level_and_vega)[0]
 
-        row = row_labels(problem, method.sharing(problem).columns)  # type: ignore[union-attr]
-        level, vega = over_tiles(_level_and_vega, problem, UNSHARED, price, floor)
+        row = row_labels(problem, levels[0].sharing(problem).columns)  # type: ignore[union-attr]
+        level, vega = Tiles(problem, UNSHARED, price, floor).map(_level_and_vega)
         quoted = Quoted(np.arange(len(price)) if row is None else row, level, vega, np.asarray(highest_vol(problem)))
         vol[wanted] = search_rows(quoted, levels_at)
     failed = wanted & np.isnan(vol)
@@ -195,11 +191,6 @@ def _screened(problem: Problem, price: Array) -> tuple[Problem, Array, Array]:
     )
     status = _classify(valid & ~jnp.isnan(price), fixed.option.expiry, price - floor, noise, too_high)
     return living(problem), jnp.broadcast_to(floor, shape), jnp.broadcast_to(status, shape)
-
-
-def _searched(vol: Array, status: Array) -> ImpliedVol:
-    status = jnp.where((status == VolStatus.OK) & jnp.isnan(vol), VolStatus.INVALID, status).astype(jnp.int32)
-    return ImpliedVol(jnp.where(status == VolStatus.OK, vol, jnp.nan), status)
 
 
 def _classify(valid: Array, expiry: Array, time_value: Array, rounding: Array, too_high: Array) -> Array:

@@ -3,16 +3,13 @@
 from jax import Array
 
 from jaxopt_pricing.contracts.options import Contract
-from jaxopt_pricing.engine.today import price_or_payoff
+from jaxopt_pricing.engine.solution import PRICE
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
-from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate
 
 
-@promoting
 def price(
     option: Contract,
     market: Market,
@@ -34,5 +31,4 @@ def price(
     >>> print(f"{jp.price(jp.Option(100, 1, 'call'), jp.Market(100, 0.05), jp.BlackScholes(0.2)):.4f}")
     10.4506
     """
-    problem = checked_problem(option, market, model, exotics=True)
-    return evaluate(price_or_payoff, problem, choose(problem, method, key, shard), shard)
+    return evaluate(checked_problem(option, market, model, exotics=True), method, PRICE, key, shard)

@@ -10,12 +10,13 @@ from jax import Array, lax
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import BasketOption, Bermudan, Option
-from jaxopt_pricing.engine.compiling import Program, side_by_side
 from jaxopt_pricing.engine.likelihood import watch_likelihood
 from jaxopt_pricing.engine.paths import State, start, step_count, strides_of, walk
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.execution.compiling import Program
+from jaxopt_pricing.execution.threads import side_by_side
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
@@ -62,7 +63,6 @@ class WeightedPaths(NamedTuple):
     weight: Array
 
 
-@promoting
 def simulate(
     market: Market,
     model: Model,
@@ -181,6 +181,7 @@ def _one_part(settings: tuple[Any, ...], part: Array, problem: Problem, times: A
     )
 
 
+@promoting
 @functools.partial(jax.jit, static_argnums=3)
 def _simulate(problem: Problem, times: Array, seed: Array, plan: _Plan) -> Any:
     def in_order(found: Array) -> Array:

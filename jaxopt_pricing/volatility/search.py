@@ -12,13 +12,13 @@ from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.exercise import certain_values
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import map_options
+from jaxopt_pricing.engine.solution import PRICE
 from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.boundary import put_boundary
-from jaxopt_pricing.methods.boundary.andersen_lake import CHUNK, SCHEMES, OneBoundary, put_price, unit_put
+from jaxopt_pricing.methods.boundary.andersen_lake import CHUNK, SCHEMES, OneBoundary, needs_grid, put_price, unit_put
 from jaxopt_pricing.methods.boundary.put_boundary import Scheme
 from jaxopt_pricing.methods.boundary.symmetry import PutTerms, as_put, unless_plain_american
-from jaxopt_pricing.methods.fallback import WithFallback, mended
 from jaxopt_pricing.numerics.batching import map_chunks
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
@@ -83,9 +83,6 @@ def zero_vol_price(problem: Problem) -> tuple[Array, Array]:
 def search_vol(method: Method, price: Array, floor: Array, wanted: Array, problem: Problem) -> Array:
     """The vols that give `price` where `wanted`, or NaN if the search fails."""
     shape = wanted.shape
-    if isinstance(method, WithFallback):
-        first = jnp.where(wanted, search_vol(method.first, price, floor, wanted, problem), 0.0)
-        return mended(first, lambda: search_vol(method.second, price, floor, jnp.isnan(first), problem))
     columns = {name: jnp.broadcast_to(column, shape).ravel() for name, column in problem.columns().items()}
     quotes = Quotes(*(jnp.broadcast_to(array, shape).ravel() for array in (price, floor, wanted)))
 
@@ -94,10 +91,10 @@ def search_vol(method: Method, price: Array, floor: Array, wanted: Array, proble
         start, slope = european_start(part, quotes)
         if isinstance(method, OneBoundary):
             vol = _search_by_boundary(SCHEMES[method.accuracy], part, quotes, start, slope)
-            return vol + method.doubt(as_put(part)._replace(vol=vol))
+            return jnp.where(method.suits(as_put(part)._replace(vol=vol)) & ~needs_grid(part), vol, jnp.nan)
 
         def mismatch(vol: Array, _: None) -> tuple[Array, None]:
-            return quotes.mismatch(method.price(part.with_columns({"model.vol": vol}))), None
+            return quotes.mismatch(method.solve(part.with_columns({"model.vol": vol}), PRICE).accurate_price), None
 
         return secant(mismatch, start, slope, highest_vol(part), quotes.wanted, None, _TOLERANCE / 100)[0]
 
@@ -116,7 +113,8 @@ def _search_vol_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Ar
 
     def price_of(changes: dict[int, Array], shift: Array) -> Array:
         changed = [changes.get(index, leaf) for index, leaf in enumerate(leaves)]
-        return method.price(jax.tree.unflatten(structure, [*changed[:-1], changed[-1] + shift]))  # the vol comes last
+        changed[-1] += shift  # the vol comes last
+        return method.solve(jax.tree.unflatten(structure, changed), PRICE).price
 
     zero, inputs = jnp.zeros(()), {index: leaves[index] for index in moves}
     vega = jax.jvp(lambda shift: price_of({}, shift), (zero,), (zero + 1,))[1]

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from calibrating import samples
-from cases import KEY, ROOT, assert_within, no_wasted_rehearsal, real_chain
+from cases import KEY, ROOT, assert_within, real_chain
 
 import jaxopt_pricing as jp
 from calibration import calibrate_dates, load_fit, read_chain
 from jaxopt_desk.cli import main
 from jaxopt_desk.commands import declared
-from jaxopt_pricing.verbs import evaluation
+from jaxopt_pricing.execution import running
 
 HOSTILE = "=1+1<script>document.title='ran'</script>[red]\x1b[2J"
 
@@ -38,10 +38,16 @@ def test_the_demo_fits_saves_and_prices_and_the_saved_fit_prices_again(run, tmp_
 
 
 @pytest.mark.slow
-def test_the_optimiser_and_the_reports_density_are_compiled_ahead(run, tmp_path):
-    samples.plain().to_csv(path := tmp_path / "chain.csv", index=False)
-    with no_wasted_rehearsal(least=2):
-        run("calibrate", path, "--out", tmp_path / "fit")
+def test_ctrl_c_ends_a_command_at_once_while_it_compiles():
+    code = """
+import os, signal, time
+from jaxopt_desk.cli import main
+from jaxopt_pricing.execution import compiling
+compiling._compiled = lambda *_: (os.kill(os.getpid(), signal.SIGINT), time.sleep(600))
+signal.signal(signal.SIGINT, signal.default_int_handler)
+main("price --spot 100 --rate 0 --vol 0.2 --strike 99 --expiry 1 --kind put --no-cache".split())
+"""
+    assert subprocess.run([sys.executable, "-c", code], timeout=300).returncode == 130
 
 
 def test_json_is_one_line_a_model_and_users_text_stays_text(run, tmp_path):
@@ -174,7 +180,7 @@ def test_the_cache_is_shown_cleared_and_turned_off(run, tmp_path, monkeypatch, w
     monkeypatch.setenv("JAXOPT_PRICING_CACHE", str(tmp_path))
     flags = ["price", "--spot", 100, "--rate", 0, "--vol", 0.2, "--strike", 99, "--expiry", 1, "--kind", "put"]
     for more, count in [(["--no-cache"], 0), ([], 1)]:
-        monkeypatch.setattr(evaluation._PROGRAMS[False], "executables", {})
+        monkeypatch.setattr(running.PROGRAMS[False], "executables", {})
         run(*flags, *more)
         assert f"holds {count} compiled" in run("cache")
     assert "holds 0 compiled" in run("cache", "clear")

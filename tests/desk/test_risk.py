@@ -16,7 +16,6 @@ from calibration.results.clock import Clock
 from calibration.synthetic import synthetic_quotes
 from jaxopt_desk import risk
 from jaxopt_desk.book.positions import read_positions
-from jaxopt_pricing.toolkit import without_slopes
 
 CLOCK = Clock(dt.datetime(2025, 9, 25, 16), VENUES["us"])
 BOOK = """Symbol,Quantity,Cost,Notes
@@ -163,4 +162,4 @@ def test_theta_on_a_curve_whose_points_are_the_periods_ends_is_the_change_in_pri
     put = jp.Option([98.0, 103.0], 0.1, "put", "american")
     market = jp.Market(100.0, 0.05, jp.Curve([0.05, 0.1], [-0.08, -0.02]))
     sooner, today = (jp.price(put.aged(years), market, model.aged(years)) for years in (5e-4, 0.0))
-    np.testing.assert_allclose(jp.greeks(put, market, without_slopes(model)).theta, (sooner - today) / 5e-4, rtol=0.02)
+    np.testing.assert_allclose(jp.greeks(put, market, model, only="theta").theta, (sooner - today) / 5e-4, rtol=0.02)

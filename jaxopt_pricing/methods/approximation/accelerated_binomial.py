@@ -39,9 +39,9 @@ class AcceleratedBinomial(Method):
     def refusal(self, problem: Problem) -> str | None:
         return unless_plain_american(problem, straddles=True)
 
-    def specialized(self, problem: Problem) -> Method:
-        self.tree.specialized(problem)
-        return self
+    def levels(self, problem: Problem) -> tuple[Method, ...]:
+        self.tree.levels(problem)  # which raises if the vol is too low
+        return (self,)
 
     def price(self, problem: Problem) -> Array:
         nested = self.extrapolation == "chang-chung-stapleton"

@@ -8,12 +8,12 @@ from jaxopt_pricing import domains
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import Sharing, Tile, map_options, map_rows
 from jaxopt_pricing.engine.sensitivities import Greeks, differentiate_singly
+from jaxopt_pricing.engine.solution import PRICE, Solution, Wanted
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.boundary import put_boundary
 from jaxopt_pricing.methods.boundary.put_boundary import Put, Scheme
 from jaxopt_pricing.methods.boundary.put_premium import premium
 from jaxopt_pricing.methods.boundary.symmetry import PutTerms, as_put, unless_plain_american
-from jaxopt_pricing.methods.fallback import WithFallback
 from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
 from jaxopt_pricing.numerics.batching import patch
 from jaxopt_pricing.numerics.elementwise import forward_differentiated
@@ -26,6 +26,7 @@ SCHEMES = {
 }
 # Past these, a scheme can miss its accuracy: the variance and the carry over the life, and the drift in deviations.
 _LIMITS = {"fast": (2.0, 0.6, 2.0), "accurate": (4.0, 1.0, np.inf)}
+_TOLERANCES = {"fast": 3e-5, "accurate": 2e-6, "fine": 1e-6}  # of the spot or the strike
 _LEAST_CARRY = 0.03  # below which the premium is too small for the drift to matter
 BOUNDARY_COLUMNS = frozenset({"expiry", "kind", "rate", "dividend_yield", "model.vol"})
 CHUNK = 512
@@ -56,76 +57,87 @@ class AndersenLake(Method):
     def refusal(self, problem: Problem) -> str | None:
         return unless_plain_american(problem, straddles=True)
 
-    def sharing(self, problem: Problem) -> Sharing:
-        return Sharing(BOUNDARY_COLUMNS, row_cost=10, tiles=_TILES)
-
-    def specialized(self, problem: Problem) -> Method:
+    def levels(self, problem: Problem) -> tuple[Method, ...]:
         option, market, _ = problem
-        for rate in (market.rate, market.dividend_yield):
-            # Two boundaries need both rates negative. Without them there is no grid to compile.
-            if not option.has_straddles and is_concrete(rate) and np.all(np.asarray(rate) >= 0):
-                return _checked(self.accuracy)
-        return self
+        first = (OneBoundary(self.accuracy, has_finer=True),) * (self.accuracy in _LIMITS)
+        # Two boundaries need both rates negative. Without them there is no grid to compile.
+        has_one = any(
+            is_concrete(rate) and np.all(np.asarray(rate) >= 0) for rate in (market.rate, market.dividend_yield)
+        )
+        return *first, OneBoundary("fine"), *(TwoBoundaries(),) * (option.has_straddles or not has_one)
+
+
+@pytree
+class TwoBoundaries(Method):
+    """The last level of `AndersenLake`, for the few options that need a grid. The others cost nothing."""
+
+    name = "AndersenLake"
+
+    def sharing(self, problem: Problem) -> Sharing:
+        return Sharing((), 0, (Tile(1, 1), Tile(16, 1)), call_cost=0.1)
 
     def price(self, problem: Problem) -> Array:
-        shape, rare = problem.shape, needs_grid(problem)
+        shape, layout = problem.shape, problem.map(lambda _: 0.0)
         columns = {name: jnp.broadcast_to(column, shape).ravel() for name, column in problem.columns().items()}
-        layout = problem.map(lambda _: 0.0)
 
         def on_grid(columns: dict[str, Array], wanted: Array) -> Array:
-            return patch(lambda one: FiniteDifference().price(layout.with_columns(one)), columns, wanted)
+            return patch(
+                lambda one: FiniteDifference().solve(layout.with_columns(one), PRICE).accurate_price, columns, wanted
+            )
 
-        patched = forward_differentiated(on_grid)(columns, jnp.broadcast_to(rare, shape).ravel()).reshape(shape)
-        return jnp.where(rare, patched, _checked(self.accuracy).price(problem))
+        wanted = jnp.broadcast_to(needs_grid(problem), shape)
+        return jnp.where(wanted, forward_differentiated(on_grid)(columns, wanted.ravel()).reshape(shape), jnp.nan)
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
         rare = needs_grid(problem)[..., None]
-        usual = OneBoundary(self.accuracy).boundary(problem, times, variances)
-        on_grid = FiniteDifference().boundary(problem, times, variances)
+        usual, on_grid = (
+            each.boundary(problem, times, variances) for each in (OneBoundary("fine"), FiniteDifference())
+        )
         return jnp.where(rare, on_grid[0], usual[0]), jnp.where(rare, on_grid[1], usual[1])
 
 
 @pytree
-class OneBoundary(AndersenLake):
-    """`AndersenLake` for a batch that is known to need no grid."""
+class OneBoundary(Method):
+    """A level of `AndersenLake`: one scheme, for calls and puts that have at most one exercise boundary."""
 
     name = "AndersenLake"
-    withholds: bool = static(False)  # a price that is beyond the scheme's limits
+    accuracy: str = static()
+    has_finer: bool = static(False)  # which takes the options beyond this scheme's limits
 
-    def specialized(self, problem: Problem) -> Method:
-        return self
+    def refusal(self, problem: Problem) -> str | None:
+        return unless_plain_american(problem)
 
-    def doubt(self, terms: PutTerms) -> Array:
-        """0, or NaN for a price to withhold."""
-        if not self.withholds:
-            return jnp.zeros(())
+    def sharing(self, problem: Problem) -> Sharing:
+        return Sharing(BOUNDARY_COLUMNS, row_cost=10, tiles=_TILES)
+
+    def suits(self, terms: PutTerms) -> Array:
+        """Whether the scheme keeps its stated error."""
+        if not self.has_finer:
+            return jnp.array(True)
         (variance, carry, drift), (_, _, rate, q, vol, expiry) = _LIMITS[self.accuracy], terms
         paid = jnp.maximum(rate, jnp.abs(q)) * expiry
         is_swept = ((rate - q) ** 2 * expiry > (drift * vol) ** 2) & (paid > _LEAST_CARRY)
-        return jnp.where(
-            terms.has_one_boundary & ((vol**2 * expiry > variance) | (paid > carry) | is_swept), jnp.nan, 0.0
-        )
+        return ~terms.has_one_boundary | ((vol**2 * expiry <= variance) & (paid <= carry) & ~is_swept)
 
-    def price(self, problem: Problem) -> Array:
-        def price_rows(rows: Problem) -> Array:
-            scheme, terms = SCHEMES[self.accuracy], _by_column(rows)
-            return (put_price(scheme, terms, put_boundary.depths(scheme, unit_put(terms)))[0] + self.doubt(terms)).T
+    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
+        scheme = SCHEMES[self.accuracy]
 
-        return map_rows(price_rows, problem, BOUNDARY_COLUMNS, CHUNK)
+        def prices_of(rows: Problem) -> Array:
+            terms = _by_column(rows)
+            return put_price(scheme, terms, put_boundary.depths(scheme, unit_put(terms)))[0].T
 
-    def greeks(self, problem: Problem) -> Greeks:
-        def greeks_of_rows(rows: Problem) -> Greeks:
-            scheme = SCHEMES[self.accuracy]
+        def greeks_of(rows: Problem) -> Greeks:
             depth_near = put_boundary.expansion(scheme, unit_put(_by_column(rows)))
 
             def price_near(moved: Problem, for_greeks: bool = True) -> Array:
                 terms = _by_column(moved)
                 return put_price(scheme, terms, depth_near(unit_put(terms)), for_greeks)[0].T
 
-            found = differentiate_singly(price_near, rows)
-            return found._replace(price=price_near(rows, for_greeks=False) + self.doubt(_by_column(rows)).T)
+            return differentiate_singly(price_near, rows, wanted)._replace(price=price_near(rows, for_greeks=False))
 
-        return map_rows(greeks_of_rows, problem, BOUNDARY_COLUMNS, CHUNK)
+        values = map_rows(prices_of if wanted.greeks is None else greeks_of, problem, BOUNDARY_COLUMNS, CHUNK)
+        bound = _TOLERANCES[self.accuracy] * jnp.maximum(problem.market.spot, problem.option.strike)
+        return Solution.of(values, jnp.where(self.suits(as_put(problem)) & ~needs_grid(problem), bound, jnp.inf))
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
         def boundary_of(one: Problem) -> tuple[Array, Array]:
@@ -139,11 +151,6 @@ class OneBoundary(AndersenLake):
             return near, jnp.full_like(near, jnp.where(is_call, jnp.inf, 0.0))
 
         return map_options(boundary_of, problem, chunk=8)
-
-
-def _checked(accuracy: str) -> Method:
-    finest = OneBoundary("fine")
-    return WithFallback(OneBoundary(accuracy, True), finest) if accuracy in _LIMITS else finest
 
 
 def needs_grid(problem: Problem) -> Array:

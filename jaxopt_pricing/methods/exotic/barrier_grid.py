@@ -1,7 +1,6 @@
 """Barriers under any model that gives its dynamics, and digitals with cash dividends."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,10 @@ from jax import Array, lax
 from jaxopt_pricing.engine.differences import differenced_greeks
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import Sharing, Tile, each_row
-from jaxopt_pricing.engine.sensitivities import Greeks
+from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.exotic.barrier_sweep import Mesh, sweep
-from jaxopt_pricing.methods.fallback import mended
 from jaxopt_pricing.methods.fourier.lewis import Fourier
 from jaxopt_pricing.methods.fourier_grid.plan import deviation_of
 from jaxopt_pricing.methods.fourier_grid.variance_axis import variance_nodes
@@ -58,7 +56,7 @@ class BarrierGrid(Method):
 
     name = "FourierGrid"
     accuracy: str = static("standard")
-    rungs: tuple[int, ...] = static((0, 1, 2))
+    level: int = static(0)
 
     def refusal(self, problem: Problem) -> str | None:
         return problem.model.without_dynamics()
@@ -67,30 +65,29 @@ class BarrierGrid(Method):
         own = {"strike", "kind", "barrier", "knock", "rebate", "spot"}
         return Sharing(set(problem.columns()) - own, row_cost=2, tiles=(Tile(1, 1), Tile(1, 10)), call_cost=0)
 
-    def attempts(self) -> tuple[Method, ...]:
-        return tuple(BarrierGrid(self.accuracy, (rung,)) for rung in self.rungs)
+    def levels(self, problem: Problem) -> tuple[Method, ...]:
+        return tuple(BarrierGrid(self.accuracy, level) for level in range(self.level, len(_WITHOUT)))
 
-    def price(self, problem: Problem) -> Array:
-        return self._each(lambda row, rung: self._priced(row, lax.stop_gradient(row), rung), problem)
-
-    def greeks(self, problem: Problem) -> Greeks:
-        def greeks_on(row: Problem, rung: int) -> Greeks:
-            return differenced_greeks(functools.partial(self._priced, rung=rung), row, 2e-3 if is_double(1.0) else 5e-2)
-
-        return self._each(greeks_on, problem)
-
-    def _each(self, function: Any, problem: Problem) -> Any:
-        def on_row(row: Problem) -> Any:
-            found = function(row, self.rungs[0])
-            for rung in self.rungs[1:]:
-                found = mended(found, functools.partial(function, row, rung))
-            return found
+    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
+        def on_row(row: Problem) -> Solution:
+            if wanted.greeks is None:
+                values, error = self._price_and_error(row, lax.stop_gradient(row))
+            else:
+                both = differenced_greeks(self._price_and_error, row, wanted, 2e-3 if is_double(1.0) else 5e-2)
+                values, error = jax.tree.map(lambda each: each[0], both), both.price[1]
+            option, market, _ = row
+            scale = (
+                2.0
+                if option.style == "digital"
+                else jnp.maximum(jnp.maximum(market.spot, option.strike), 2 * option.rebate)
+            )
+            return Solution.of(values, error, TOLERANCES[self.accuracy] * scale)
 
         return each_row(on_row, problem, self.sharing(problem).columns)
 
-    def _priced(self, row: Problem, anchor: Problem, rung: int) -> Array:
+    def _price_and_error(self, row: Problem, anchor: Problem) -> Array:
         option, market, model = row
-        size = (_WITHOUT if square_root_of(model) is None else _WITH_VARIANCE)[rung]
+        size = (_WITHOUT if square_root_of(model) is None else _WITH_VARIANCE)[self.level]
 
         def value(terms: _Terms) -> tuple[Array, Array]:
             coarse, fine = (_solved(row, anchor, terms, size, parts) for parts in (1, 2))
@@ -99,7 +96,7 @@ class BarrierGrid(Method):
         zeros = jnp.zeros_like(option.strike)
         plain = _Terms(zeros + 1, anchor.market.spot, zeros > 0, zeros, zeros)
         if option.style == "digital":
-            (found, error), scale = value(plain), zeros + 2
+            found, error = value(plain)
         else:
             rebate, fee = option.rebate * ~option.is_in, option.rebate * option.is_in
             terms = _Terms(option.side, option.barrier, zeros == 0, rebate, fee)
@@ -111,8 +108,7 @@ class BarrierGrid(Method):
             is_crossed = anchor.option.is_beyond(anchor.market.spot) & (option.dates is None)
             out, error = jnp.where(is_crossed, rebate, out), jnp.where(is_crossed & ~option.is_in, 0.0, error)
             found = jnp.where(option.is_in, european - out, out)
-            scale = jnp.maximum(jnp.maximum(market.spot, option.strike), 2 * option.rebate)
-        return jnp.maximum(found, 0.0) + jnp.where(error < TOLERANCES[self.accuracy] * scale, 0.0, jnp.nan)
+        return jnp.stack([jnp.maximum(found, 0.0), error])
 
 
 def _solved(row: Problem, anchor: Problem, terms: _Terms, size: Size, parts: int) -> Array:

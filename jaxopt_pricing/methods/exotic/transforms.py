@@ -12,6 +12,7 @@ from jaxopt_pricing.engine.differences import differenced_greeks
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import Sharing, Tile, each_row
 from jaxopt_pricing.engine.sensitivities import Greeks
+from jaxopt_pricing.engine.solution import Solution, Wanted, per_option
 from jaxopt_pricing.engine.timeline import Timeline, timeline
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.methods.fourier.lewis import Fourier, matching_variance, time_value
@@ -45,7 +46,10 @@ class DigitalFourier(Method):
         value = -problem.option.sign * slope
         return value + lax.stop_gradient(jnp.clip(value, 0.0, problem.market.discount(problem.option.expiry)) - value)
 
-    def greeks(self, problem: Problem) -> Greeks:
+    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
+        return Solution.of(self.price(problem) if wanted.greeks is None else self._greeks(problem, wanted))
+
+    def _greeks(self, problem: Problem, wanted: Wanted) -> Greeks:
         """Those of a tight spread, which spares a third derivative."""
         option, _, model = problem
         deviation = jnp.clip(jnp.sqrt(matching_variance(model, option.expiry)), 1e-4, 1.0)
@@ -54,10 +58,8 @@ class DigitalFourier(Method):
             {"strike": option.strike + jnp.stack([-width, width])}
         )
         scale = option.sign / (2 * width)
-        return jax.tree.map(
-            lambda pair: (pair[0] - pair[1]) * scale.reshape(scale.shape + (1,) * (pair.ndim - 1 - scale.ndim)),
-            self.inner.greeks(spread),
-        )
+        pairs = self.inner.solve(spread, wanted).values
+        return jax.tree.map(lambda pair: (pair[0] - pair[1]) * per_option(scale, pair[0]), pairs)
 
 
 @pytree
@@ -141,13 +143,12 @@ class AsianFourier(Method):
     def sharing(self, problem: Problem) -> Sharing:
         return Sharing(set(problem.columns()) - {"strike", "kind"}, row_cost=1000, tiles=(Tile(1, 32),))
 
-    def price(self, problem: Problem) -> Array:
-        return each_row(_asian, problem, self.sharing(problem).columns)
+    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
+        def greeks_of(row: Problem) -> Greeks:
+            return differenced_greeks(lambda at, _: _asian(at), row, wanted, 2e-3 if is_double(1.0) else 5e-2)
 
-    def greeks(self, problem: Problem) -> Greeks:
-        size = 2e-3 if is_double(1.0) else 5e-2
-        return each_row(
-            lambda row: differenced_greeks(lambda at, _: _asian(at), row, size), problem, self.sharing(problem).columns
+        return Solution.of(
+            each_row(_asian if wanted.greeks is None else greeks_of, problem, self.sharing(problem).columns)
         )
 
 

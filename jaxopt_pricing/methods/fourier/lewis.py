@@ -1,5 +1,6 @@
 """European prices and Greeks under any model, from its characteristic function (Lewis 2001)."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -16,13 +17,15 @@ from jaxopt_pricing.engine.sensitivities import (
     model_shifted,
     moved,
     parameter_shifts,
+    taylor_term,
 )
+from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import Method, law_columns, unmet
 from jaxopt_pricing.methods.fourier.contours import Integrals, integrate
 from jaxopt_pricing.models.base import Model, batched_fields
 from jaxopt_pricing.numerics.batching import stored
-from jaxopt_pricing.pytrees import pytree, replace, static
+from jaxopt_pricing.pytrees import Numeric, pytree, replace, static
 
 _ROWS_AT_ONCE = 128
 _TILES = (
@@ -33,8 +36,8 @@ _TILES = (
     Tile(64, 8, least=1024),
     Tile(8, 1024, least=2**15),
 )
-# Past this many parameters, one reverse pass through the exponent is cheaper than a forward pass for each.
-_FORWARD_PASSES = 12
+# Past this many derivatives, one reverse pass through the exponent is cheaper than a forward pass for each.
+_FORWARD_PASSES = 14
 
 
 @pytree
@@ -70,29 +73,33 @@ class Fourier(Method):
 
         return map_rows(price_rows, problem, law_columns(problem), _ROWS_AT_ONCE)
 
-    def greeks(self, problem: Problem) -> Greeks:
+    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
         def greeks_of_rows(rows: Problem) -> Greeks:
-            found, slopes = self.greeks_and_slopes(rows)
-            return found._replace(model=by_parameter(rows.model, slopes))
+            found, to_parameters = self.greeks_of_rows(rows, wanted)
+            return found._replace(model=by_parameter(rows.model, to_parameters) if wanted.moves("model") else None)
 
-        return map_rows(greeks_of_rows, problem, law_columns(problem), _ROWS_AT_ONCE)
+        values = (
+            self.price(problem)
+            if wanted.greeks is None
+            else map_rows(greeks_of_rows, problem, law_columns(problem), _ROWS_AT_ONCE)
+        )
+        return Solution.of(values, self.tolerance * problem.market.spot)
 
-    def greeks_and_slopes(self, rows: Problem) -> tuple[Greeks, Array]:
-        """The Greeks of rows of options, and their slopes in the parameters, stacked. It takes one integration."""
-        x = _log_moneyness(rows)
-        found = integrate(rows.model, rows.option.expiry, x, self.tolerance, derivatives=_derivatives)
-        value, by_x, by_xx, by_time, by_x_time, by_vol, by_x_vol, by_vol_vol = found.value[:8]
+    def greeks_of_rows(self, rows: Problem, wanted: Wanted) -> tuple[Greeks, Array]:
+        """The Greeks of rows of options, and any sensitivities to the parameters, stacked. It takes one integration."""
+        x, terms = _log_moneyness(rows), _terms(wanted)
+        stack = functools.partial(_derivatives, terms, wanted.moves("model"))
+        found = integrate(rows.model, rows.option.expiry, x, self.tolerance, derivatives=stack)
 
         def price_near(shifts: dict[str, Array]) -> Array:
-            near = moved(rows, shifts)
-            dx, time, vol = _log_moneyness(near) - x, shifts["time"], shifts["vol"]
-            expansion = value + dx * (by_x + dx * by_xx / 2) + time * (by_time + dx * by_x_time)
-            return _priced(
-                near, found._replace(value=expansion + vol * (by_vol + dx * by_x_vol + vol * by_vol_vol / 2))
-            )
+            near = moved(rows, {name: shift for name, shift in shifts.items() if wanted.moves(name)})
+            changes = shifts | {"spot": _log_moneyness(near) - x}
+            expansion: Numeric = sum(taylor_term(term, changes) * found.value[at] for at, term in enumerate(terms))
+            return _priced(near, found._replace(value=expansion))
 
+        value, others = found.value[0], tuple(name for name in wanted.greeks or () if name != "model")
         unit = jax.jvp(lambda value: _priced(rows, found._replace(value=value)), (value,), (jnp.ones_like(value),))[1]
-        return greeks_of_expansion(price_near, rows, ["rate", "yield"]), stored(unit) * found.value[8:]
+        return greeks_of_expansion(price_near, rows, Wanted(others)), stored(unit) * found.value[len(terms) :]
 
 
 def time_value(model: Model, expiry: Array, forward: Array, strike: Array, tolerance: float = 1e-9) -> Array:
@@ -117,38 +124,62 @@ def _priced(rows: Problem, integrals: Integrals) -> Array:
     return market.discount(option.expiry) * black.from_time_value(value, forward, option.strike, option.sign)
 
 
-def _derivatives(model: Model, expiry: Array, u: Array) -> tuple[Array, Callable[[Array, Array], Array]]:
-    """The exponent, and the stack that `Fourier.greeks_and_slopes` integrates."""
-    count, zero = len(parameter_shifts(model)), jnp.zeros(())
+def _terms(wanted: Wanted) -> list[tuple[str, ...]]:
+    """The derivatives of the integral that the Greeks need. Here the spot stands for the log-moneyness."""
+    firsts = [("spot",)] * wanted.moves("spot", "time", "rate", "yield") + [
+        (name,) for name in ("time", "vol") if wanted.moves(name)
+    ]
+    return [
+        (),
+        *firsts,
+        *wanted.pairs,
+        *[("spot", "spot")] * ("charm" in (wanted.greeks or ()) and ("spot", "spot") not in wanted.pairs),
+    ]
+
+
+def _derivatives(
+    terms: list[tuple[str, ...]], has_parameters: bool, model: Model, expiry: Array, u: Array
+) -> tuple[Array, Callable[[Array, Array], Array]]:
+    """The exponent, and the stack that `Fourier.greeks_of_rows` integrates: the `terms`, and then any parameters'."""
+    inputs, zero = [name for name in ("time", "vol") if (name,) in terms], jnp.zeros(())
+    origin = jnp.zeros(len(inputs) + has_parameters * len(parameter_shifts(model)))
 
     def exponent_of(model: Model, expiry: Array, u: Array, shifts: Array) -> Array:
-        moved = model_shifted(model.aged(shifts[0]).with_vol_shift(shifts[1]), shifts[2:])
-        return moved.characteristic_exponent(u, expiry - shifts[0])
+        if "time" in inputs:
+            model, expiry = model.aged(shifts[0]), expiry - shifts[0]
+        if "vol" in inputs:
+            model = model.with_vol_shift(shifts[len(inputs) - 1])
+        if has_parameters:
+            model = model_shifted(model, shifts[len(inputs) :])
+        return model.characteristic_exponent(u, expiry)
 
     def by_vol(vol: Array) -> Array:
         return jax.jvp(lambda vol: model.with_vol_shift(vol).characteristic_exponent(u, expiry), (vol,), (zero + 1,))[1]
 
-    origin = jnp.zeros(2 + count)
-    if count <= _FORWARD_PASSES:
-        along = jax.vmap(
-            lambda way: jax.jvp(lambda s: exponent_of(model, expiry, u, s), (origin,), (way,)), 0, (None, 0)
-        )
-        exponent, slopes = along(jnp.eye(len(origin)))
+    def along(way: Array) -> tuple[Array, Array]:
+        return jax.jvp(functools.partial(exponent_of, model, expiry, u), (origin,), (way,))
+
+    def at_point(own: dict[str, Array], expiry: Array, u: Array) -> tuple[Array, Array]:
+        exponent, transposed = jax.vjp(functools.partial(exponent_of, replace(model, **own), expiry, u), origin)
+        return exponent, lax.complex(*jax.vmap(transposed)(jnp.array([1, -1j]))[0])
+
+    if not len(origin):
+        exponent, gradient = model.characteristic_exponent(u, expiry), jnp.zeros((0, *u.shape))
+    elif len(origin) <= _FORWARD_PASSES:
+        exponent, gradient = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(origin)))
     else:
-
-        def at_point(own: dict[str, Array], expiry: Array, u: Array) -> tuple[Array, Array]:
-            exponent, pull = jax.vjp(lambda shifts: exponent_of(replace(model, **own), expiry, u, shifts), origin)
-            real, imaginary = jax.vmap(pull)(jnp.array([1, -1j]))[0]
-            return exponent, lax.complex(real, imaginary)
-
         points = jax.tree.map(lambda a: jnp.broadcast_to(a, u.shape).ravel(), (batched_fields(model), expiry, u))
-        exponent, slopes = jax.vmap(at_point, out_axes=(0, 1))(*points)
-        exponent, slopes = exponent.reshape(u.shape), slopes.reshape(-1, *u.shape)
-    time, vol, by_x, bend = slopes[0], slopes[1], 1j * u.real, jax.jvp(by_vol, (zero,), (zero + 1,))[1]
+        exponent, gradient = jax.vmap(at_point, out_axes=(0, 1))(*points)
+        exponent, gradient = exponent.reshape(u.shape), gradient.reshape(-1, *u.shape)
+    factors = {"spot": 1j * u.real, **dict(zip(inputs, gradient, strict=False))}
+
+    def factor(term: tuple[str, ...]) -> Array:
+        product = functools.reduce(jnp.multiply, map(factors.__getitem__, term), jnp.ones_like(exponent))
+        return product + jax.jvp(by_vol, (zero,), (zero + 1,))[1] if term == ("vol", "vol") else product
 
     def stack(transform: Array, control: Array) -> Array:
-        of_both = jnp.stack([jnp.ones_like(by_x), by_x, by_x**2]) * (transform - control)
-        of_model = jnp.concatenate([jnp.stack([time, by_x * time, vol, by_x * vol, bend + vol**2]), slopes[2:]])
-        return jnp.concatenate([of_both, of_model * transform])
+        # The control moves with the spot, but not with the model.
+        each = [factor(term) * (transform - control if set(term) <= {"spot"} else transform) for term in terms]
+        return jnp.concatenate([jnp.stack(each), gradient[len(inputs) :] * transform])
 
     return exponent, stack

@@ -7,14 +7,13 @@ boundary, so that solve is on a grid which is focused there.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import (
     Greeks,
     by_parameter,
@@ -22,27 +21,30 @@ from jaxopt_pricing.engine.sensitivities import (
     model_shifted,
     moved,
     parameter_shifts,
+    taylor_term,
 )
+from jaxopt_pricing.engine.solution import DERIVATIVES, Wanted
 from jaxopt_pricing.methods.fourier_grid import focusing, plan
 from jaxopt_pricing.methods.fourier_grid.reading import boundary_today
-from jaxopt_pricing.methods.fourier_grid.row import MARKET_SHIFTS, Legs, Row, extrapolated, pick
+from jaxopt_pricing.methods.fourier_grid.row import Legs, Row, extrapolated, pick
 from jaxopt_pricing.methods.fourier_grid.sweep import Solved
 from jaxopt_pricing.models.base import Model, square_root_of, vol_of
 from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.numerics.elementary import is_double
 
-_MANY_LEGS = 32  # past this, as under a term structure, each takes half the time steps
+_MANY_PARAMETERS = 30  # past this, as under a term structure, each one's solve takes half the time steps
 # Of the vol, where it is no axis. A second difference must span the nodes' noise, but not move the boundary far.
 _VOL_BUMP, _FOCUSED_VOL_BUMP = 0.03, 0.0125
 _CLOSE = 0.5  # to the boundary, in deviations
-_DISAGREEMENT = 5  # tolerances between the two grids' prices, past which the focused one is not believed
+_ERROR_SHARE = 0.2  # of the difference between the two grids' prices
 
 
 class Survey(NamedTuple):
     """What the price's own grid says of each option."""
 
     price: Array
-    slopes: Array  # (options, shifts): in the rate, the yield and then each parameter
+    error: Array
+    slopes: Array  # (shifts, options): in whichever are wanted of the rate, the yield and each parameter
     boundary: Array
     has_premium: Array
 
@@ -51,42 +53,53 @@ def _bump() -> float:
     return 1e-6 if is_double(1.0) else 3e-3
 
 
-def surveyed(row: Row, european: Greeks, slopes: Array, tolerance: float) -> Survey:
-    """`slopes` are the European twin's, in the parameters."""
-    first, count = MARKET_SHIFTS.index("rate"), 2 + len(slopes)
-    twins = stored(jnp.concatenate([jnp.stack([european.rho, european.dividend_rho]), slopes]))
-    lasts = jnp.append(jnp.full(2, jnp.inf), _lifetimes(row.one.model))
+def _rates(wanted: Wanted) -> list[str]:
+    return [greek for greek in ("rho", "dividend_rho") if greek in (wanted.greeks or ())]
+
+
+def surveyed(row: Row, wanted: Wanted, european: Greeks, to_parameters: Array) -> Survey:
+    """`to_parameters` are the European option's sensitivities, stacked."""
+    rates, price_legs, model = _rates(wanted), Legs.for_price(), row.one.model
+    europeans = stored(jnp.concatenate([*(getattr(european, greek)[None] for greek in rates), to_parameters]))
+    count, is_rate = len(europeans), np.arange(len(europeans)) < len(rates)
+    lasts = jnp.append(jnp.full(len(rates), jnp.inf), _lifetimes(model) if len(to_parameters) else jnp.zeros(0))
     # A period that starts after the expiry moves nothing, and today's variance moves only the reading.
-    is_wanted = (twins != 0).any(axis=1).at[:2].set(True) & (lasts > 0)
-    is_stepped, base = len(row.one.model.period_ends) > 0, int(count > _MANY_LEGS)
-    order = jnp.argsort(-lasts) if is_stepped else np.arange(count)
-    shifts = row.unshifted(3 + count).at[3 + np.arange(count), first + order].set(_bump())
-    price_legs = Legs.for_price()
+    is_wanted = ((europeans != 0).any(axis=1) | is_rate) & (lasts > 0)
+    is_stepped = len(model.period_ends) > 0 and len(to_parameters) > 0
+    order = jnp.argsort(-lasts) if is_stepped else np.arange(count)  # the rates stay first
+    bases = (~is_rate & (len(to_parameters) > _MANY_PARAMETERS)).astype(int)
+    bumps = jnp.pad(_bump() * jnp.eye(count)[order], ((3, 0), (0, 0)))
+
+    def as_shifts(bumps: Array) -> dict[str, Array]:
+        of_model = {"model": bumps[..., len(rates) :]} if len(to_parameters) else {}
+        return {DERIVATIVES[greek][0]: bumps[..., at] for at, greek in enumerate(rates)} | of_model
+
     legs = Legs(
-        parts=np.append(price_legs.parts, [price_legs.parts[base]] * count),
+        parts=np.append(price_legs.parts, price_legs.parts[bases]),
         is_coarse=np.pad(price_legs.is_coarse, (0, count)),
         is_wanted=jnp.append(price_legs.is_wanted, is_wanted[order]),
-        shifts=shifts,
+        shifts=as_shifts(bumps),
         lasts=jnp.append(jnp.full(3, jnp.inf), lasts[order]) if is_stepped else None,
     )
     grids, solved, is_solved = row.solve(legs)
     grid, best = pick(grids, 0), extrapolated(solved)
 
-    def price(values: Solved, twin: Array, shift: Array) -> tuple[Array, Array]:
-        options: Problem = moved(row.options, dict(zip(MARKET_SHIFTS[first:], shift[first:], strict=False)))
-        options = options._replace(model=model_shifted(options.model, shift[len(MARKET_SHIFTS) :]))
-        return row.prices(grid, values, twin, options)
+    def price(values: Solved, european: Array, bump: Array) -> tuple[Array, Array]:
+        return row.prices(grid, values, european, moved(row.options, as_shifts(bump)))
 
-    def with_slope(leg: Solved, twin: Array, shift: Array, is_solved: Array) -> tuple[tuple[Array, Array], Array]:
-        change = jax.tree.map(lambda new, old: is_solved * (new - old[base]) / _bump(), leg, solved)
-        found, (slope, _) = jax.jvp(price, (best, european.price, shifts[0]), (change, twin, shift / _bump()))
+    def with_slope(leg: Solved, base: Solved, of_european: Array, bump: Array, is_solved: Array) -> tuple[Any, Array]:
+        change = jax.tree.map(lambda new, old: is_solved * (new - old) / _bump(), leg, base)
+        found, (slope, _) = jax.jvp(price, (best, european.price, bumps[0]), (change, of_european, bump / _bump()))
         return found, slope
 
-    each = pick(solved, slice(3, None)), twins[order], shifts[3:], is_solved[3:]
-    (value, doubt), slopes = jax.vmap(with_slope, out_axes=(None, 1))(*each)
-    value = row.judged(value, doubt, grid.spot.x, row.errors(grids, solved), tolerance)
-    of_row = boundary_today(row.one, grid, best), is_solved[3]
-    return Survey(value, slopes[:, order.argsort()], *(jnp.broadcast_to(part, value.shape) for part in of_row))
+    if count:
+        each = pick(solved, slice(3, None)), pick(solved, bases), europeans[order], bumps[3:], is_solved[3:]
+        (value, across_strikes), slopes = jax.vmap(with_slope, out_axes=(None, 0))(*each)
+    else:
+        (value, across_strikes), slopes = price(best, european.price, bumps[0]), europeans
+    has_premium = jax.vmap(lambda each: row.has_premium(grid, each))(pick(solved, slice(2))).any() & is_solved[0]
+    error = row.error(grids, solved, across_strikes)
+    return Survey(value, error, slopes[order.argsort()], boundary_today(row.one, grid, best), has_premium)
 
 
 def _lifetimes(model: Model) -> Array:
@@ -112,53 +125,54 @@ def _lifetimes(model: Model) -> Array:
     return jnp.max(jnp.where(jax.vmap(changes)(jnp.eye(len(parameter_shifts(model)))), times, 0.0), axis=1)
 
 
-def refined(row: Row, european: Greeks, survey: Survey, tolerance: float) -> Greeks:
-    """Every Greek, from the `survey` and a finer `row`, which is focused on the boundary that it found."""
-    (option, market, model), focus = row.options, focusing.focus_for(survey.boundary[0], row.outline.near)
+def refined(row: Row, wanted: Wanted, european: Greeks, survey: Survey) -> tuple[Greeks, Array]:
+    """The Greeks and their error, from the `survey` and a finer `row`, focused on the boundary that it found."""
+    (option, market, model), focus = row.options, focusing.focus_for(survey.boundary, row.outline.near)
     is_sharp = jnp.isfinite(focus) & (plan.dividends_paid(row.one) == 0)
     vol_share = jnp.where(is_sharp, _FOCUSED_VOL_BUMP, _VOL_BUMP)
-    found = _on_axes(row._replace(focus=focus), european, survey.has_premium.any(), vol_share)
-    slopes = survey.slopes.T
-    if option.style == "american":
+    found = _on_axes(row._replace(focus=focus), wanted, european, survey.has_premium, vol_share)
+    slopes, rates = survey.slopes, _rates(wanted)
+    if option.style == "american" and len(slopes):
         # Near the boundary a slope grows as the root of the time value, which the focused grid knows better.
         fine, rough = (price - option.exercise_value(market.spot) for price in (found.price, survey.price))
-        is_close = (rough > 0) & (
-            jnp.abs(jnp.log(market.spot / option.strike) - focus) < _CLOSE * row.outline.deviation
-        )
+        distance = jnp.abs(jnp.log(market.spot / option.strike) - focus)
+        is_close = (rough > 0) & (distance < _CLOSE * row.outline.deviation)
         slopes *= jnp.where(is_close, jnp.sqrt(jnp.clip(fine / jnp.where(is_close, rough, 1.0), 1e-30, 9.0)), 1.0)
         slopes = jnp.where((found.price == option.payoff(market.spot)) & (found.gamma == 0), 0.0, slopes)
-    agrees = jnp.abs(found.price - survey.price) < _DISAGREEMENT * tolerance * jnp.maximum(market.spot, option.strike)
-    price = jnp.where(agrees, survey.price, jnp.nan)
-    slopes = stored(slopes)
-    return found._replace(price=price, rho=slopes[0], dividend_rho=slopes[1], model=by_parameter(model, slopes[2:]))
+    slopes, disagreement = stored(slopes), jnp.abs(found.price - survey.price) / jnp.maximum(market.spot, option.strike)
+    found = found._replace(
+        price=survey.price,
+        model=by_parameter(model, slopes[len(rates) :]) if wanted.moves("model") else None,
+        **dict(zip(rates, slopes, strict=False)),
+    )
+    return found, jnp.maximum(survey.error, _ERROR_SHARE * disagreement)
 
 
-def _on_axes(row: Row, european: Greeks, has_premium: Array, vol_share: Array) -> Greeks:
-    """The price, and every Greek in the spot, the vol and the time."""
+def _on_axes(row: Row, wanted: Wanted, european: Greeks, has_premium: Array, vol_share: Array) -> Greeks:
+    """The price, and the wanted Greeks in the spot, the vol and the time."""
+    wanted = Wanted(tuple(name for name in wanted.greeks or () if DERIVATIVES[name][0] in ("spot", "vol", "time")))
     has_axis = square_root_of(row.one.model) is not None and row.one.model.vol_is_state
-    time, vol = _bump() * row.one.option.expiry, vol_share * vol_of(row.one.model) + 1e-4
-    (time, vol), count = lax.stop_gradient((time, vol)), 3 if has_axis else 5
-    shifts = row.unshifted(5).at[2, 0].set(time).at[3:, 1].set(jnp.array([vol, -vol]))[:count]
-    legs = Legs(np.array([2, 1, 2, 2, 2][:count]), np.zeros(count, bool), jnp.full(count, has_premium), shifts)
-    grids, solved, is_solved = row.solve(legs)
+    time, vol = lax.stop_gradient((_bump() * row.one.option.expiry, vol_share * vol_of(row.one.model) + 1e-4))
+    bumps = [("time", time)] * wanted.moves("time") + [("vol", vol), ("vol", -vol)] * (
+        wanted.moves("vol") and not has_axis
+    )
+    shifts = {name: jnp.array([0.0, 0.0, *(size * (name == other) for other, size in bumps)]) for name, _ in bumps}
+    parts = np.array([2, 1] + [2] * len(bumps))
+    grids, solved, is_solved = row.solve(Legs(parts, parts < 0, jnp.full(len(parts), has_premium), shifts))
     grid, base = pick(grids, 0), extrapolated(solved)
 
-    def price_near(shifts: dict[str, Array]) -> Array:
-        ds, dt, dv = shifts["spot"], shifts["time"], shifts["vol"]
-
+    def price_near(changes: dict[str, Array]) -> Array:
         def near(value: Array, legs: Array) -> Array:
-            later, *bumped = is_solved[2] * (legs[2:] - legs[0])
-            value += dt * later / time
-            if has_axis:
-                return value
-            return value + dv / vol * ((bumped[0] - bumped[1]) / 2 + dv / vol * (bumped[0] + bumped[1]) / 2)
+            moves = is_solved[-1] * (legs[2:] - legs[0])
+            if "time" in shifts:
+                value += changes["time"] / time * moves[0]
+            if "vol" in shifts:
+                (up, down), share = moves[-2:], changes["vol"] / vol
+                value += share * ((up - down) / 2 + share * (up + down) / 2)
+            return value
 
-        twin = (
-            european.price
-            + ds * (european.delta + ds * european.gamma / 2)
-            + dt * (european.theta + ds * european.charm)
-        )
-        twin += dv * (european.vega + ds * european.vanna + dv * european.volga / 2)
-        return row.prices(grid, Solved(*map(near, base, solved)), twin, moved(row.options, shifts))[0]
+        terms = (taylor_term(DERIVATIVES[name], changes) * getattr(european, name) for name in wanted.greeks or ())
+        options = moved(row.options, {name: change for name, change in changes.items() if wanted.moves(name)})
+        return row.prices(grid, Solved(*map(near, base, solved)), sum(terms, european.price), options)[0]
 
-    return greeks_of_expansion(price_near, row.options, [])
+    return greeks_of_expansion(price_near, row.options, wanted)

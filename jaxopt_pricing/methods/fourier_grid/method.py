@@ -1,9 +1,5 @@
 """American and Bermudan options, and cash dividends, under stochastic variance and jumps."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,9 +9,9 @@ from jaxopt_pricing.engine.exercise import boundary_at, near_and_far
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import Sharing, Tile, each_row, map_options
 from jaxopt_pricing.engine.sensitivities import Greeks
+from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import Method, unmet
-from jaxopt_pricing.methods.fallback import mended
 from jaxopt_pricing.methods.fourier.lewis import Fourier
 from jaxopt_pricing.methods.fourier_grid.greeks import refined, surveyed
 from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size, choose_grid
@@ -76,55 +72,61 @@ class FourierGrid(Method):
     def __post_init__(self) -> None:
         domains.check_choice("accuracy", self.accuracy, TOLERANCES)
 
-    @property
-    def rungs(self) -> tuple[int, ...]:
-        """The sizes to try in turn."""
-        return tuple(range(list(TOLERANCES).index(self.accuracy), len(_WITHOUT)))[:3]
-
     def refusal(self, problem: Problem) -> str | None:
         return problem.model.without_dynamics() or unmet(problem, styles=("european", "american", "bermudan"))
 
+    def levels(self, problem: Problem) -> tuple[Method, ...]:
+        return tuple(GridLevel(self.accuracy, level) for level in range(_first_level(self.accuracy), len(_WITHOUT)))
+
+
+@pytree
+class GridLevel(Method):
+    """`FourierGrid` on one of its sizes."""
+
+    name = "FourierGrid"
+    accuracy: str = static()
+    level: int = static()
+
     def sharing(self, problem: Problem) -> Sharing:
         # A cash dividend does not scale, so then the solves are for a range of strikes. Spots that are far apart
-        # stretch that range, so they share only a first attempt.
-        is_first = self.rungs == (list(TOLERANCES).index(self.accuracy),)
+        # stretch that range, so they share only the first level.
+        is_first = self.level == _first_level(self.accuracy)
         free = {"spot", "strike"} if problem.market.dividends is None or is_first else {"strike"}
         tiles = _TILES if problem.market.dividends is not None else _TILES[1:]
         return Sharing(set(problem.columns()) - free, row_cost=10_000, tiles=tiles)
 
-    def attempts(self) -> tuple[Method, ...]:
-        return tuple(OneSize(self.accuracy, rung) for rung in range(self.rungs[0], len(_WITHOUT)))
+    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
+        def on_row(options: Problem) -> Solution:
+            options = options.with_columns({"spot": jnp.broadcast_to(options.market.spot, options.option.strike.shape)})
+            row, scale = (
+                Row.of(options, _sizes(options)[self.level]),
+                jnp.maximum(options.market.spot, options.option.strike),
+            )
+            values, error = self._price(row) if wanted.greeks is None else self._greeks(row, wanted)
+            return Solution.of(values, error * scale, max(TOLERANCES[self.accuracy], 200 * epsilon()) * scale)
 
-    def price(self, problem: Problem) -> Array:
-        def price_row(options: Problem) -> Array:
-            european = stored(Fourier().price(_without_dividends(options)))
+        return each_row(on_row, problem, self.sharing(problem).columns)
 
-            def on(row: Row) -> Array:
-                grids, solved, _ = row.solve(Legs.for_price())
-                grid = pick(grids, 0)
-                value, doubt = row.prices(grid, extrapolated(solved), european)
-                value = _above_noise(options, value, european)
-                return row.judged(value, doubt, grid.spot.x, row.errors(grids, solved), self.tolerance)
+    def _price(self, row: Row) -> tuple[Array, Array]:
+        european = stored(Fourier().price(_without_dividends(row.options)))
+        grids, solved, _ = row.solve(Legs.for_price())
+        value, across_strikes = row.prices(pick(grids, 0), extrapolated(solved), european)
+        return _above_noise(row.options, value, european), row.error(grids, solved, across_strikes)
 
-            return self._first_accurate(on, self._row(options))
-
-        return self._map_rows(price_row, problem)
-
-    def greeks(self, problem: Problem) -> Greeks:
-        def greeks_of_row(options: Problem) -> Greeks:
-            as_rows = _without_dividends(options).map(lambda column: jnp.reshape(column, (1, -1)))
-            european, slopes = stored(Fourier().greeks_and_slopes(as_rows))
-            european, slopes = jax.tree.map(lambda greek: greek[0], european), slopes[:, 0]
-            first = self._row(options)
-            survey = self._first_accurate(lambda row: surveyed(row, european, slopes, self.tolerance), first)
-            finer = first._replace(size=_sizes(options, focused=True)[self.rungs[0]])
-            found = refined(finer, european, survey, self.tolerance)
-            return found._replace(price=_above_noise(options, found.price, european.price))
-
-        return self._map_rows(greeks_of_row, problem)
+    def _greeks(self, row: Row, wanted: Wanted) -> tuple[Greeks, Array]:
+        names = wanted.greeks or ()
+        if wanted.moves("rate", "yield", "model") and "gamma" not in names:  # which tells where an option is exercised
+            wanted = Wanted((*names, "gamma"))
+        as_rows = _without_dividends(row.options).map(lambda column: jnp.reshape(column, (1, -1)))
+        european, to_parameters = stored(Fourier().greeks_of_rows(as_rows, wanted))
+        european = jax.tree.map(lambda greek: greek[0], european)
+        survey = surveyed(row, wanted, european, to_parameters[:, 0])
+        found, error = refined(row._replace(size=_sizes(row.one, focused=True)[self.level]), wanted, european, survey)
+        price = _above_noise(row.options, found.price, european.price)
+        return Greeks(price, **{name: getattr(found, name) for name in names}), error
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
-        size, stochastic = _sizes(problem)[self.rungs[0] + 1], square_root_of(problem.model) is not None
+        size, stochastic = _sizes(problem)[_first_level(self.accuracy) + 1], square_root_of(problem.model) is not None
 
         def boundary_of(one: Problem) -> tuple[Array, Array]:
             option, _, model = one
@@ -140,40 +142,9 @@ class FourierGrid(Method):
 
         return map_options(boundary_of, problem, chunk=1)
 
-    @property
-    def tolerance(self) -> float:
-        return max(TOLERANCES[self.accuracy], 200 * epsilon())
 
-    def _row(self, options: Problem) -> Row:
-        return Row.of(options, _sizes(options)[self.rungs[0]])
-
-    def _first_accurate(self, on: Callable[[Row], Any], row: Row) -> Any:
-        """Each option's result on the first size that gives it a price."""
-        found = on(row)
-        for rung in self.rungs[1:]:
-            found = mended(found, functools.partial(on, row._replace(size=_sizes(row.one)[rung])))
-        return found
-
-    def _map_rows(self, function: Callable[[Problem], Any], problem: Problem) -> Any:
-        def on_row(row: Problem) -> Any:
-            return function(row.with_columns({"spot": jnp.broadcast_to(row.market.spot, row.option.strike.shape)}))
-
-        return each_row(on_row, problem, self.sharing(problem).columns)
-
-
-@pytree
-class OneSize(FourierGrid):
-    """`FourierGrid` on one of its sizes, so that the finer ones are compiled only if they are needed."""
-
-    name = "FourierGrid"
-    rung: int = static(1)
-
-    @property
-    def rungs(self) -> tuple[int, ...]:
-        return (self.rung,)
-
-    def attempts(self) -> tuple[Method, ...]:
-        return (self,)
+def _first_level(accuracy: str) -> int:
+    return list(TOLERANCES).index(accuracy)
 
 
 def _sizes(problem: Problem, focused: bool = False) -> tuple[Size, ...]:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxopt_pricing.engine.exercise import certain_values
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.sensitivities import model_shifted, moved, parameter_shifts
+from jaxopt_pricing.engine.sensitivities import moved
 from jaxopt_pricing.engine.timeline import Timeline, timeline
 from jaxopt_pricing.methods.fourier_grid import focusing, plan
 from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size
@@ -23,8 +23,6 @@ from jaxopt_pricing.pytrees import Numeric, replace
 Stack = TypeVar("Stack", Grid, Solved)
 
 NOISE = 1e-7  # of the strike: the grid cannot tell a smaller premium from none
-# The shifts that a leg can make, before those of the parameters.
-MARKET_SHIFTS = "time", "vol", "rate", "yield"
 # The error's share of the change from half the steps, and from coarser nodes. They were fitted to errors measured
 # against much finer grids, so that the estimate is seldom below them.
 _TIME_SHARE, _SPACE_SHARE = 0.12, 0.5
@@ -39,7 +37,7 @@ class Legs(NamedTuple):
     parts: Numeric  # of each coarse time step
     is_coarse: Numeric  # in its nodes, in both directions
     is_wanted: Numeric
-    shifts: Numeric = None
+    shifts: dict[str, Array] | None = None  # as `moved` takes them
     lasts: Numeric = None  # the time after which its shift changes nothing. If given, it never rises.
 
     @classmethod
@@ -88,9 +86,8 @@ class Row(NamedTuple):
             (has_premium, checkpoint), grid, problem = before, pick(grids, leg.is_coarse.astype(int)), self.one
             is_needed = (self.outline.ceiling > 0) & leg.is_wanted
             if leg.shifts is not None:
-                problem = moved(problem, dict(zip(MARKET_SHIFTS, leg.shifts, strict=False)))
-                problem = problem._replace(model=model_shifted(problem.model, leg.shifts[len(MARKET_SHIFTS) :]))
-                is_needed &= has_premium | ~leg.shifts.any()
+                problem = moved(problem, leg.shifts)
+                is_needed &= has_premium | ~jnp.hstack([0.0, *leg.shifts.values()]).any()
             shape = len(grid.variances), len(grid.strikes), self.size.nodes
             # A huge European price leaves no boundary to look for.
             nothing = Solved(jnp.zeros(shape), jnp.full((shape[0], 1, shape[2]), 1e20))
@@ -101,20 +98,17 @@ class Row(NamedTuple):
 
             solved, checkpoint = where_needed(is_needed, swept, (nothing, checkpoint))
             if leg.shifts is not None:
-                has_premium |= self._has_premium(grid, solved)
+                has_premium |= self.has_premium(grid, solved)
             return (has_premium, checkpoint), (solved, is_needed)
 
         first = None if legs.lasts is None else Checkpoint.at_expiry(pick(grids, 0))
         return grids, *lax.scan(solve_leg, (jnp.array(False), first), legs)[1]
 
-    def _has_premium(self, grid: Grid, solved: Solved) -> Array:
+    def has_premium(self, grid: Grid, solved: Solved) -> Array:
         """Whether the grid shows one among the row's options, or at the nodes on either side of them."""
         at, x = jnp.log(self.options.market.spot / self.options.option.strike), grid.spot.x
         is_among = (jnp.append(x[1:], jnp.inf) > at.min()) & (jnp.append(-jnp.inf, x[:-1]) < at.max())
         return ~(is_among * jnp.abs(nearest_today(grid, solved.premium, self.one.model)) < NOISE).all()
-
-    def unshifted(self, legs: int) -> Array:
-        return jnp.zeros((legs, len(MARKET_SHIFTS) + len(parameter_shifts(self.one.model))))
 
     def prices(
         self, grid: Grid, solved: Solved, european: Array, options: Problem | None = None
@@ -144,8 +138,14 @@ class Row(NamedTuple):
         payoff = option.payoff(market.spot) * (option.style == "american")
         return jnp.where(value > payoff, value, payoff), doubt
 
-    def errors(self, grids: Grid, solved: Solved) -> Array:
-        """The likely error at each node of the first of the `Legs.for_price`, per unit of strike."""
+    def error(self, grids: Grid, solved: Solved, across_strikes: Array) -> Array:
+        """Each price's likely error, as a share of its spot or strike, from the solves of `Legs.for_price`."""
+        option, market, _ = lax.stop_gradient(self.options)
+        on_grid = jnp.interp(jnp.log(market.spot / option.strike), grids.spot.x[0], self._errors(grids, solved))
+        return on_grid + lax.stop_gradient(across_strikes) / jnp.maximum(market.spot, option.strike)
+
+    def _errors(self, grids: Grid, solved: Solved) -> Array:
+        """At each node of the fine grid."""
         (option, _, model), (grids, solved) = lax.stop_gradient((self.one, (grids, solved)))
         x = grids.spot.x[0]
 
@@ -169,13 +169,6 @@ class Row(NamedTuple):
             + unseen
         )
         return lax.reduce_window(error, 0.0, lax.max, (2 * _NEIGHBOURS + 1,), (1,), "SAME") + 0 * held.sum()
-
-    def judged(self, value: Array, doubt: Array, x: Array, errors: Array, tolerance: float) -> Array:
-        """`value`, or NaN where its likely error is above `tolerance`."""
-        option, market, _ = lax.stop_gradient(self.options)
-        error = jnp.interp(jnp.log(market.spot / option.strike), x, errors)
-        error += lax.stop_gradient(doubt) / jnp.maximum(market.spot, option.strike)
-        return value + jnp.where(error < tolerance, 0.0, jnp.nan)
 
 
 def pick(stack: Stack, index: Any) -> Stack:

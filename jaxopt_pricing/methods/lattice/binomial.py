@@ -65,7 +65,7 @@ class Binomial(Method):
         styles = ("european", "american", "bermudan")
         return unmet(problem, styles=styles, models=(BlackScholes,), curves=False, dividends=False)
 
-    def specialized(self, problem: Problem) -> Method:
+    def levels(self, problem: Problem) -> tuple[Method, ...]:
         option, market, model = problem
         inputs = market.rate, market.dividend_yield, option.expiry, model.vol
         if is_concrete(inputs):
@@ -76,7 +76,7 @@ class Binomial(Method):
                     f"The vol is too low for a tree of {self.steps} steps: its probabilities would leave [0, 1]. "
                     "Use more steps, or FiniteDifference."
                 )
-        return self
+        return (self,)
 
     def price(self, problem: Problem) -> Array:
         option, market, model = problem

@@ -15,6 +15,8 @@ from jaxopt_pricing import domains
 from jaxopt_pricing.engine.exercise import boundary_at, exercise_range, extrapolated, kinked_max, near_and_far, pasted
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import Sharing, Tile, map_options
+from jaxopt_pricing.engine.sensitivities import differentiate
+from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.engine.timeline import Timeline, event_count, timeline
 from jaxopt_pricing.methods.base import Method, ceiling, unmet
 from jaxopt_pricing.methods.closed_form import ClosedForm
@@ -26,8 +28,8 @@ from jaxopt_pricing.pytrees import pytree, replace, static
 # The implicit share of a step in the two-stage L-stable scheme. Unlike Crank-Nicolson, it damps a kink at once.
 STAGE = 1 - math.sqrt(0.5)
 
-# As a share of the spot or the strike. Where the two solves differ by more, extrapolation could be off by 2e-4 of it.
-_MOST_CHANGE, _USUAL_SIZE = 3e-4, 400
+_TOLERANCE, _USUAL_SIZE = 2e-4, 400  # of the spot or the strike, with that many steps and nodes
+_ERROR_SHARE = 2 / 3  # of the change between the two solves: the most that extrapolating leaves
 _PASTING_SLACK, _BLUR = 2e-5, 2.5  # of the strike, and in deviations of the first step. Both were found by trial.
 
 
@@ -76,8 +78,8 @@ class FiniteDifference(Method):
     def sharing(self, problem: Problem) -> Sharing:
         return Sharing((), 0, (Tile(1, 1), Tile(8, 1)), call_cost=0.1)
 
-    def price(self, problem: Problem) -> Array:
-        return map_options(self._price_one, problem, chunk=8)
+    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
+        return differentiate(lambda at: map_options(self._solve_one, at, chunk=8), problem, wanted)
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
         def boundary_of(one: Problem) -> tuple[Array, Array]:
@@ -91,7 +93,7 @@ class FiniteDifference(Method):
 
         return map_options(boundary_of, problem, chunk=8)
 
-    def _price_one(self, problem: Problem) -> Array:
+    def _solve_one(self, problem: Problem) -> Solution:
         option, market, _ = problem
         american = option.style == "american"
         # Both errors must shrink fourfold: exercise on dates is first order in the step, and the rest is second order.
@@ -108,16 +110,16 @@ class FiniteDifference(Method):
         value = extrapolated(holds, [4 / 3, -1 / 3] if self.extrapolate else [1.0], payoff, american)
         if american:
             value = _near_boundary(problem, grid, solves, steps, value)
-        if self.extrapolate:
-            fine, coarse = (jnp.maximum(hold, payoff * american) for hold in holds)
-            coarseness = max(1.0, _USUAL_SIZE / self.steps, (_USUAL_SIZE / self.nodes) ** 2)
-            allowed = _MOST_CHANGE * coarseness * jnp.maximum(market.spot, option.strike)
-            value += jnp.where(jnp.abs(fine - coarse) < allowed, 0.0, jnp.nan)
         value -= lax.stop_gradient(jnp.maximum(value - ceiling(problem), 0.0))
-        if option.style == "european" or market.dividends is not None:
-            return value
-        # Where early exercise is worthless, the grid's error must not take the price below the European one.
-        return value + lax.stop_gradient(jnp.maximum(ClosedForm().price(problem) - value, 0.0))
+        if option.style != "european" and market.dividends is None:
+            # Where early exercise is worthless, the grid's error must not take the price below the European one.
+            value += lax.stop_gradient(jnp.maximum(ClosedForm().price(problem) - value, 0.0))
+        if not self.extrapolate:
+            return Solution.of(value)
+        fine, coarse = (jnp.maximum(hold, payoff * american) for hold in holds)
+        coarseness = max(1.0, _USUAL_SIZE / self.steps, (_USUAL_SIZE / self.nodes) ** 2)
+        tolerance = _TOLERANCE * coarseness * jnp.maximum(market.spot, option.strike)
+        return Solution.of(value, _ERROR_SHARE * jnp.abs(fine - coarse), tolerance)
 
 
 def _near_boundary(problem: Problem, grid: Grid, solves: list[Array], steps: Timeline, value: Array) -> Array:

@@ -1,5 +1,6 @@
 """What a simulation method must provide, and the estimates and Greeks that it gets in return."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import Sharing, map_rows
 from jaxopt_pricing.engine.sensitivities import Greeks
+from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.methods.base import Method, ceiling
 from jaxopt_pricing.methods.fourier.lewis import matching_variance
 from jaxopt_pricing.methods.simulation.derivatives import bumped, bumped_greeks, differentiable, sampled_greeks
@@ -62,19 +64,20 @@ class Seeded(Method):
     def sharing(self, problem: Problem) -> Sharing:
         return Sharing(set(problem.columns()) - {"strike", "kind", "barrier", "knock", "rebate"}, row_cost=1)
 
-    def price(self, problem: Problem) -> Array:
-        return self._each(_slopes_for(problem)(lambda *inputs: _estimate(*inputs).price), problem)
-
-    def estimate(self, problem: Problem) -> Estimate:
-        return self._each(_slopes_for(problem)(_estimate), problem)
-
-    def greeks(self, problem: Problem) -> Greeks:
+    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
         def greeks_of(one: Problem, seeded: Seeded) -> Greeks:
-            return (sampled_greeks if problem.option.is_vanilla else bumped_greeks)(
-                lambda at, anchor: seeded.method.holding_samples(at, anchor, seeded.source).price, one
-            )
+            def replicates(at: Problem, anchor: Problem) -> Array:
+                return seeded.method.holding_samples(at, anchor, seeded.source).price
 
-        return self._each(greeks_of, problem)
+            found = (sampled_greeks if problem.option.is_vanilla else bumped_greeks)(replicates, one, wanted)
+            errors = jax.tree.map(_scaled_errors if wanted.replicates else lambda each: Mean.of(each.T).stderr.T, found)
+            return jax.tree.map(lambda each: each.mean(axis=0), found)._replace(stderr=errors)
+
+        def values_of(*inputs: Any) -> Any:
+            return _estimate(*inputs) if wanted.interval else _estimate(*inputs).price
+
+        with_derivatives = differentiable if problem.option.is_vanilla else bumped
+        return Solution.of(self._each(with_derivatives(values_of) if wanted.greeks is None else greeks_of, problem))
 
     def _each(self, function: Callable[[Problem, "Seeded"], Any], problem: Problem) -> Any:
         """`function` of each option. Strikes go through `vmap` together, so their paths are generated once."""
@@ -89,14 +92,16 @@ class Seeded(Method):
                 return function(row.with_columns(common | own), self)
 
             if len(own["strike"]) == 1:
-                return jax.tree.map(lambda x: jnp.reshape(x, (1, 1)), on_option(jax.tree.map(jnp.squeeze, own)))
+                return jax.tree.map(lambda x: jnp.asarray(x)[None, None], on_option(jax.tree.map(jnp.squeeze, own)))
             return jax.tree.map(lambda x: x[None], map_chunks(jax.vmap(on_option), own, STRIKES_AT_ONCE))
 
         return map_rows(on_row, problem, shared, chunk=1)
 
 
-def _slopes_for(problem: Problem) -> Callable[..., Any]:
-    return differentiable if problem.option.is_vanilla else bumped
+def _scaled_errors(replicates: Array) -> Array:
+    """Each replicate's error, on a last axis. Their norm is the standard error, for a sum of options too."""
+    count = len(replicates)
+    return jnp.moveaxis(replicates - replicates.mean(axis=0), 0, -1) / math.sqrt(count * (count - 1))
 
 
 def deviations(problem: Problem) -> Array:

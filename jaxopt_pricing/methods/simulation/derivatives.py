@@ -18,41 +18,40 @@ from jax.flatten_util import ravel_pytree
 
 from jaxopt_pricing.engine.differences import differenced_greeks
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.sensitivities import Greeks, Shifts, collect, moved, slopes
-from jaxopt_pricing.methods.simulation.sampling import Mean
+from jaxopt_pricing.engine.sensitivities import Greeks, collect, derivatives, first_order_inputs, moved, shift_names
+from jaxopt_pricing.engine.solution import Wanted
 from jaxopt_pricing.models.base import declaration, flat_parameters, vol_of, with_parameters
 from jaxopt_pricing.numerics.promotion import promoting
 
 _BUMP = 0.05  # relative: it biases a Greek by about 0.2%
 
 
-def sampled_greeks(replicates: Callable[[Problem, Problem], Array], problem: Problem) -> Greeks:
-    """One option's Greeks and their standard errors, from `replicates(problem, anchor)` of its price."""
-    spots, vols, others = Shifts.of(problem)
-    bumped = spots + vols
-    sizes = jnp.concatenate([_spot_bump(problem), 0.05 * _vols(problem) + 1e-4])
+def sampled_greeks(replicates: Callable[[Problem, Problem], Array], problem: Problem, wanted: Wanted) -> Greeks:
+    """Replicates of one option's Greeks, from `replicates(problem, anchor)` of its price."""
+    names = shift_names(problem, *first_order_inputs(wanted), *(pair[0] for pair in wanted.pairs))
+    inputs = list(dict.fromkeys(pair[1] for pair in wanted.pairs))
+    bumps = {"spot": _spot_bump(problem), "vol": 0.05 * _vols(problem) + 1e-4}
+    bumped, sizes = shift_names(problem, *inputs), jnp.concatenate([jnp.zeros(0), *(bumps[name] for name in inputs)])
 
-    def slopes_in(scenario: Array) -> tuple[Array, dict[str, Array]]:
+    def in_scenario(scenario: Array) -> tuple[Array, dict[str, Array]]:
         shifts = dict(zip(bumped, scenario, strict=True))
         # The best policy depends on the vol, but not on today's spot.
-        anchor = moved(problem, {name: shifts[name] for name in vols})
-        return slopes(lambda at: replicates(at, anchor), moved(problem, shifts), bumped + others)
+        anchor = moved(problem, {name: shift for name, shift in shifts.items() if name.startswith("vol")})
+        return derivatives(lambda at: replicates(at, anchor), moved(problem, shifts), names)
 
-    prices, first = lax.map(slopes_in, _scenarios(sizes))
+    prices, first = lax.map(in_scenario, _scenarios(sizes))
 
-    def second(name: str, along: str) -> Array:
+    def derivative(name: str, along: str | None = None) -> Array:
+        if along is None:
+            return first[name][0]
         index = bumped.index(along)
         return (first[name][1 + index] - first[name][1 + len(bumped) + index]) / (2 * sizes[index])
 
-    return _averaged(collect(problem, prices[0], {name: slope[0] for name, slope in first.items()}, second))
+    return collect(problem, wanted, prices[0], derivative)
 
 
-def bumped_greeks(replicates: Callable[[Problem, Problem], Array], problem: Problem) -> Greeks:
-    return _averaged(differenced_greeks(replicates, problem, _BUMP))
-
-
-def _averaged(found: Greeks) -> Greeks:
-    return jax.tree.map(jnp.mean, found)._replace(stderr=jax.tree.map(lambda greek: Mean.of(greek).stderr, found))
+def bumped_greeks(replicates: Callable[[Problem, Problem], Array], problem: Problem, wanted: Wanted) -> Greeks:
+    return differenced_greeks(replicates, problem, wanted, _BUMP)
 
 
 def bumped(function: Callable[[Problem, Problem, Any], Any]) -> Callable[[Problem, Any], Any]:

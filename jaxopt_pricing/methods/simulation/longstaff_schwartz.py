@@ -79,7 +79,7 @@ class LongstaffSchwartz(PolicySimulation):
     def refusal(self, problem: Problem) -> str | None:
         return unmet(problem, styles=EARLY, baskets=True) or problem.model.without_paths()
 
-    def specialized(self, problem: Problem) -> Simulation:
+    def levels(self, problem: Problem) -> tuple[Simulation, ...]:
         stored = 2 * math.sqrt(event_count(problem) + self.dates) * (2 * problem.assets + 4)
         variables = max(2, 1 + len(problem.model.initial_state))
         regressed = (
@@ -87,7 +87,7 @@ class LongstaffSchwartz(PolicySimulation):
         )
         job = f"Fitting a policy on {self.training_count:,} paths"
         check_memory(8.0 * self.training_count * (stored + regressed), job, "Lower training_paths.")
-        return self
+        return (self,)
 
     def stopping(self, problem: Problem) -> Stopping:
         return Stopping(problem, self.dates, self.steps, self.control)

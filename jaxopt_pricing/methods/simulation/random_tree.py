@@ -41,7 +41,7 @@ class RandomTree(Simulation):
     def refusal(self, problem: Problem) -> str | None:
         return unmet(problem, styles=("bermudan",), dividends=False, baskets=True) or problem.model.without_paths()
 
-    def specialized(self, problem: Problem) -> Simulation:
+    def levels(self, problem: Problem) -> tuple[Simulation, ...]:
         exercise, expiry = problem.option.exercise, problem.option.expiry
         depth = exercise.dates or len(exercise.times) + 1
         if exercise.dates is None and is_concrete(exercise, expiry):
@@ -50,7 +50,7 @@ class RandomTree(Simulation):
         each = 100 * max(problem.assets, 1) * min(math.prod(problem.shape), STRIKES_AT_ONCE)
         job = f"A random tree of {self.branches} branches on {depth} dates"
         check_memory(each * leaves, job, "Use fewer of either, or StochasticMesh or LongstaffSchwartz.")
-        return _SizedTree(self.branches, self.trees, self.control, depth)
+        return (_SizedTree(self.branches, self.trees, self.control, depth),)
 
 
 @pytree

@@ -67,13 +67,13 @@ class StochasticMesh(Simulation):
     def refusal(self, problem: Problem) -> str | None:
         return unmet(problem, styles=EARLY, models=(BlackScholes, MultiBlackScholes), dividends=False, baskets=True)
 
-    def specialized(self, problem: Problem) -> Simulation:
+    def levels(self, problem: Problem) -> tuple[Simulation, ...]:
         check_memory(
             8.0 * self.nodes**2,
             f"The weights of a mesh of {self.nodes:,} nodes",
             "Use fewer nodes and more meshes, or LongstaffSchwartz.",
         )
-        return self
+        return (self,)
 
     def sample(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
         game = Stopping(problem, self.dates)

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import BATES, no_wasted_rehearsal, real_chain
+from cases import BATES, all_compiled_ahead_is_used, real_chain
 
 import jaxopt_pricing as jp
 from calibration import calibrate, read_chain
@@ -23,7 +23,7 @@ def test_american_quotes_give_back_their_surface_and_a_european_fit_does_not():
         )
         return abs(found - truth).max()
 
-    with no_wasted_rehearsal(least=1):
+    with all_compiled_ahead_is_used():
         assert worst_error("american") < 0.001
     assert worst_error("european") > 0.005
 

@@ -162,7 +162,7 @@ class _ForeignError(Exception):
 def _described(value: Any) -> str:
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _described((value.node_data(), value.children()))
-    if type(value) in (tuple, list):
+    if isinstance(value, tuple | list):
         return f"({','.join(map(_described, value))})"
     if isinstance(value, type | types.FunctionType):
         is_ours = value.__module__.partition(".")[0] in _PACKAGES and "<" not in value.__qualname__

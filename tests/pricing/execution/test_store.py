@@ -9,8 +9,8 @@ import pytest
 from cases import BATES, MARKET, count_compilations
 
 import jaxopt_pricing as jp
-from jaxopt_pricing.engine import store
-from jaxopt_pricing.engine.compiling import Program, compiling_meanwhile, watching_compilations
+from jaxopt_pricing.execution import store
+from jaxopt_pricing.execution.compiling import Program, watching_compilations
 from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.numerics.elementary import horner
 
@@ -30,14 +30,15 @@ def compiles(function=horner, length=3):
     return bool(counts)
 
 
-def test_a_call_is_compiled_meanwhile_but_not_run_and_a_failing_one_harms_nothing(monkeypatch):
-    monkeypatch.setattr("jaxopt_pricing.engine.compiling._cores", lambda: 2)
-    program, results = Program(horner), []
-    with compiling_meanwhile(lambda: 1 / 0, lambda: results.append(program(np.zeros(3), 0.0))):
-        pass
+def test_a_program_that_fails_to_compile_ahead_fails_its_own_call_alone(monkeypatch):
+    monkeypatch.setattr("jaxopt_pricing.execution.threads.cores", lambda: 2)
+    sound, broken = Program(horner), Program(lambda x: 1 / 0)
     with count_compilations() as compiled:
-        assert float(program(np.ones(3), 2.0)) == 7
-    assert not compiled and not results
+        sound.compile_ahead(np.zeros(3), 0.0), broken.compile_ahead(1.0)
+        assert float(sound(np.ones(3), 2.0)) == 7
+    assert len(compiled) <= 1
+    with pytest.raises(ZeroDivisionError):
+        broken(1.0)
 
 
 def test_a_kept_program_is_loaded_unless_the_source_has_changed(directory, monkeypatch):

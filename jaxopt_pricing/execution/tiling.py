@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jaxopt_pricing.contracts.options import Kinds
-from jaxopt_pricing.engine.compiling import side_by_side
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import Sharing, Tile, fill_rows, row_labels
+from jaxopt_pricing.engine.rows import Sharing, Tile
+from jaxopt_pricing.execution.grouping import Grouping, row_labels
+from jaxopt_pricing.execution.threads import side_by_side
 from jaxopt_pricing.numerics.memory import aligned_empty
 from jaxopt_pricing.pytrees import replace
 
@@ -18,39 +19,43 @@ _CURVE_POINTS, _DIVIDENDS = 32, 8  # the least room for each. More grows fourfol
 _LARGE = 2**15  # options: past this, a column that holds one number is not worth repeating for each
 
 
-def over_tiles(run: Callable[..., Any], problem: Problem, sharing: Sharing, *extras: Any) -> Any:
-    """`run(tile, *extras)` for a `standardised` problem, as NumPy arrays. `extras` have a value for each option."""
-    columns: dict[Any, Any] = dict([*problem.columns().items(), *enumerate(extras)])
-    size = math.prod(shape := problem.shape)
-    tile, members, slots = _layout(problem, columns, shape, sharing)
-    count = -(-(size if members is None else len(members)) // tile.rows)
+class Tiles:
+    """A `standardised` problem, cut up. The `extras` have a value for each option."""
 
-    def flattened(name: Any) -> np.ndarray:
-        column = np.asarray(columns[name], float)
-        if column.size > 1:
-            return (column if column.shape == shape else column + np.zeros(shape)).ravel()
-        return column.reshape(()) if size > _LARGE else np.zeros((tile.rows, widths[name])) + column.item()
+    def __init__(self, problem: Problem, sharing: Sharing, *extras: Any) -> None:
+        columns: dict[Any, Any] = dict([*problem.columns().items(), *enumerate(extras)])
+        self.problem, self.extras, self.shape = problem, len(extras), problem.shape
+        self.is_large = (size := math.prod(self.shape)) > _LARGE
+        self.tile, self.members, self.slots = _layout(problem, columns, self.shape, sharing)
+        self.count = -(-(size if self.members is None else len(self.members)) // self.tile.rows)
+        self.widths = {name: 1 if name in sharing.columns else self.tile.width for name in columns}
+        self.flat = {name: self._flattened(np.asarray(columns[name], float), self.widths[name]) for name in columns}
 
-    widths = {name: 1 if name in sharing.columns else tile.width for name in columns}
-    flat = {name: flattened(name) for name in columns}
-
-    def run_tile(index: int) -> Any:
-        rows = slice(index * tile.rows, (index + 1) * tile.rows)
+    def __getitem__(self, index: int) -> tuple[Any, ...]:
+        """One tile's problem, and then its extras."""
+        rows = slice(index * self.tile.rows, (index + 1) * self.tile.rows)
 
         def cut(column: np.ndarray, width: int) -> np.ndarray:
-            part = column[rows, None] if members is None else column[members[rows, :width]]
-            return part if len(part) == tile.rows else part.take(np.arange(tile.rows), axis=0, mode="clip")
+            part = column[rows, None] if self.members is None else column[self.members[rows, :width]]
+            return part if len(part) == self.tile.rows else part.take(np.arange(self.tile.rows), axis=0, mode="clip")
 
-        part = {name: cut(column, widths[name]) if column.ndim == 1 else column for name, column in flat.items()}
-        found = run(problem.with_columns(part), *(part[index] for index in range(len(extras))))
-        return jax.tree.map(np.asarray, found)
+        part = {name: cut(each, self.widths[name]) if each.ndim == 1 else each for name, each in self.flat.items()}
+        return self.problem.with_columns(part), *(part[place] for place in range(self.extras))
 
-    def joined(*results: np.ndarray) -> np.ndarray:
-        own = results[0].shape[2:]  # a parameter's own axis
-        whole = aligned_empty((count * tile.rows, *results[0].shape[1:]), results[0].dtype) if size > _LARGE else None
-        return np.concatenate(results, out=whole).reshape(-1, *own)[slots].reshape(shape + own)
+    def map(self, run: Callable[..., Any]) -> Any:
+        """`run` of every tile, as NumPy arrays in the problem's shape."""
+        found = side_by_side(lambda index: jax.tree.map(np.asarray, run(*self[index])), range(self.count))
+        return jax.tree.map(self._joined, *found)
 
-    return jax.tree.map(joined, *side_by_side(run_tile, range(count)))
+    def _flattened(self, column: np.ndarray, width: int) -> np.ndarray:
+        if column.size > 1:
+            return (column if column.shape == self.shape else column + np.zeros(self.shape)).ravel()
+        return column.reshape(()) if self.is_large else np.zeros((self.tile.rows, width)) + column.item()
+
+    def _joined(self, *results: np.ndarray) -> np.ndarray:
+        (rows, width, *own), dtype = results[0].shape, results[0].dtype  # `own` is a parameter's own axis
+        whole = aligned_empty((self.count * rows, width, *own), dtype) if self.is_large else None
+        return np.concatenate(results, out=whole).reshape(-1, *own)[self.slots].reshape((*self.shape, *own))
 
 
 def _layout(
@@ -71,7 +76,7 @@ def _layout(
     tile = _cheapest(sharing, size, None if labels is None else np.bincount(labels))
     if tile.width == 1:
         return tile, None, slice(size)
-    return tile, *fill_rows(np.arange(size) if labels is None else labels, tile.width)
+    return tile, *Grouping.of(np.arange(size) if labels is None else labels, tile.width)
 
 
 def _cheapest(sharing: Sharing, size: int, counts: np.ndarray | None) -> Tile:

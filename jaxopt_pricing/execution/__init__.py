@@ -1,0 +1,1 @@
+"""Batching, threads, compiling and the disk cache. Without them, only the speed would change."""
