@@ -41,7 +41,7 @@ def pytree(cls: type[T]) -> type[T]:
         children, names, constants = [], [], []
         for name, is_static in fields:
             value = getattr(record, name)
-            if is_static or type(value) is str:
+            if (is_static and not hasattr(value, "holds_arrays")) or type(value) is str:
                 constants.append((name, value))
             else:
                 names.append(name)

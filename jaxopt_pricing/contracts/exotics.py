@@ -13,6 +13,7 @@ from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import Contract, Option
 from jaxopt_pricing.domains import within
 from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.numerics.tracing import Traced
 from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, replace, static
 
 # The sign is that of the spot less the barrier, before it is crossed.
@@ -31,16 +32,19 @@ class Exotic(Contract):
         )
 
     def aged(self, elapsed: Numeric) -> Self:
-        return replace(self, expiry=self.expiry - elapsed, _elapsed=self._age + elapsed)
+        return replace(self, expiry=self.expiry - elapsed, _elapsed=self.elapsed + elapsed)
 
     @property
-    def _age(self) -> Numeric:
+    def elapsed(self) -> Numeric:
         return 0.0 if self._elapsed is None else self._elapsed
 
+    def with_elapsed(self, elapsed: Numeric) -> Self:
+        return replace(self, _elapsed=elapsed)
+
     def _even_dates(self, count: int, first: Numeric = None) -> Array:
-        whole = self.expiry + self._age
+        whole = self.expiry + self.elapsed
         first = whole / count if first is None or count == 1 else first
-        return first + (whole - first) * np.linspace(0, 1, count) - self._age
+        return first + (whole - first) * np.linspace(0, 1, count) - self.elapsed
 
 
 def _hidden(default: Any = None) -> Any:
@@ -61,6 +65,9 @@ class DigitalOption(Exotic):
     strike: Numeric = within(domains.NON_NEGATIVE)
     expiry: Numeric = within(domains.NON_NEGATIVE)
     kind: Any = dataclasses.field()
+
+    def aged(self, elapsed: Numeric) -> Self:
+        return replace(self, expiry=self.expiry - elapsed)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -229,6 +236,9 @@ class PathOption(Exotic):
                 f"Given one path's {len(times)} spots, the payoff must return one amount, or one for each time, "
                 f"but it returned shape {found.shape}."
             )
+
+    def traced(self, market: Any) -> Self:
+        return replace(self, payoff=Traced.of(self.payoff, np.ones(len(self.times))))
 
     def schedule(self) -> Array:
         return jnp.where(self.times > 0, self.times + (self.expiry - self.times[-1]), 0.0)

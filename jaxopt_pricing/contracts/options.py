@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,7 @@ from jax import Array
 from jaxopt_pricing import domains
 from jaxopt_pricing.domains import within
 from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.numerics.tracing import Traced
 from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, replace, static
 
 SIGNS = {"call": 1.0, "put": -1.0, "straddle": 0.0}
@@ -130,6 +132,18 @@ class Contract:
         exercise = {"exercise": self.exercise.aged(elapsed)} if isinstance(self.exercise, Bermudan) else {}
         return replace(self, expiry=self.expiry - elapsed, **exercise)
 
+    @property
+    def elapsed(self) -> Numeric:
+        """The time since the contract's dates were set."""
+        return self.exercise.elapsed if isinstance(self.exercise, Bermudan) else 0.0
+
+    def with_elapsed(self, elapsed: Numeric) -> Self:
+        return replace(self, exercise=replace(self.exercise, _elapsed=elapsed))
+
+    def traced(self, market: Any) -> Self:
+        """The contract with any function of the user's as it behaves now."""
+        return self
+
     def level(self, spots: Numeric, axis: int = -1) -> Array:
         """What the strike is compared with. A basket's assets are on `axis`."""
         return spots
@@ -187,17 +201,21 @@ class BasketOption(Contract):
         if not callable(self.basket):
             domains.check_choice("basket", self.basket, BASKETS)
 
+    def traced(self, market: Any) -> Self:
+        if not callable(self.basket) or isinstance(self.basket, Traced):
+            return self
+        basket = Traced.of(self.basket, spots := np.ones(np.shape(market.spot)[-1]))
+        if shape := jax.eval_shape(basket, spots).shape:
+            raise InputError(
+                "The basket function must reduce the last axis, which holds the assets, "
+                f"but it turned shape {spots.shape} into {shape}. Use axis=-1."
+            )
+        return replace(self, basket=basket)
+
     def level(self, spots: Numeric, axis: int = -1) -> Array:
         if not callable(self.basket):
             return BASKETS[self.basket](spots, axis)
-        spots = jnp.moveaxis(spots, axis, -1)
-        level = self.basket(spots)
-        if jnp.shape(level) != spots.shape[:-1]:
-            raise InputError(
-                "The basket function must reduce the last axis, which holds the assets, "
-                f"but it turned shape {spots.shape} into {jnp.shape(level)}. Use axis=-1."
-            )
-        return level
+        return jnp.vectorize(lambda each: self.basket(each), signature="(n)->()")(jnp.moveaxis(spots, axis, -1))
 
 
 def _checked_kind(kind: Any) -> str | Kinds:

@@ -8,7 +8,7 @@ from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxopt_pricing.errors import AccuracyWarning, warn
-from jaxopt_pricing.models.base import Model, flat_parameters, with_parameters
+from jaxopt_pricing.models.base import Model, advanced, flat_parameters, with_parameters
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.random import Noise
 
@@ -20,7 +20,8 @@ def watch_likelihood(model: Model) -> Model:
 
     def log_likelihood(values: dict[str, Array], draw: Array) -> Array:
         trial, noise = with_parameters(model, values), Noise((draw,) * model.factors, (draw,) * model.factors)
-        return trial.advance((draw,) * len(model.initial_state), draw[0], draw[1], noise).log_likelihood
+        state = (draw,) * len(model.initial_state)
+        return advanced(trial, state, draw[0], draw[1], noise, spot=draw, log_return=draw).log_likelihood
 
     is_used = dce_jaxpr(jax.make_jaxpr(log_likelihood)(values, jnp.ones(2)).jaxpr, True, instantiate=False)[1]
     names = [name for name, used in zip(sorted(values), is_used, strict=False) if used]

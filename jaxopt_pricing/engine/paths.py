@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline
 from jaxopt_pricing.market import Market
-from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.models.base import Model, advanced
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric
 
@@ -72,8 +72,9 @@ def walk(
     """
     _, market, model = problem
 
-    def advanced(state: State, since: Array, until: Array, index: Array) -> State:
-        step = model.advance(state.own, since, until - since, noise(index))
+    def stepped(state: State, since: Array, until: Array, index: Array) -> State:
+        spots, log_returns = (each if problem.assets else each[0] for each in (state.spot, state.log_return))
+        step = advanced(model, state.own, since, until - since, noise(index), spot=spots, log_return=log_returns)
         growth = jnp.reshape(market.log_growth(until) - market.log_growth(since), (-1, 1))
         spot = state.spot * jnp.exp(growth + step.log_return)
         return State(
@@ -82,7 +83,7 @@ def walk(
 
     def take(index: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
         (before, notes), (since, until, dividend) = carry, stride(index)
-        state = lax.cond(until > since, lambda: advanced(before, since, until, index), lambda: before)
+        state = lax.cond(until > since, lambda: stepped(before, since, until, index), lambda: before)
         state = state if dividend is None else state.after_dividend(dividend)
         return state, note(notes, index, state)
 

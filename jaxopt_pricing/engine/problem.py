@@ -16,6 +16,7 @@ from jaxopt_pricing.pytrees import Numeric, replace
 _PER_ASSET = ("spot", "dividend_yield", "model.vols")
 _NO_COLUMNS = Curve, type(None)
 _CODED = ("kind", "knock")  # words, which are columns once they are held as numbers
+_ELAPSED = ("elapsed", "model.elapsed")  # since the dates were set: columns where they differ between options
 
 
 class Problem(NamedTuple):
@@ -44,6 +45,9 @@ class Problem(NamedTuple):
         for name in _CODED:
             if (signs := getattr(getattr(self.option, name, None), "signs", None)) is not None:
                 found[name] = signs
+        for name, elapsed in zip(_ELAPSED, (self.option.elapsed, getattr(self.model, "_elapsed", None)), strict=True):
+            if getattr(elapsed, "ndim", 0):
+                found[name] = elapsed
         return found
 
     def aged(self, elapsed: Numeric) -> "Problem":
@@ -63,7 +67,10 @@ class Problem(NamedTuple):
                 changes[id(record)][field] = jnp.stack(parts, axis=-1)
         for name in columns.keys() & _CODED:
             changes[id(self.option)][name] = replace(getattr(self.option, name), signs=columns[name])
-        return Problem(*(replace(record, **changes[id(record)]) for record in self))
+        if "model.elapsed" in columns:
+            changes[id(self.model)]["_elapsed"] = columns["model.elapsed"]
+        option, market, model = Problem(*(replace(record, **changes[id(record)]) for record in self))
+        return Problem(option.with_elapsed(columns["elapsed"]) if "elapsed" in columns else option, market, model)
 
     def map(self, function: Callable[[Numeric], Numeric]) -> "Problem":
         return self.with_columns({name: function(column) for name, column in self.columns().items()})
@@ -80,7 +87,7 @@ class Problem(NamedTuple):
         columns, valid, poison = {}, jnp.array(True), jnp.zeros(())
         declared = {name: domain for name, _, _, domain in self._declared()}
         for name, column in self.columns().items():
-            if name in _CODED:
+            if name in _CODED + _ELAPSED:
                 continue
             value, domain = jnp.asarray(column, dtype=float), declared[name.partition(":")[0]]
             inside = domain.contains(value)
@@ -93,7 +100,8 @@ class Problem(NamedTuple):
                 valid &= is_valid()
         valid &= domains.vectors_are_valid(self.model)
         if isinstance(option.exercise, Bermudan) and option.exercise.dates is None:
-            valid &= option.exercise.times[-1] <= option.expiry * (1 + 4 * jnp.finfo(poison.dtype).eps) + DATE_SLACK
+            last = (option.expiry + option.elapsed) * (1 + 4 * jnp.finfo(poison.dtype).eps) + DATE_SLACK
+            valid &= option.exercise.times[-1] <= last
         return self.with_columns(columns), valid, poison + jnp.where(valid, 0.0, jnp.nan)
 
     def _declared(self) -> list[tuple[str, Any, str, domains.Domain]]:

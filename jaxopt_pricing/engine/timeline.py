@@ -41,7 +41,7 @@ def event_times(problem: Problem) -> Array:
 
 
 def event_count(problem: Problem) -> int:
-    return sum(map(len, _events(problem.with_columns({"expiry": 1.0}))))
+    return sum(map(len, _events(problem.map(lambda _: 1.0))))
 
 
 def timeline(

@@ -12,7 +12,7 @@ import tempfile
 import types
 import zlib
 from collections.abc import Iterator
-from importlib import metadata, util
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ from jax.experimental import serialize_executable
 from jaxopt_pricing.errors import warn
 
 MOST_BYTES = 500_000_000
-_PACKAGES = "jaxopt_pricing", "calibration"
+_FOLDERS = tuple(Path(__file__).parents[2] / name for name in ("jaxopt_pricing", "calibration"))
 _SUFFIX = ".compiled"
 _SETTINGS = ("jax_threefry_partitionable",)
 
@@ -165,21 +165,26 @@ def _described(value: Any) -> str:
     if isinstance(value, tuple | list):
         return f"({','.join(map(_described, value))})"
     if isinstance(value, type | types.FunctionType):
-        is_ours = value.__module__.partition(".")[0] in _PACKAGES and "<" not in value.__qualname__
-        if is_ours or value in (tuple, list, dict, type(None), float, int, bool, complex):
+        if _is_ours(value) or value in (tuple, list, dict, type(None), float, int, bool, complex):
             return f"{value.__module__}.{value.__qualname__}"
     elif isinstance(value, str | int | float | np.integer | np.dtype | None):
         return repr(value)
     raise _ForeignError
 
 
+def _is_ours(value: Any) -> bool:
+    """By where it is defined, since a user's module may have the name of one of ours."""
+    module = sys.modules.get(value.__module__)
+    path = Path(getattr(module, "__file__", None) or "")
+    return getattr(module, value.__qualname__, None) is not None and any(map(path.is_relative_to, _FOLDERS))
+
+
 @functools.cache
 def _source() -> str:
     digest = hashlib.sha256()
-    for package in _PACKAGES:
-        for folder in getattr(util.find_spec(package), "submodule_search_locations", None) or []:
-            for path in sorted(Path(folder).rglob("*.py")):
-                digest.update(path.name.encode() + path.read_bytes())
+    for folder in _FOLDERS:
+        for path in sorted(folder.rglob("*.py")):
+            digest.update(path.name.encode() + path.read_bytes())
     return digest.hexdigest()
 
 

@@ -64,20 +64,20 @@ def unmet(
     problem: Problem,
     *,
     styles: tuple[str, ...],
-    models: tuple[type, ...] = (),
+    lognormal: bool = False,
     curves: bool = True,
     dividends: bool = True,
     straddles: bool = True,
     baskets: bool = False,
 ) -> str | None:
-    """The usual reasons to refuse. The keywords say what the method accepts."""
+    """The usual reasons to refuse. The keywords say what the method accepts, or for `lognormal` what it needs."""
     option, market, model = problem
     if problem.assets and not baskets:
         return "it does not price baskets"
     if option.style not in styles:
         return f"it prices only {' and '.join(style.title() for style in styles)} options"
-    if models and not isinstance(model, models):
-        return f"it needs the {' or '.join(kind.__name__ for kind in models)} model"
+    if lognormal and not (model.is_lognormal or problem.assets):
+        return "it needs the BlackScholes model"
     if not curves and market.has_curves:
         return "it needs a flat rate and yield"
     if not dividends and market.dividends is not None:

@@ -7,7 +7,6 @@ from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import UNSHARED, Sharing
 from jaxopt_pricing.methods.base import Method, unmet
-from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.pytrees import pytree
 
 
@@ -21,7 +20,7 @@ class ClosedForm(Method):
     """
 
     def refusal(self, problem: Problem) -> str | None:
-        return unmet(problem, styles=("european",), models=(BlackScholes,), dividends=False)
+        return unmet(problem, styles=("european",), lognormal=True, dividends=False)
 
     def sharing(self, problem: Problem) -> Sharing:
         return UNSHARED

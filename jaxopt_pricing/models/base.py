@@ -13,9 +13,11 @@ from jax import Array
 from jaxopt_pricing import domains
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.models.square_root import SquareRoot
+from jaxopt_pricing.models.subclasses import adapt, named_by
 from jaxopt_pricing.numerics.elementary import safe_sqrt
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.random import Noise
-from jaxopt_pricing.pytrees import Numeric, replace
+from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
 
 LEAST_VOL_SHARE = 0.2  # of a vol, that a shift down may leave
 
@@ -103,8 +105,10 @@ class Model:
 
     - `characteristic_exponent` gives it European prices, Greeks, a density and calibration.
     - `initial_state` and `advance` give it the simulations. `step` does so too, if the time does not matter and the
-      state is at most one variance.
+      state is at most one variance. Either may take the keywords `spot` and `log_return`, for where the paths are.
     - `dynamics`, with any `period_ends` and `scheduled_moves`, gives it the grid. So does `independent_increments`.
+
+    A subclass that changes its parent's exponent loses the parent's step and dynamics, which no longer describe it.
 
     >>> import jaxopt_pricing as jp
     >>> @jp.pytree
@@ -127,6 +131,13 @@ class Model:
 
     # Clear this if the model has a variance, but `with_vol_shift` moves more than its value today.
     vol_is_state: ClassVar[bool] = True
+
+    # Whether it is Black-Scholes, with a field named `vol`. The formulas and the trees need that.
+    is_lognormal: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if not cls.__module__.startswith("jaxopt_pricing."):
+            adapt(cls, Model)
 
     def __post_init__(self) -> None:
         domains.check_fields(self)
@@ -207,11 +218,13 @@ class Model:
 
     def with_state(self, state: tuple[Array, ...]) -> Self | None:
         """The model started from `state`, or None if it cannot say. With it, European prices quieten a simulation."""
-        return None if state or (type(self).advance is not Model.advance and not self.independent_increments) else self
+        may_vary = type(self).advance is not Model.advance or named_by(self.step, spot=None, log_return=None)
+        return None if state or (may_vary and not self.independent_increments) else self
 
-    def advance(self, state: tuple[Array, ...], t: Array, dt: Array, noise: Noise) -> Transition:
+    def advance(self, state: tuple[Array, ...], t: Array, dt: Array, noise: Noise, **paths: Array) -> Transition:
         """A step of length `dt` > 0 from time `t`. It crosses no period's end, and holds the moves up to its own."""
-        step = self.step(state[0] if state else jnp.zeros_like(noise.normal[0]), dt, noise)
+        variance = state[0] if state else jnp.zeros_like(noise.normal[0])
+        step = self.step(variance, dt, noise, **named_by(self.step, **paths))
         return Transition(step.log_return, (step.variance,) if state else (), step.log_likelihood)
 
     def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
@@ -220,7 +233,10 @@ class Model:
 
     def without_paths(self) -> str | None:
         is_missing = type(self).step is Model.step and type(self).advance is Model.advance
-        return f"{type(self).__name__} defines no step" if is_missing else None
+        return f"{type(self).__name__} defines no step of its own" if is_missing else None
+
+    def without_exponent(self) -> str | None:
+        return None if self.has_exponent else f"{type(self).__name__} defines no characteristic_exponent"
 
     # The grid
 
@@ -241,11 +257,16 @@ class Model:
         return Dynamics(None, lambda u: self.characteristic_exponent(u, jnp.ones(())))
 
     def without_dynamics(self) -> str | None:
-        return (
-            "it needs a model with independent increments, or one that gives its dynamics"
-            if self.dynamics(0) is None
-            else None
-        )
+        if self.dynamics(0) is None or not self.has_exponent:
+            return "it needs a model with independent increments, or one that gives its dynamics"
+        if self.independent_increments and not _is_linear_in_time(self):
+            return f"{type(self).__name__} has independent_increments set, but its exponent is not linear in time"
+        return None
+
+
+def advanced(model: Model, state: tuple[Array, ...], t: Array, dt: Array, noise: Noise, **paths: Array) -> Transition:
+    """`model.advance`, with whichever it takes of the paths' `spot` and `log_return`."""
+    return model.advance(state, t, dt, noise, **named_by(model.advance, **paths))
 
 
 def square_root_of(model: Model) -> SquareRoot | None:
@@ -298,6 +319,25 @@ def with_parameters(record: Any, values: dict[str, Any]) -> Any:
 
 
 _has_variance: dict[type, bool] = {}
+_is_linear: dict[type, bool] = {}
+
+
+def _is_linear_in_time(model: Model) -> bool:
+    """A subclass inherits `independent_increments`, so where it changes the exponent, that is tried once."""
+    kind = type(model)
+    if kind.characteristic_exponent.__module__.startswith("jaxopt_pricing.") or "independent_increments" in vars(kind):
+        return True
+    if kind not in _is_linear:
+        usual = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else np.full(leaf.shape, 0.5), model)
+        for name in domains.domains_of(kind):
+            usual = replace(usual, **{name: np.mean(declaration(model, name).get("typical", 0.5))})
+        with jax.ensure_compile_time_eval():
+            times = 0.01, 0.7, 9.0
+            yearly = [
+                complex(promoting(usual.characteristic_exponent)(jnp.array(1 - 0.5j), jnp.array(t))) / t for t in times
+            ]
+        _is_linear[kind] = np.allclose(yearly, yearly[0], rtol=1e-5, atol=0)
+    return _is_linear[kind]
 
 
 def _steps_a_variance(model: Model) -> bool:
@@ -309,7 +349,10 @@ def _steps_a_variance(model: Model) -> bool:
 
         def trace(model: Model, draw: Array) -> None:
             noise = Noise((draw,) * model.factors, (draw,) * model.factors)
-            _has_variance[kind] = model.step(draw, jnp.ones(()), noise).variance is not draw
+            _has_variance[kind] = (
+                model.step(draw, jnp.ones(()), noise, **named_by(model.step, spot=draw, log_return=draw)).variance
+                is not draw
+            )
 
         one = replace(model, **dict.fromkeys(domains.domains_of(kind), 0.5))
         jax.eval_shape(trace, one, jnp.zeros(2))

@@ -34,7 +34,7 @@ class BlackScholes(Model):
     """
 
     model_names = ("black-scholes", "bs")
-    independent_increments = True
+    independent_increments = is_lognormal = True
 
     vol: Numeric = parameter(domains.VOL, typical=(0.1, 0.5), search=(0.001, 5.0), power=1)
 

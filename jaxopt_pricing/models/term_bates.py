@@ -144,7 +144,7 @@ class TermBates(Model):
     def with_state(self, state: tuple[Array, ...]) -> Self:
         return replace(self, v0=state[0])
 
-    def advance(self, state: tuple[Array, ...], t: Array, dt: Array, noise: Noise) -> Transition:
+    def advance(self, state: tuple[Array, ...], t: Array, dt: Array, noise: Noise, **paths: Array) -> Transition:
         period = jnp.sum(self.period_ends < t + dt / 2)
         diffusion = self._variance(period)
         clock = dt * diffusion.speed + 1e-30

@@ -62,6 +62,8 @@ def density(log_return: Numeric, market: Market, model: Model, horizon: Numeric)
 
 def _at_horizon(market: Market, model: Model, horizon: Numeric) -> Problem:
     problem = checked_problem(Option(1.0, domains.POSITIVE.check("horizon", horizon), "call"), market, model)
+    if reason := model.without_exponent():
+        raise InputError(f"The law of the log return is not known: {reason}. Use simulate.")
     if market.dividends is not None:
         raise InputError("With cash dividends the log return has no closed law. Use a dividend_yield, or simulate.")
     return problem

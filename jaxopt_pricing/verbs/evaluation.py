@@ -66,7 +66,8 @@ def checked_problem(option: Any, market: Any, model: Any, exotics: bool = False)
             f"{type(option).__name__} cannot be priced under {type(model).__name__}: "
             "a BasketOption needs MultiBlackScholes, and an Option needs a model of one asset."
         )
-    return Problem(option, _per_asset(market, model.assets) if isinstance(model, MultiBlackScholes) else market, model)
+    market = _per_asset(market, model.assets) if isinstance(model, MultiBlackScholes) else market
+    return Problem(option.traced(market), market, model)
 
 
 @functools.cache

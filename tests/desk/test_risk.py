@@ -129,6 +129,22 @@ def test_barriers_and_asians_have_their_own_prices(saved):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"dates": 6, "average": "geometric"},
+        {"dates": 6, "barrier": 4600, "knock": "down-and-out"},
+        {"exercise": "bermudan:6"},
+    ],
+    ids=["Asians", "barriers", "Bermudans"],
+)
+def test_two_contracts_with_as_many_dates_age_as_each_does_alone(saved, terms):
+    book = pd.DataFrame({"strike": [5000, 5100], "expiry": ["20d", "1y"], "kind": "put", "quantity": 1} | terms)
+    both, *each = (risk(rows, saved).decay["value"] for rows in (book, book[:1], book[1:]))
+    assert_within(both, sum(each), 0.1)
+
+
 @needs_chromium
 @pytest.mark.slow
 def test_the_page_fits_a_phone_and_keeps_text_as_text(saved, run, tmp_path):

@@ -8,7 +8,6 @@ from jax import Array
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.methods.base import unmet
-from jaxopt_pricing.models.black_scholes import BlackScholes
 
 
 class PutTerms(NamedTuple):
@@ -86,6 +85,4 @@ def as_put(problem: Problem) -> PutTerms:
 
 def unless_plain_american(problem: Problem, straddles: bool = False) -> str | None:
     """The reason to refuse anything but an American option under Black-Scholes with flat rates."""
-    return unmet(
-        problem, styles=("american",), models=(BlackScholes,), curves=False, dividends=False, straddles=straddles
-    )
+    return unmet(problem, styles=("american",), lognormal=True, curves=False, dividends=False, straddles=straddles)

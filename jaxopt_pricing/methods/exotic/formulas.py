@@ -9,7 +9,6 @@ from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import UNSHARED, Sharing, map_options
 from jaxopt_pricing.methods.base import Method, unmet
-from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.quadrature import unit_gauss
 from jaxopt_pricing.pytrees import pytree
@@ -30,7 +29,7 @@ class ExoticFormula(Method):
         if option.style == "barrier" and option.dates:
             return "it needs a barrier that is watched continuously"
         styles, curves = (option.style,), option.style != "barrier"
-        return unmet(problem, styles=styles, models=(BlackScholes,), curves=curves, dividends=False)
+        return unmet(problem, styles=styles, lognormal=True, curves=curves, dividends=False)
 
     def sharing(self, problem: Problem) -> Sharing:
         return UNSHARED

@@ -33,7 +33,7 @@ class DigitalFourier(Method):
     inner: Fourier
 
     def refusal(self, problem: Problem) -> str | None:
-        return unmet(problem, styles=("digital",), dividends=False)
+        return unmet(problem, styles=("digital",), dividends=False) or problem.model.without_exponent()
 
     def sharing(self, problem: Problem) -> Sharing:
         return self.inner.sharing(problem)

@@ -34,7 +34,7 @@ class GaussKronrod(Method):
     max_intervals: int = static(200_000)
 
     def refusal(self, problem: Problem) -> str | None:
-        return unmet(problem, styles=("european",), dividends=False)
+        return unmet(problem, styles=("european",), dividends=False) or problem.model.without_exponent()
 
     def price(self, problem: Problem) -> Array:
         def price_one(one: Problem) -> Array:

@@ -23,11 +23,12 @@ from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import Method, law_columns, unmet
 from jaxopt_pricing.methods.fourier.contours import Integrals, integrate
-from jaxopt_pricing.models.base import Model, batched_fields
+from jaxopt_pricing.models.base import Model, batched_fields, vol_of
 from jaxopt_pricing.numerics.batching import stored
 from jaxopt_pricing.pytrees import Numeric, pytree, replace, static
 
 _ROWS_AT_ONCE = 128
+_USUAL_VOL = 0.25  # the scale of a model that names no vol and has no exponent
 _TILES = (
     Tile(1, 1),
     Tile(8, 32),
@@ -62,7 +63,7 @@ class Fourier(Method):
             raise InputError(f"tolerance={self.tolerance} must lie between 0 and 1.")
 
     def refusal(self, problem: Problem) -> str | None:
-        return unmet(problem, styles=("european",), dividends=False)
+        return unmet(problem, styles=("european",), dividends=False) or problem.model.without_exponent()
 
     def sharing(self, problem: Problem) -> Sharing:
         return Sharing(law_columns(problem), row_cost=40, tiles=_TILES)
@@ -109,6 +110,9 @@ def time_value(model: Model, expiry: Array, forward: Array, strike: Array, toler
 
 def matching_variance(model: Model, t: Array) -> Array:
     """The total variance at which Black's model has the same moment of order 1/2. It sets scales, not prices."""
+    if not model.has_exponent:
+        vol = vol_of(lax.stop_gradient(model))
+        return jnp.where(vol > 0, vol, _USUAL_VOL) ** 2 * lax.stop_gradient(t)
     exponent = lax.stop_gradient(model).characteristic_exponent(jnp.array(-0.5j), lax.stop_gradient(t))
     return jnp.maximum(-8 * exponent.real, 0.0)
 

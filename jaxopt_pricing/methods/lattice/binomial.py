@@ -16,7 +16,6 @@ from jaxopt_pricing.engine.exercise import kinked_max
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import Method, unmet
-from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics.batching import map_chunks
 from jaxopt_pricing.numerics.elementwise import forward_differentiated
 from jaxopt_pricing.numerics.promotion import promoting
@@ -63,7 +62,7 @@ class Binomial(Method):
 
     def refusal(self, problem: Problem) -> str | None:
         styles = ("european", "american", "bermudan")
-        return unmet(problem, styles=styles, models=(BlackScholes,), curves=False, dividends=False)
+        return unmet(problem, styles=styles, lognormal=True, curves=False, dividends=False)
 
     def levels(self, problem: Problem) -> tuple[Method, ...]:
         option, market, model = problem
@@ -80,11 +79,13 @@ class Binomial(Method):
 
     def price(self, problem: Problem) -> Array:
         option, market, model = problem
-        elapsed = option.exercise.elapsed if isinstance(option.exercise, Bermudan) else 0.0
         columns = market.spot, option.strike, option.sign, market.rate, market.dividend_yield, model.vol
         shape = problem.shape
         terms = Terms(
-            *(jnp.broadcast_to(column, shape).ravel() for column in (*columns, option.expiry + elapsed, elapsed))
+            *(
+                jnp.broadcast_to(column, shape).ravel()
+                for column in (*columns, option.expiry + option.elapsed, option.elapsed)
+            )
         )
 
         def tree(steps: int) -> Array:

@@ -20,7 +20,6 @@ from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.engine.timeline import Timeline, event_count, timeline
 from jaxopt_pricing.methods.base import Method, ceiling, unmet
 from jaxopt_pricing.methods.closed_form import ClosedForm
-from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics.elementary import is_double
 from jaxopt_pricing.numerics.interpolation import interpolate
 from jaxopt_pricing.pytrees import pytree, replace, static
@@ -73,7 +72,7 @@ class FiniteDifference(Method):
         domains.check_count("nodes", self.nodes, least=16)
 
     def refusal(self, problem: Problem) -> str | None:
-        return unmet(problem, styles=("european", "american", "bermudan"), models=(BlackScholes,))
+        return unmet(problem, styles=("european", "american", "bermudan"), lognormal=True)
 
     def sharing(self, problem: Problem) -> Sharing:
         return Sharing((), 0, (Tile(1, 1), Tile(8, 1)), call_cost=0.1)

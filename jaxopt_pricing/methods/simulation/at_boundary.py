@@ -11,7 +11,6 @@ from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
 from jaxopt_pricing.methods.simulation.policy import EARLY, PolicySimulation, Strategy, twin_hedge
 from jaxopt_pricing.methods.simulation.sampling import Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
-from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.pytrees import Numeric, pytree, static
 
 
@@ -47,9 +46,7 @@ class ExerciseAtBoundary(PolicySimulation):
             self.__dict__.update(times=times, spots=spots)
 
     def refusal(self, problem: Problem) -> str | None:
-        reason = self.times is None and unmet(
-            problem, styles=EARLY, models=(BlackScholes,), curves=False, dividends=False
-        )
+        reason = self.times is None and unmet(problem, styles=EARLY, lognormal=True, curves=False, dividends=False)
         return super().refusal(problem) or (f"with no boundary given, {reason}" if reason else None)
 
     def stopping(self, problem: Problem) -> Stopping:

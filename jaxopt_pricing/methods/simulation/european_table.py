@@ -28,7 +28,8 @@ class EuropeanTable(NamedTuple):
     def suits(model: Model) -> bool:
         """Whether the model can be restarted from any state, and that state is at most one square-root variance."""
         state = model.initial_state
-        return model.with_state(state) is not None and len(state) == (square_root_of(model) is not None)
+        restarts = model.has_exponent and model.with_state(state) is not None
+        return restarts and len(state) == (square_root_of(model) is not None)
 
     @classmethod
     def build(cls, model: Model, expiry: Array, time_left: Array) -> "EuropeanTable":

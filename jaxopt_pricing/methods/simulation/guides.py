@@ -11,7 +11,6 @@ from jaxopt_pricing.engine.timeline import Timeline
 from jaxopt_pricing.methods.fourier.lewis import matching_variance, time_value
 from jaxopt_pricing.methods.geometric import geometric_law
 from jaxopt_pricing.methods.simulation.european_table import EuropeanTable
-from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.elementary import log
 from jaxopt_pricing.pytrees import Numeric
@@ -80,7 +79,7 @@ class EuropeanTwin(Guide):
         option, market, model = problem
         self.growth = jnp.exp(market.log_growth(option.expiry) - market.log_growth(dates.end))
         self.unpaid = lax.cumsum(dates.dividend * self.growth, reverse=True)
-        if isinstance(model, BlackScholes):
+        if model.is_lognormal:
             self.table, self.first = None, self._black(self.log_moneyness, model.vol * jnp.sqrt(option.expiry))
         else:
             self.table = EuropeanTable.build(model, option.expiry, self.time_left)

@@ -20,7 +20,6 @@ from jaxopt_pricing.methods.simulation.longstaff_schwartz import LongstaffSchwar
 from jaxopt_pricing.methods.simulation.policy import EARLY, PolicySimulation, Strategy
 from jaxopt_pricing.methods.simulation.sampling import Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
-from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.numerics.regression import non_negative_least_squares
@@ -76,7 +75,7 @@ class ImportanceSampling(PolicySimulation):
         domains.check_count("iterations", self.iterations, least=0)
 
     def refusal(self, problem: Problem) -> str | None:
-        return unmet(problem, styles=EARLY, models=(BlackScholes,), dividends=False)
+        return unmet(problem, styles=EARLY, lognormal=True, dividends=False)
 
     def strategy(self, game: Stopping, source: Source) -> Strategy:
         return LongstaffSchwartz(self.paths).strategy(game, source)

@@ -17,7 +17,7 @@ from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation import bounds
 from jaxopt_pricing.methods.simulation.base import STRIKES_AT_ONCE, Simulation, deviations
 from jaxopt_pricing.methods.simulation.policy import EARLY, PolicySimulation, Strategy
-from jaxopt_pricing.methods.simulation.sampling import Mean, Source
+from jaxopt_pricing.methods.simulation.sampling import BLOCK, Mean, Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.memory import check_memory
@@ -30,7 +30,8 @@ from jaxopt_pricing.numerics.regression import (
     least_squares,
     polynomials,
 )
-from jaxopt_pricing.pytrees import pytree, static
+from jaxopt_pricing.numerics.tracing import Fingerprinted
+from jaxopt_pricing.pytrees import pytree, replace, static
 
 # Past this many stored path-dates, training keeps a few checkpoints and draws the steps between them again.
 _STORED = 2**22
@@ -87,7 +88,11 @@ class LongstaffSchwartz(PolicySimulation):
         )
         job = f"Fitting a policy on {self.training_count:,} paths"
         check_memory(8.0 * self.training_count * (stored + regressed), job, "Lower training_paths.")
-        return (self,)
+        if not callable(self.basis):
+            return (self,)
+        return (
+            replace(self, basis=fingerprinted(self.basis, max(problem.assets, 1) + len(problem.model.initial_state))),
+        )
 
     def stopping(self, problem: Problem) -> Stopping:
         return Stopping(problem, self.dates, self.steps, self.control)
@@ -128,6 +133,10 @@ class LongstaffSchwartz(PolicySimulation):
         if option.has_straddles:  # each side of the strike has a boundary of its own
             features += [feature * (game.level(view.state) > option.strike) for feature in features]
         return features + game.guide.features(view.guides)
+
+
+def fingerprinted(basis: Callable[[Array], Array], variables: int) -> Fingerprinted:
+    return Fingerprinted.of(basis, (BLOCK, variables))
 
 
 def user_features(basis: Callable[[Array], Array], states: Array) -> list[Array]:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.errors import InputError
-from jaxopt_pricing.methods.simulation.longstaff_schwartz import user_features
+from jaxopt_pricing.methods.simulation.longstaff_schwartz import fingerprinted, user_features
 from jaxopt_pricing.methods.simulation.sampling import Mean
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.regression import FAMILIES, Scale, combine, least_squares, polynomials
@@ -66,6 +66,7 @@ def least_squares_monte_carlo(
             f"paths has {len(valued[1])} dates. discount needs one factor for each, "
             "and training_paths the same dates and variables."
         )
+    basis = fingerprinted(basis, valued[0].shape[1]) if callable(basis) else basis
     return _value(training, valued, discount, basis, degree)
 
 

@@ -15,8 +15,6 @@ from jaxopt_pricing.methods.simulation.base import Simulation
 from jaxopt_pricing.methods.simulation.policy import EARLY, check_american_dates
 from jaxopt_pricing.methods.simulation.sampling import Mean, Samples, Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
-from jaxopt_pricing.models.black_scholes import BlackScholes
-from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.numerics.memory import check_memory
@@ -65,7 +63,7 @@ class StochasticMesh(Simulation):
         check_american_dates(self.dates)
 
     def refusal(self, problem: Problem) -> str | None:
-        return unmet(problem, styles=EARLY, models=(BlackScholes, MultiBlackScholes), dividends=False, baskets=True)
+        return unmet(problem, styles=EARLY, lognormal=True, dividends=False, baskets=True)
 
     def levels(self, problem: Problem) -> tuple[Simulation, ...]:
         check_memory(

@@ -1,12 +1,13 @@
 import os
 import subprocess
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import BATES, MARKET, count_compilations
+from cases import BATES, MARKET, ROOT, count_compilations
 
 import jaxopt_pricing as jp
 from jaxopt_pricing.execution import store
@@ -78,6 +79,14 @@ def test_a_users_own_code_is_never_stored(directory):
 
     assert compiles(lambda powers, x: horner(powers, x)) and store.path_for(horner, Mine) is None
     assert not list(directory.iterdir())
+
+
+def test_nor_is_it_if_their_file_has_the_name_of_one_of_our_packages(directory, monkeypatch):
+    theirs = types.ModuleType("calibration")
+    theirs.__file__ = str(ROOT / "calibration.py")
+    exec("class Mine: pass", vars(theirs))
+    monkeypatch.setitem(sys.modules, "calibration", theirs)
+    assert store.path_for(horner, theirs.Mine) is None and store.path_for(horner, jp.Bates)
 
 
 def test_the_oldest_entry_goes_first(directory, monkeypatch):

@@ -1,11 +1,14 @@
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
+import QuantLib as ql
 from calibrating.surfaces import vector
 from cases import KEY, MARKET, MODELS, assert_within
 
 import jaxopt_pricing as jp
+from benchmarks import quantlib_peer as peer
 from calibration import load_fit
 from examples import kou_model, two_factor_heston
 
@@ -75,3 +78,95 @@ def test_the_two_factor_example_prices_simulates_calibrates_and_is_stored(tmp_pa
     fit.save(tmp_path)
     np.testing.assert_array_equal(vector(load_fit(tmp_path, type(model)).model), vector(fit.model))
     assert list(fit.quote_sensitivities())[:2] == ["v0[0]", "v0[1]"]
+
+
+@jp.pytree
+class Cev(jp.Model):
+    """Only a step, whose vol depends on the spot."""
+
+    exact_steps = False
+
+    vol: float = jp.parameter(0.0, 5.0, typical=(0.1, 0.4))
+
+    def step(self, variance, dt, noise, spot):
+        std = self.vol * jnp.sqrt(dt * 100 / (spot + 1e-6))
+        return jp.Step(std * noise.normal[0] - std**2 / 2, variance)
+
+
+def cev_put(spot, strike):
+    no_rate = ql.YieldTermStructureHandle(ql.FlatForward(peer.TODAY, 0.0, ql.Actual365Fixed()))
+    return peer.option(strike, 365, "put", ql.AnalyticCEVEngine(spot, 3.0, 0.5, no_rate)).NPV()
+
+
+def test_a_model_with_only_a_step_that_sees_the_spot_is_simulated():
+    strikes, market = np.array([70.0, 100.0, 130.0]), jp.Market(100.0, 0.0)
+    exact = [cev_put(100.0, strike) for strike in strikes]
+    found = jp.estimate(jp.Option(strikes, 1.0, "put"), market, Cev(0.3), jp.MonteCarlo(20_000), key=KEY)
+    assert_within(found.price, exact, 4 * found.stderr)
+    with pytest.raises(jp.InputError, match="Methods that can: MonteCarlo"):
+        jp.price(jp.Option(strikes, 1.0, "put"), market, Cev(0.3))
+
+
+@pytest.mark.slow
+def test_and_has_least_squares_and_greeks():
+    put, market = jp.Option(100.0, 1.0, "put", jp.Bermudan(4)), jp.Market(100.0, 0.0)  # so early exercise gains nothing
+    exact = [cev_put(spot, 100.0) for spot in (99.5, 100.0, 100.5)]
+    found = jp.greeks(put, market, Cev(0.3), jp.LongstaffSchwartz(20_000), key=KEY, only="delta")
+    assert_within(found.price, exact[1], 4 * found.stderr.price + 0.005 * exact[1])
+    assert_within(found.delta, exact[2] - exact[0], 4 * found.stderr.delta + 0.005)
+
+
+@jp.pytree
+class Doubled(jp.BlackScholes):
+    def characteristic_exponent(self, u, t):
+        return 4 * super().characteristic_exponent(u, t)
+
+
+@jp.pytree
+class Rising(jp.BlackScholes):
+    def characteristic_exponent(self, u, t):
+        return t * super().characteristic_exponent(u, t)
+
+
+@jp.pytree
+class Hurried(jp.Heston):
+    def characteristic_exponent(self, u, t):
+        return super().characteristic_exponent(u, 2 * t)
+
+
+def test_a_subclass_with_its_own_exponent_is_priced_by_it_or_refused():
+    put, american = (jp.Option(100.0, 1.0, "put", style) for style in ("european", "american"))
+    assert_within(jp.price(put, MARKET, Doubled(0.1)), jp.price(put, MARKET, jp.BlackScholes(0.2)), 1e-7)
+    hurried = Hurried(*MODELS["Heston"].parameters.values())
+    for option, model, method in [
+        (put, Doubled(0.1), jp.ClosedForm()),
+        (american, Doubled(0.1), jp.Binomial()),
+        (put, Doubled(0.1), jp.MonteCarlo()),
+        (american, Rising(0.1), None),
+        (american, hurried, None),
+        (american, hurried, jp.LongstaffSchwartz()),
+    ]:
+        with pytest.raises(jp.InputError, match="Methods that can"):
+            jp.price(option, MARKET, model, method, key=KEY)
+
+
+@pytest.mark.slow
+def test_the_grid_honours_a_subclass_whose_exponent_is_still_linear_in_time():
+    put = jp.Option(100.0, 1.0, "put", "american")
+    assert_within(jp.price(put, MARKET, Doubled(0.1)), jp.price(put, MARKET, jp.BlackScholes(0.2)), 2e-3)
+
+
+@jp.pytree
+class Mixture(jp.Model):
+    low: float = jp.parameter(0.0, 5.0, typical=(0.1, 0.2))
+    high: float = jp.parameter(0.0, 5.0, typical=(0.3, 0.5))
+
+    def characteristic_exponent(self, u, t):
+        each = -0.5 * jnp.array([self.low, self.high]) ** 2 * t * u * (u + 1j)
+        return each[0] + jnp.log(jnp.exp(each - each[0]).mean())
+
+
+def test_an_exponent_with_vectors_of_its_own_sees_one_model_at_a_time():
+    chain = jp.Option(np.linspace(80, 120, 9), [[0.5], [1.0]], "call")
+    each = [jp.price(chain, MARKET, jp.BlackScholes(vol)) for vol in (0.15, 0.4)]
+    assert_within(jp.price(chain, MARKET, Mixture(0.15, 0.4)), np.mean(each, axis=0), 1e-6)

@@ -62,7 +62,7 @@ def test_what_is_not_asked_for_is_not_compiled():
             jax.jit(lambda model: jp.greeks(PUTS, MARKET, model, only=only)).lower(TERM).as_text().count("stablehlo.")
         )
 
-    assert size("delta") < 0.8 * size(("delta", "model"))
+    assert size("delta") < size(("delta", "vega")) < size(("delta", "vega", "model"))
 
 
 def test_a_books_greeks_are_the_sums_and_its_errors_cancel_where_its_positions_do():
