@@ -1,26 +1,27 @@
 """Calibration: from a chain and a model to a fit."""
 
+import contextlib
 import dataclasses
+import importlib
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import jaxopt_pricing as jp
-from calibration.fitting import american, objective
+from calibration.fitting import american
 from calibration.fitting.fitter import Fitter, Run
 from calibration.fitting.optimiser import Optimizer
-from calibration.fitting.ordinary import pulled
+from calibration.fitting.recipe import Surface
+from calibration.fitting.recipes import recipe_for
 from calibration.fitting.settings import Range, Settings
-from calibration.fitting.term.fitter import TermFitter
-from calibration.fitting.term.penalty import Penalty
-from calibration.fitting.term.start import Levels, starting_model
-from calibration.fitting.vector import template_of, vector_of
+from calibration.fitting.vector import vector_of
 from calibration.quotes.chain import Chain, cleaned, require_quotes
-from calibration.quotes.vols import black_prices, implied_vols
+from calibration.quotes.vols import american_black_prices, black_prices, implied_vols
 from calibration.results.moves import event_times
 from calibration.results.quoted import QuotedFit
 from calibration.results.saved import SavedFit
@@ -88,8 +89,15 @@ def calibrate(
     settings = Settings(
         fixed, bounds, prior, prior_weight, loss, loss_scale, weights, days, moneyness, min_volume, events
     )
-    job = Job(chain, model, settings, optimizer, max_steps, progress)
-    return job.finish(job.first_run())
+    return Job(chain, model, settings, optimizer, max_steps, progress).fit()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS's idle threads spin, and would take the cores from ours."""
+    importlib.import_module("scipy.linalg")  # which has a BLAS of its own
+    with threadpool_limits(1):
+        yield
 
 
 class Job:
@@ -107,73 +115,70 @@ class Job:
     ) -> None:
         if not isinstance(chain, Chain):
             raise InputError(f"calibrate needs the result of read_chain, not {type(chain).__name__}.")
-        template, is_start = template_of(model), not isinstance(model, type)
         if max_steps is not None:
             domains.check_count("max_steps", max_steps)
-        self.settings, self.progress, self.name = settings, progress or (lambda stage: None), type(template).__name__
-        self.is_term = isinstance(template, jp.TermBates)
-        if settings.events is not None and np.size(settings.events) and model is not jp.TermBates:
+        self.settings, self.progress, self.recipe = settings, progress or (lambda stage: None), recipe_for(model)
+        self.name, is_start = getattr(model, "__name__", type(model).__name__), not isinstance(model, type)
+        if settings.events is not None and np.size(settings.events) and (is_start or not self.recipe.follows_expiries):
             raise InputError(f"Events need a model that chooses its own moves, not this {self.name}. Use term-bates.")
         self._use(chain)
         require_quotes(chain.name, self.frame, 1)
         self.events = event_times(settings.events, chain._now, self.used["expiry"].max(), is_one_of_many)
-        if model is jp.TermBates:
-            template = template_of(starting_model(self.used, chain.quote_time, self.events))
+        surface, recipe = Surface(self.used, chain.quote_time, self.events), self.recipe
+        template = recipe.template(model, surface)
         self.start = vector_of(template) if is_start else None
-        quoted = chain._frame[chain._frame["vol"].notna()]
-        rules = settings.rules(
-            template, is_start, quoted["vol"][quoted["reason"] == ""].groupby(quoted["expiry"]).median().max()
-        )
-        # Nearly every quote is priced at the end, and so `rehearse_fit` knows the size before they are cleaned.
-        capacity = objective.capacity_for(chain._frame["expiry"].to_numpy())
-        parts = template, rules, optimizer, max_steps or (5000 if optimizer else 300), capacity
-        self.fitter = Fitter(*parts)
-        if isinstance(template, jp.TermBates):
-            penalty = Penalty.around(template, Levels.of(self.used), chain.quote_time, self.events)
-            self.fitter = TermFitter(*parts, penalty, is_soft=settings.loss is None)
+        sound = chain._frame[chain._frame["vol"].notna() & (chain._frame["reason"] == "")]
+        rules = settings.rules(template, recipe, is_start, sound.groupby("expiry")["vol"].median().max())
+        penalty, max_steps = recipe.penalty(template, surface), max_steps or (5000 if optimizer else 300)
+        self.fitter = Fitter(template, rules, penalty, recipe.pricer, recipe.last_stage, optimizer, max_steps)
+        self.has_premium = chain.exercise == "american" and not template.without_dynamics()
         require_quotes(chain.name, self.frame, self.fitter.least_quotes)
 
+    def fit(self) -> Fit:
+        with one_blas_thread():
+            return self.finish(self.first_run())
+
     def _use(self, chain: Chain) -> None:
-        self.chain, self.frame = chain, self.settings.select(chain._frame, self.is_term)
+        self.chain, self.frame = chain, self.settings.select(chain._frame, self.recipe.follows_expiries)
         self.used = self.frame[self.frame["reason"] == ""]
         self.priced = self.frame[
             self.frame["vol"].notna() & (self.frame["reason"].isin(["", "in the money"]) | self.frame["sound"])
         ]
 
-    def follow(self, last: SavedFit, run: Run | None = None) -> Run:
-        """The `run` from the `last` date's fit, unless the market has moved so far that a fresh search does better."""
-        if self.is_term:  # its periods differ from day to day
+    def follow(self, last: SavedFit) -> Run:
+        """A run from the `last` date's fit, unless the market has moved so far that a fresh search does better."""
+        if self.recipe.follows_expiries:  # its periods differ from day to day
             return self.first_run()
         self.progress(f"Fitting {self.name} to {len(self.used):,} quotes")
-        run = run or self.fitter.run(self.used, vector_of(last.model))
+        run = self.fitter.run(self.used, vector_of(last.model))
         if run.converged and rms(run.vol - self.used["target"]) < 1.1 * last.rmse_vol + 1e-4:
             return run
-        return min(run, self.fitter.search(self.used), key=lambda run: run.loss)
+        return min(run, self.recipe.search(self.fitter, self.used), key=lambda run: run.loss)
 
     def first_run(self) -> Run:
         self.progress(f"Fitting {self.name} to {len(self.used):,} quotes")
-        if self.chain.exercise == "american":
+        if self.has_premium:
             prepare_price(
                 american.options_of(self.priced), self.chain.market, self.fitter.model(vector_of(self.fitter.template))
             )
-        return self.fitter.search(self.used) if self.start is None else self.fitter.run(self.used, self.start)
+        return (
+            self.recipe.search(self.fitter, self.used) if self.start is None else self.fitter.run(self.used, self.start)
+        )
 
     def finish(self, run: Run) -> Fit:
         if not np.isfinite(run.loss):
             raise InputError(f"{self.name} gives no prices at the starting point. Check the fixed values and bounds.")
-        if type(self.fitter.template) is jp.Bates and self.settings.prior is None and self.settings.prior_weight:
-            self.fitter, run = pulled(self.fitter, self.used, run)
+        if self.settings.prior is None and self.settings.prior_weight:
+            self.fitter, run = self.recipe.regularised(self.fitter, self.used, run)
         settled = True
-        if self.chain.exercise == "american":
-            run, prices, settled = self._correct_for_early_exercise(run)
+        if self.has_premium:
+            run, prices, european_vols, settled = self._correct_for_early_exercise(run)
             vols = implied_vols(prices, self.priced, american=True)
             # A model price at intrinsic value has no vol: it is as low as a vol can be.
-            vols = np.where(
-                np.isnan(vols) & prices.notna(), self.fitter.evaluate(self.priced, run.parameters).vol, vols
-            )
+            vols = np.where(np.isnan(vols) & prices.notna(), european_vols, vols)
         else:
-            vols = self.fitter.final_vols(self.priced, run, self.priced.index.equals(self.used.index))
-            prices = black_prices(vols, self.priced)
+            vols = self.recipe.reported_vols(self.fitter, self.priced, run.parameters)
+            prices = (american_black_prices if self.chain.exercise == "american" else black_prices)(vols, self.priced)
         self.progress("Checking the fit")
         frame = self.frame.assign(
             model_price=pd.Series(prices, self.priced.index), model_vol=pd.Series(vols, self.priced.index)
@@ -181,12 +186,12 @@ class Job:
         frame["vol_error"] = frame["model_vol"] - frame["vol"]
         return Fit(**vars(summarise(self.chain, self.fitter, run, frame, settled, self.events)))
 
-    def _correct_for_early_exercise(self, run: Run) -> tuple[Run, pd.Series, bool]:
+    def _correct_for_early_exercise(self, run: Run) -> tuple[Run, pd.Series, np.ndarray, bool]:
         applied, found = [], []
         for round_number in range(1, american.MAX_ROUNDS + 1):
             self.progress(f"Pricing early exercise, round {round_number}")
             prices = american.american_prices(self.priced, self.chain.market, self.fitter.model(run.parameters))
-            european_vols = self.fitter.evaluate(self.priced, run.parameters).vol
+            european_vols = self.fitter.evaluate(self.priced, run.parameters)[0]
             shifts = american.vol_shifts(self.chain, self.priced, prices, european_vols)
             settled = rms((shifts - self.frame["vol_shift"])[self.used.index]) < american.SETTLED
             if self.chain._carry:
@@ -200,4 +205,4 @@ class Job:
             self._use(following)
             require_quotes(following.name, self.frame, self.fitter.least_quotes)
             run = self.fitter.run(self.used, run.parameters)
-        return run, prices, settled
+        return run, prices, european_vols, settled

@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxopt_pricing as jp
-from calibration.calibrating import Job
+from calibration.calibrating import Job, one_blas_thread
 from calibration.fitting.fitter import Run
 from calibration.fitting.optimiser import Optimizer
+from calibration.fitting.recipes import recipe_for
 from calibration.fitting.settings import Settings
-from calibration.fitting.vector import template_of, vector_of
+from calibration.fitting.vector import template_of
 from calibration.quotes.chain import build_chain, check_given, day_of, merged, split_by_date
 from calibration.quotes.terms import Given
 from calibration.readers.cells import Format
@@ -28,6 +30,7 @@ from calibration.results.fingerprint import fingerprint
 from calibration.results.history import History
 from calibration.results.saved import SavedFit, load_fit
 from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import across_devices
 
 
 def calibrate_dates(
@@ -129,14 +132,16 @@ class Request:
         shard: bool,
         finished: Callable[[SavedFit], Any] = lambda fit: None,
     ) -> History:
-        if model is not jp.TermBates:  # whose parameters depend on the chain
-            self.settings.rules(template_of(model))  # a mistake here would fail every date alike
+        if not (recipe := recipe_for(model)).follows_expiries:  # or its parameters depend on the chain
+            self.settings.rules(template_of(model), recipe)  # a mistake here would fail every date alike
         if out is not None:
             check_writable(out)
         history, waiting, last = History({}, dict(failures)), iter(days.items()), None
         # The first fit has none to start from, so it goes alone.
         while batch := dict(itertools.islice(waiting, jax.device_count() if shard and last else 1)):
-            for day, result in self._fit_batch(batch, model, last, out):
+            with one_blas_thread():
+                results = list(self._fit_batch(batch, model, last, out))
+            for day, result in results:
                 if isinstance(result, str):
                     history.failures[day] = result
                 else:
@@ -163,11 +168,11 @@ class Request:
                     jobs[day] = self.job(quotes, model, f"{day}: ")
             except InputError as error:
                 results[day] = str(error)
-        runs = _run_together(jobs, last) if last and len(jobs) > 1 and kind is not jp.TermBates else {}
+        runs = _run_together(jobs, last) if last and len(jobs) > 1 else {}
         for day in batch:
             if job := jobs.get(day):
                 try:
-                    fit = job.finish(job.follow(last, runs.get(day)) if last else job.first_run())
+                    fit = job.finish(runs.get(day) or (job.follow(last) if last else job.first_run()))
                 except InputError as error:
                     yield day, str(error)
                     continue
@@ -199,7 +204,16 @@ def _finished_earlier(out: Path | None, day: str, fingerprint: str, kind: type[j
 
 
 def _run_together(jobs: dict[str, Job], last: SavedFit) -> dict[str, Run]:
-    widest = max((job.fitter for job in jobs.values()), key=lambda fitter: fitter.capacity)
-    return dict(
-        zip(jobs, widest.run_across_devices([job.used for job in jobs.values()], vector_of(last.model)), strict=True)
-    )
+    """Each date on a device of its own."""
+    each = list(jobs.values())
+    length = max(len(job.fitter.rules.lower) for job in each)
+
+    def summary(index: int) -> np.ndarray:
+        parameters, loss, _, _, steps, converged = each[index].follow(last)
+        return np.concatenate([[loss, steps, converged], parameters, np.zeros(length - len(parameters))])
+
+    def run(job: Job, found: np.ndarray) -> Run:
+        parameters = found[3 : 3 + len(job.fitter.rules.lower)]
+        return Run(parameters, found[0], *job.fitter.evaluate(job.used, parameters), int(found[1]), bool(found[2]))
+
+    return dict(zip(jobs, map(run, each, across_devices(summary, len(each), 3 + length)), strict=True))

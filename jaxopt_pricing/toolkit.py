@@ -27,7 +27,6 @@ from jaxopt_pricing.models.base import (
 from jaxopt_pricing.models.jumps import Jumps
 from jaxopt_pricing.models.moves import move_exponent
 from jaxopt_pricing.numerics.batching import computed_once, stored
-from jaxopt_pricing.numerics.devices import spread
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, replace
@@ -63,7 +62,6 @@ __all__ = [
     "promoting",
     "replace",
     "side_by_side",
-    "spread",
     "store",
     "stored",
     "time_value",

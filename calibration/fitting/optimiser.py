@@ -1,20 +1,36 @@
-"""Levenberg-Marquardt as an optax transformation, and a compiled loop that drives any such transformation."""
+"""Levenberg-Marquardt as an optax transformation, and the loop that drives it or any other.
+
+The loop runs in Python: an evaluation outlasts the call, and no number of parameters needs compiling.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jaxopt_pricing.toolkit import Numeric, epsilon
+from jaxopt_pricing.toolkit import Numeric, epsilon, promoting
 
-if TYPE_CHECKING:  # a fit whose code is already compiled never needs it, and it is slow to import
+if TYPE_CHECKING:  # the default fit never needs it, and it is slow to import
     import optax
 
 Optimizer: TypeAlias = "optax.GradientTransformation"
 
-_POLISHING_STEPS = 5
+_MEMORY = 3  # gains over which progress is judged
+_POLISHING_STEPS, _POLISHED = 5, 1e-11
+_PATIENCE = 40, 500  # steps, for an optimiser that does not know the curvature: at loose and at tight tolerances
+
+
+class Box(NamedTuple):
+    lower: Numeric
+    upper: Numeric
+
+    def holds_back(self, point: Numeric, direction: Numeric) -> Numeric:
+        return ((point <= self.lower) & (direction <= 0)) | ((point >= self.upper) & (direction >= 0))
+
+
+_UNBOUNDED = Box(-np.inf, np.inf)
 
 
 class Point(NamedTuple):
@@ -25,18 +41,60 @@ class Point(NamedTuple):
     gradient: Numeric
     curvature: Numeric
 
-    def newton_step(self, damping: Array | float) -> Array:
-        diagonal = jnp.diag(self.curvature)
-        ridge = damping * diagonal + epsilon() * diagonal.max() + 1e-30
-        return -jax.scipy.linalg.solve(self.curvature + jnp.diag(ridge), self.gradient, assume_a="pos")
+    def newton_step(self, ridge: Numeric, box: Box) -> Numeric:
+        """The damped step. What would cross a bound stops there, and the rest is solved again."""
+        xp = _numbers(*self, ridge)
+        system = self.curvature + xp.diag(ridge + epsilon() * xp.diag(self.curvature).max() + 1e-30)
+        step, is_free = xp.zeros_like(self.params), ~box.holds_back(self.params, -self.gradient)
+        for _ in range(1 if box is _UNBOUNDED else 3):
+            held = xp.where(is_free, 0.0, step)
+            aim = self.params + held - _solved(system, self.gradient + self.curvature @ held, is_free)
+            step, crosses = xp.clip(aim, *box) - self.params, (aim < box.lower) | (aim > box.upper)
+            if xp is np and not (is_free & crosses).any():
+                break
+            is_free &= ~crosses
+        return step
 
-    def predicted_gain(self, step: Numeric) -> Array:
+    def predicted_gain(self, step: Numeric) -> Numeric:
         return -step @ (self.gradient + self.curvature @ step / 2)
 
 
 class LevenbergMarquardtState(NamedTuple):
     accepted: Point
-    damping: Array
+    damping: Numeric
+
+
+class _LevenbergMarquardt(NamedTuple):
+    """Its two functions take NumPy's arrays or JAX's."""
+
+    damping: float = 1e-2
+
+    def init(self, params: Numeric) -> LevenbergMarquardtState:
+        xp = _numbers(params)
+        nowhere = Point(params, xp.array(np.inf), xp.zeros_like(params), xp.eye(len(params)))
+        return LevenbergMarquardtState(nowhere, xp.array(self.damping))
+
+    def update(
+        self,
+        gradient: Numeric,
+        state: LevenbergMarquardtState,
+        params: Numeric = None,
+        *,
+        value: Numeric,
+        curvature: Numeric,
+        bounds: Box = _UNBOUNDED,
+        metric: Numeric = None,
+        **_: Any,
+    ) -> tuple[Numeric, LevenbergMarquardtState]:
+        before, point = state.accepted, Point(params, value, gradient, curvature)
+        xp, improved = _numbers(*point, *before), value < before.value
+        with np.errstate(all="ignore"):  # Nielsen's rule: trust the quadratic model as far as it predicted the gain
+            ratio = xp.nan_to_num((before.value - value) / before.predicted_gain(params - before.params), nan=0.5)
+        factor = xp.where(improved, xp.maximum(0.2, 1 - (2 * xp.clip(ratio, 0.0, 1.0) - 1) ** 3), 5.0)
+        damping = xp.clip(state.damping * xp.where(xp.isinf(before.value), 1.0, factor), 1e-14, 1e10)
+        accepted = Point(*(xp.where(improved, new, old) for new, old in zip(point, before, strict=True)))
+        step = accepted.newton_step(damping * (xp.diag(accepted.curvature) if metric is None else metric), bounds)
+        return accepted.params - params + step, LevenbergMarquardtState(accepted, damping)
 
 
 def levenberg_marquardt(damping: float = 1e-2) -> "optax.GradientTransformationExtraArgs":
@@ -53,104 +111,122 @@ def levenberg_marquardt(damping: float = 1e-2) -> "optax.GradientTransformationE
     """
     import optax
 
-    def init(params: Any) -> LevenbergMarquardtState:
-        nowhere = Point(params, jnp.array(jnp.inf), jnp.zeros_like(params), jnp.eye(len(params)))
-        return LevenbergMarquardtState(nowhere, jnp.array(damping))
+    method = _LevenbergMarquardt(damping)
+    return optax.GradientTransformationExtraArgs(method.init, method.update)  # type: ignore[arg-type]
 
-    def update(gradient: Any, state: Any, params: Any = None, *, value: Array, curvature: Array, **_: Any) -> Any:
-        before, improved = state.accepted, value < state.accepted.value
-        # Nielsen's rule: trust the quadratic model as far as it predicted the gain.
-        ratio = jnp.nan_to_num((before.value - value) / before.predicted_gain(params - before.params), nan=0.5)
-        factor = jnp.where(improved, jnp.maximum(0.2, 1 - (2 * jnp.minimum(ratio, 1.0) - 1) ** 3), 5.0)
-        factor = jnp.where(jnp.isinf(before.value), 1.0, factor)
-        accepted = optax.tree.where(improved, Point(params, value, gradient, curvature), before)
-        state = LevenbergMarquardtState(accepted, jnp.clip(state.damping * factor, 1e-10, 1e10))
-        return accepted.params + accepted.newton_step(state.damping) - params, state
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+class _Preconditioned:
+    """A user's optimiser, in coordinates where the loss starts at 1 and is about equally steep in every direction."""
+
+    def __init__(self, optimizer: Optimizer, evaluate: Callable[[np.ndarray], Point], start: Point, box: Box) -> None:
+        import optax
+
+        self.optimizer, self.evaluate, self.start, self.box = (
+            optax.with_extra_args_support(optimizer),
+            evaluate,
+            start,
+            box,
+        )
+        is_free = box.lower < box.upper
+        scaled = start.curvature * np.outer(is_free, is_free) / start.value + 0.3 * np.eye(len(is_free))
+        self.directions = np.linalg.solve(np.linalg.cholesky(scaled), np.diag(1.0 * is_free))
+
+    def init(self, params: np.ndarray) -> Any:
+        return (place := jnp.zeros(len(params))), self.optimizer.init(place)
+
+    @promoting
+    def update(self, gradient: Any, state: Any, params: Any, *, value: Any, curvature: Any, **_: Any) -> Any:
+        (place, state), (value, gradient, curvature) = state, self._seen(Point(params, value, gradient, curvature))
+
+        def seen_at(place: Any) -> tuple[Any, ...]:
+            with jax.disable_jit(False):
+                return self._seen(self.evaluate(self._params(place)))
+
+        loss = jax.custom_jvp(lambda place: seen_at(place)[0])
+        loss.defjvp(lambda primals, tangents: ((found := seen_at(*primals))[0], found[1] @ tangents[0]))
+        extras = {
+            "value": value,
+            "grad": gradient,
+            "curvature": curvature,
+            "value_fn": lambda at, curvature=None: loss(at),
+        }
+        with jax.disable_jit():  # so that a line search calls the loss with numbers
+            updates, state = self.optimizer.update(gradient, state, place, **extras)
+        return self._params(place + updates) - params, (place + updates, state)
+
+    def _params(self, place: Any) -> np.ndarray:
+        return np.clip(self.start.params + np.asarray(place) @ self.directions, *self.box)
+
+    def _seen(self, point: Point) -> tuple[Any, ...]:
+        moving = self.directions * ~self.box.holds_back(point.params, -point.gradient)
+        with np.errstate(all="ignore"):
+            parts = point.value, moving @ point.gradient, moving @ point.curvature @ moving.T
+            return tuple(jnp.asarray(np.nan_to_num(part / self.start.value, posinf=1e30)) for part in parts)
 
 
 class Outcome(NamedTuple):
     best: Point
     extra: Any  # what `evaluate` returned beside the best point
-    steps: Array
-    converged: Array
-
-
-class Patience(NamedTuple):
-    """Give up when this many evaluations in a row have not gained this share of the loss between them."""
-
-    steps: Numeric
-    gain: Numeric
-
-
-class _Carry(NamedTuple):
-    params: Array
-    state: Any
-    outcome: Outcome
-    mark: Array  # the loss when it last gained enough
-    idle: Array
-    polishing: Array
+    steps: int
+    converged: bool
 
 
 def minimize(
-    evaluate: Callable[[Array], tuple[Point, Any]],
-    start: Array,
+    evaluate: Callable[[np.ndarray], tuple[Point, Any]],
+    start: np.ndarray,
+    box: Box,
     optimizer: "Optimizer | None",
-    max_steps: Array,
-    patience: Patience,
+    max_steps: int,
+    tolerance: float,
     exact: float,
 ) -> Outcome:
-    """Step until a Newton step would gain next to nothing, or the loss is below `exact`, whatever the optimiser.
+    """Step within the `box` until a step gains less than `tolerance` of the loss, or that is below `exact`."""
+    point, extra = best, _ = evaluate(np.clip(start, *box))
+    if not exact < best.value < np.inf:
+        return Outcome(best, extra, 1, bool(best.value <= exact))
+    method: Any = (
+        _Preconditioned(optimizer, lambda at: evaluate(at)[0], best, box) if optimizer else _LevenbergMarquardt()
+    )
+    memory = int(np.clip(0.16 / tolerance, *_PATIENCE)) if optimizer else _MEMORY
+    # The coordinates are all of one scale, so damping by plain distance keeps a weak parameter from leaping.
+    state, metric, values = method.init(best.params), np.full(len(start), 10 * best.value), [best.value]
+    # A few steps more make refits of nearly the same quotes comparable, as bumping one of them needs.
+    polishing = _POLISHING_STEPS * (tolerance < 1e-5)
+    for steps in range(1, max_steps):
+        known = {"value": point.value, "curvature": point.curvature, "bounds": box, "metric": metric}
+        updates, state = method.update(point.gradient, state, point.params, **known)
+        trial = np.clip(point.params + updates, *box)
+        promised = best.predicted_gain(best.newton_step(1e-8 * metric, box) if optimizer else trial - best.params)
+        is_settled = 0 <= promised < (0.01 if point is best else 0.1) * tolerance * best.value
+        polishing -= is_settled
+        if (is_settled and (polishing < 0 or promised < _POLISHED * best.value)) or best.value < exact:
+            return Outcome(best, extra, steps, True)
+        if (
+            len(values) > memory
+            and not is_settled
+            and values[-memory - 1] - best.value < _MEMORY * tolerance * best.value
+        ):
+            return Outcome(best, extra, steps, not optimizer or bool(point.value < 1.1 * best.value + 1e6 * exact))
+        point, found = evaluate(trial)
+        if point.value < best.value:
+            best, extra = point, found
+        values += [best.value] * (point is best or bool(optimizer))
+    return Outcome(best, extra, max_steps, False)
 
-    It gives up after `max_steps` evaluations, or when its `patience` runs out.
-    """
-    import optax
 
-    optimizer = optax.with_extra_args_support(optimizer or levenberg_marquardt())
-    tolerance = max(1e-6, 1e3 * epsilon())
+def _numbers(*arrays: Any) -> Any:
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
-    @jax.custom_jvp
-    def loss(params: Array) -> Array:  # for line searches
-        return evaluate(params)[0].value
 
-    @loss.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        point = evaluate(*primals)[0]
-        return point.value, point.gradient @ tangents[0]
+def _solved(system: Numeric, right: Numeric, is_free: Numeric) -> Numeric:
+    """The solution of a positive definite system in its free unknowns, and 0 in the others."""
+    if _numbers(system, right) is jnp:
+        system = jnp.where(is_free[:, None] & is_free[None], system, jnp.eye(len(right), dtype=system.dtype))
+        return jax.scipy.linalg.solve(system, jnp.where(is_free, right, 0.0), assume_a="pos")
+    from scipy.linalg.lapack import dposv  # slow to import
 
-    def step(carry: _Carry) -> _Carry:
-        params, state, outcome, mark, idle, polishing = carry
-        point, extra = evaluate(params)
-        improved = point.value < outcome.best.value
-        best, extra = optax.tree.where(improved | (outcome.steps == 0), (point, extra), (outcome.best, outcome.extra))
-        gained = point.value < mark * (1 - patience.gain)
-        mark, idle = jnp.where(gained, point.value, mark), jnp.where(gained, 0, idle + 1)
-        remaining = best.predicted_gain(best.newton_step(1e-6))
-        # A flat valley can promise a little more than it ever delivers.
-        settled = remaining <= tolerance * best.value * jnp.where(idle >= 10, 100, 1)
-        converged = jnp.isfinite(best.value) & (settled | (best.value < exact))
-        # A few steps more make refits of nearly the same quotes comparable, as bumping one of them needs.
-        is_exact = (remaining <= 1e-5 * tolerance * best.value) | (best.value < exact)
-        polishing = jnp.where(converged & is_exact, _POLISHING_STEPS, polishing + converged)
-        updates, state = optimizer.update(
-            point.gradient,
-            state,
-            params,
-            value=point.value,
-            grad=point.gradient,
-            value_fn=lambda params, curvature=None: loss(params),
-            curvature=point.curvature,
-        )
-        outcome = Outcome(best, extra, outcome.steps + 1, converged)
-        return _Carry(params + updates, state, outcome, mark, idle, polishing)
-
-    point, extra = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start))
-    first = Outcome(point._replace(value=point.value + jnp.inf), extra, jnp.array(0), jnp.array(False))
-    return lax.while_loop(
-        lambda carry: (
-            (carry.polishing < _POLISHING_STEPS) & (carry.outcome.steps < max_steps) & (carry.idle < patience.steps)
-        ),
-        step,
-        _Carry(start, optimizer.init(start), first, first.best.value, jnp.array(0), jnp.array(0)),
-    ).outcome
+    found, own = np.zeros(len(right)), system[np.ix_(is_free, is_free)]
+    if is_free.any():
+        _, solution, failed = dposv(own, right[is_free])
+        found[is_free] = right[is_free] / np.diag(own) if failed else solution
+    return found

@@ -1,32 +1,37 @@
-"""A weak pull for Bates, so that a parameter which the quotes leave free does not run to an absurd value."""
+"""A weak prior for Bates, so that a parameter which the quotes leave free does not run to an absurd value."""
 
 import dataclasses
 
 import numpy as np
 import pandas as pd
 
-from calibration.fitting.fitter import Fitter, Run
+from calibration.fitting.fitter import Fitter, Run, precisions
+from calibration.fitting.recipe import Recipe
+from calibration.fitting.search import from_several_starts
 from calibration.fitting.vector import slots_of
 
 _MOST_COST = 0.012  # of the fit's error, weighted or not
-_PULLS = 0.3, 0.06, 0.012  # the strongest that costs less is taken. Each is a share of the loss.
+_STRENGTHS = 0.3, 0.06, 0.012  # the strongest that costs less is taken. Each is a share of the loss.
 _ROOM = 4.0  # a positive parameter is ordinary up to this factor beyond its typical range
 
 
-def pulled(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> tuple[Fitter, Run]:
-    """The fit, drawn toward ordinary values as far as that is nearly free. An ordinary fit is left as it is."""
-    nearest = np.clip(np.clip(run.parameters, *_ordinary_ranges(fitter, quotes)), *fitter.rules[:2])
-    distance = np.abs(run.parameters - nearest)
-    if not distance.any():
+class BatesRecipe(Recipe):
+    def search(self, fitter: Fitter, quotes: pd.DataFrame) -> Run:
+        # Rare crashes are a valley of their own, which no typical start leads to.
+        return from_several_starts(fitter, quotes, jump_rate=0.01, jump_mean=-1.0, jump_std=0.8)
+
+    def regularised(self, fitter: Fitter, quotes: pd.DataFrame, run: Run) -> tuple[Fitter, Run]:
+        """The fit, drawn toward ordinary values as far as that is nearly free. An ordinary fit is left as it is."""
+        nearest = np.clip(np.clip(run.parameters, *_ordinary_ranges(fitter, quotes)), *fitter.rules[:2])
+        distance, mean_loss = np.abs(run.parameters - nearest), run.loss / precisions(quotes).sum()
+        for strength in _STRENGTHS * bool(distance.any()):
+            scale = np.maximum(distance, 0.2 * np.abs(nearest))
+            precision = np.where(distance > 0, 2 * strength * mean_loss / (scale**2 + 1e-30), 0.0)
+            tighter = dataclasses.replace(fitter, rules=fitter.rules._replace(prior=nearest, prior_precision=precision))
+            trial = tighter.run(quotes, run.parameters)
+            if trial.converged and (_errors(quotes, trial) <= (1 + _MOST_COST) * _errors(quotes, run)).all():
+                return tighter, trial
         return fitter, run
-    for pull in _PULLS:
-        scale = np.maximum(distance, 0.2 * np.abs(nearest))
-        precision = np.where(distance > 0, 2 * pull * run.loss / (scale**2 + 1e-30), 0.0)
-        tighter = dataclasses.replace(fitter, rules=fitter.rules._replace(prior=nearest, prior_precision=precision))
-        trial = tighter.run(quotes, run.parameters)
-        if trial.converged and (_errors(quotes, trial) <= (1 + _MOST_COST) * _errors(quotes, run)).all():
-            return tighter, trial
-    return fitter, run
 
 
 def _ordinary_ranges(fitter: Fitter, quotes: pd.DataFrame) -> np.ndarray:

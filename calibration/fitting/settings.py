@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
-from calibration.fitting.objective import LOSSES, Rules
+from calibration.fitting.loss import LOSSES, Rules
+from calibration.fitting.recipe import Recipe
 from calibration.fitting.spreads import model_error, tolerances
-from calibration.fitting.vector import Slot, on_periods_of, slots_of, template_of, typical_widths, vector_of
+from calibration.fitting.vector import Slot, slots_of, template_of, typical_widths, vector_of
 from calibration.quotes.screening import drop
 from calibration.quotes.vols import black_vegas
 from jaxopt_pricing import InputError
@@ -46,7 +47,7 @@ class Settings:
         if isinstance(self.weights, str):
             domains.check_choice("weights", self.weights, WEIGHTS)
 
-    def rules(self, template: jp.Model, is_start: bool = False, vol: float = 0.0) -> Rules:
+    def rules(self, template: jp.Model, recipe: Recipe, is_start: bool = False, vol: float = 0.0) -> Rules:
         """The bounds, the prior and the loss. The usual bounds widen to hold a start, and the quotes' `vol`."""
         slots, kind = slots_of(template), type(template)
         names = dict.fromkeys(slot.name for slot in slots)
@@ -59,14 +60,12 @@ class Settings:
         prior = getattr(self.prior, "model", self.prior)
         if prior is not None and not isinstance(prior, kind):
             raise InputError(f"The prior is a {type(prior).__name__}, but the model to fit is {kind.__name__}.")
-        if isinstance(template, jp.TermBates) and prior is not None:
-            prior = on_periods_of(template, template_of(prior))  # type: ignore[arg-type]
-        centre = lower if prior is None else vector_of(template_of(prior))
+        centre = lower if prior is None else vector_of(recipe.aligned(template, template_of(prior)))
         if len(centre) != len(slots):
             raise InputError(f"The prior has {len(centre)} numbers, but the model to fit has {len(slots)}.")
         # At a weight of 1, moving a parameter across its typical range costs as much as an error of one vol point.
         precision = self.prior_weight * (prior is not None) * (0.01 / typical_widths(template)) ** 2
-        return Rules(lower, upper, centre, precision, LOSSES.index(self.loss or "squared"), float(self.loss_scale))
+        return Rules(lower, upper, centre, precision, self.loss or recipe.loss, float(self.loss_scale))
 
     def _ends(self, slot: Slot, start: float, vol: float) -> tuple[float, float]:
         least, most = slot.typical

@@ -22,7 +22,9 @@ def covariance(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.ndarray:
     if free.any():
         pull, bend = fitter.error_terms(quotes, run)
         jacobian, bend = run.jacobian[:, free], np.maximum(bend, 0.0)
-        inverse = _inverse(jacobian.T @ (bend[:, None] * jacobian) + fitter.belief(quotes, run)[np.ix_(free, free)])
+        inverse = _inverse(
+            jacobian.T @ (bend[:, None] * jacobian) + fitter.prior_precision(quotes, run)[np.ix_(free, free)]
+        )
         # A fit bends toward its most influential quotes and hides their noise, so scale their errors back up.
         leverage = np.minimum(bend * np.sum(jacobian @ inverse * jacobian, axis=1), 0.99)
         influence = jacobian @ inverse * (pull / np.sqrt(1 - leverage))[:, None]
@@ -38,7 +40,7 @@ def held_out_error(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> float:
     jacobian, errors = run.jacobian[:, free], run.vol - quotes["target"].to_numpy()
     curvature = (
         jacobian.T @ ((np.maximum(bend, 0.0) * ~held)[:, None] * jacobian)
-        + fitter.belief(quotes, run)[np.ix_(free, free)]
+        + fitter.prior_precision(quotes, run)[np.ix_(free, free)]
     )
     step = _inverse(curvature) @ jacobian[held].T @ pull[held]
     return float(np.sqrt(np.mean((errors + jacobian @ step)[held] ** 2)))
@@ -53,13 +55,13 @@ def parameter_gradients(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.nd
     """
     free = ~at_bound(fitter, run.parameters)
     pull, bend = fitter.error_terms(quotes, run)
-    hessian = run.jacobian.T @ (bend[:, None] * run.jacobian) + fitter.belief(quotes, run)
+    hessian = run.jacobian.T @ (bend[:, None] * run.jacobian) + fitter.prior_precision(quotes, run)
     steps = 1e-4 * np.minimum(
         np.maximum(np.abs(run.parameters), 0.01 * typical_widths(fitter.template)), typical_widths(fitter.template)
     )
     for index in np.flatnonzero(free & (not fitter.is_penalised)):
         bump = steps * (np.arange(len(free)) == index)
-        up, down = (fitter.evaluate(quotes, run.parameters + sign * bump).jacobian for sign in (1, -1))
+        up, down = (fitter.evaluate(quotes, run.parameters + sign * bump)[1] for sign in (1, -1))
         hessian[index] += pull @ (up - down) / (2 * steps[index])
     gradients = np.zeros_like(run.jacobian)
     if free.any():

@@ -34,15 +34,13 @@ def template_of(model: Any) -> jp.Model:
             f"{kind.__name__} cannot be calibrated: it declares no parameter with jp.parameter. "
             "Pass a model of one asset, such as jp.Bates."
         )
-    if model is jp.TermBates:  # a chain gives it its own periods
-        model = jp.TermBates([1.0], **template_of(jp.Bates).parameters, moves=jp.Moves([1.0], 0.0))
-    elif isinstance(model, type):
+    if isinstance(model, type):
         values = {
             field.name: np.mean(field.metadata["typical"]) if field.default is dataclasses.MISSING else field.default
             for field in fields
             if field.default is not dataclasses.MISSING or "typical" in field.metadata
         }
-        if missing := [field.name for field in fields if field.name not in values]:
+        if missing := [field.name for field in fields if field.init and field.name not in values]:
             raise InputError(
                 f"{kind.__name__} cannot choose its own {' or '.join(missing)}. Pass an instance to start from."
             )
@@ -91,22 +89,3 @@ def for_rows(model: jp.Model, rows: Any) -> jp.Model:
 
 def typical_widths(model: jp.Model) -> np.ndarray:
     return np.ptp([slot.typical for slot in slots_of(model)], axis=1)
-
-
-def on_periods_of(template: jp.TermBates, other: jp.TermBates) -> jp.TermBates:
-    """The parameters of `other`, at the times of `template`. Each of its moves goes to the nearest one there."""
-    middles = template.times - np.diff(template.times, prepend=0.0) / 2
-    periods, theirs, values = np.searchsorted(other.times[:-1], middles), fitted_parameters(other), {}
-    for name, own in fitted_parameters(template).items():
-        if not name.startswith("moves."):
-            stepped = np.broadcast_to(theirs[name], other.times.shape)[periods]
-            values[name] = stepped if np.ndim(own) else stepped.mean()
-    if template.moves is not None:
-        variances, up = np.zeros(len(template.moves.times)), np.full(len(template.moves.times), 0.5)
-        if other.moves is not None:
-            nearest = np.abs(other.moves.times[:, None] - template.moves.times).argmin(axis=1)
-            np.add.at(variances, nearest, np.square(other.moves.sizes))
-            up[nearest] = other.moves.up
-        for name, found in [("sizes", np.sqrt(variances)), ("up", up)]:
-            values[f"moves.{name}"] = found if np.ndim(getattr(template.moves, name)) else found.mean()
-    return with_parameters(template, values)

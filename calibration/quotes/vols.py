@@ -21,16 +21,29 @@ def implied_vols(prices: Any, frame: pd.DataFrame, american: bool = False) -> np
     if not american:
         option = jp.Option(strike / forward, expiry, kind)
         return np.asarray(jp.implied_vol(prices / (discount * forward), option, jp.Market(1.0, 0.0)).vol)
+    option, market, scale = _as_american(frame)
+    return np.asarray(jp.implied_vol(prices / scale, option, market, _AMERICAN).vol)
+
+
+def american_black_prices(vols: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
+    """The inverse of `implied_vols`, for American options."""
+    (option, market, scale), is_known = _as_american(frame), np.isfinite(vols)
+    with known_units():
+        model = jp.BlackScholes(np.where(is_known, vols, 0.2))
+    return np.where(is_known, scale * np.asarray(jp.price(option, market, model, _AMERICAN)), np.nan)
+
+
+def _as_american(frame: pd.DataFrame) -> tuple[jp.Option, jp.Market, np.ndarray]:
+    """The options on a flat rate and yield that give each forward, and a factor on their prices."""
+    forward, discount, expiry = (frame[name].to_numpy() for name in ("forward", "discount", "expiry"))
     # Below a zero rate, a put's early exercise is worth next to nothing: keep the forward and leave that out.
-    rate, most = (
-        np.clip(-np.log(discount) / expiry, 0.0, _MOST_RATE),
-        np.where(expiry < _BRIEF, _MOST_BRIEF_YIELD, _MOST_RATE),
-    )
+    rate = np.clip(-np.log(discount) / expiry, 0.0, _MOST_RATE)
+    most = np.where(expiry < _BRIEF, _MOST_BRIEF_YIELD, _MOST_RATE)
     dividend_yield = np.clip(rate - np.log(forward / frame["spot"].to_numpy()) / expiry, -most, most)
     with known_units():
         market = jp.Market(forward * np.exp((dividend_yield - rate) * expiry), rate, dividend_yield)
-    option = jp.Option(strike, expiry, kind, "american")
-    return np.asarray(jp.implied_vol(prices * np.exp(-rate * expiry) / discount, option, market, _AMERICAN).vol)
+    option = jp.Option(frame["strike"].to_numpy(), expiry, frame["kind"].to_numpy(), "american")
+    return option, market, discount * np.exp(rate * expiry)
 
 
 def black_prices(vols: Any, frame: pd.DataFrame, kind: Any = None) -> np.ndarray:

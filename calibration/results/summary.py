@@ -1,4 +1,4 @@
-"""From the optimiser's last run to a fit: its errors, its doubts and its warnings."""
+"""From the optimiser's last run to a fit: its errors and its warnings."""
 
 import dataclasses
 from typing import Any
@@ -8,10 +8,9 @@ import pandas as pd
 
 from calibration.fitting import uncertainty
 from calibration.fitting.fitter import Fitter, Run
-from calibration.fitting.term.start import market_variances
+from calibration.fitting.recipes import recipe_for
 from calibration.fitting.vector import by_name
 from calibration.quotes.chain import Chain, dropped_counts
-from calibration.quotes.forwards import expiry_names
 from calibration.readers.schema import checked
 from calibration.readers.venues import family
 from calibration.results import payouts
@@ -44,9 +43,12 @@ def summarise(
     if negative := (frame["reason"] == "zero or negative strike").sum():
         warnings.append(f"{negative} quotes have a zero or negative strike, which suggests a damaged file.")
     notes = list(chain.notes)
-    if fitter.is_penalised:
-        warnings += _thin_surface_warnings(used)
-    elif _mean(inside) < _POOR_SHARE and used["expiry"].nunique() > 1:
+    warnings += recipe_for(model).warnings(model, used)
+    if chain.exercise == "american" and model.without_dynamics():
+        notes.append(
+            f"{type(model).__name__} has no grid, so its early-exercise premium is Black-Scholes's, at its own vol."
+        )
+    if not fitter.is_penalised and _mean(inside) < _POOR_SHARE and used["expiry"].nunique() > 1:
         notes.append(
             "Under 60% of the quotes are priced inside their spread. --model term-bates fits far more closely."
         )
@@ -81,27 +83,9 @@ def summarise(
         early_calls=jsonable(payouts.early_calls(chain, frame)),
         moves=jsonable(notable_moves(chain, model, np.unique(used["expiry"]), events)),
         _frame=checked(frame),
-        _fitter=dataclasses.replace(fitter, chosen=None),
+        _fitter=dataclasses.replace(fitter, optimizer=None),
         _run=run,
     )
-
-
-def _thin_surface_warnings(used: pd.DataFrame) -> list[str]:
-    """Where the quotes say too little for a model with a term structure, or contradict any model."""
-    totals, names, found = market_variances(used), expiry_names(used), []
-    if len(totals) == 1:
-        found.append("There is only one expiry, so the fit says little of any other.")
-    if (each := used.groupby("expiry").size().median()) < 8:
-        found.append(f"There are only about {each:.0f} quotes an expiry, so the shape of each smile is partly assumed.")
-    if used["bid"].isna().all():
-        found.append("There are no spreads, so each quote is trusted to 1% of its vol.")
-    falls = np.flatnonzero(totals.to_numpy()[1:] < 0.98 * totals.to_numpy()[:-1])
-    found += [
-        f"The variance at the money falls from the expiry of {names[totals.index[at]]} to that of "
-        f"{names[totals.index[at + 1]]}. That is a calendar arbitrage, so the fit passes between them."
-        for at in falls[:3]
-    ]
-    return found
 
 
 def rms(errors: Any) -> float:

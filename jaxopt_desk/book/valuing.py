@@ -47,7 +47,7 @@ class Valuer:
     def prices(self, spot_moves: np.ndarray, vol_move: float = 0.0, years: float = 0.0) -> np.ndarray:
         """(spot moves, positions). As `years` pass, the stock collects its dividends, and what expires pays off."""
         model, factors = self.fit.model, 1 + spot_moves[:, None]
-        if not isinstance(model, jp.TermBates):  # which has a floor for each period
+        if model.vol_is_state:  # or else it has a floor for each period
             vol_move = max(vol_move, (LEAST_VOL_SHARE - 1) * float(vol_of(model)))
         model = model.with_vol_shift(vol_move).aged(years)
         dividends, paid = _after(self.fit.market.dividends, years)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxopt_pricing as jp
+from calibration.fitting.recipes import recipe_for
 from calibration.readers.quotes import Quotes
 from calibration.report import tables
 from calibration.report.files import check_writable
@@ -30,17 +31,14 @@ def run(asked: Any) -> None:
     }
     fixed = {name: values.number("--fix", text) for name, text in values.pairs("--fix", asked.fix).items()}
     bounds = {name: values.interval("--bound", text) for name, text in values.pairs("--bound", asked.bound).items()}
+    with_events = [kind for kind in kinds if recipe_for(kind).follows_expiries]
     with terminal.progress() as keywords["progress"]:
         with known_units():  # a flag that looked like a percentage has been refused already
             requests = {
                 kind: Request.of(
                     keywords
                     | {"fixed": _own(fixed, kind, kinds), "bounds": _own(bounds, kind, kinds)}
-                    | {
-                        "events": values.items(asked.event)
-                        if kind is jp.TermBates or jp.TermBates not in kinds
-                        else None
-                    }
+                    | {"events": values.items(asked.event) if kind in with_events or not with_events else None}
                 )
                 for kind in kinds
             }
@@ -82,8 +80,8 @@ def fit_one_date(request: Request, quotes: Quotes, kind: type[jp.Model], out: Pa
         in_background(
             lambda: importlib.import_module("calibration.report.saving")
         )  # matplotlib loads while the fit runs
-    job = request.job(quotes, kind)
-    fit = job.finish(job.first_run())
+    recipe_for(kind).compile_ahead(kind)
+    fit = (job := request.job(quotes, kind)).fit()
     if out is not None:
         job.progress("Drawing the report")
         fit.save(out)

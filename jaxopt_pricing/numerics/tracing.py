@@ -48,7 +48,7 @@ class Traced:
         inputs = dict(zip(trace.jaxpr.constvars, trace.consts, strict=True))
 
         def lifted(atom: Any) -> Any:
-            if not (isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):
+            if not (isinstance(atom, core.Literal) and _is_input(atom.val)):
                 return atom
             inputs[variable := core.Var(atom.aval)] = atom.val
             return variable

@@ -33,7 +33,7 @@ class _Expiry(NamedTuple):
     base: np.ndarray  # the part of that price that no model changes
 
 
-class Pricer:
+class FixedPricer:
     def __init__(self, template: jp.TermBates, quotes: pd.DataFrame) -> None:
         self.template = template
         years, self.strikes = quotes["expiry"].to_numpy(), quotes["moneyness"].to_numpy()

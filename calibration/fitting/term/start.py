@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
-from jaxopt_pricing.toolkit import known_units
+from calibration.fitting.vector import fitted_parameters
+from jaxopt_pricing.toolkit import known_units, with_parameters
 
 _MOST_PERIODS = 56
 _DAY = 1 / 365
@@ -99,3 +100,22 @@ def starting_model(quotes: pd.DataFrame, now: dt.datetime | None, events: np.nda
             speed=usual[levels.gap_of(ends)] / level * activity(ends, now),
             moves=jp.Moves(times, np.minimum(2 * np.sqrt(excess), 1.0), np.full(len(times), 0.5)),
         )
+
+
+def on_periods_of(template: jp.TermBates, other: jp.TermBates) -> jp.TermBates:
+    """The parameters of `other`, at the times of `template`. Each of its moves goes to the nearest one there."""
+    middles = template.times - np.diff(template.times, prepend=0.0) / 2
+    periods, theirs, values = np.searchsorted(other.times[:-1], middles), fitted_parameters(other), {}
+    for name, own in fitted_parameters(template).items():
+        if not name.startswith("moves."):
+            stepped = np.broadcast_to(theirs[name], other.times.shape)[periods]
+            values[name] = stepped if np.ndim(own) else stepped.mean()
+    if template.moves is not None:
+        variances, up = np.zeros(len(template.moves.times)), np.full(len(template.moves.times), 0.5)
+        if other.moves is not None:
+            nearest = np.abs(other.moves.times[:, None] - template.moves.times).argmin(axis=1)
+            np.add.at(variances, nearest, np.square(other.moves.sizes))
+            up[nearest] = other.moves.up
+        for name, found in [("sizes", np.sqrt(variances)), ("up", up)]:
+            values[f"moves.{name}"] = found if np.ndim(getattr(template.moves, name)) else found.mean()
+    return with_parameters(template, values)

@@ -1,5 +1,7 @@
 import dataclasses
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -7,7 +9,7 @@ from calibrating.surfaces import HESTON, chain_of, noisy, vector, vol_table
 from cases import MODELS, assert_within, count_compilations
 
 import jaxopt_pricing as jp
-from calibration import calibrate
+from calibration import calibrate, levenberg_marquardt
 
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
@@ -21,6 +23,26 @@ def test_exact_quotes_give_back_their_parameters(model):
 def test_other_optimisers_reach_the_same_fit(optimizer):
     fit = calibrate(chain_of(vol_table(jp.BlackScholes(0.25))), jp.BlackScholes(0.1), optimizer=optimizer)
     assert_within(fit.model.vol, 0.25, 1e-4)
+
+
+def test_levenberg_marquardt_solves_rosenbrocks_problem_under_jit():
+    optimizer = levenberg_marquardt()
+
+    def errors(x):
+        return jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+    @jax.jit
+    def step(x, state):
+        error, jacobian = errors(x), jax.jacfwd(errors)(x)
+        update, state = optimizer.update(
+            error @ jacobian, state, x, value=error @ error / 2, curvature=jacobian.T @ jacobian
+        )
+        return optax.apply_updates(x, update), state
+
+    state = optimizer.init(x := jnp.array([-1.2, 1.0]))
+    for _ in range(60):
+        x, state = step(x, state)
+    assert_within(x, 1, 1e-8)
 
 
 def test_a_fit_that_stops_early_says_so():

@@ -10,7 +10,7 @@ from cases import BATES, MARKET, assert_within, real_chain
 import jaxopt_pricing as jp
 from benchmarks import held_out
 from calibration import calibrate, calibrate_dates, load_fit, read_chain
-from calibration.fitting.term.pricer import Pricer
+from calibration.fitting.term.pricer import FixedPricer
 from calibration.fitting.vector import model_at, template_of, vector_of
 from calibration.quotes.vols import model_vols
 
@@ -49,7 +49,7 @@ def test_the_fits_own_pricer_agrees_with_the_adaptive_one_and_so_does_its_jacobi
     quotes, template = fit._frame[fit._frame["reason"] == ""], template_of(fit.model)
     vector = vector_of(template)
     way = 1e-4 * vector * np.random.default_rng(0).standard_normal(len(vector))
-    vols, jacobian = Pricer(template, quotes)(vector)
+    vols, jacobian = FixedPricer(template, quotes)(vector)
     points = quotes["moneyness"].to_numpy(), quotes["expiry"].to_numpy()
     up, down = (model_vols(model_at(template, vector + sign * way), *points) for sign in (1, -1))
     assert_within(vols, quotes["model_vol"], 2e-5)
