@@ -34,11 +34,11 @@ def run() -> None:
     one = jp.Option(100.0, 1.0, "put", "american")
     report_ratio("One such option", measure(lambda: jp.price(one, MARKET, MODEL)), 1, each)
 
-    slopes = measure(gradient)
+    sensitivities = measure(gradient)
     _, gigabytes, _ = in_fresh_process("from benchmarks.american_bates import *; jax.block_until_ready(gradient())")
     report(
         "The chain's gradient to all eight parameters",
-        cost=f"{slopes.seconds / ours.seconds:.1f} prices",
-        compiling=f"{slopes.compiling:.0f} s",
+        cost=f"{sensitivities.seconds / ours.seconds:.1f} prices",
+        compiling=f"{sensitivities.compiling:.0f} s",
         peak_memory=f"{gigabytes:.2f} GB",
     )

@@ -24,8 +24,8 @@ def split(path: Path) -> tuple[Chain, pd.DataFrame]:
     quotes = read_quotes(path, Format())
     whole = build_chain(quotes, Given(), None).to_frame()
     is_held = whole.groupby("expiry")["strike"].rank("dense") % 5 == 3
-    deviation = whole["vol"] * np.sqrt(whole["expiry"])
-    d1 = np.log(whole["forward"] / whole["strike"]) / deviation + deviation / 2
+    std = whole["vol"] * np.sqrt(whole["expiry"])
+    d1 = np.log(whole["forward"] / whole["strike"]) / std + std / 2
     is_liquid = ndtr(np.where(whole["kind"] == "call", d1, -d1)) >= 0.05
     kept = quotes._replace(frame=quotes.frame[~is_held].reset_index(drop=True))
     return build_chain(kept, Given(), None), whole[is_held & is_liquid & whole["used"]]

@@ -12,8 +12,8 @@ COUNT = 10**6
 
 def run() -> None:
     random = np.random.default_rng(0)
-    expiry, vol, deviations = (random.uniform(*ends, COUNT) for ends in [(0.02, 2), (0.1, 0.8), (-3, 3)])
-    strike, market = 100 * np.exp(deviations * vol * np.sqrt(expiry)), jp.Market(100.0, 0.04)
+    expiry, vol, stds = (random.uniform(*ends, COUNT) for ends in [(0.02, 2), (0.1, 0.8), (-3, 3)])
+    strike, market = 100 * np.exp(stds * vol * np.sqrt(expiry)), jp.Market(100.0, 0.04)
     option = jp.Option(strike, expiry, "put")
     prices = np.asarray(jp.price(option, market, jp.BlackScholes(vol)))
     ours = measure(lambda: jp.implied_vol(prices, option, market).vol)

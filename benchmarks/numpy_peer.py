@@ -40,13 +40,13 @@ def bates_paths(market: jp.Market, model: jp.Bates, steps: int, paths: int) -> t
 def mesh_put(spot: float, strike: float, rate: float, vol: float, dates: int, nodes: int, meshes: int) -> np.ndarray:
     """The high, half-mesh and path estimates of a one-year Bermudan put, by average-density weights."""
     random, dt = np.random.default_rng(0), 1 / dates
-    drift, deviation = (rate - vol**2 / 2) * dt, vol * np.sqrt(dt)
+    drift, std = (rate - vol**2 / 2) * dt, vol * np.sqrt(dt)
 
     def density(origins: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return np.exp(-0.5 * ((targets - origins[:, None] - drift) / deviation) ** 2)
+        return np.exp(-0.5 * ((targets - origins[:, None] - drift) / std) ** 2)
 
     def one_mesh() -> list[float]:
-        mesh, fresh = logs = np.cumsum(drift + deviation * random.standard_normal((2, dates, nodes)), axis=1)
+        mesh, fresh = logs = np.cumsum(drift + std * random.standard_normal((2, dates, nodes)), axis=1)
         discount = np.exp(-rate * dt * np.arange(1, dates + 1))[:, None]
         payoff, fresh_payoff = discount * np.maximum(strike - spot * np.exp(logs), 0.0)
         high, low, path, half = payoff[-1], payoff[-1], fresh_payoff[-1], nodes // 2

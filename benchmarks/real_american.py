@@ -34,7 +34,7 @@ def run() -> None:
     greeks = measure(lambda: jp.greeks(*inputs))
     _, gigabytes, _ = in_fresh_process("from benchmarks.real_american import *; jp.greeks(*spy())")
     figures = {"compiling": duration(greeks.compiling), "peak_memory": f"{gigabytes:.2f} GB"}
-    report("All their Greeks and parameter slopes", time=f"{greeks.seconds / q:.1f} Q", **figures)
+    report("All their Greeks and parameter derivatives", time=f"{greeks.seconds / q:.1f} Q", **figures)
     finer = jp.greeks(*inputs, jp.FourierGrid("accurate"))
     for name in ("delta", "vega", "theta", "rho", "gamma", "vanna", "volga", "charm"):
         error = np.abs(getattr(greeks.result, name) - getattr(finer, name)) / np.abs(getattr(finer, name)).max()

@@ -73,7 +73,7 @@ def calibrate(
         max_steps: for each start. The default is 300, or 5,000 with another optimiser.
         fixed, bounds: values, and (lower, upper) pairs, by parameter name. None leaves an end as it is.
         prior, prior_weight: an earlier fit or model to pull toward. At a weight of 1, moving a parameter across its
-            typical range costs as much as an error of one vol point. With no prior, `Bates` has a weak pull toward
+            typical range costs as much as an error of one vol point. With no prior, `Bates` has a weak prior on
             ordinary values, which a weight of 0 turns off.
         loss, loss_scale: "squared", or "huber" or "cauchy", which discount vol errors beyond `loss_scale`. The default
             is "squared", or for `TermBates` one that turns linear at the edge of each spread.
@@ -197,7 +197,7 @@ class Job:
             if self.chain._carry:
                 applied.append(self.frame["vol_shift"])
                 found.append(shifts)
-                shifts = american.hastened(applied, found, self.used.index)
+                shifts = american.anderson_accelerated(applied, found, self.used.index)
             following = self.chain if settled and not self.chain._carry else cleaned(self.chain._screened, shifts)
             settled = settled and american.has_same_dividends(self.chain, following)
             if settled or round_number == american.MAX_ROUNDS:

@@ -14,8 +14,8 @@ _TICK = 0.05
 
 def synthetic_quotes() -> pd.DataFrame:
     """Calls and puts whose spreads widen with the price, on a tick grid, with noise and a few zero bids."""
-    deviations = 0.2 * np.sqrt(_DAYS / 365)[:, None] * np.linspace(-4.0, 2.4, 30)
-    strikes = 5 * np.round(MARKET.spot * np.exp(deviations) / 5)
+    stds = 0.2 * np.sqrt(_DAYS / 365)[:, None] * np.linspace(-4.0, 2.4, 30)
+    strikes = 5 * np.round(MARKET.spot * np.exp(stds) / 5)
     kinds = np.array(["call", "put"])[:, None, None]
     fair = np.asarray(jp.price(jp.Option(strikes, _DAYS[:, None] / 365, kinds), MARKET, MODEL))
     half_spread = 0.05 + 0.06 * np.sqrt(fair) + 0.001 * fair

@@ -52,9 +52,11 @@ def valued(
         if greeks:
             found = jp.greeks(*inputs, method, key=key)
             columns = {name: getattr(found, name) for name in ("price", *GREEKS)}
-            slopes = flat_parameters(found.model)
+            sensitivities = flat_parameters(found.model)
             for shift, (name, place) in parameter_shifts(inputs[2]).items():
-                columns[shift.replace("model.", "d_")] = slopes[name] if place is None else slopes[name][:, place]
+                columns[shift.replace("model.", "d_")] = (
+                    sensitivities[name] if place is None else sensitivities[name][:, place]
+                )
             columns |= {} if found.stderr is None else {"stderr": found.stderr.price}
         elif getattr(method, "needs_key", False):
             estimate = jp.estimate(*inputs, method, key=key)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_pricing.errors import InputError, doubt_unit
+from jaxopt_pricing.errors import InputError, warn_of_unit
 from jaxopt_pricing.pytrees import Numeric, is_concrete
 
 NEVER = 1e4  # years: a time that no option reaches
@@ -48,10 +48,10 @@ class Domain:
             if not (valid := self.contains(numbers)).all():
                 raise InputError(self._complaint(*_first(name, numbers, ~valid)))
             if self.noun and (unusual := np.abs(numbers) > self.usual).any():
-                doubt_unit(self.doubt(*_first(name, numbers, unusual)))
+                warn_of_unit(self.unit_message(*_first(name, numbers, unusual)))
         return value
 
-    def doubt(self, label: str, value: float) -> str:
+    def unit_message(self, label: str, value: float) -> str:
         return f"{label}={value} means {value:,.0%} a year. {self.noun} are decimals: did you mean {value / 100:g}?"
 
     def _complaint(self, label: str, value: float) -> str:

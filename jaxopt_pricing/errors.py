@@ -50,7 +50,7 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def doubt_unit(message: str) -> None:
+def warn_of_unit(message: str) -> None:
     if not _units_are_known.get():
         warn(message, UnitWarning)
 

@@ -52,11 +52,11 @@ class Curve:
         times, rates = jnp.asarray(self.times), jnp.asarray(self.rates)
         # One line for each piece, of which the first and the last pass through the origin.
         areas, starts = rates * times, jnp.pad(times[:-1], 1)
-        slopes = jnp.concatenate([rates[:1], jnp.diff(areas) / jnp.diff(times), rates[-1:]])
-        # On a knot the slope is the earlier piece's, which is the one that time passes into.
+        forward_rates = jnp.concatenate([rates[:1], jnp.diff(areas) / jnp.diff(times), rates[-1:]])
+        # On a knot the derivative is the earlier piece's, which is the one that time passes into.
         t = jnp.asarray(t)[..., None]
         is_on = ~(t <= jnp.append(-jnp.inf, times)) & ~(t > jnp.append(times, jnp.inf))
-        return jnp.sum(jnp.where(is_on, jnp.pad(areas[:-1], 1) + slopes * (t - starts), 0.0), axis=-1)
+        return jnp.sum(jnp.where(is_on, jnp.pad(areas[:-1], 1) + forward_rates * (t - starts), 0.0), axis=-1)
 
     def padded(self, length: int) -> "Curve":
         """The same curve with `length` points, so that curves of different lengths share compiled code."""

@@ -6,7 +6,7 @@ These names are not part of the released interface.
 from jaxopt_pricing import domains
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.sensitivities import parameter_shifts
-from jaxopt_pricing.errors import doubt_unit, known_units
+from jaxopt_pricing.errors import known_units, warn_of_unit
 from jaxopt_pricing.execution import store
 from jaxopt_pricing.execution.compiling import Program, is_compiling, watching_compilations
 from jaxopt_pricing.execution.grouping import Grouping
@@ -26,7 +26,7 @@ from jaxopt_pricing.models.base import (
 )
 from jaxopt_pricing.models.jumps import Jumps
 from jaxopt_pricing.models.moves import move_exponent
-from jaxopt_pricing.numerics.batching import computed_once, stored
+from jaxopt_pricing.numerics.batching import computed_once, optimisation_barrier
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, replace
@@ -51,7 +51,7 @@ __all__ = [
     "computed_once",
     "declaration",
     "domains",
-    "doubt_unit",
+    "warn_of_unit",
     "epsilon",
     "Grouping",
     "flat_parameters",
@@ -63,7 +63,7 @@ __all__ = [
     "replace",
     "side_by_side",
     "store",
-    "stored",
+    "optimisation_barrier",
     "time_value",
     "vol_of",
     "watching_compilations",

@@ -46,7 +46,7 @@ def has_same_dividends(before: Chain, after: Chain) -> bool:
     return np.allclose(before._carry.dividends.amounts, after._carry.dividends.amounts, _SAME_AMOUNT)
 
 
-def hastened(applied: list[pd.Series], found: list[pd.Series], rows: pd.Index) -> pd.Series:
+def anderson_accelerated(applied: list[pd.Series], found: list[pd.Series], rows: pd.Index) -> pd.Series:
     """The shifts to try next, from each round's `applied` and `found` ones, by Anderson's mixing on the `rows`.
 
     Implied dividends and the shifts feed each other, so taking the last as it is gains only a factor of two a round.

@@ -45,10 +45,10 @@ def _block(template: Any, parameters: Array, expiry: Array, moneyness: Array) ->
     def vols_at(parameters: Array) -> Array:
         model = for_rows(model_at(template, parameters), expiry)
         value = time_value(model, expiry, jnp.ones(()), moneyness)
-        # A price lost in the pricer's noise has no meaningful vol or slope.
+        # A price lost in the pricer's noise has no meaningful vol or derivative.
         bounded = jnp.clip(value, max(1e-9, 10 * epsilon()), 0.9999 * jnp.minimum(moneyness, 1.0))
-        deviation = black.implied_deviation(bounded, jnp.ones_like(moneyness), moneyness)
-        return jnp.where(model.is_valid() & ~jnp.isnan(value), deviation * lax.rsqrt(expiry), jnp.nan).ravel()
+        std = black.implied_std(bounded, jnp.ones_like(moneyness), moneyness)
+        return jnp.where(model.is_valid() & ~jnp.isnan(value), std * lax.rsqrt(expiry), jnp.nan).ravel()
 
     along = jax.vmap(lambda way: jax.jvp(vols_at, (parameters,), (way,)), out_axes=(None, 1))
     return jnp.column_stack(along(jnp.eye(len(parameters))))

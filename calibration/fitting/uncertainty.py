@@ -20,29 +20,29 @@ def covariance(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.ndarray:
     free = ~at_bound(fitter, run.parameters)
     result = np.full((len(free), len(free)), np.nan)
     if free.any():
-        pull, bend = fitter.error_terms(quotes, run)
-        jacobian, bend = run.jacobian[:, free], np.maximum(bend, 0.0)
+        score, weights = fitter.error_terms(quotes, run)
+        jacobian, weights = run.jacobian[:, free], np.maximum(weights, 0.0)
         inverse = _inverse(
-            jacobian.T @ (bend[:, None] * jacobian) + fitter.prior_precision(quotes, run)[np.ix_(free, free)]
+            jacobian.T @ (weights[:, None] * jacobian) + fitter.prior_precision(quotes, run)[np.ix_(free, free)]
         )
         # A fit bends toward its most influential quotes and hides their noise, so scale their errors back up.
-        leverage = np.minimum(bend * np.sum(jacobian @ inverse * jacobian, axis=1), 0.99)
-        influence = jacobian @ inverse * (pull / np.sqrt(1 - leverage))[:, None]
+        leverage = np.minimum(weights * np.sum(jacobian @ inverse * jacobian, axis=1), 0.99)
+        influence = jacobian @ inverse * (score / np.sqrt(1 - leverage))[:, None]
         result[np.ix_(free, free)] = influence.T @ influence
     return result
 
 
 def held_out_error(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> float:
-    """The RMS vol error on every fifth quote, after a Gauss-Newton step takes their pull out of the fit."""
+    """The RMS vol error on every fifth quote, after a Gauss-Newton step takes their influence out of the fit."""
     held = np.zeros(len(quotes), bool)
     held[np.lexsort((quotes["strike"], quotes["expiry"]))[2::5]] = True
-    free, (pull, bend) = ~at_bound(fitter, run.parameters), fitter.error_terms(quotes, run)
+    free, (score, weights) = ~at_bound(fitter, run.parameters), fitter.error_terms(quotes, run)
     jacobian, errors = run.jacobian[:, free], run.vol - quotes["target"].to_numpy()
     curvature = (
-        jacobian.T @ ((np.maximum(bend, 0.0) * ~held)[:, None] * jacobian)
+        jacobian.T @ ((np.maximum(weights, 0.0) * ~held)[:, None] * jacobian)
         + fitter.prior_precision(quotes, run)[np.ix_(free, free)]
     )
-    step = _inverse(curvature) @ jacobian[held].T @ pull[held]
+    step = _inverse(curvature) @ jacobian[held].T @ score[held]
     return float(np.sqrt(np.mean((errors + jacobian @ step)[held] ** 2)))
 
 
@@ -54,19 +54,19 @@ def parameter_gradients(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.nd
     lies within the spreads, and does without that part.
     """
     free = ~at_bound(fitter, run.parameters)
-    pull, bend = fitter.error_terms(quotes, run)
-    hessian = run.jacobian.T @ (bend[:, None] * run.jacobian) + fitter.prior_precision(quotes, run)
+    score, weights = fitter.error_terms(quotes, run)
+    hessian = run.jacobian.T @ (weights[:, None] * run.jacobian) + fitter.prior_precision(quotes, run)
     steps = 1e-4 * np.minimum(
         np.maximum(np.abs(run.parameters), 0.01 * typical_widths(fitter.template)), typical_widths(fitter.template)
     )
     for index in np.flatnonzero(free & (not fitter.is_penalised)):
         bump = steps * (np.arange(len(free)) == index)
         up, down = (fitter.evaluate(quotes, run.parameters + sign * bump)[1] for sign in (1, -1))
-        hessian[index] += pull @ (up - down) / (2 * steps[index])
+        hessian[index] += score @ (up - down) / (2 * steps[index])
     gradients = np.zeros_like(run.jacobian)
     if free.any():
         gradients[:, free] = (
-            bend[:, None] * run.jacobian[:, free] @ _inverse(((hessian + hessian.T) / 2)[np.ix_(free, free)])
+            weights[:, None] * run.jacobian[:, free] @ _inverse(((hessian + hessian.T) / 2)[np.ix_(free, free)])
         )
     return gradients
 

@@ -1,4 +1,4 @@
-"""Put-call parity for American quotes. It holds only for their European twins, which depend on the rate in turn."""
+"""Put-call parity for American quotes. It holds for their European equivalents, which depend on the rate in turn."""
 
 import dataclasses
 from collections.abc import Callable
@@ -42,21 +42,21 @@ class AmericanParity:
         self.terms, self.terms_at = terms, terms_at
 
     def settle(self, rates: pd.Series, rounds: int) -> pd.DataFrame:
-        """Bring the forwards into line with these rates, and return the twins' pairs."""
+        """Bring the forwards into line with these rates, and return the European equivalents' pairs."""
         self.terms = dataclasses.replace(self.terms, table=self.terms.table.assign(rate=rates))
         for _ in range(rounds):
             legs = self.terms.attach(self.legs)
             call, put = np.split(black_prices(implied_vols(legs["mid"], legs, american=True) - self.shift, legs), 2)
-            twins = self.pairs.assign(gap=call - put).dropna(subset="gap")
-            before, self.terms = self.terms, self.terms_at(rates, twins if len(twins) else self.pairs)
+            europeans = self.pairs.assign(gap=call - put).dropna(subset="gap")
+            before, self.terms = self.terms, self.terms_at(rates, europeans if len(europeans) else self.pairs)
             if np.allclose(before.table["forward"].to_numpy(), self.terms.table["forward"].to_numpy(), _SETTLED, 0):
                 break
-        return twins
+        return europeans
 
-    def find_rate(self, premium_doubt: float) -> tuple[float, float]:
-        """The flat rate that its own twins imply, by the secant method, and its standard error.
+    def find_rate(self, premium_error: float) -> tuple[float, float]:
+        """The flat rate that its own European equivalents imply, by the secant method, and its standard error.
 
-        The premium depends on the model, so the share `premium_doubt` of its effect on the rate counts as error.
+        The premium depends on the model, so the share `premium_error` of its effect on the rate counts as error.
         """
 
         def surplus(rate: float) -> tuple[float, float]:
@@ -74,5 +74,5 @@ class AmericanParity:
             rate, slope = rate + step, float(np.clip((gap - last) / step, -1.0, -0.1))
         raw = parity.slopes(self.pairs)
         correction = rate - parity.pooled_rate(raw)[0] if len(raw) else 0.0
-        error = float(np.hypot(error / slope, premium_doubt * correction))
+        error = float(np.hypot(error / slope, premium_error * correction))
         return rate, error

@@ -12,7 +12,7 @@ import jaxopt_pricing as jp
 from calibration.quotes.arbitrage import find_arbitrage
 from calibration.quotes.dividends import Carry, entries_of, schedule_of
 from calibration.quotes.forwards import infer_terms
-from calibration.quotes.plausibility import in_strike_units, vol_doubts, with_kinds_checked
+from calibration.quotes.plausibility import in_strike_units, vol_warnings, with_kinds_checked
 from calibration.quotes.screening import ABSURD_VOL, check_one_underlying, drop, screen
 from calibration.quotes.style import Style, exercise_style
 from calibration.quotes.terms import Given
@@ -197,9 +197,9 @@ def build_chain(quotes: Quotes, given: Given, exercise: str | None, is_one_of_ma
     if frame["on_future"].any() and given.dividends is given.dividend_yield is given.spot is None:
         given = given._replace(future=True)
     chain = cleaned(Screened(quotes.name, frame, given, style, tuple(dict.fromkeys(notes)), tuple(warnings)))
-    doubts = vol_doubts(quotes.name, chain._frame, quotes.origins.get("time") == "--date")
-    source = chain._screened._replace(warnings=(*warnings, *doubts))
-    return dataclasses.replace(chain, warnings=(*chain.warnings, *doubts), _screened=source)
+    of_vols = vol_warnings(quotes.name, chain._frame, quotes.origins.get("time") == "--date")
+    source = chain._screened._replace(warnings=(*warnings, *of_vols))
+    return dataclasses.replace(chain, warnings=(*chain.warnings, *of_vols), _screened=source)
 
 
 def require_quotes(name: str, frame: pd.DataFrame, least: int) -> None:
@@ -232,7 +232,7 @@ def cleaned(source: Screened, vol_shift: pd.Series | None = None) -> Chain:
         in_the_money &= frame.duplicated(["expiry", "strike"], keep=False).to_numpy() & ~unlabelled.to_numpy()
     else:
         _add_vols(frame, is_live, style == "american")
-        # The out-of-the-money twin says the same more precisely. A file of one kind has no twins, and keeps them all.
+        # The out-of-the-money option says the same more precisely. A file of one kind has no pairs, and keeps them all.
         in_the_money &= frame["kind"].where(is_live).groupby(frame["expiry"]).transform("nunique").to_numpy() > 1
     drop(frame, in_the_money, "in the money")
     drop(frame, ~frame["vol"].between(0, ABSURD_VOL), "no implied vol")

@@ -108,14 +108,17 @@ def implied_carry(schedule: Schedule, steps: Steps, known_yield: float | None) -
     known = np.bincount(gaps[due], np.log1p(np.nan_to_num(amounts) / after)[due], len(spans))
     shortfall = steps.shortfall - known
     plain = ~np.isin(np.arange(len(spans)), gaps[unknown])
-    borrow, doubt = steps.borrow(plain, shortfall) if known_yield is None else (known_yield, 0.0)
+    borrow, borrow_error = steps.borrow(plain, shortfall) if known_yield is None else (known_yield, 0.0)
 
     amounts, errors = amounts.copy(), np.full(len(times), np.nan)
     for index, gap in zip(np.flatnonzero(unknown), gaps[unknown], strict=True):
         drop = shortfall[gap] - borrow * spans[gap]
         growth = (np.log(steps.levels[gap + 1] / steps.levels[gap]) + drop + known[gap]) / spans[gap]
         level = after[index] * np.exp(-growth * (steps.ends[gap + 1] - times[index]))
-        amounts[index], errors[index] = level * np.expm1(drop), level * np.hypot(steps.noise[gap], doubt * spans[gap])
+        amounts[index], errors[index] = (
+            level * np.expm1(drop),
+            level * np.hypot(steps.noise[gap], borrow_error * spans[gap]),
+        )
         if errors[index] > _DETERMINED * amounts[index]:
             raise _undetermined(labels[index], f"the forwards put it at {amounts[index]:.3g} ± {errors[index]:.2g}")
     return Carry(jp.Dividends(times, amounts), errors, borrow)

@@ -13,11 +13,11 @@ from calibration.readers.venues import INDEX_VENUES, family
 from jaxopt_pricing import InputError
 
 # A rate with a larger standard error than this draws a warning.
-_DOUBTFUL = 0.01
+_LARGE_ERROR = 0.01
 # As shares of the spot: how far a listed one may be out of step with the quotes, and how far an implied one may err.
 _SPOT_NOISE = 3e-4, 1e-2
 # The doubt in an early-exercise premium: with a yield standing in for the dividends, and with their dates known.
-_PREMIUM_DOUBT = 0.1, 0.04
+_PREMIUM_ERROR = 0.1, 0.04
 
 
 def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol_shift: pd.Series) -> Terms:
@@ -77,7 +77,7 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
             live, pairs, vol_shift, terms, terms_at, given.dividends.times[0] if given.dividends else np.inf
         )
         if own is not None:
-            rate, uncertainty = search.find_rate(_PREMIUM_DOUBT[given.dividends is not None])
+            rate, uncertainty = search.find_rate(_PREMIUM_ERROR[given.dividends is not None])
             source = "put-call parity, less the early-exercise premium"
             paid = given.dividends and implied_carry(given.dividends, steps_of(search.terms), given.dividend_yield)
             growth = (
@@ -85,7 +85,7 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
             )
             # A rate below the forwards' growth would mean a negative yield, which is likelier an error of the estimate.
             uncertainty = max(uncertainty, growth - rate)
-            if uncertainty > _DOUBTFUL:
+            if uncertainty > _LARGE_ERROR:
                 is_known = spot > 0 and not given.future
                 rate, source = (
                     (growth, "the growth of the forwards") if is_known else (parity.PRIOR_RATE, "an assumption")
@@ -105,7 +105,7 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
         notes.append(
             f"There is no spot in the file, so {terms.spot:.6g} was implied from parity. Pass --spot to set it."
         )
-    if uncertainty > _DOUBTFUL:
+    if uncertainty > _LARGE_ERROR:
         warnings.append(
             f"The quotes barely determine the rate: it is uncertain by {min(uncertainty, 1):.1%}. Pass --rate."
         )

@@ -8,7 +8,7 @@ from jaxopt_pricing import InputError
 
 _PRICES = ["bid", "ask", "mid", "price"]
 # Ratios of our vols to the vendor's. Conventions for rates and the clock explain a few percent.
-_DOUBTFUL_VOLS, _WRONG_VOLS = 1.07, 1.25
+_SUSPECT_VOLS, _WRONG_VOLS = 1.07, 1.25
 
 
 def with_kinds_checked(name: str, frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
@@ -79,7 +79,7 @@ def in_strike_units(name: str, frame: pd.DataFrame, notes: list[str], rate: floa
     return frame
 
 
-def vol_doubts(name: str, frame: pd.DataFrame, is_timed_by_user: bool) -> list[str]:
+def vol_warnings(name: str, frame: pd.DataFrame, is_timed_by_user: bool) -> list[str]:
     """Warnings, or an error, if our vols near the money differ steadily from the vendor's own."""
     used = frame[(frame["reason"] == "") & (frame["listed_vol"] > 0.01)]
     used = used[np.abs(np.log(used["strike"] / used["forward"])) < used["vol"] * np.sqrt(used["expiry"])]
@@ -89,13 +89,13 @@ def vol_doubts(name: str, frame: pd.DataFrame, is_timed_by_user: bool) -> list[s
     gaps = np.log(used["vol"] / used["listed_vol"])
     gaps += np.log(100) * (gaps.median() < -np.log(10))
     ratio, scatter = np.exp(gaps.median()), (gaps - gaps.median()).abs().median()
-    if abs(np.log(ratio)) < np.log(_DOUBTFUL_VOLS) + scatter:
+    if abs(np.log(ratio)) < np.log(_SUSPECT_VOLS) + scatter:
         return []
     example = used.iloc[int(np.argmin((gaps - gaps.median()).abs()))]
-    doubt = (
+    message = (
         f"The vols that the prices of {name} imply are {ratio:.2f} times those in its own column: on line "
         f"{example['line']}, {example['vol']:.1%} beside {example['listed_vol']:g}. The quote time may be wrong."
     )
     if abs(np.log(ratio)) > np.log(_WRONG_VOLS) + 2 * scatter and not is_timed_by_user:
-        raise InputError(f"{doubt} Pass it as --date, with the time of day.")
-    return [doubt]
+        raise InputError(f"{message} Pass it as --date, with the time of day.")
+    return [message]

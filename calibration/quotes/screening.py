@@ -54,7 +54,7 @@ def screen(quotes: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         frame[["bid", "ask"]] = np.nan
         frame["mid"] = frame["price"]
 
-    # Of twins, the latest survives, and then the tightest.
+    # Of repeats, the latest survives, and then the tightest.
     live = frame[frame["reason"] == ""].assign(width=frame["ask"] - frame["bid"])
     ranked = live.sort_values(["quote_time", "width"], ascending=[False, True], kind="stable")
     maturity = "settlement" if live["settlement"].notna().all() else "expiry"
@@ -71,9 +71,9 @@ def check_one_underlying(name: str, frame: pd.DataFrame) -> None:
     tickers = {*map(family, live["underlying"].unique())} - {""} or {*map(family, live["root"].unique())} - {""}
     if len(tickers) > 1:
         raise InputError(f"{name} mixes options on {listed(tickers)}. Pick one with --underlying.")
-    twins = frame[frame["reason"].isin(["", "duplicate"]) & ~(frame["quote_time"] < frame["quote_time"].max())]
-    if (twins["reason"] == "duplicate").mean() > 0.25:
-        ranges = twins.groupby(["expiry", "strike", "kind"])["mid"].agg(["min", "max", "size"]).query("size > 1")
+    repeats = frame[frame["reason"].isin(["", "duplicate"]) & ~(frame["quote_time"] < frame["quote_time"].max())]
+    if (repeats["reason"] == "duplicate").mean() > 0.25:
+        ranges = repeats.groupby(["expiry", "strike", "kind"])["mid"].agg(["min", "max", "size"]).query("size > 1")
         if (ratios := ranges["max"] / ranges["min"]).median() > 1.1:
             (_, strike, kind), (low, high, _) = ratios.idxmax(), ranges.loc[ratios.idxmax()]
             raise InputError(

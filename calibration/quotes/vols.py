@@ -52,8 +52,8 @@ def black_prices(vols: Any, frame: pd.DataFrame, kind: Any = None) -> np.ndarray
 
     forward, strike = frame["forward"].to_numpy(), frame["strike"].to_numpy()
     sign = np.where(np.asarray(frame["kind"] if kind is None else kind) == "call", 1.0, -1.0)
-    d1, deviation = _d1(vols, frame)
-    return frame["discount"].to_numpy() * sign * (forward * ndtr(sign * d1) - strike * ndtr(sign * (d1 - deviation)))
+    d1, std = _d1(vols, frame)
+    return frame["discount"].to_numpy() * sign * (forward * ndtr(sign * d1) - strike * ndtr(sign * (d1 - std)))
 
 
 def black_vegas(vols: Any, frame: pd.DataFrame) -> np.ndarray:
@@ -62,12 +62,12 @@ def black_vegas(vols: Any, frame: pd.DataFrame) -> np.ndarray:
 
 
 def _d1(vols: Any, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    deviation = np.maximum(np.asarray(vols, dtype=float) * np.sqrt(frame["expiry"].to_numpy()), 1e-12)
-    return np.log(frame["forward"] / frame["strike"]).to_numpy() / deviation + deviation / 2, deviation
+    std = np.maximum(np.asarray(vols, dtype=float) * np.sqrt(frame["expiry"].to_numpy()), 1e-12)
+    return np.log(frame["forward"] / frame["strike"]).to_numpy() / std + std / 2, std
 
 
 def american_vegas(frame: pd.DataFrame) -> np.ndarray:
-    """The slope of each American quote's price in its vol, from the vols of two nearby prices."""
+    """The derivative of each American quote's price in its vol, from the vols of two nearby prices."""
     bump = 1e-3 * black_vegas(frame["vol"], frame)
     return 2 * bump / (implied_vols(frame["mid"] + bump, frame, True) - implied_vols(frame["mid"] - bump, frame, True))
 

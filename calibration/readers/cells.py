@@ -15,7 +15,7 @@ from calibration.readers.columns import PRICES, Key, words
 from calibration.readers.spellings import FLAGS, KINDS
 from calibration.readers.table import Table
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import domains, doubt_unit
+from jaxopt_pricing.toolkit import domains, warn_of_unit
 
 _NUMERIC = {"strike", "bid", "ask", "price", "last", "vol", "spot", "forward", "rate", "dividend_yield", "years"}
 _NUMERIC |= {"quantity", "cost", "total_cost", "barrier", "rebate", "past_average"}  # of a position
@@ -111,7 +111,7 @@ class Cells:
         if size >= surely_percent:
             self.notes.append(f"Column {header!r} holds values near {size:g}, so it was read as percent.")
         elif is_vol and sizes.max() > surely_percent:
-            doubt_unit(f"{self.where(key)}: {domains.VOL.doubt('vol', sizes.max())}")
+            warn_of_unit(f"{self.where(key)}: {domains.VOL.unit_message('vol', sizes.max())}")
         return bool(size >= surely_percent)
 
     @functools.cached_property

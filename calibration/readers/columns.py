@@ -62,11 +62,11 @@ def recognise(
         ranked[key] = [pair for pair in ranked.get(key, []) if pair[0] == -2]
     ranked = {key: sorted(pairs) for key, pairs in ranked.items() if pairs}
 
-    # A row holds a call and a put only if its main price has twin headers, and no one column gives the kind.
-    twins = {key[0] for key, pairs in ranked.items() if not key[1] and len(pairs) > 1 and pairs[0][0] == pairs[1][0]}
+    # A row holds a call and a put only if its main price has two headers, and no one column gives the kind.
+    doubled = {key[0] for key, pairs in ranked.items() if not key[1] and len(pairs) > 1 and pairs[0][0] == pairs[1][0]}
     main = next((meaning for meaning in (*PRICES, "vol") if (meaning, "") in ranked), "")
     columns = {key: [index for _, index in pairs] for key, pairs in ranked.items()}
-    if main in twins and ("kind" in twins or ("kind", "") not in ranked):
+    if main in doubled and ("kind" in doubled or ("kind", "") not in ranked):
         first = {
             side: min((at[0] for key, at in columns.items() if key[1] == side), default=0) for side in ("call", "put")
         }
@@ -75,7 +75,7 @@ def recognise(
             if puts_first or first["put"] < first["call"] and ("symbol", "put") in columns
             else ("call", "put")
         )
-        for meaning in twins & SIDED:
+        for meaning in doubled & SIDED:
             for side, index in zip(order, columns.pop((meaning, "")), strict=False):
                 columns[meaning, side] = [index]
     return columns
@@ -97,7 +97,7 @@ def _user_key(meaning: str) -> Key:
 def _meaning(header: str) -> tuple[Key, float] | None:
     if side := side_of(header):
         return ("symbol", side), _LAST_RESORT  # symbols under CBOE, and prices in a hand-made sheet
-    parts = words(re.sub(r"(?<=\D)\.\d$|_[xy]$", "", header))  # how pandas tells twins apart
+    parts = words(re.sub(r"(?<=\D)\.\d$|_[xy]$", "", header))  # how pandas tells repeats apart
     for demerit, name in [(0.0, "".join(parts)), (0.5, "".join(part for part in parts if part not in UNITS))]:
         if name in _KNOWN:
             return (_KNOWN[name][0], ""), _KNOWN[name][1] + demerit

@@ -48,10 +48,10 @@ def readings(cells: Iterable[str], lettered: bool = False) -> Readings:
 def resolve(found: Readings, cells: Iterable[str], mark: str | None, where: str) -> np.ndarray:
     """The values, taking the column's own decimal mark, or else `mark`, for a cell such as 1,234."""
     mark = next(iter(found.marks)) if len(found.marks) == 1 else mark
-    doubtful = np.abs(found.point - found.comma) > 0
-    if mark is None and doubtful.any():
+    is_ambiguous = np.abs(found.point - found.comma) > 0
+    if mark is None and is_ambiguous.any():
         raise InputError(
-            f"{where} holds {list(cells)[int(np.argmax(doubtful))]!r}, whose separator may mark decimals or thousands. "
+            f"{where} holds {list(cells)[is_ambiguous.argmax()]!r}, whose separator may mark decimals or thousands. "
             "Pass --decimal point or --decimal comma."
         )
     first, second = found[::-1] if mark == "," else found

@@ -62,10 +62,10 @@ def spread_errors(fit: QuotedFit) -> Figure:
     """The model's price less the middle of each quote, in half-spreads. The band is the bid and ask."""
     figure, axes = panel()
     used = _used(fit)
-    deviations = np.log(used["strike"] / used["forward"]) / (used["vol"] * np.sqrt(used["expiry"]))
+    stds = np.log(used["strike"] / used["forward"]) / (used["vol"] * np.sqrt(used["expiry"]))
     axes.axhspan(-1, 1, color=BAND_COLOUR, linewidth=0)
     style = {"color": MARKET_COLOUR, "linewidths": 0, "rasterized": True}
-    axes.scatter(deviations, in_half_spreads(used), np.clip(3000 / len(used), 2, 15), **style)
+    axes.scatter(stds, in_half_spreads(used), np.clip(3000 / len(used), 2, 15), **style)
     axes.set_yscale("symlog", linthresh=2)
     axes.yaxis.set(major_locator=ticker.SymmetricalLogLocator(linthresh=1, base=10), major_formatter="{x:g}")
     label_axes(axes, "Errors in half-spreads", "Standard deviations from the forward", "Model less middle")

@@ -45,11 +45,11 @@ def early_calls(chain: Chain, frame: pd.DataFrame) -> list[dict[str, Any]]:
         smile, own = used[used["expiry"] == expiry].sort_values("strike"), calls[calls["expiry"] == expiry]
         strikes = np.unique(own["strike"][own["strike"] > 0])
         vols = np.interp(strikes, smile["strike"], smile["model_vol"])
-        twins = (
+        europeans = (
             pd.DataFrame({"strike": strikes, "expiry": end - first, "forward": forward, "discount": discount})
             for end, forward, discount in zip(ends[:, index], forwards[:, index], discounts[:, index], strict=True)
         )
-        kept = np.maximum(*(black_prices(vols, twin, "call") for twin in twins))
+        kept = np.maximum(*(black_prices(vols, european, "call") for european in europeans))
         if (is_better := chain.spot - strikes > kept).any():
             found.append({"expiry": expiry, "date": date_after(chain, expiry), "strikes": strikes[is_better]})
     return found

@@ -51,8 +51,10 @@ class QuotedFit(SavedFit):
         """
         found = jp.greeks(option, self.market, self.model, method, key=jax.random.key(0) if key is None else key)
         options = tuple(range(found.price.ndim))
-        slopes = {name: np.sum(np.asarray(slope), options) for name, slope in flat_parameters(found.model).items()}
-        return self.quote_sensitivities(per) @ vector_of(with_parameters(self.model, slopes))
+        sensitivities = {
+            name: np.sum(np.asarray(derivative), options) for name, derivative in flat_parameters(found.model).items()
+        }
+        return self.quote_sensitivities(per) @ vector_of(with_parameters(self.model, sensitivities))
 
     @functools.cached_property
     def _gradients(self) -> np.ndarray:

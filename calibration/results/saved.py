@@ -41,7 +41,7 @@ class SavedFit:
     converged: bool
     steps: int
     rmse_vol: float
-    held_out_rmse_vol: float | None  # on every fifth quote, once their pull is taken out of the fit
+    held_out_rmse_vol: float | None  # on every fifth quote, once their influence is taken out of the fit
     filtered_rmse_vol: float | None  # on sound quotes that the user's filters left out
     inside_spread: float | None  # the share of used quotes priced between their bid and ask
     quotes: dict[str, Any]

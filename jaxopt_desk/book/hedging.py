@@ -13,8 +13,8 @@ _LEAST_GAIN = 0.1  # the share of the remaining risk that one more option must r
 def liquid_options(chain: pd.DataFrame, wanted: np.ndarray) -> pd.DataFrame:
     """Near each of a few deltas, the tightest of the fitted quotes, on the expiries nearest to those `wanted`."""
     quotes = chain[chain["used"] & (chain["expiry"] >= min(_SHORTEST, chain["expiry"][chain["used"]].max()))]
-    deviation = quotes["vol"] * np.sqrt(quotes["expiry"])
-    call_delta = ndtr(np.log(quotes["forward"] / quotes["strike"]) / deviation + deviation / 2)
+    std = quotes["vol"] * np.sqrt(quotes["expiry"])
+    call_delta = ndtr(np.log(quotes["forward"] / quotes["strike"]) / std + std / 2)
     delta, spread = np.minimum(call_delta, 1 - call_delta), (quotes["ask"] - quotes["bid"]).fillna(0.0)
     quotes = quotes.assign(
         half_spread=spread / 2, width=spread / quotes["mid"] / np.log(2 + quotes["volume"].fillna(0))

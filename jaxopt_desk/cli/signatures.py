@@ -78,7 +78,7 @@ def calibrate(
     ] = None,
     prior: Annotated[Path | None, flag("An earlier fit.json to pull toward.", FIT)] = None,
     prior_weight: Annotated[
-        float | None, flag("How hard to pull. The default is 1. At 0, Bates has no pull to ordinary values.", FIT)
+        float | None, flag("The prior's weight. The default is 1. At 0, Bates has no prior on ordinary values.", FIT)
     ] = None,
     loss: Annotated[str | None, flag("The default suits the model.", FIT, metavar="squared|huber|cauchy")] = None,
     loss_scale: Annotated[float | None, flag("Vol errors beyond this count less. The default is 0.01.", FIT)] = None,

@@ -45,7 +45,7 @@ def share(name: str, text: str | None, domain: domains.Domain) -> float | None:
     if text.strip().endswith("%"):
         return number(name, text.strip()[:-1]) / 100
     if domain.usual < abs(value := number(name, text)) < math.inf:
-        raise InputError(f"{domain.doubt(name, value)} If not, write {100 * value:g}%.")
+        raise InputError(f"{domain.unit_message(name, value)} If not, write {100 * value:g}%.")
     return value
 
 

@@ -14,13 +14,13 @@ from jaxopt_pricing.pytrees import Numeric
 _BOLDEST = 3.0  # the longest step, in Newton's
 
 
-def time_value(forward: Numeric, strike: Numeric, deviation: Numeric) -> Array:
-    """The price of the out-of-the-money option, where `deviation` is the vol times the root of the time."""
-    random = deviation > 0
-    deviation = jnp.where(random, deviation, 1.0)
+def time_value(forward: Numeric, strike: Numeric, std: Numeric) -> Array:
+    """The price of the out-of-the-money option, where `std` is the vol times the root of the time."""
+    random = std > 0
+    std = jnp.where(random, std, 1.0)
     side = jnp.where(forward > strike, -1.0, 1.0)
-    d1 = jnp.log(forward / strike) / deviation + deviation / 2
-    value = side * (forward * normal.cdf(side * d1) - strike * normal.cdf(side * (d1 - deviation)))
+    d1 = jnp.log(forward / strike) / std + std / 2
+    value = side * (forward * normal.cdf(side * d1) - strike * normal.cdf(side * (d1 - std)))
     return jnp.where(random, value, 0.0)
 
 
@@ -32,18 +32,18 @@ def from_time_value(value: Array, forward: Numeric, strike: Numeric, sign: Numer
     return jnp.where(sign >= 0, call, 0.0) + jnp.where(sign <= 0, put, 0.0)
 
 
-def price(forward: Numeric, strike: Numeric, deviation: Numeric, sign: Numeric) -> Array:
-    return from_time_value(time_value(forward, strike, deviation), forward, strike, sign)
+def price(forward: Numeric, strike: Numeric, std: Numeric, sign: Numeric) -> Array:
+    return from_time_value(time_value(forward, strike, std), forward, strike, sign)
 
 
-def vega(forward: Numeric, strike: Numeric, deviation: Numeric) -> Array:
-    """The slope of a call or a put in `deviation`."""
-    return forward * normal.pdf(jnp.log(forward / strike) / deviation + deviation / 2)
+def vega(forward: Numeric, strike: Numeric, std: Numeric) -> Array:
+    """The derivative of a call or a put in `std`."""
+    return forward * normal.pdf(jnp.log(forward / strike) / std + std / 2)
 
 
 @jax.custom_jvp
-def implied_deviation(value: Array, forward: Array, strike: Array) -> Array:
-    """The deviation at which `time_value` is `value`, which must lie strictly between 0 and min(forward, strike).
+def implied_std(value: Array, forward: Array, strike: Array) -> Array:
+    """The standard deviation at which `time_value` is `value`, which must be between 0 and min(forward, strike).
 
     It climbs from a lower bound by Householder's fourth-order steps on the log price, which is concave.
     """
@@ -53,21 +53,21 @@ def implied_deviation(value: Array, forward: Array, strike: Array) -> Array:
     least = jnp.maximum(distance * lax.rsqrt(-2 * scaled), math.sqrt(2 * math.pi) * jnp.exp(scaled))
 
     def improve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        deviation, _, count = state
-        inverse = 1 / deviation
-        d1 = deviation / 2 - distance * inverse
-        near, far = normal.mills_ratio(jnp.abs(d1)), normal.mills_ratio(deviation - d1)
+        std, _, count = state
+        inverse = 1 / std
+        d1 = std / 2 - distance * inverse
+        near, far = normal.mills_ratio(jnp.abs(d1)), normal.mills_ratio(std - d1)
         # The price over its vega, in a form that cannot underflow far from the money.
         ratio = jnp.where(d1 < 0, near - far, math.sqrt(2 * math.pi) * jnp.exp(d1**2 / 2) - near - far)
         gap = target + d1**2 / 2 + math.log(2 * math.pi) / 2 - log(ratio)
-        newton, bend = gap * ratio, d1 * (d1 - deviation) * inverse
+        newton, curvature = gap * ratio, d1 * (d1 - std) * inverse
         # The second and third derivatives over the first, times Newton's step and its square.
-        second = newton * bend - gap
+        second = newton * curvature - gap
         third = second * (second - gap) - newton**2 * (3 * (distance * inverse**2) ** 2 + 0.25)
         factor = jnp.clip((1 + second / 2) / (1 + second + third / 6), 0.5, _BOLDEST)
         step = newton * jnp.where(jnp.abs(second) < 1.5, factor, 1.0 + 0.5 * (gap > 0))
         is_sound = (ratio > 0) & jnp.isfinite(step) & (jnp.abs(gap) > epsilon())
-        return jnp.where(is_sound, jnp.maximum(deviation + step, least), deviation), deviation, count + 1
+        return jnp.where(is_sound, jnp.maximum(std + step, least), std), std, count + 1
 
     def is_moving(state: tuple[Array, Array, int]) -> Array:
         return (jnp.abs(state[0] - state[1]) > epsilon() ** 0.27 * state[0]).any() & (state[2] < 100)
@@ -75,9 +75,9 @@ def implied_deviation(value: Array, forward: Array, strike: Array) -> Array:
     return lax.while_loop(is_moving, improve, (least, 0 * least, 0))[0]
 
 
-@implied_deviation.defjvp
+@implied_std.defjvp
 @promoting
-def _implied_deviation_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    deviation = implied_deviation(*primals)
-    _, moved = jax.jvp(lambda forward, strike: time_value(forward, strike, deviation), primals[1:], tangents[1:])
-    return deviation, (tangents[0] - moved) / vega(primals[1], primals[2], deviation)
+def _implied_std_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    std = implied_std(*primals)
+    _, moved = jax.jvp(lambda forward, strike: time_value(forward, strike, std), primals[1:], tangents[1:])
+    return std, (tangents[0] - moved) / vega(primals[1], primals[2], std)

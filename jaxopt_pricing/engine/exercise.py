@@ -14,11 +14,12 @@ from jaxopt_pricing.numerics.interpolation import interpolate
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric
 
-# Exercise every dt moves the boundary toward the strike by this many deviations of a step (Broadie, Glasserman, Kou).
+# Exercise every dt moves the boundary toward the strike by this many standard deviations of a step (Broadie,
+# Glasserman, Kou).
 DISCRETE_SHIFT = 0.5826
-_PROBES = 0.0, 0.3, 0.6  # in blurs from the edge
-_LEAST_CELLS = 1.7  # of a blur
-# A wider blur is further from the grid's noise, but only a gentle curve can be continued so far.
+_PROBES = 0.0, 0.3, 0.6  # in layer widths from the edge
+_LEAST_CELLS = 1.7  # of a boundary layer
+# A wider boundary layer is further from the grid's noise, but only a gentle curve can be continued so far.
 _WIDENINGS, _SLACKS = (1.4, 1.2, 1.0), (0.3, 0.5, 1.0)
 
 
@@ -66,9 +67,9 @@ def exercise_range(levels: Array, gap: Array, trusted: Array) -> tuple[Array, Ar
     return low, high
 
 
-def near_and_far(low: Array, high: Array, sign: Array, deviation: Array) -> tuple[Array, Array]:
-    """The boundary nearest the strike and the far one, widened from steps of this `deviation` to continuous time."""
-    low, high = low * jnp.exp(DISCRETE_SHIFT * deviation), high * jnp.exp(-DISCRETE_SHIFT * deviation)
+def near_and_far(low: Array, high: Array, sign: Array, std: Array) -> tuple[Array, Array]:
+    """The boundary nearest the strike and the far one, widened from steps of this `std` to continuous time."""
+    low, high = low * jnp.exp(DISCRETE_SHIFT * std), high * jnp.exp(-DISCRETE_SHIFT * std)
     none = low > high
     return (
         jnp.where(sign > 0, jnp.where(none, jnp.inf, low), jnp.where(none, 0.0, high)),
@@ -136,7 +137,7 @@ def pasted(
     x: Array,
     excess: Array,
     side: Array,
-    least_blur: Array,
+    least_layer_width: Array,
     slack: Numeric,
     at: Array,
     span: float = 2.5,
@@ -144,14 +145,14 @@ def pasted(
 ) -> tuple[Array, Array]:
     """An American's excess over its payoff at the log spots `at`, and which of them are near enough to need it.
 
-    A grid blurs the boundary, where gamma jumps. But the root of the excess passes through it as a smooth curve, which
-    is continued here from nodes between one blur and `span` blurs away. That is left undone where the result strays
-    from the grid by more than `slack`, as it does if the price meets the payoff at an angle. The narrowest blur, which
-    is the last resort, may stray `leniency` times as far.
+    A grid smears the boundary, where gamma jumps. But the root of the excess passes through it as a smooth curve, which
+    is continued here from nodes between one layer width and `span` of them away. That is left undone where the result
+    strays from the grid by more than `slack`, as it does if the price meets the payoff at an angle. The narrowest
+    boundary layer, which is the last resort, may stray `leniency` times as far.
     """
     edge, anchors = Edge.of(x, excess, side), np.linspace(1.0, span, 4)
-    blurs = jnp.maximum(_LEAST_CELLS * edge.cell, least_blur) * np.array(_WIDENINGS) + 1e-30
-    found = interpolate(x, excess, -side * (edge.height + blurs * np.append(anchors, _PROBES)[:, None]), 6)
+    layer_widths = jnp.maximum(_LEAST_CELLS * edge.cell, least_layer_width) * np.array(_WIDENINGS) + 1e-30
+    found = interpolate(x, excess, -side * (edge.height + layer_widths * np.append(anchors, _PROBES)[:, None]), 6)
     anchored, probed = found[: len(anchors)], found[len(anchors) :]
     is_clear = edge.exists & (anchored.min(axis=0) > 0)
     to_powers = np.linalg.inv(np.vander(anchors, increasing=True))
@@ -162,6 +163,6 @@ def pasted(
     allowed = jnp.minimum(slack * np.multiply(_SLACKS, (1, 1, leniency)), 0.15 * anchored[0])
     fits = is_clear & crosses & (stray < allowed)
     widest = jnp.argmax(fits)
-    distance = (-side * at - edge.height) / blurs[widest]
+    distance = (-side * at - edge.height) / layer_widths[widest]
     root = horner(powers[:, widest], jnp.clip(distance, -0.6, 1.1))
     return jnp.where(root > 0, root, 0.0) ** 2, fits.any() & (distance < 1) & (distance > -2)

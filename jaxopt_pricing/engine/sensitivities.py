@@ -14,7 +14,7 @@ from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.solution import DERIVATIVES, Solution, Wanted
 from jaxopt_pricing.market import Driftless, shifted
 from jaxopt_pricing.models.base import Model, flat_parameters, with_parameters
-from jaxopt_pricing.numerics.batching import stored
+from jaxopt_pricing.numerics.batching import optimisation_barrier
 from jaxopt_pricing.pytrees import Numeric, replace
 
 
@@ -213,7 +213,7 @@ def greeks_of_expansion(price_near: Callable[[dict[str, Array]], Array], problem
         return price, first, second
 
     directions = (jnp.asarray(np.array([unit[pair[side]] for pair in pairs])) for side in (0, 1))
-    price, first, second = stored(jax.vmap(twice, out_axes=(None, 0, 0))(*directions))
+    price, first, second = optimisation_barrier(jax.vmap(twice, out_axes=(None, 0, 0))(*directions))
     found = {key: part[at] for at, pair in enumerate(pairs) for key, part in [(pair[1:], first), (pair, second)]}
     return collect(problem, wanted, price, lambda *names: found[names])
 

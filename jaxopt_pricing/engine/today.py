@@ -10,7 +10,7 @@ from jax import Array
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import derivatives, shift_names
 from jaxopt_pricing.engine.solution import Solution, Status, Wanted, per_option
-from jaxopt_pricing.numerics.batching import stored
+from jaxopt_pricing.numerics.batching import optimisation_barrier
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.pytrees import replace
 
@@ -24,7 +24,7 @@ def solve_today(solve: Callable[[Problem, Wanted], Solution], problem: Problem, 
     status = jnp.where(is_valid, jnp.where(is_live, status, jnp.int8(Status.OK)), jnp.int8(Status.INVALID))
     poison += jnp.where(status == jnp.int8(Status.INACCURATE), jnp.nan, 0.0)
     if wanted.greeks:
-        is_live, is_valid, poison = stored((is_live, is_valid, poison))
+        is_live, is_valid, poison = optimisation_barrier((is_live, is_valid, poison))
 
     def chosen(live: Array, ended: Array) -> Array:
         flags = (per_option(each, live, len(shape)) for each in (is_valid, is_live, poison))

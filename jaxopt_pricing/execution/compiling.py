@@ -106,7 +106,7 @@ def _is_small(leaf: Any) -> bool:
 def _compiled(lowered: jax.stages.Lowered, runs_long: bool) -> jax.stages.Compiled:
     if jax.default_backend() != "cpu":
         return lowered.compile()
-    # The first pass would drop the barriers of `stored` before they had any effect. The second hands a loop over very
+    # The first pass would drop our optimisation barriers before they had any effect. The second hands a loop over very
     # few bytes to a code generator that knows no barriers, and in float32 some of ours are that small.
     passes = ["cse_barrier_expander", "small-while-loop-hoisting"][: 1 if threads.settings()[0] else 2]
     options: dict[str, Any] = {"xla_disable_hlo_passes": ",".join(passes)}

@@ -92,7 +92,7 @@ def law_columns(problem: Problem) -> set[str]:
     return {name for name in problem.columns() if name == "expiry" or name.startswith("model.")}
 
 
-def ceiling(problem: Problem) -> Array | float:
+def upper_bound(problem: Problem) -> Array | float:
     """The most that the option can be worth. Noise or extrapolation must not carry a price past it."""
     option, market, _ = problem
     if problem.assets or market.has_curves or not option.is_vanilla:

@@ -27,5 +27,5 @@ class ClosedForm(Method):
 
     def price(self, problem: Problem) -> Array:
         option, market, model = problem
-        forward, deviation = market.forward(option.expiry), model.vol * jnp.sqrt(option.expiry)
-        return market.discount(option.expiry) * black.price(forward, option.strike, deviation, option.sign)
+        forward, std = market.forward(option.expiry), model.vol * jnp.sqrt(option.expiry)
+        return market.discount(option.expiry) * black.price(forward, option.strike, std, option.sign)

@@ -56,7 +56,7 @@ def parameter(
 
 
 def schedule() -> Any:
-    """A field of times. They are part of a model's shape: they have no slope, and are not calibrated."""
+    """A field of times. They are part of a model's shape: they have no derivative, and are not calibrated."""
     return dataclasses.field(metadata={"schedule": True})
 
 
@@ -287,7 +287,7 @@ def batched_fields(model: Model) -> dict[str, Numeric]:
 
 
 def flat_parameters(record: Any) -> dict[str, Numeric]:
-    """Every parameter that has a slope. Those of a part are named as in "moves.sizes"."""
+    """Every parameter that has a derivative. Those of a part are named as in "moves.sizes"."""
     found: dict[str, Any] = {}
     for field in dataclasses.fields(record):
         value = getattr(record, field.name)

@@ -49,8 +49,8 @@ class SquareRootVariance(Model):
         return Dynamics(self.square_root, self.jump_exponent)
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
-        constant, slope = self.square_root.riccati(u, t)
-        return constant + slope * self.v0 + t * self.jump_exponent(u)
+        constant, loading = self.square_root.riccati(u, t)
+        return constant + loading * self.v0 + t * self.jump_exponent(u)
 
     def jump_exponent(self, u: Array) -> Array:
         """The exponent, for one year, of any jumps that are independent of the variance."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_pricing.numerics.batching import stored
+from jaxopt_pricing.numerics.batching import optimisation_barrier
 from jaxopt_pricing.numerics.elementary import complex_sqrt, is_double, log1p_ratio, mean_decay, reciprocal
 from jaxopt_pricing.pytrees import Numeric
 
@@ -34,10 +34,10 @@ class SquareRoot(NamedTuple):
         kappa, t = self.kappa + (1e-10 if is_double(u) else 1e-6), t * self.speed  # kappa = xi = 0 would be 0 / 0
         forcing = u * (u + 1j)
         damping = kappa - 1j * self.rho * self.xi * u
-        root = stored(complex_sqrt(damping**2 + self.xi**2 * forcing))
+        root = optimisation_barrier(complex_sqrt(damping**2 + self.xi**2 * forcing))
         limit = -forcing * reciprocal(damping + root)
         gap = limit if later is None else limit - later
-        window = stored(t * mean_decay(root * t))
+        window = optimisation_barrier(t * mean_decay(root * t))
         excess = 0.5 * self.xi**2 * gap * window
         constant = kappa * self.theta * (limit * t - gap * window * log1p_ratio(excess))
         if later is None:

@@ -105,12 +105,12 @@ class TermBates(Model):
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
         def through(period: Array, span: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:
-            constant, slope = self._variance(period).riccati(u, span, later[1])
-            return later[0] + constant + span * self._jumps(period).exponent(u), slope
+            constant, loading = self._variance(period).riccati(u, span, later[1])
+            return later[0] + constant + span * self._jumps(period).exponent(u), loading
 
         zeros = jnp.zeros(jnp.broadcast_shapes(u.shape, jnp.shape(self._now + t)), complex)
-        constant, slope = self._backward(through, t, (zeros, zeros))
-        return constant + slope * self.v0 + self._over_moves(Moves.exponent, u, t, zeros)
+        constant, loading = self._backward(through, t, (zeros, zeros))
+        return constant + loading * self.v0 + self._over_moves(Moves.exponent, u, t, zeros)
 
     def has_moment(self, order: Array, t: Array) -> Array:
         def through(period: Array, span: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -186,7 +186,7 @@ class TermBates(Model):
         end = jnp.asarray(self._now + t)
         edges = jnp.concatenate([jnp.array([-1.0]), self.times[:-1], jnp.array([jnp.inf])])
         edges = edges.reshape(-1, *[1] * end.ndim)
-        # On an edge, a slope in time is the earlier period's, which is the one that time passes into.
+        # On an edge, a derivative in time is the earlier period's, which is the one that time passes into.
         edges = jnp.where(end <= edges, end, edges)
         return jnp.diff(jnp.where(edges <= self._now, self._now, edges), axis=0)
 

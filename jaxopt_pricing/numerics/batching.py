@@ -51,7 +51,7 @@ def patch(function: Callable[[Any], jax.Array], arrays: Any, wanted: jax.Array) 
     return jax.lax.while_loop(lambda state: state[1].any(), fill_next, (jnp.zeros(wanted.shape), wanted))[0]
 
 
-def stored(values: T) -> T:
+def optimisation_barrier(values: T) -> T:
     """The same values, which a `Program` computes once however many loops read them. It costs less than a branch."""
     return jax.tree.map(jax.lax.optimization_barrier, values)
 

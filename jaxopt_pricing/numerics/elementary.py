@@ -132,5 +132,5 @@ def log1p_ratio(z: Array) -> Array:
 
 
 def safe_sqrt(x: Numeric) -> Array:
-    """The square root, with value and slope 0 at and below zero."""
+    """The square root, with value and derivative 0 at and below zero."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)

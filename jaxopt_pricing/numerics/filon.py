@@ -168,8 +168,9 @@ def _integrate_panel(tables: Array, angle: Array, frequency: Array) -> Array:
 def _tables() -> np.ndarray:
     """The matrix from a panel's Legendre coefficients to those that `_integrate_panel` needs.
 
-    For slow waves these are a Taylor series in the frequency; for fast ones, the end terms of repeated integration by
-    parts. It takes real and imaginary parts in turn, and gives all the real parts first: real products are faster.
+    For slow Fourier modes these are a Taylor series in the frequency; for fast ones, the end terms of repeated
+    integration by parts. It takes real and imaginary parts in turn, and gives all the real parts first: real products
+    are faster.
     """
     fine_points, fine_weights = legendre.leggauss(NODES + _SERIES_TERMS)
     fine_values = legendre.legvander(fine_points, NODES - 1)

@@ -28,19 +28,23 @@ def maximum(function: Callable[[Array, Any], Array], parameters: Any, size: int,
     values = function(jnp.clip(centre + step * grid(-1, 0, 1), 0.0, 1.0), parameters)
     values = values.reshape(3, -1, size)
     best, line = values[1, values.shape[1] // 2], values[:, values.shape[1] // 2]
-    slope, bend = (line[2] - line[0]) / 2, lax.stop_gradient(2 * best - line[0] - line[2])
+    derivative, curvature = (line[2] - line[0]) / 2, lax.stop_gradient(2 * best - line[0] - line[2])
     inside = (centre[:, 0] > 0) & (centre[:, 0] < 1)
-    rise, ratio = _rise(slope, bend, inside[0])
+    rise, ratio = _rise(derivative, curvature, inside[0])
     if variables == 1:
         return best + rise
     # Eliminate the first variable, and climb in the second.
     twist = lax.stop_gradient(values[2, 0] + values[0, 2] - values[0, 0] - values[2, 2]) / 4
-    other_bend = lax.stop_gradient(2 * best - values[1, 0] - values[1, 2]) - twist**2 * ratio
-    return best + rise + _rise((values[1, 2] - values[1, 0]) / 2 - twist * slope * ratio, other_bend, inside[1])[0]
+    other_curvature = lax.stop_gradient(2 * best - values[1, 0] - values[1, 2]) - twist**2 * ratio
+    return (
+        best
+        + rise
+        + _rise((values[1, 2] - values[1, 0]) / 2 - twist * derivative * ratio, other_curvature, inside[1])[0]
+    )
 
 
-def _rise(slope: Array, bend: Array, inside: Array) -> tuple[Array, Array]:
-    """How far a parabola rises to its top, if that is nearby, and the inverse of its bend."""
-    near = inside & (2 * bend > jnp.abs(slope)) & (bend > 1e-30)
-    inverse = jnp.where(near, 1 / jnp.where(near, bend, 1.0), 0.0)
-    return slope**2 * inverse / 2, inverse
+def _rise(derivative: Array, curvature: Array, inside: Array) -> tuple[Array, Array]:
+    """How far a parabola rises to its top, if that is nearby, and the inverse of its curvature."""
+    near = inside & (2 * curvature > jnp.abs(derivative)) & (curvature > 1e-30)
+    inverse = jnp.where(near, 1 / jnp.where(near, curvature, 1.0), 0.0)
+    return derivative**2 * inverse / 2, inverse

@@ -16,7 +16,7 @@ class _State(NamedTuple):
     x: Array
     last_x: Array
     last_value: Array
-    slope: Array
+    derivative: Array
     low: Array
     high: Array
     active: Array
@@ -27,7 +27,7 @@ class _State(NamedTuple):
 def secant(
     function: Callable[[Array, Any], tuple[Array, Any]],
     start: Array,
-    slope: Array,
+    derivative: Array,
     highest: Array,
     active: Array,
     memory: Any,
@@ -35,8 +35,8 @@ def secant(
 ) -> tuple[Array, Array, Any]:
     """The positive root of `function(x, memory) -> (value, memory)` where `active`, or `highest` if it lies beyond.
 
-    `slope` guesses the derivative at the start. A step that leaves the bracket gives way to bisection.
-    The last slope and memory are returned too, for a finer search to start from.
+    `derivative` guesses the derivative at the start. A step that leaves the bracket gives way to bisection.
+    The last derivative and memory are returned too, for a finer search to start from.
     """
 
     tolerance = max(tolerance, 100 * epsilon())
@@ -46,7 +46,7 @@ def secant(
         value, memory = function(x, state.memory)
         low, high = jnp.where(value < 0, x, state.low), jnp.where(value >= 0, x, state.high)
         rise = jnp.where(
-            (state.steps == 0) | ~state.active, state.slope, (value - state.last_value) / (x - state.last_x)
+            (state.steps == 0) | ~state.active, state.derivative, (value - state.last_value) / (x - state.last_x)
         )
         proposal = jnp.clip(x - value / rise, x / 4, x * 4)
         fallback = jnp.where(jnp.isinf(high), 2 * x, (low + high) / 2)
@@ -57,9 +57,9 @@ def secant(
         active = state.active & (jnp.abs(proposal - x) > tolerance * x)
         return _State(jnp.where(state.active, proposal, x), x, value, rise, low, high, active, memory, state.steps + 1)
 
-    first = _State(start, start, start, slope, 0 * start, start + jnp.inf, active, memory, jnp.array(0))
+    first = _State(start, start, start, derivative, 0 * start, start + jnp.inf, active, memory, jnp.array(0))
     final = lax.while_loop(lambda state: state.active.any() & (state.steps < 60), improve, first)
-    return jnp.where(final.active, jnp.nan, final.x), final.slope, final.memory
+    return jnp.where(final.active, jnp.nan, final.x), final.derivative, final.memory
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -68,9 +68,9 @@ def bracketed_root(function: Callable[[Array, Any], Array], low: Array, high: Ar
 
     def improve(state: tuple[Array, ...]) -> Any:
         x, low, high, _, count = state
-        value, slope = jax.jvp(lambda x: function(x, parameters), (x,), (jnp.ones_like(x),))
+        value, derivative = jax.jvp(lambda x: function(x, parameters), (x,), (jnp.ones_like(x),))
         low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
-        proposal = x - value / slope
+        proposal = x - value / derivative
         proposal = jnp.where((proposal >= low) & (proposal <= high) & (count < 30), proposal, (low + high) / 2)
         return proposal, low, high, jnp.max(jnp.abs(proposal - x)), count + 1
 
@@ -84,6 +84,6 @@ def _bracketed_root_jvp(
     function: Callable[[Array, Any], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     x = bracketed_root(function, *primals)
-    slope = jax.jvp(lambda x: function(x, primals[2]), (x,), (jnp.ones_like(x),))[1]
+    derivative = jax.jvp(lambda x: function(x, primals[2]), (x,), (jnp.ones_like(x),))[1]
     change = jax.jvp(lambda parameters: function(x, parameters), primals[2:], tangents[2:])[1]
-    return x, -change * jnp.where(slope > 1e-12, 1 / jnp.where(slope > 1e-12, slope, 1.0), 0.0)
+    return x, -change * jnp.where(derivative > 1e-12, 1 / jnp.where(derivative > 1e-12, derivative, 1.0), 0.0)

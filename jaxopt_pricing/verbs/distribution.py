@@ -15,7 +15,7 @@ from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.execution.compiling import Program
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import law_columns
-from jaxopt_pricing.methods.fourier.contours import blur, last_and_next, split_by_row
+from jaxopt_pricing.methods.fourier.contours import last_and_next, smoothing_std, split_by_row
 from jaxopt_pricing.methods.fourier.lewis import matching_variance
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.elementary import complex_exp, epsilon
@@ -92,12 +92,12 @@ def _density(log_return: Array, problem: Problem) -> Array:
 
 def _invert(model: Model, horizon: Array, distance: Array) -> Array:
     own, shared = split_by_row(model)
-    scale = jax.lax.rsqrt(matching_variance(replace(shared, **own), horizon) + blur() ** 2)
+    scale = jax.lax.rsqrt(matching_variance(replace(shared, **own), horizon) + smoothing_std() ** 2)
     tolerance = max(1e-10, 30 * epsilon())
 
     def transform(rows: tuple[dict[str, Array], Array, Array], shared: Model, u: Array) -> Samples:
         model, horizon, scale = replace(shared, **rows[0]), *rows[1:]
-        exponent = model.characteristic_exponent(u + 0j, horizon) - 0.5 * (blur() * u) ** 2
+        exponent = model.characteristic_exponent(u + 0j, horizon) - 0.5 * (smoothing_std() * u) ** 2
         is_last, max_width = last_and_next(model, u + 0j, horizon, exponent, 3 * scale, tolerance)
         return Samples(complex_exp(exponent), exponent.imag, is_last, max_width, u[0] / scale)
 

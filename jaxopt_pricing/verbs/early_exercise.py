@@ -22,7 +22,7 @@ from jaxopt_pricing.verbs.price import price
 def early_exercise_premium(
     option: Contract, market: Market, model: Model, method: Method | None = None, *, key: Array | None = None
 ) -> Array:
-    """The option's price less that of its European twin. Both come from one method, so that its errors cancel.
+    """The option's price less that of its European equivalent. Both come from one method, so that its errors cancel.
 
     It takes the arguments of `price`, and has its shape.
 
@@ -32,10 +32,14 @@ def early_exercise_premium(
     1.7796
     """
     held, problem = price(option, market, model, method, key=key), checked_problem(option, market, model)
-    twins = [replace(option, exercise=exercise) for exercise in ("european", Bermudan(1))]
+    europeans = [replace(option, exercise=exercise) for exercise in ("european", Bermudan(1))]
     # A method that takes neither adds a premium to the exact European price.
-    twin = next((each for each in twins if method and method.refusal(problem._replace(option=each)) is None), None)
-    return jnp.maximum(held - price(twin or twins[0], market, model, method if twin else None, key=key), 0.0)
+    european = next(
+        (each for each in europeans if method and method.refusal(problem._replace(option=each)) is None), None
+    )
+    return jnp.maximum(
+        held - price(european or europeans[0], market, model, method if european else None, key=key), 0.0
+    )
 
 
 def exercise_boundary(

@@ -124,11 +124,11 @@ def _european(problem: Problem, price: Array) -> ImpliedVol:
     intrinsic = option.payoff(forward)
     value = (undiscounted - intrinsic) / jnp.where(option.sign == 0, 2.0, 1.0)
     rounding = jnp.where(intrinsic > 0, 4 * epsilon() * jnp.maximum(forward, strike), 0.0)
-    ceiling = jnp.minimum(forward, strike)
-    status = _classify(valid, option.expiry, value, rounding, value >= ceiling * (1 - 4 * epsilon()) - rounding)
+    upper_bound = jnp.minimum(forward, strike)
+    status = _classify(valid, option.expiry, value, rounding, value >= upper_bound * (1 - 4 * epsilon()) - rounding)
     found = status == VolStatus.OK
-    deviation = black.implied_deviation(*jnp.broadcast_arrays(jnp.where(found, value, ceiling / 2), forward, strike))
-    return ImpliedVol(jnp.where(found, deviation / jnp.sqrt(jnp.where(found, option.expiry, 1.0)), jnp.nan), status)
+    std = black.implied_std(*jnp.broadcast_arrays(jnp.where(found, value, upper_bound / 2), forward, strike))
+    return ImpliedVol(jnp.where(found, std / jnp.sqrt(jnp.where(found, option.expiry, 1.0)), jnp.nan), status)
 
 
 @Program

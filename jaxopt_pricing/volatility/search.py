@@ -24,7 +24,7 @@ from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.roots import secant
 
-# The search gives up at this vol times the root of the time, where a price is all but at its ceiling.
+# The search gives up at this vol times the root of the time, where a price is all but at its upper bound.
 _WIDEST = 300.0
 _CERTAIN_STEPS = 64
 # On the last relative step. The secant method's error after it is far smaller.
@@ -88,15 +88,15 @@ def search_vol(method: Method, price: Array, floor: Array, wanted: Array, proble
 
     def search_chunk(chunk: tuple[dict[str, Array], Quotes]) -> Array:
         part, quotes = problem.with_columns(chunk[0]), chunk[1]
-        start, slope = european_start(part, quotes)
+        start, derivative = european_start(part, quotes)
         if isinstance(method, OneBoundary):
-            vol = _search_by_boundary(SCHEMES[method.accuracy], part, quotes, start, slope)
+            vol = _search_by_boundary(SCHEMES[method.accuracy], part, quotes, start, derivative)
             return jnp.where(method.suits(as_put(part)._replace(vol=vol)) & ~needs_grid(part), vol, jnp.nan)
 
         def mismatch(vol: Array, _: None) -> tuple[Array, None]:
             return quotes.mismatch(method.solve(part.with_columns({"model.vol": vol}), PRICE).accurate_price), None
 
-        return secant(mismatch, start, slope, highest_vol(part), quotes.wanted, None, _TOLERANCE / 100)[0]
+        return secant(mismatch, start, derivative, highest_vol(part), quotes.wanted, None, _TOLERANCE / 100)[0]
 
     vol = map_chunks(search_chunk, (columns, quotes), CHUNK).reshape(shape)
     return jnp.where(vol < highest_vol(problem), vol, jnp.nan)
@@ -125,23 +125,25 @@ def _search_vol_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Ar
 
 
 def european_start(problem: Problem, quotes: Quotes) -> tuple[Array, Array]:
-    """The European vol for the same excess over the floor, and the slope there of `Quotes.mismatch`."""
+    """The European vol for the same excess over the floor, and the derivative there of `Quotes.mismatch`."""
     option, market, _ = problem
     price, floor, wanted = quotes
     forward, discount = jnp.maximum(market.forward(option.expiry), 0.01 * market.spot), market.discount(option.expiry)
-    legs, ceiling = jnp.where(option.sign == 0, 2.0, 1.0), jnp.minimum(forward, option.strike)
+    legs, upper_bound = jnp.where(option.sign == 0, 2.0, 1.0), jnp.minimum(forward, option.strike)
     lost_carry = jnp.maximum(floor - discount * option.payoff(forward), 0.0)
     value = jnp.clip(
-        (price - floor + 0.3 * lost_carry) / (legs * discount), jnp.finfo(ceiling.dtype).tiny * 1e10, 0.99 * ceiling
+        (price - floor + 0.3 * lost_carry) / (legs * discount),
+        jnp.finfo(upper_bound.dtype).tiny * 1e10,
+        0.99 * upper_bound,
     )
-    value = jnp.where(wanted, value, 0.1 * ceiling)
-    deviation = black.implied_deviation(value, forward, option.strike)
-    relative_vega = black.vega(forward, option.strike, deviation) * jnp.sqrt(option.expiry) / value
-    slope = relative_vega * jnp.where(floor > 0, jnp.sqrt(value * legs * discount) / 2, 1.0)
-    return jnp.where(wanted, deviation / jnp.sqrt(option.expiry), 0.3), slope
+    value = jnp.where(wanted, value, 0.1 * upper_bound)
+    std = black.implied_std(value, forward, option.strike)
+    relative_vega = black.vega(forward, option.strike, std) * jnp.sqrt(option.expiry) / value
+    derivative = relative_vega * jnp.where(floor > 0, jnp.sqrt(value * legs * discount) / 2, 1.0)
+    return jnp.where(wanted, std / jnp.sqrt(option.expiry), 0.3), derivative
 
 
-def _search_by_boundary(scheme: Scheme, problem: Problem, quotes: Quotes, start: Array, slope: Array) -> Array:
+def _search_by_boundary(scheme: Scheme, problem: Problem, quotes: Quotes, start: Array, derivative: Array) -> Array:
     """Each step reuses the last boundary, and all but the last few use the cheapest scheme."""
     terms = PutTerms(*(jnp.broadcast_to(term, start.shape)[None] for term in as_put(problem)))
     carry = jnp.sqrt(jnp.abs(terms.rate * terms.strike - terms.dividend_yield * terms.spot))
@@ -164,5 +166,7 @@ def _search_by_boundary(scheme: Scheme, problem: Problem, quotes: Quotes, start:
     for stage, tolerance in stages:
         nudge = nudge[np.linspace(0, len(nudge) - 1, stage.nodes).round().astype(int)]
         function = functools.partial(mismatch, stage)
-        start, slope, nudge = secant(function, start, slope, highest_vol(problem), quotes.wanted, nudge, tolerance)
+        start, derivative, nudge = secant(
+            function, start, derivative, highest_vol(problem), quotes.wanted, nudge, tolerance
+        )
     return start

@@ -46,10 +46,10 @@ def search_rows(quoted: Quoted, levels_at: Callable[[np.ndarray, np.ndarray], np
 
         is_lost = is_open & (vol == trial) & (np.isnan(found) | ((vol >= quoted.highest) & (found < quoted.level)))
         vol[is_lost], is_open[is_lost] = np.nan, False
-        estimate, doubt = _root(nodes[:, is_open], levels[:, is_open], quoted.level[is_open])
+        estimate, error = _root(nodes[:, is_open], levels[:, is_open], quoted.level[is_open])
         vol[is_open] = np.minimum(estimate, quoted.highest[is_open])
         allowed = np.minimum(_CLOSE * estimate, _PRICE_ERROR / (quoted.vega[is_open] + 1e-30))
-        is_open[is_open] = ~(doubt < np.maximum(_EXACT * estimate, allowed * (round_number + 1 >= _FREE_ROUNDS)))
+        is_open[is_open] = ~(error < np.maximum(_EXACT * estimate, allowed * (round_number + 1 >= _FREE_ROUNDS)))
         if not is_open.any():
             break
     return np.where(is_open, np.nan, vol)
@@ -62,7 +62,7 @@ def _root(nodes: np.ndarray, levels: np.ndarray, target: np.ndarray) -> tuple[np
     miss = np.where(levels > 0, np.abs(levels - target), np.inf)
     nearest = np.argsort(miss, axis=0)[:_POINTS]
     x, y, miss = (np.take_along_axis(part, nearest, 0) for part in (nodes, levels, miss))
-    is_usable, root, doubt = np.isfinite(miss[0]), x[0] * target / np.where(y[0] > 0, y[0], np.nan), miss[0]
+    is_usable, root, error = np.isfinite(miss[0]), x[0] * target / np.where(y[0] > 0, y[0], np.nan), miss[0]
     with np.errstate(all="ignore"):
         # Newton's divided differences. Each further point refines the root, for as long as the changes shrink.
         coefficients, table = [y[0] - target], y
@@ -71,14 +71,14 @@ def _root(nodes: np.ndarray, levels: np.ndarray, target: np.ndarray) -> tuple[np
             coefficients.append(table[0])
             better = root
             for _ in range(4):
-                value, slope = coefficients[-1], 0.0
+                value, derivative = coefficients[-1], 0.0
                 for coefficient, node in zip(coefficients[-2::-1], x[order - 1 :: -1], strict=True):
-                    value, slope = coefficient + (better - node) * value, value + (better - node) * slope
-                better = better - value / slope
+                    value, derivative = coefficient + (better - node) * value, value + (better - node) * derivative
+                better = better - value / derivative
             change = np.abs(better - root)
-            is_usable &= np.isfinite(miss[order]) & (slope > 0) & ((order < 3) | (change < 2 * doubt))
-            root, doubt = np.where(is_usable, better, root), np.where(is_usable, change, doubt)
+            is_usable &= np.isfinite(miss[order]) & (derivative > 0) & ((order < 3) | (change < 2 * error))
+            root, error = np.where(is_usable, better, root), np.where(is_usable, change, error)
     is_inside = (root >= low * (1 - _EXACT)) & (root <= high * (1 + _EXACT)) & (root > 0)
     bisected = np.where(np.isinf(high), 1.3 * low, np.where(low > 0, (low + high) / 2, high / 2))
     bisected = np.where(bisected > 0, bisected, target)  # every round has failed it so far
-    return np.where(is_inside, root, bisected), np.minimum(np.where(is_inside, doubt, np.inf), np.abs(high - low))
+    return np.where(is_inside, root, bisected), np.minimum(np.where(is_inside, error, np.inf), np.abs(high - low))

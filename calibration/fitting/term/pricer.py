@@ -1,8 +1,8 @@
-"""The vols of a fixed table of quotes under `TermBates`, with their slopes in every parameter.
+"""The vols of a fixed table of quotes under `TermBates`, with their derivatives in every parameter.
 
 The frequencies of Lewis's integral are fixed for each expiry, so the prices are one matrix times the transform. The
-exponent at one frequency is a number, so one reverse pass gives all its slopes, and the same matrix turns those into
-the Jacobian. A period touches only later expiries, and no work is done for the others.
+exponent at one frequency is a number, so one reverse pass gives all its derivatives, and the same matrix turns those
+into the Jacobian. A period touches only later expiries, and no work is done for the others.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from jaxopt_pricing.toolkit import Jumps, Program, computed_once, move_exponent,
 
 _COLUMNS = (*jp.SquareRoot._fields, "jump_rate", "jump_mean", "jump_std", "moves.sizes", "moves.up")
 _PANELS, _NODES = 8, 12
-_REACH = 60.0  # the highest frequency, times the deviation at the money
+_REACH = 60.0  # the highest frequency, times the standard deviation at the money
 _GROUP, _ROOM = 4, 64  # expiries at a time, and the periods that one compiled program serves
 
 
@@ -72,24 +72,24 @@ class FixedPricer:
             counts = np.maximum((spans > 0).sum(axis=0), due.sum(axis=0)).astype(int).ravel()
             frequencies = np.stack([each.frequencies for each in padded])
             found = _exponents(table, parameters[self.places["v0"]], spans, due, frequencies, counts.max())
-            exponent, by_v0, slopes = map(np.asarray, found)
+            exponent, by_v0, gradients = map(np.asarray, found)
             for index, (_, rows, _, matrix, base) in enumerate(group):
                 weighted = matrix * np.exp(exponent[index])
                 prices[rows] = base + weighted.real.sum(axis=1)
-                own = np.ascontiguousarray(slopes[: counts[index], :, index]).view(np.float32)
+                own = np.ascontiguousarray(gradients[: counts[index], :, index]).view(np.float32)
                 block = weighted.conj().astype(np.complex64).view(np.float32) @ own.reshape(-1, own.shape[-1]).T
                 jacobian[rows] = self._by_slot(block.reshape(len(rows), -1, len(_COLUMNS)))
                 jacobian[rows, self.places["v0"]] = (weighted @ by_v0[index]).real
 
         side_by_side(fill, range(len(self.expiries), 0, -_GROUP))
-        # A price that is lost in the quadrature's noise has no meaningful vol or slope.
+        # A price that is lost in the quadrature's noise has no meaningful vol or derivative.
         bounded = np.clip(prices, 1e-9, 0.9999 * np.minimum(self.strikes, 1.0))
         vols = np.asarray(jp.implied_vol(bounded, self.option, jp.Market(1.0, 0.0)).vol)
         jacobian *= ((bounded == prices) / black_vegas(vols, self.unit))[:, None]
         return vols, jacobian
 
     def _by_slot(self, block: np.ndarray) -> np.ndarray:
-        """From slopes by (quotes, periods, columns) to slopes in the parameters."""
+        """From derivatives by (quotes, periods, columns) to derivatives in the parameters."""
         found = np.zeros((len(block), self.count))
         for column, name in enumerate(_COLUMNS):
             if np.ndim(place := self.places.get(name, 0)):
@@ -100,26 +100,26 @@ class FixedPricer:
         return found
 
 
-def _expiry(years: float, rows: np.ndarray, strikes: np.ndarray, deviation: float, control: np.ndarray) -> _Expiry:
-    """Filon's rule, on panels that widen in proportion. `control` holds Black's prices at this `deviation`."""
-    edges = np.append(0.0, np.geomspace(min(4.0, 0.7 / deviation), _REACH / deviation, _PANELS))
+def _expiry(years: float, rows: np.ndarray, strikes: np.ndarray, std: float, control: np.ndarray) -> _Expiry:
+    """Filon's rule, on panels that widen in proportion. `control` holds Black's prices at this `std`."""
+    edges = np.append(0.0, np.geomspace(min(4.0, 0.7 / std), _REACH / std, _PANELS))
     (points, weights), half, x = legendre.leggauss(_NODES), np.diff(edges) / 2, -np.log(strikes)[:, None]
     middle = edges[:-1] + half
     to_legendre = (np.arange(_NODES)[:, None] + 0.5) * legendre.legvander(points, _NODES - 1).T * weights
-    waves = (_legendre_waves(x * half).reshape(-1, _NODES) @ to_legendre).reshape(len(x), _PANELS, _NODES)
+    modes = (_legendre_moments(x * half).reshape(-1, _NODES) @ to_legendre).reshape(len(x), _PANELS, _NODES)
     u = (middle[:, None] + half[:, None] * points).ravel()
-    matrix = (waves * (half * np.exp(1j * x * middle))[..., None]).reshape(len(x), -1)
+    matrix = (modes * (half * np.exp(1j * x * middle))[..., None]).reshape(len(x), -1)
     matrix *= -np.sqrt(strikes)[:, None] / (np.pi * (u**2 + 0.25))
-    return _Expiry(years, rows, u, matrix, control - matrix.real @ np.exp(-(deviation**2) * (u**2 + 0.25) / 2))
+    return _Expiry(years, rows, u, matrix, control - matrix.real @ np.exp(-(std**2) * (u**2 + 0.25) / 2))
 
 
-def _legendre_waves(frequency: np.ndarray) -> np.ndarray:
+def _legendre_moments(frequency: np.ndarray) -> np.ndarray:
     """The integral of exp(i frequency y) times each Legendre polynomial, over [-1, 1], on a new last axis."""
     found, is_slow = np.empty((*frequency.shape, _NODES), complex), np.abs(frequency) < 8
     points, weights = legendre.leggauss(2 * _NODES)
     polynomials = weights[:, None] * legendre.legvander(points, _NODES - 1)
     found[is_slow] = np.exp(1j * np.outer(frequency[is_slow], points)) @ polynomials
-    # These are spherical Bessel functions, whose recurrence is stable where the wave is fast.
+    # These are spherical Bessel functions, whose recurrence is stable where the mode is fast.
     fast = frequency[~is_slow]
     bessel = [np.cos(fast) / fast, np.sin(fast) / fast]
     for order in range(_NODES - 1):
@@ -130,18 +130,18 @@ def _legendre_waves(frequency: np.ndarray) -> np.ndarray:
 
 @Program
 def _exponents(table: Array, v0: Array, spans: Array, due: Array, u: Array, count: Array) -> tuple[Array, Array, Array]:
-    """For a group of expiries: the exponent, its slope in v0, and its slopes in the first `count` rows of the table."""
+    """For a group of expiries: the exponent, and its derivatives in v0 and in the first `count` rows of the table."""
     z, diffusion = u - 0.5j, len(jp.SquareRoot._fields)
 
     def backward(step: Array, laters: Array) -> Array:
         period = count - 1 - step
-        slope = jp.SquareRoot(*table[period, :diffusion]).riccati(z, spans[period], laters[period + 1])[1]
-        return laters.at[period].set(slope)
+        loading = jp.SquareRoot(*table[period, :diffusion]).riccati(z, spans[period], laters[period + 1])[1]
+        return laters.at[period].set(loading)
 
     laters = lax.fori_loop(0, count, backward, jnp.zeros((len(table) + 1, *z.shape), z.dtype))
 
     def forward(period: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        exponent, adjoint, slopes = state
+        exponent, adjoint, gradients = state
 
         def of_variance(later: Array, *fields: Array) -> tuple[Array, Array]:
             return jp.SquareRoot(*fields).riccati(z, spans[period], later)
@@ -149,14 +149,14 @@ def _exponents(table: Array, v0: Array, spans: Array, due: Array, u: Array, coun
         def of_jumps(row: Array) -> Array:
             return spans[period] * Jumps(*row[:3]).exponent(z) + due[period] * move_exponent(z, *row[3:])
 
-        # With a complex copy of each parameter for each point, one pass gives every point's own slopes.
+        # With a complex copy of each parameter for each point, one pass gives every point's own derivatives.
         fields = (value + 0 * z for value in table[period, :diffusion])
-        (constant, _), pull = jax.vjp(of_variance, laters[period + 1], *fields)
-        adjoint, *by_variance = pull((jnp.ones_like(z), adjoint))
+        (constant, _), transposed = jax.vjp(of_variance, laters[period + 1], *fields)
+        adjoint, *by_variance = transposed((jnp.ones_like(z), adjoint))
         jump, push = jax.linearize(of_jumps, table[period, diffusion:])
         parts = computed_once(lambda: [*by_variance, *map(push, np.eye(len(_COLUMNS) - diffusion))], period)
-        return exponent + constant + jump, adjoint, slopes.at[period].set(jnp.stack(parts).astype(slopes.dtype))
+        return exponent + constant + jump, adjoint, gradients.at[period].set(jnp.stack(parts).astype(gradients.dtype))
 
     first = v0 * laters[0], v0 + 0 * z, jnp.zeros((len(table), len(_COLUMNS), *z.shape), jnp.complex64)
-    exponent, _, slopes = lax.fori_loop(0, count, forward, first)
-    return exponent, laters[0], slopes
+    exponent, _, gradients = lax.fori_loop(0, count, forward, first)
+    return exponent, laters[0], gradients

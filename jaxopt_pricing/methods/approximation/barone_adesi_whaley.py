@@ -37,7 +37,7 @@ def _power(put: PutTerms) -> Array:
 
 
 def _pasting_gap(log_spot: Array, put: PutTerms) -> Array:
-    put, deviation = put._replace(spot=jnp.exp(log_spot)), put.vol * jnp.sqrt(put.expiry)
-    d1 = (log_spot + put.drift * put.expiry) / deviation + deviation
-    slope_gap = 1 - jnp.exp(-put.dividend_yield * put.expiry) * normal.cdf(-d1)
-    return put.european + slope_gap * put.spot / _power(put) - (1 - put.spot)
+    put, std = put._replace(spot=jnp.exp(log_spot)), put.vol * jnp.sqrt(put.expiry)
+    d1 = (log_spot + put.drift * put.expiry) / std + std
+    delta_gap = 1 - jnp.exp(-put.dividend_yield * put.expiry) * normal.cdf(-d1)
+    return put.european + delta_gap * put.spot / _power(put) - (1 - put.spot)

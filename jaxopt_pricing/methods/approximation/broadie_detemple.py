@@ -43,8 +43,8 @@ class BroadieDetemple(PutFormula):
         upper = price_on_boundary(put, boundary[1:])
         if self.variant == "upper":
             return upper
-        lower, slope = jax.jvp(lambda spot: _lower(put._replace(spot=spot)), (put.spot,), (put.spot,))
-        share = _luba_share(put, lower, upper, lower - slope, jnp.exp(boundary[0]))
+        lower, derivative = jax.jvp(lambda spot: _lower(put._replace(spot=spot)), (put.spot,), (put.spot,))
+        share = _luba_share(put, lower, upper, lower - derivative, jnp.exp(boundary[0]))
         return share * lower + (1 - share) * upper
 
     def critical_spot(self, put: PutTerms) -> Array:
@@ -60,10 +60,10 @@ def _scaled_cdf(exponent: Array, z: Array) -> Array:
 
 def _at_level(log_level: Array, height: Array, put: PutTerms) -> Array:
     """The put that is exercised when the spot first falls to a level, which lies `height` below it in logs."""
-    variance, deviation, level = put.vol**2, put.vol * jnp.sqrt(put.expiry), jnp.exp(log_level)
+    variance, std, level = put.vol**2, put.vol * jnp.sqrt(put.expiry), jnp.exp(log_level)
     speed = jnp.sqrt(put.drift**2 + 2 * put.rate * variance + 1e-30)
     hit = sum(
-        _scaled_cdf(-height * (put.drift + signed) / variance, (signed * put.expiry - height) / deviation)
+        _scaled_cdf(-height * (put.drift + signed) / variance, (signed * put.expiry - height) / std)
         for signed in (speed, -speed)
     )
 
@@ -71,8 +71,8 @@ def _at_level(log_level: Array, height: Array, put: PutTerms) -> Array:
         """The payoff where the spot ends between the level and the strike, from `start` above the level."""
         total = jnp.zeros(())
         for sign, barrier in [(1, 0 * log_level), (-1, -log_level)]:
-            d2 = (start - barrier + put.drift * put.expiry) / deviation
-            on_spot = _scaled_cdf(exponent + start + log_level - put.dividend_yield * put.expiry, d2 + deviation)
+            d2 = (start - barrier + put.drift * put.expiry) / std
+            on_spot = _scaled_cdf(exponent + start + log_level - put.dividend_yield * put.expiry, d2 + std)
             total += sign * (_scaled_cdf(exponent - put.rate * put.expiry, d2) - on_spot)
         return total
 

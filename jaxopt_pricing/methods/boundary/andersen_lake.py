@@ -24,7 +24,8 @@ SCHEMES = {
     "accurate": Scheme(nodes=8, points=10, premium_points=28, tolerance=0.006, normal_degree=13),
     "fine": Scheme(nodes=14, points=24, premium_points=80, tolerance=0.001, normal_degree=13),
 }
-# Past these, a scheme can miss its accuracy: the variance and the carry over the life, and the drift in deviations.
+# Past these, a scheme can miss its accuracy: the variance and the carry over the life, and the drift in standard
+# deviations.
 _LIMITS = {"fast": (2.0, 0.6, 2.0), "accurate": (4.0, 1.0, np.inf)}
 _TOLERANCES = {"fast": 3e-5, "accurate": 2e-6, "fine": 1e-6}  # of the spot or the strike
 _LEAST_CARRY = 0.03  # below which the premium is too small for the drift to matter

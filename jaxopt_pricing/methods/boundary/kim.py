@@ -72,10 +72,10 @@ def price_on_boundary(put: PutTerms, log_boundary: Array) -> Array:
     """Kim's price, from the boundary after each of the `waits`."""
     shares, weights = waits(len(log_boundary))
     t = put.expiry * shares
-    deviation = put.vol * jnp.sqrt(t)
-    d2 = (jnp.log(put.spot) - log_boundary + put.drift * t) / deviation
+    std = put.vol * jnp.sqrt(t)
+    d2 = (jnp.log(put.spot) - log_boundary + put.drift * t) / std
     interest = put.rate * jnp.exp(-put.rate * t) * normal.cdf(-d2)
-    forgone = put.dividend_yield * put.spot * jnp.exp(-put.dividend_yield * t) * normal.cdf(-d2 - deviation)
+    forgone = put.dividend_yield * put.spot * jnp.exp(-put.dividend_yield * t) * normal.cdf(-d2 - std)
     return put.european + put.expiry * jnp.sum(weights * (interest - forgone), axis=0)
 
 

@@ -68,7 +68,7 @@ def first_guess(put: Put, scheme: Scheme) -> Array:
     """Depths that follow the short-time asymptotes and level off at the perpetual boundary."""
     rate, dividend_yield, vol, expiry = put
     tau = expiry * put.moving_share * lobatto(scheme.nodes)[0][1:, None] ** 2
-    deviation = vol * jnp.sqrt(tau)
+    std = vol * jnp.sqrt(tau)
     root = jnp.sqrt(put.drift**2 + 2 * rate * vol**2)
     inverse_power = jnp.where(put.drift > 0, vol**2 / (put.drift + root), (root - put.drift) / (2 * rate + 1e-30))
     # With a yield above the rate, the perpetual depth is a small difference: use its own closed form.
@@ -78,9 +78,9 @@ def first_guess(put: Put, scheme: Scheme) -> Array:
     )
     perpetual = jnp.where(dividend_yield > rate, above, jnp.log1p(inverse_power))
     # The constants are a least-squares fit to solved boundaries. They change the iteration count and nothing else.
-    gain = jnp.maximum(rate - dividend_yield, 0.0) + 0.47 * rate * deviation
+    gain = jnp.maximum(rate - dividend_yield, 0.0) + 0.47 * rate * std
     steep = jnp.sqrt(log(14 + 0.1 * vol**2 / (tau * gain**2 + 1e-30)))
-    depth = deviation * (0.64 + (steep - 0.64) / (1 - 28 * (put.log_limit / (steep * deviation)) ** 3))
+    depth = std * (0.64 + (steep - 0.64) / (1 - 28 * (put.log_limit / (steep * std)) ** 3))
     return depth * lax.rsqrt(1 + depth / perpetual * (0.44 + 0.69 * depth / perpetual))
 
 
@@ -125,9 +125,9 @@ def expansion(scheme: Scheme, put: Put) -> Callable[[Put], Array]:
     depth = depths(scheme, put)
     inverse = linear.invert(_pasting(scheme, put, depth)[2])
 
-    def imbalance(name: str, shift: Array, slope: Array | None = None) -> Array:
+    def imbalance(name: str, shift: Array, tangent: Array | None = None) -> Array:
         moved = put._replace(**{name: getattr(put, name) + shift})
-        left, right, _ = _pasting(scheme, moved, depth if slope is None else depth + shift * slope)
+        left, right, _ = _pasting(scheme, moved, depth if tangent is None else depth + shift * tangent)
         return right - left
 
     def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -137,13 +137,13 @@ def expansion(scheme: Scheme, put: Put) -> Callable[[Put], Array]:
     by_rate, by_yield, by_vol = (
         linear.apply(inverse, derivative(functools.partial(imbalance, name))(zero)) for name in Put._fields[:3]
     )
-    bend = linear.apply(inverse, derivative(derivative(lambda shift: imbalance("vol", shift, by_vol)))(zero))
+    by_vol_vol = linear.apply(inverse, derivative(derivative(lambda shift: imbalance("vol", shift, by_vol)))(zero))
     # Stretching time is the same as scaling the rates and the variance.
     by_expiry = (put.rate * by_rate + put.dividend_yield * by_yield + put.vol * by_vol / 2) / put.expiry
 
     def depth_near(other: Put) -> Array:
         rate, q, vol, expiry = (new - old for new, old in zip(other, put, strict=True))
-        return depth + rate * by_rate + q * by_yield + vol * (by_vol + vol * bend / 2) + expiry * by_expiry
+        return depth + rate * by_rate + q * by_yield + vol * (by_vol + vol * by_vol_vol / 2) + expiry * by_expiry
 
     return depth_near
 
@@ -177,12 +177,12 @@ def _pasting(scheme: Scheme, put: Put, depth: Array) -> tuple[Array, Array, Arra
     grid = _grid(scheme)
     rate, q, vol, expiry = put
     root_life = jnp.sqrt(expiry * put.moving_share)
-    deviation, carry = vol * root_life, (put.drift + vol**2) * root_life / vol
+    std, carry = vol * root_life, (put.drift + vol**2) * root_life / vol
     life_yield, scale = q * root_life**2, 1 / math.sqrt(2 * math.pi)
 
     squared = jnp.einsum("ipj,jb->ipb", grid.basis, depth**2, precision="highest")
     later = jnp.sqrt(jnp.maximum(squared, (1e-3 * grid.root_tau[0] * depth[0]) ** 2))
-    inverse = (1 / grid.root_wait) * (1 / deviation)
+    inverse = (1 / grid.root_wait) * (1 / std)
     d = (later - depth[:, None]) * inverse + carry * grid.root_wait
     decay = -life_yield * grid.root_wait**2
     density = jnp.exp(decay - d * d / 2) * (scale * grid.weight)
@@ -191,15 +191,15 @@ def _pasting(scheme: Scheme, put: Put, depth: Array) -> tuple[Array, Array, Arra
 
     gain = jnp.maximum(rate, q) * jnp.exp(later) - q
     flow = density * gain
-    pull = flow * d * inverse
+    flow_change = flow * d * inverse
     root_tau = grid.root_tau
-    d_end = (put.log_limit - depth) / (deviation * root_tau) + carry * root_tau
+    d_end = (put.log_limit - depth) / (std * root_tau) + carry * root_tau
     yield_discount = jnp.exp(-life_yield * root_tau**2)
     left = yield_discount * normal.cdf(d_end, scheme.normal_degree) + jnp.maximum(held, 0.0)
     right = flow.sum(axis=1) * (root_life / vol) + jnp.maximum(-held, 0.0)
 
-    own = -jnp.sum(q * density + pull, axis=1) * (root_life / vol) - yield_discount * normal.pdf(d_end) / (
-        deviation * root_tau
+    own = -jnp.sum(q * density + flow_change, axis=1) * (root_life / vol) - yield_discount * normal.pdf(d_end) / (
+        std * root_tau
     )
-    cross = jnp.einsum("ipj,ipb->ijb", grid.basis, (pull - flow) / later, precision="highest")
+    cross = jnp.einsum("ipj,ipb->ijb", grid.basis, (flow_change - flow) / later, precision="highest")
     return left, right, cross * (depth * (root_life / vol)) + np.eye(scheme.nodes)[..., None] * own[:, None]

@@ -11,9 +11,10 @@ from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.interpolation import clenshaw
 from jaxopt_pricing.numerics.quadrature import unit_gauss
 
-# Beyond this many deviations from the boundary, exercise is certain or impossible.
+# Beyond this many standard deviations from the boundary, exercise is certain or impossible.
 _REACH = 6.0
-# A window that starts in this range belongs to a spot within a few hundredths of a deviation from the boundary.
+# A window that starts in this range belongs to a spot within a few hundredths of a standard deviation from the
+# boundary.
 _SHARP_STARTS = 1e-7, 2e-3
 
 
@@ -37,10 +38,10 @@ def premium(scheme: Scheme, put: Put, depth: Array, log_spot: Array, for_greeks:
 
     squared = clenshaw(coefficients(scheme, depth), jnp.minimum(root_left * lax.rsqrt(put.moving_share), 1.0))
     later = jnp.sqrt(jnp.maximum(squared, (1e-6 * depth[0]) ** 2))
-    t, deviation = expiry * root_share**2, vol * jnp.sqrt(expiry) * root_share
-    d2 = (height + later + put.drift * t) / deviation
+    t, std = expiry * root_share**2, vol * jnp.sqrt(expiry) * root_share
+    d2 = (height + later + put.drift * t) / std
     interest = rate * jnp.exp(-rate * t) * normal.cdf(-d2, scheme.normal_degree)
-    forgone = q * jnp.exp(log_spot - q * t) * normal.cdf(-d2 - deviation, scheme.normal_degree)
+    forgone = q * jnp.exp(log_spot - q * t) * normal.cdf(-d2 - std, scheme.normal_degree)
 
     t_end = expiry * (2 * end / (1 + end * end)) ** 2
     certain = jnp.exp(-rate * t_end) - jnp.exp(-rate * expiry)

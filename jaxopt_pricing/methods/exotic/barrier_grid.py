@@ -15,7 +15,7 @@ from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.exotic.barrier_sweep import Mesh, sweep
 from jaxopt_pricing.methods.fourier.lewis import Fourier
-from jaxopt_pricing.methods.fourier_grid.plan import deviation_of
+from jaxopt_pricing.methods.fourier_grid.plan import std_of
 from jaxopt_pricing.methods.fourier_grid.variance_axis import variance_nodes
 from jaxopt_pricing.models.base import square_root_of
 from jaxopt_pricing.numerics.elementary import is_double
@@ -36,7 +36,7 @@ TOLERANCES = {"fast": 5e-4, "standard": 1e-4, "accurate": 2e-5}
 _WITH_VARIANCE = Size(40, 11, 14), Size(80, 17, 32), Size(160, 25, 80)
 _WITHOUT = Size(96, 1, 32), Size(192, 1, 96), Size(384, 1, 256)
 _ERROR_SHARE = 0.1  # of the change between the two solves: what is left after extrapolating
-# The nodes crowd at the barrier, the spot and the strike: with these weights, and over these many deviations.
+# The nodes crowd at the barrier, the spot and the strike: with these weights, and over these many standard deviations.
 _WEIGHTS, _WIDTHS = (1.0, 1.0, 0.6), (0.2, 0.7, 0.5)
 
 
@@ -143,18 +143,18 @@ def _solved(row: Problem, anchor: Problem, terms: _Terms, size: Size, parts: int
 def _mesh(anchor: Problem, terms: _Terms, size: Size, parts: int, dates: int | None) -> Mesh:
     """Heights are log distances from the barrier, which has a node. A barrier out of reach is left out."""
     (option, market, model), fixed = anchor, lax.stop_gradient(terms)
-    deviation = deviation_of(anchor)
+    std = std_of(anchor)
     carry = jnp.abs(jnp.log(jnp.maximum(market.forward(option.expiry) / market.spot, 0.05)))
-    spread = jnp.sqrt(model.cumulants(option.expiry)[3].clip(0.0) ** 0.5 + deviation**2)
-    tails = jnp.where(spread > 1.5 * deviation, 1.5, 0.0)
-    reach = carry + jnp.fmin(jnp.maximum(6 * spread, tails), 4 + 4 * deviation)
+    spread = jnp.sqrt(model.cumulants(option.expiry)[3].clip(0.0) ** 0.5 + std**2)
+    tails = jnp.where(spread > 1.5 * std, 1.5, 0.0)
+    reach = carry + jnp.fmin(jnp.maximum(6 * spread, tails), 4 + 4 * std)
     height = fixed.side * jnp.log(market.spot / fixed.barrier)
     is_watched = fixed.is_watched & (height < reach)
     origin = jnp.where(is_watched, terms.barrier, market.spot * jnp.exp(-fixed.side * reach))
     height = jnp.where(is_watched, height if dates else jnp.maximum(height, 0.0), reach)
 
     centres = jnp.stack([0 * height, height, fixed.side * jnp.log(option.strike / lax.stop_gradient(origin))])
-    widths = deviation * np.multiply(_WIDTHS, [min(1.0, 3 / np.sqrt(dates or 1)), 1, 1])[:, None]
+    widths = std * np.multiply(_WIDTHS, [min(1.0, 3 / np.sqrt(dates or 1)), 1, 1])[:, None]
     weights = np.array(_WEIGHTS)[:, None] * jnp.stack([1.0 * is_watched, 1 + 0 * height, 1 + 0 * height])
 
     def rank(heights: Array) -> Array:

@@ -1,7 +1,7 @@
 """One backward solve for knock-out options, by the modified Craig-Sneyd scheme (in 't Hout and Foulon 2010).
 
-A barrier is a sharp edge, which differences respect and waves do not. Arrays are (nodes, options, variances). Each
-option has its own nodes, which run from the dead side of its barrier to the live one.
+A barrier is a sharp edge, which differences respect and Fourier modes do not. Arrays are (nodes, options, variances).
+Each option has its own nodes, which run from the dead side of its barrier to the live one.
 """
 
 from typing import Any, NamedTuple
@@ -50,16 +50,16 @@ def sweep(problem: Problem, mesh: Mesh, steps: Timeline, payoff: Array, rebate: 
     side, has_variance = jnp.sign(spots[1] - spots[0]), len(v) > 1
     s, dead, rebate = spots[..., None], mesh.dead[..., None], rebate[:, None]
     live = 1 - dead * mesh.is_continuous
-    slope, bend = _differences(s)
+    first_difference, second_difference = _differences(s)
     if has_variance:
-        v_slope, v_bend = (_dense(bands) for bands in _differences(v[:, None]))
+        v_first, v_second = (_dense(bands) for bands in _differences(v[:, None]))
 
     def jumps_in(period: Array) -> tuple[Array, Bands]:
         """The generator's far entries, and its three middle diagonals."""
         weights = jnp.pad(
             jax.vmap(Kernel.of(model.dynamics(period).jump_exponent).weights, 1)(spots), [(0, 0), (0, 0), (1, 1)]
         )
-        lower, middle, upper = (band[..., 0].T[:, None] * weights for band in bend)
+        lower, middle, upper = (band[..., 0].T[:, None] * weights for band in second_difference)
         whole = (middle + jnp.roll(lower, -1, 2) + jnp.roll(upper, 1, 2)) * live[..., 0].T[..., None]
         masks = [jnp.eye(len(spots), k=offset) for offset in (-1, 0, 1)]
         return whole * (1 - sum(masks)), Bands(*((whole * mask).sum(axis=2).T[..., None] for mask in masks))
@@ -100,7 +100,7 @@ def sweep(problem: Problem, mesh: Mesh, steps: Timeline, payoff: Array, rebate: 
         along = Bands(
             *(
                 live * (spread * b + (interest - income) * s * a) + dt * j
-                for a, b, j in zip(slope, bend, jumps[1], strict=True)
+                for a, b, j in zip(first_difference, second_difference, jumps[1], strict=True)
             )
         )
         along = along._replace(middle=along.middle - live * interest)
@@ -108,9 +108,9 @@ def sweep(problem: Problem, mesh: Mesh, steps: Timeline, payoff: Array, rebate: 
         if has_variance:
             drift = variance.kappa * (variance.theta - v)
             drift = drift.at[-1].min(0.0)
-            across = clock * (drift[:, None] * v_slope + (variance.xi**2 * v / 2)[:, None] * v_bend)
+            across = clock * (drift[:, None] * v_first + (variance.xi**2 * v / 2)[:, None] * v_second)
             inverse = jnp.linalg.inv(jnp.eye(len(v)) - _THETA * across)
-            mixed = (clock * variance.rho * variance.xi * v.at[-1].set(0.0))[:, None] * v_slope
+            mixed = (clock * variance.rho * variance.xi * v.at[-1].set(0.0))[:, None] * v_first
 
         def explicit(values: Array) -> Array:
             far = lax.cond(
@@ -118,7 +118,7 @@ def sweep(problem: Problem, mesh: Mesh, steps: Timeline, payoff: Array, rebate: 
                 lambda: dt * jnp.einsum("oij,jov->iov", jumps[0], values, precision="highest"),
                 lambda: 0 * values,
             )
-            return far + live * s * slope.times(_by(mixed, values)) if has_variance else far
+            return far + live * s * first_difference.times(_by(mixed, values)) if has_variance else far
 
         def implicit(values: Array) -> Array:
             return along.times(values) + _by(across, values) if has_variance else along.times(values)

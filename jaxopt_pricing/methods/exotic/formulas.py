@@ -42,8 +42,8 @@ class ExoticFormula(Method):
 
 def _digital(problem: Problem) -> Array:
     option, market, model = problem
-    deviation = model.vol * jnp.sqrt(option.expiry) + 1e-12
-    d2 = jnp.log(market.forward(option.expiry) / option.strike) / deviation - deviation / 2
+    std = model.vol * jnp.sqrt(option.expiry) + 1e-12
+    d2 = jnp.log(market.forward(option.expiry) / option.strike) / std - std / 2
     return market.discount(option.expiry) * normal.cdf(option.sign * d2)
 
 
@@ -52,9 +52,9 @@ def _geometric_asian(problem: Problem) -> Array:
     times, share = option.schedule(), option.future_share
     spread = jnp.sqrt(jnp.diff(times, prepend=0.0) @ np.linspace(1, 1 / option.dates, option.dates) ** 2)
     median = option.with_past(jnp.exp(jnp.mean(jnp.log(market.forward(times)) - model.vol**2 * times / 2)))
-    deviation = share * model.vol * spread
-    forward = median * jnp.exp(deviation**2 / 2)
-    return market.discount(option.expiry) * black.price(forward, option.strike, deviation, option.sign)
+    std = share * model.vol * spread
+    forward = median * jnp.exp(std**2 / 2)
+    return market.discount(option.expiry) * black.price(forward, option.strike, std, option.sign)
 
 
 def _barrier(problem: Problem) -> Array:

@@ -27,7 +27,7 @@ SMALL_SHARE = 0.1
 
 @pytree
 class DigitalFourier(Method):
-    """A digital is the slope of a call or a put in its strike."""
+    """A digital is the derivative of a call or a put in its strike."""
 
     name = "Fourier"
     inner: Fourier
@@ -40,10 +40,10 @@ class DigitalFourier(Method):
 
     def price(self, problem: Problem) -> Array:
         strike, vanilla = jnp.asarray(problem.option.strike, float), problem._replace(option=problem.option.vanilla)
-        slope = jax.jvp(
+        loading = jax.jvp(
             lambda at: self.inner.price(vanilla.with_columns({"strike": at})), (strike,), (jnp.ones_like(strike),)
         )[1]
-        value = -problem.option.sign * slope
+        value = -problem.option.sign * loading
         return value + lax.stop_gradient(jnp.clip(value, 0.0, problem.market.discount(problem.option.expiry)) - value)
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
@@ -52,8 +52,8 @@ class DigitalFourier(Method):
     def _greeks(self, problem: Problem, wanted: Wanted) -> Greeks:
         """Those of a tight spread, which spares a third derivative."""
         option, _, model = problem
-        deviation = jnp.clip(jnp.sqrt(matching_variance(model, option.expiry)), 1e-4, 1.0)
-        width = jnp.broadcast_to((5e-4 if is_double(1.0) else 5e-2) * deviation * option.strike, problem.shape)
+        std = jnp.clip(jnp.sqrt(matching_variance(model, option.expiry)), 1e-4, 1.0)
+        width = jnp.broadcast_to((5e-4 if is_double(1.0) else 5e-2) * std * option.strike, problem.shape)
         spread = problem._replace(option=option.vanilla).with_columns(
             {"strike": option.strike + jnp.stack([-width, width])}
         )
@@ -76,23 +76,23 @@ class _MeanLogReturn(Model):
         model = self.model
 
         def through(later: tuple[Array, Array], step: Timeline, weight: Array, tilt: Array) -> tuple[Array, Array]:
-            (constant, slope), z, dt = later, weight * u - 1j * tilt, step.end - step.start
+            (constant, loading), z, dt = later, weight * u - 1j * tilt, step.end - step.start
             variance, jump_exponent = model.dynamics(jnp.sum(model.period_ends < (step.start + step.end) / 2))
             if variance is not None:
-                added, slope = variance.riccati(z, dt, slope)
+                added, loading = variance.riccati(z, dt, loading)
                 constant += added
             if model.scheduled_moves is not None:
                 constant += jnp.where(step.move >= 0, model.scheduled_moves.exponent(z, step.move), 0.0)
-            return constant + dt * jump_exponent(z), slope
+            return constant + dt * jump_exponent(z), loading
 
         def step_back(later: Any, step: tuple[Timeline, Array, Array]) -> tuple[Any, None]:
             is_needed = (step[0].end > step[0].start) | (step[0].move >= 0)
             return where_needed(is_needed, lambda: through(later, *step), later), None
 
-        constant, slope = lax.scan(
+        constant, loading = lax.scan(
             step_back, (jnp.zeros_like(u),) * 2, (self.steps, self.weights, self.tilts), reverse=True
         )[0]
-        return constant + slope * model.initial_variance - 1j * u * self.shift
+        return constant + loading * model.initial_variance - 1j * u * self.shift
 
 
 def _law(problem: Problem, share: Any, numeraire: Array) -> _MeanLogReturn:

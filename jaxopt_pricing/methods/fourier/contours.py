@@ -20,12 +20,12 @@ from jax import Array, lax
 
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.models.base import Model, batched_fields
-from jaxopt_pricing.numerics.batching import stored, where_needed
+from jaxopt_pricing.numerics.batching import optimisation_barrier, where_needed
 from jaxopt_pricing.numerics.elementary import complex_exp, epsilon, is_double, reciprocal
 from jaxopt_pricing.numerics.filon import Samples, fourier_integral
 from jaxopt_pricing.pytrees import replace
 
-# One contour serves about 7 deviations, and a price underflows at 38 on either side.
+# One contour serves about 7 standard deviations, and a price underflows at 38 on either side.
 _CONTOURS = 12
 _ORDERS = 0.25, 1e6  # the range of distances from 0 or 1 in which the saddle is sought
 _OVERSHOOT = 4.0  # a contour gives up this much, in the log of its accuracy, to reach further strikes
@@ -43,17 +43,20 @@ class Integrals(NamedTuple):
 
     order: Array
     level: Array  # the log of the integral's unit
-    deviation: Array  # of the control, which is used only at the order of 1/2
+    std: Array  # of the control, which is used only at the order of 1/2
     value: Array
 
     def time_value(self, forward: Array, strike: Array) -> Array:
         """The undiscounted out-of-the-money price."""
-        control = jnp.where(self.order == 0.5, black.time_value(forward, strike, self.deviation), 0.0)
+        control = jnp.where(self.order == 0.5, black.time_value(forward, strike, self.std), 0.0)
         return control + strike / math.pi * jnp.exp(self.order * jnp.log(forward / strike) + self.level) * self.value
 
 
-def blur() -> float:
-    """The deviation of a negligible normal noise on the log return. It makes a transform that never decays do so."""
+def smoothing_std() -> float:
+    """The standard deviation of a negligible normal noise on the log return.
+
+    It makes a transform that never decays do so.
+    """
     return 1e-9 if is_double(1.0) else 1e-5
 
 
@@ -81,20 +84,18 @@ def integrate(
 
     @jax.jit
     def on_contour(order: Array, moment: Array) -> Integrals:
-        deviation = jnp.sqrt(jnp.maximum(2 * moment / (order * (order - 1)), 0.0) + blur() ** 2)
+        std = jnp.sqrt(jnp.maximum(2 * moment / (order * (order - 1)), 0.0) + smoothing_std() ** 2)
         central, size = order == 0.5, jnp.abs(order) + 0.5
         level = jnp.where(central, 0.0, moment - jnp.log(size))
         # At the order of 1/2 the error is multiplied by sqrt(K / F), which is large for a wide law's far strikes.
-        panel_tolerance = jnp.maximum(10 * tolerance * jnp.exp(-2 * deviation * central), 10 * epsilon())
-        rows = own, expiry, order, level, deviation
+        panel_tolerance = jnp.maximum(10 * tolerance * jnp.exp(-2 * std * central), 10 * epsilon())
+        rows = own, expiry, order, level, std
         transform = _transform(tolerance, derivatives)
-        value = fourier_integral(transform, rows, shared, x, jnp.minimum(1.5 / deviation, 16 * size), panel_tolerance)
-        return Integrals._make(
-            [*(jnp.broadcast_to(part[:, None], x.shape) for part in (order, level, deviation)), value]
-        )
+        value = fourier_integral(transform, rows, shared, x, jnp.minimum(1.5 / std, 16 * size), panel_tolerance)
+        return Integrals._make([*(jnp.broadcast_to(part[:, None], x.shape) for part in (order, level, std)), value])
 
     half = jnp.full(len(x), 0.5)
-    middle = half, stored(fixed[0].characteristic_exponent(-1j * half, fixed[1]).real)
+    middle = half, optimisation_barrier(fixed[0].characteristic_exponent(-1j * half, fixed[1]).real)
     if not wings:
         return on_contour(*middle)
 
@@ -105,8 +106,8 @@ def integrate(
         exists = waiting.any(axis=1) & ~jnp.isnan(contour[1])
         new = on_contour(*jax.tree.map(lambda own, usual: jnp.where(exists, own, usual), contour, middle))
         size = lax.stop_gradient(new.value if derivatives is None else new.value[0]) / math.pi
-        size += (new.order == 0.5) * black.time_value(jnp.exp(fixed_x / 2), jnp.exp(-fixed_x / 2), new.deviation)
-        size, first, is_same_side = stored(size), number == 0, (fixed_x > 0) == (target > 0)
+        size += (new.order == 0.5) * black.time_value(jnp.exp(fixed_x / 2), jnp.exp(-fixed_x / 2), new.std)
+        size, first, is_same_side = optimisation_barrier(size), number == 0, (fixed_x > 0) == (target > 0)
         # Across the forward, a contour gives the price of the option that is in the money.
         resolved = exists[:, None] & (size > min(_RESOLVED * tolerance, 1e-3)) & (first | is_same_side)
         found = jax.tree.map(lambda new, old: jnp.where(first | (waiting & resolved), new, old), new, found)
@@ -125,17 +126,17 @@ def integrate(
 
 def _transform(tolerance: float, derivatives: Derivatives | None) -> Callable[[Any, Model, Array], Samples]:
     def transform(rows: Any, shared: Model, u: Array) -> Samples:
-        own, expiry, order, level, deviation = rows
+        own, expiry, order, level, std = rows
         model, at, z = replace(shared, **own), u - 1j * order, order + 1j * u
         if derivatives is None:
             exponent, stack = model.characteristic_exponent(at, expiry), lambda model, control: model - control
         else:
             exponent, stack = derivatives(model, expiry, at)
         product = z * (z - 1)
-        exponent = stored(exponent + (0.5 * blur() ** 2 * product - level))
-        control = jnp.where(order == 0.5, jnp.exp(jnp.minimum(0.5 * deviation**2 * product.real, 0.0)), 0.0)
+        exponent = optimisation_barrier(exponent + (0.5 * smoothing_std() ** 2 * product - level))
+        control = jnp.where(order == 0.5, jnp.exp(jnp.minimum(0.5 * std**2 * product.real, 0.0)), 0.0)
         scaled = exponent - jnp.log(jnp.abs(order) + 0.5)
-        is_last, max_width = last_and_next(model, at, expiry, scaled, 3 / deviation, 10 * tolerance)
+        is_last, max_width = last_and_next(model, at, expiry, scaled, 3 / std, 10 * tolerance)
         values = stack(complex_exp(exponent), control) * reciprocal(product)
         return Samples(values, exponent.imag, is_last & (control[-1] < 10 * tolerance), max_width)
 
@@ -150,7 +151,7 @@ def _near_saddle(model: Model, expiry: Array, x: Array) -> tuple[Array, Array]:
         low, high, least = state[:3]
         distance = jnp.exp(low + shares * (high - low))
         order = jnp.where(x > 0, -distance, 1 + distance)
-        moment = stored(model.characteristic_exponent(-1j * order, expiry).real)
+        moment = optimisation_barrier(model.characteristic_exponent(-1j * order, expiry).real)
         bound = order * x + moment - jnp.log(order * (order - 1))
         bound = jnp.where(model.has_moment(order, expiry) & jnp.isfinite(bound), bound, jnp.inf)
         least = jnp.minimum(least, bound.min(axis=0))

@@ -24,7 +24,7 @@ from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import Method, law_columns, unmet
 from jaxopt_pricing.methods.fourier.contours import Integrals, integrate
 from jaxopt_pricing.models.base import Model, batched_fields, vol_of
-from jaxopt_pricing.numerics.batching import stored
+from jaxopt_pricing.numerics.batching import optimisation_barrier
 from jaxopt_pricing.pytrees import Numeric, pytree, replace, static
 
 _ROWS_AT_ONCE = 128
@@ -100,7 +100,9 @@ class Fourier(Method):
 
         value, others = found.value[0], tuple(name for name in wanted.greeks or () if name != "model")
         unit = jax.jvp(lambda value: _priced(rows, found._replace(value=value)), (value,), (jnp.ones_like(value),))[1]
-        return greeks_of_expansion(price_near, rows, Wanted(others)), stored(unit) * found.value[len(terms) :]
+        return greeks_of_expansion(price_near, rows, Wanted(others)), optimisation_barrier(unit) * found.value[
+            len(terms) :
+        ]
 
 
 def time_value(model: Model, expiry: Array, forward: Array, strike: Array, tolerance: float = 1e-9) -> Array:

@@ -1,7 +1,7 @@
-"""A grid that is focused on today's exercise boundary: its nodes, its first step and its blur.
+"""A grid that is focused on today's exercise boundary: its nodes, its first step and its boundary layer.
 
-A `focus` is the boundary's log-moneyness, or infinity for a grid that is left as it was. `near` is the law's deviation,
-or 1 if that is less. The constants were found by trial, against finer grids and the pricing equation.
+A `focus` is the boundary's log-moneyness, or infinity for a grid that is left as it was. `near` is the law's standard
+deviation, or 1 if that is less. The constants were found by trial, against finer grids and the pricing equation.
 """
 
 import math
@@ -14,16 +14,16 @@ from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import graded_share
 from jaxopt_pricing.models.base import square_root_of, vol_of
 
-# In deviations, the nodes are finest this far short of the focus, over a core this wide. The core grows for a focus
-# beyond the usual one, lest the strike have too few nodes.
+# In standard deviations, the nodes are finest this far short of the focus, over a core this wide. The core grows for a
+# focus beyond the usual one, lest the strike have too few nodes.
 _SHORT_OF_FOCUS, _CORE, _USUAL_FOCUS, _FURTHEST_FOCUS = 0.2, 0.15, 1.5, 3.5
 # The first step spreads the spot this far, in cores over the count of nodes. Much less, and the boundary's kink rings.
 _FIRST_SPREAD, _LEAST_CROWDING = 22.0, 0.85
 # Of a coarse first step to a fine one. At 4, extrapolating would cancel the loss from holding, which marks exercise.
 _MOST_STEP_RATIO = 3.55
-# The least blur, as a share of the boundary's distance from the strike: with a variance, and without one.
-_BLUR_RANGE, _BLUR_WITHOUT = (0.045, 0.065), 0.07
-_BLUR_OF_BEND = 0.3
+# The least boundary layer, as a share of the boundary's distance from the strike: with a variance, and without one.
+_LAYER_RANGE, _LAYER_WITHOUT = (0.045, 0.065), 0.07
+_LAYER_OF_CURVATURE = 0.3
 
 
 def focus_for(boundary: Array, near: Array) -> Array:
@@ -37,7 +37,7 @@ def offset_and_core(focus: Array, near: Array) -> tuple[Array, Array]:
 
 
 def crowding(problem: Problem, focus: Array, near: Array, nodes: int, coarse_steps: Array) -> Array:
-    """How to grade the steps. The first one blurs the boundary, so it is as short as the nodes allow."""
+    """How to grade the steps. The first one layer widths the boundary, so it is as short as the nodes allow."""
     option, _, model = lax.stop_gradient(problem)
     spread = _FIRST_SPREAD * offset_and_core(focus, near)[1] * near / nodes
     share = spread**2 / (vol_of(model) ** 2 * option.expiry + 1e-30)
@@ -46,13 +46,13 @@ def crowding(problem: Problem, focus: Array, near: Array, nodes: int, coarse_ste
     return jnp.where(jnp.isfinite(focus), power, 1.0)
 
 
-def least_blur(problem: Problem, focus: Array) -> Array:
+def least_layer_width(problem: Problem, focus: Array) -> Array:
     """Enough to clear the nodes' noise, and the move from a bump in a vol that is no axis.
 
-    But gamma bends over a distance of about v0 / xi, and cannot be continued across that.
+    But gamma curves over a distance of about v0 / xi, and cannot be continued across that.
     """
     model, distance = lax.stop_gradient(problem.model), jnp.nan_to_num(jnp.abs(focus), posinf=0.0)
     if (variance := square_root_of(model)) is None:
-        return _BLUR_WITHOUT * distance
-    bend = model.initial_variance / (variance.xi + 1e-30)
-    return jnp.clip(_BLUR_OF_BEND * bend, _BLUR_RANGE[0] * distance, _BLUR_RANGE[1] * distance)
+        return _LAYER_WITHOUT * distance
+    curvature_scale = model.initial_variance / (variance.xi + 1e-30)
+    return jnp.clip(_LAYER_OF_CURVATURE * curvature_scale, _LAYER_RANGE[0] * distance, _LAYER_RANGE[1] * distance)

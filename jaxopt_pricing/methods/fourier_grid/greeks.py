@@ -1,9 +1,9 @@
 """The Greeks of one row. The European part of each is exact, and the grid gives only the premium's.
 
-The price's own grid finds today's exercise boundary, and gives the slopes in the rates and the parameters. Each is a
-difference between two solves on the same nodes, which is the derivative of the program but takes less code to compile.
-The spot and the variance are axes, so their derivatives are read from one solve. Second derivatives jump at the
-boundary, so that solve is on a grid which is focused there.
+The price's own grid finds today's exercise boundary, and gives the derivatives in the rates and the parameters. Each is
+a difference between two solves on the same nodes, which is the derivative of the program but takes less code to
+compile. The spot and the variance are axes, so their derivatives are read from one solve. Second derivatives jump at
+the boundary, so that solve is on a grid which is focused there.
 """
 
 from collections.abc import Callable
@@ -26,16 +26,16 @@ from jaxopt_pricing.engine.sensitivities import (
 from jaxopt_pricing.engine.solution import DERIVATIVES, Wanted
 from jaxopt_pricing.methods.fourier_grid import focusing, plan
 from jaxopt_pricing.methods.fourier_grid.reading import boundary_today
-from jaxopt_pricing.methods.fourier_grid.row import Legs, Row, extrapolated, pick
+from jaxopt_pricing.methods.fourier_grid.row import Row, Scenarios, extrapolated, pick
 from jaxopt_pricing.methods.fourier_grid.sweep import Solved
 from jaxopt_pricing.models.base import Model, square_root_of, vol_of
-from jaxopt_pricing.numerics.batching import stored
+from jaxopt_pricing.numerics.batching import optimisation_barrier
 from jaxopt_pricing.numerics.elementary import is_double
 
 _MANY_PARAMETERS = 30  # past this, as under a term structure, each one's solve takes half the time steps
 # Of the vol, where it is no axis. A second difference must span the nodes' noise, but not move the boundary far.
 _VOL_BUMP, _FOCUSED_VOL_BUMP = 0.03, 0.0125
-_CLOSE = 0.5  # to the boundary, in deviations
+_CLOSE = 0.5  # to the boundary, in standard deviations
 _ERROR_SHARE = 0.2  # of the difference between the two grids' prices
 
 
@@ -44,7 +44,7 @@ class Survey(NamedTuple):
 
     price: Array
     error: Array
-    slopes: Array  # (shifts, options): in whichever are wanted of the rate, the yield and each parameter
+    sensitivities: Array  # (shifts, options): in whichever are wanted of the rate, the yield and each parameter
     boundary: Array
     has_premium: Array
 
@@ -59,8 +59,10 @@ def _rates(wanted: Wanted) -> list[str]:
 
 def surveyed(row: Row, wanted: Wanted, european: Greeks, to_parameters: Array) -> Survey:
     """`to_parameters` are the European option's sensitivities, stacked."""
-    rates, price_legs, model = _rates(wanted), Legs.for_price(), row.one.model
-    europeans = stored(jnp.concatenate([*(getattr(european, greek)[None] for greek in rates), to_parameters]))
+    rates, of_price, model = _rates(wanted), Scenarios.for_price(), row.one.model
+    europeans = optimisation_barrier(
+        jnp.concatenate([*(getattr(european, greek)[None] for greek in rates), to_parameters])
+    )
     count, is_rate = len(europeans), np.arange(len(europeans)) < len(rates)
     lasts = jnp.append(jnp.full(len(rates), jnp.inf), _lifetimes(model) if len(to_parameters) else jnp.zeros(0))
     # A period that starts after the expiry moves nothing, and today's variance moves only the reading.
@@ -74,32 +76,34 @@ def surveyed(row: Row, wanted: Wanted, european: Greeks, to_parameters: Array) -
         of_model = {"model": bumps[..., len(rates) :]} if len(to_parameters) else {}
         return {DERIVATIVES[greek][0]: bumps[..., at] for at, greek in enumerate(rates)} | of_model
 
-    legs = Legs(
-        parts=np.append(price_legs.parts, price_legs.parts[bases]),
-        is_coarse=np.pad(price_legs.is_coarse, (0, count)),
-        is_wanted=jnp.append(price_legs.is_wanted, is_wanted[order]),
+    scenarios = Scenarios(
+        parts=np.append(of_price.parts, of_price.parts[bases]),
+        is_coarse=np.pad(of_price.is_coarse, (0, count)),
+        is_wanted=jnp.append(of_price.is_wanted, is_wanted[order]),
         shifts=as_shifts(bumps),
         lasts=jnp.append(jnp.full(3, jnp.inf), lasts[order]) if is_stepped else None,
     )
-    grids, solved, is_solved = row.solve(legs)
+    grids, solved, is_solved = row.solve(scenarios)
     grid, best = pick(grids, 0), extrapolated(solved)
 
     def price(values: Solved, european: Array, bump: Array) -> tuple[Array, Array]:
         return row.prices(grid, values, european, moved(row.options, as_shifts(bump)))
 
-    def with_slope(leg: Solved, base: Solved, of_european: Array, bump: Array, is_solved: Array) -> tuple[Any, Array]:
-        change = jax.tree.map(lambda new, old: is_solved * (new - old) / _bump(), leg, base)
-        found, (slope, _) = jax.jvp(price, (best, european.price, bumps[0]), (change, of_european, bump / _bump()))
-        return found, slope
+    def with_derivative(
+        scenario: Solved, base: Solved, of_european: Array, bump: Array, is_solved: Array
+    ) -> tuple[Any, Array]:
+        change = jax.tree.map(lambda new, old: is_solved * (new - old) / _bump(), scenario, base)
+        found, (derivative, _) = jax.jvp(price, (best, european.price, bumps[0]), (change, of_european, bump / _bump()))
+        return found, derivative
 
     if count:
         each = pick(solved, slice(3, None)), pick(solved, bases), europeans[order], bumps[3:], is_solved[3:]
-        (value, across_strikes), slopes = jax.vmap(with_slope, out_axes=(None, 0))(*each)
+        (value, across_strikes), sensitivities = jax.vmap(with_derivative, out_axes=(None, 0))(*each)
     else:
-        (value, across_strikes), slopes = price(best, european.price, bumps[0]), europeans
+        (value, across_strikes), sensitivities = price(best, european.price, bumps[0]), europeans
     has_premium = jax.vmap(lambda each: row.has_premium(grid, each))(pick(solved, slice(2))).any() & is_solved[0]
     error = row.error(grids, solved, across_strikes)
-    return Survey(value, error, slopes[order.argsort()], boundary_today(row.one, grid, best), has_premium)
+    return Survey(value, error, sensitivities[order.argsort()], boundary_today(row.one, grid, best), has_premium)
 
 
 def _lifetimes(model: Model) -> Array:
@@ -116,8 +120,10 @@ def _lifetimes(model: Model) -> Array:
             return model_shifted(model, shift).scheduled_moves.exponent(probes, index)
 
         def differs(part: Callable[[Array, Array], Array], count: int) -> Array:
-            slopes = jax.jvp(lambda at: jax.vmap(part, (0, None))(jnp.arange(count), at), (0 * shift,), (shift,))[1]
-            return (slopes != 0).any(axis=1)
+            sensitivities = jax.jvp(
+                lambda at: jax.vmap(part, (0, None))(jnp.arange(count), at), (0 * shift,), (shift,)
+            )[1]
+            return (sensitivities != 0).any(axis=1)
 
         found = differs(in_period, len(ends) + 1)
         return found if moves is None else jnp.append(found, differs(at_move, len(moves.times)))
@@ -131,19 +137,24 @@ def refined(row: Row, wanted: Wanted, european: Greeks, survey: Survey) -> tuple
     is_sharp = jnp.isfinite(focus) & (plan.dividends_paid(row.one) == 0)
     vol_share = jnp.where(is_sharp, _FOCUSED_VOL_BUMP, _VOL_BUMP)
     found = _on_axes(row._replace(focus=focus), wanted, european, survey.has_premium, vol_share)
-    slopes, rates = survey.slopes, _rates(wanted)
-    if option.style == "american" and len(slopes):
-        # Near the boundary a slope grows as the root of the time value, which the focused grid knows better.
+    sensitivities, rates = survey.sensitivities, _rates(wanted)
+    if option.style == "american" and len(sensitivities):
+        # Near the boundary a derivative grows as the root of the time value, which the focused grid knows better.
         fine, rough = (price - option.exercise_value(market.spot) for price in (found.price, survey.price))
         distance = jnp.abs(jnp.log(market.spot / option.strike) - focus)
-        is_close = (rough > 0) & (distance < _CLOSE * row.outline.deviation)
-        slopes *= jnp.where(is_close, jnp.sqrt(jnp.clip(fine / jnp.where(is_close, rough, 1.0), 1e-30, 9.0)), 1.0)
-        slopes = jnp.where((found.price == option.payoff(market.spot)) & (found.gamma == 0), 0.0, slopes)
-    slopes, disagreement = stored(slopes), jnp.abs(found.price - survey.price) / jnp.maximum(market.spot, option.strike)
+        is_close = (rough > 0) & (distance < _CLOSE * row.outline.std)
+        sensitivities *= jnp.where(
+            is_close, jnp.sqrt(jnp.clip(fine / jnp.where(is_close, rough, 1.0), 1e-30, 9.0)), 1.0
+        )
+        sensitivities = jnp.where((found.price == option.payoff(market.spot)) & (found.gamma == 0), 0.0, sensitivities)
+    sensitivities, disagreement = (
+        optimisation_barrier(sensitivities),
+        jnp.abs(found.price - survey.price) / jnp.maximum(market.spot, option.strike),
+    )
     found = found._replace(
         price=survey.price,
-        model=by_parameter(model, slopes[len(rates) :]) if wanted.moves("model") else None,
-        **dict(zip(rates, slopes, strict=False)),
+        model=by_parameter(model, sensitivities[len(rates) :]) if wanted.moves("model") else None,
+        **dict(zip(rates, sensitivities, strict=False)),
     )
     return found, jnp.maximum(survey.error, _ERROR_SHARE * disagreement)
 
@@ -158,12 +169,12 @@ def _on_axes(row: Row, wanted: Wanted, european: Greeks, has_premium: Array, vol
     )
     shifts = {name: jnp.array([0.0, 0.0, *(size * (name == other) for other, size in bumps)]) for name, _ in bumps}
     parts = np.array([2, 1] + [2] * len(bumps))
-    grids, solved, is_solved = row.solve(Legs(parts, parts < 0, jnp.full(len(parts), has_premium), shifts))
+    grids, solved, is_solved = row.solve(Scenarios(parts, parts < 0, jnp.full(len(parts), has_premium), shifts))
     grid, base = pick(grids, 0), extrapolated(solved)
 
     def price_near(changes: dict[str, Array]) -> Array:
-        def near(value: Array, legs: Array) -> Array:
-            moves = is_solved[-1] * (legs[2:] - legs[0])
+        def near(value: Array, scenarios: Array) -> Array:
+            moves = is_solved[-1] * (scenarios[2:] - scenarios[0])
             if "time" in shifts:
                 value += changes["time"] / time * moves[0]
             if "vol" in shifts:

@@ -15,10 +15,10 @@ from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.methods.fourier.lewis import Fourier
 from jaxopt_pricing.methods.fourier_grid.greeks import refined, surveyed
 from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size, choose_grid
-from jaxopt_pricing.methods.fourier_grid.row import NOISE, Legs, Row, extrapolated, pick
+from jaxopt_pricing.methods.fourier_grid.row import NOISE, Row, Scenarios, extrapolated, pick
 from jaxopt_pricing.methods.fourier_grid.sweep import sweep
 from jaxopt_pricing.models.base import square_root_of, vol_of
-from jaxopt_pricing.numerics.batching import stored
+from jaxopt_pricing.numerics.batching import optimisation_barrier
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.pytrees import pytree, replace, static
 
@@ -108,8 +108,8 @@ class GridLevel(Method):
         return each_row(on_row, problem, self.sharing(problem).columns)
 
     def _price(self, row: Row) -> tuple[Array, Array]:
-        european = stored(Fourier().price(_without_dividends(row.options)))
-        grids, solved, _ = row.solve(Legs.for_price())
+        european = optimisation_barrier(Fourier().price(_without_dividends(row.options)))
+        grids, solved, _ = row.solve(Scenarios.for_price())
         value, across_strikes = row.prices(pick(grids, 0), extrapolated(solved), european)
         return _above_noise(row.options, value, european), row.error(grids, solved, across_strikes)
 
@@ -118,7 +118,7 @@ class GridLevel(Method):
         if wanted.moves("rate", "yield", "model") and "gamma" not in names:  # which tells where an option is exercised
             wanted = Wanted((*names, "gamma"))
         as_rows = _without_dividends(row.options).map(lambda column: jnp.reshape(column, (1, -1)))
-        european, to_parameters = stored(Fourier().greeks_of_rows(as_rows, wanted))
+        european, to_parameters = optimisation_barrier(Fourier().greeks_of_rows(as_rows, wanted))
         european = jax.tree.map(lambda greek: greek[0], european)
         survey = surveyed(row, wanted, european, to_parameters[:, 0])
         found, error = refined(row._replace(size=_sizes(row.one, focused=True)[self.level]), wanted, european, survey)
@@ -135,8 +135,8 @@ class GridLevel(Method):
             steps = timeline(one, 5 * size.steps)
             low, high = (side[..., 0] for side in sweep(one, grid, steps, boundaries=True)[1])
             variance = grid.variances if stochastic else vol_of(model) ** 2
-            deviation = jnp.sqrt(variance * (steps.end - steps.start)[:, None]) * (option.style == "american")
-            sides = boundary_at(one, steps, *near_and_far(low, high, option.sign, deviation), times)
+            std = jnp.sqrt(variance * (steps.end - steps.start)[:, None]) * (option.style == "american")
+            sides = boundary_at(one, steps, *near_and_far(low, high, option.sign, std), times)
             near, far = (option.strike * _at_variances(side, grid.variances, wanted) for side in sides)
             return (near[:, 0], far[:, 0]) if variances is None else (near, far)
 
@@ -158,9 +158,9 @@ def _without_dividends(problem: Problem) -> Problem:
 
 
 def _above_noise(options: Problem, value: Array, european: Array) -> Array:
-    """The price, unless the grid's noise would give it a false vol or take it below its European twin.
+    """The price, unless the grid's noise would give it a false vol or take it below its European equivalent.
 
-    Where it is lost in the noise, it is the twin's; or 0, if a cash dividend means that there is no twin.
+    Where it is lost in the noise, it is the European's; or 0, if a cash dividend means that there is no European price.
     """
     option, market, _ = options
     if market.dividends is not None:

@@ -15,7 +15,7 @@ from jaxopt_pricing.pytrees import Numeric, replace
 _STEEPEST_LEAN = 24  # in cells of the log spot, across five variances
 
 
-def read(options: Problem, grid: Grid, solved: Solved, european: Array, blur: Array, size: Size) -> Array:
+def read(options: Problem, grid: Grid, solved: Solved, european: Array, layer_width: Array, size: Size) -> Array:
     """Each solve's prices of the options, given their exact `european` prices without cash dividends."""
     option, market, model = options
     x, spots, strike, is_american = grid.spot.x, jnp.exp(grid.spot.x), option.strike, option.style == "american"
@@ -34,7 +34,9 @@ def read(options: Problem, grid: Grid, solved: Solved, european: Array, blur: Ar
         payoff = option.payoff(market.spot)
         held = jnp.where(held > payoff, held, payoff)
         for side in sides:
-            over, applies = pasted(x, excess, side, blur, size.slack, log_moneyness - shift, size.span, size.leniency)
+            over, applies = pasted(
+                x, excess, side, layer_width, size.slack, log_moneyness - shift, size.span, size.leniency
+            )
             held = jnp.where(applies, option.exercise_value(market.spot) + strike * over, held)
         return held
 

@@ -28,10 +28,10 @@ NOISE = 1e-7  # of the strike: the grid cannot tell a smaller premium from none
 _TIME_SHARE, _SPACE_SHARE = 0.12, 0.5
 _COARSENESS = 1.4
 _NEIGHBOURS = 3  # on each side: a change passes through 0 where the error does not
-_BLUR = 1.8  # how far the exercise boundary is smeared, in deviations of the first step
+_LAYER_WIDTH = 1.8  # how far the exercise boundary is smeared, in standard deviations of the first step
 
 
-class Legs(NamedTuple):
+class Scenarios(NamedTuple):
     """Solves on one row's grids, with an entry for each."""
 
     parts: Numeric  # of each coarse time step
@@ -41,7 +41,7 @@ class Legs(NamedTuple):
     lasts: Numeric = None  # the time after which its shift changes nothing. If given, it never rises.
 
     @classmethod
-    def for_price(cls) -> "Legs":
+    def for_price(cls) -> "Scenarios":
         """A fine solve, one with half the steps, and one with half the steps on coarser nodes."""
         return cls(np.array([2, 1, 1]), np.array([False, False, True]), np.ones(3, bool))
 
@@ -74,35 +74,37 @@ class Row(NamedTuple):
         strikes = plan.solved_strikes(self.one.market.spot, self.outline, option.strike, count)
         return plan.choose_grid(self.one, self.outline, self.size, strikes, coarseness, focus=self.focus)
 
-    def solve(self, legs: Legs) -> tuple[Grid, Solved, Array]:
-        """The fine grid and any coarse one, stacked; each leg's values; and which legs were solved.
+    def solve(self, scenarios: Scenarios) -> tuple[Grid, Solved, Array]:
+        """The fine grid and any coarse one, stacked; each scenario's values; and which scenarios were solved.
 
-        The nodes stay put as a leg shifts the problem. Such legs are left out if the first finds no premium. One whose
-        shift does not last takes over the steps that it has in common with the leg before.
+        The nodes stay put as a scenario shifts the problem. Such scenarios are left out if the first finds no premium.
+        One whose shift does not last takes over the steps that it has in common with the scenario before.
         """
-        grids = jax.vmap(self.grid)(np.array([1.0, _COARSENESS][: 1 + legs.is_coarse.any()]))
+        grids = jax.vmap(self.grid)(np.array([1.0, _COARSENESS][: 1 + scenarios.is_coarse.any()]))
 
-        def solve_leg(before: tuple[Array, Any], leg: Legs) -> tuple[tuple[Array, Any], tuple[Solved, Array]]:
-            (has_premium, checkpoint), grid, problem = before, pick(grids, leg.is_coarse.astype(int)), self.one
-            is_needed = (self.outline.ceiling > 0) & leg.is_wanted
-            if leg.shifts is not None:
-                problem = moved(problem, leg.shifts)
-                is_needed &= has_premium | ~jnp.hstack([0.0, *leg.shifts.values()]).any()
+        def solve_scenario(
+            before: tuple[Array, Any], scenario: Scenarios
+        ) -> tuple[tuple[Array, Any], tuple[Solved, Array]]:
+            (has_premium, checkpoint), grid, problem = before, pick(grids, scenario.is_coarse.astype(int)), self.one
+            is_needed = (self.outline.premium_bound > 0) & scenario.is_wanted
+            if scenario.shifts is not None:
+                problem = moved(problem, scenario.shifts)
+                is_needed &= has_premium | ~jnp.hstack([0.0, *scenario.shifts.values()]).any()
             shape = len(grid.variances), len(grid.strikes), self.size.nodes
             # A huge European price leaves no boundary to look for.
             nothing = Solved(jnp.zeros(shape), jnp.full((shape[0], 1, shape[2]), 1e20))
 
             def swept() -> tuple[Solved, Any]:
-                inputs = problem, grid, self.steps(leg.parts, problem)
-                return sweep(*inputs) if checkpoint is None else resumed(*inputs, checkpoint, leg.lasts)
+                inputs = problem, grid, self.steps(scenario.parts, problem)
+                return sweep(*inputs) if checkpoint is None else resumed(*inputs, checkpoint, scenario.lasts)
 
             solved, checkpoint = where_needed(is_needed, swept, (nothing, checkpoint))
-            if leg.shifts is not None:
+            if scenario.shifts is not None:
                 has_premium |= self.has_premium(grid, solved)
             return (has_premium, checkpoint), (solved, is_needed)
 
-        first = None if legs.lasts is None else Checkpoint.at_expiry(pick(grids, 0))
-        return grids, *lax.scan(solve_leg, (jnp.array(False), first), legs)[1]
+        first = None if scenarios.lasts is None else Checkpoint.at_expiry(pick(grids, 0))
+        return grids, *lax.scan(solve_scenario, (jnp.array(False), first), scenarios)[1]
 
     def has_premium(self, grid: Grid, solved: Solved) -> Array:
         """Whether the grid shows one among the row's options, or at the nodes on either side of them."""
@@ -115,31 +117,31 @@ class Row(NamedTuple):
     ) -> tuple[Array, Array]:
         """The prices, and the error of interpolating between strikes. `options` may be moved from the row's own."""
         option, market, _ = options = options or self.options
-        blur = _BLUR * lax.stop_gradient(vol_of(self.one.model) * jnp.sqrt(self.steps(1).end[0]))
+        layer_width = _LAYER_WIDTH * lax.stop_gradient(vol_of(self.one.model) * jnp.sqrt(self.steps(1).end[0]))
         if self.focus is not None:
-            blur = jnp.maximum(blur, focusing.least_blur(self.one, self.focus))
-        each = read(options, grid, solved, european, blur, self.size)
+            layer_width = jnp.maximum(layer_width, focusing.least_layer_width(self.one, self.focus))
+        each = read(options, grid, solved, european, layer_width, self.size)
         value = across_strikes(each, grid, option.strike)
-        doubt = jnp.abs(value - across_strikes(each, grid, option.strike, 3)) / 3
+        across = jnp.abs(value - across_strikes(each, grid, option.strike, 3)) / 3
         log_moneyness = lax.stop_gradient(jnp.log(self.options.market.spot / option.strike))
         is_beyond = jnp.abs(log_moneyness) > self.outline.lowest_strike
 
-        def with_far_strikes(value: Array, doubt: Array) -> tuple[Array, Array]:
+        def with_far_strikes(value: Array, across: Array) -> tuple[Array, Array]:
             # There, the best time to exercise is all but certain.
             certain = certain_values(options, self.steps(1, options.with_columns({"strike": 1.0})))
             if market.dividends is not None:
                 plain = replace(market, dividends=None).forward(option.expiry)
                 chance = european - market.discount(option.expiry) * option.payoff(plain)
                 is_unsolved = is_beyond & (log_moneyness > 0)
-                value, doubt = jnp.where(is_unsolved, certain[-1] + chance, value), jnp.where(is_unsolved, 0.0, doubt)
-            return jnp.where(is_beyond & (certain.max(axis=0) > value), certain.max(axis=0), value), doubt
+                value, across = jnp.where(is_unsolved, certain[-1] + chance, value), jnp.where(is_unsolved, 0.0, across)
+            return jnp.where(is_beyond & (certain.max(axis=0) > value), certain.max(axis=0), value), across
 
-        value, doubt = lax.cond(anywhere(is_beyond), with_far_strikes, lambda *same: same, value, doubt)
+        value, across = lax.cond(anywhere(is_beyond), with_far_strikes, lambda *same: same, value, across)
         payoff = option.payoff(market.spot) * (option.style == "american")
-        return jnp.where(value > payoff, value, payoff), doubt
+        return jnp.where(value > payoff, value, payoff), across
 
     def error(self, grids: Grid, solved: Solved, across_strikes: Array) -> Array:
-        """Each price's likely error, as a share of its spot or strike, from the solves of `Legs.for_price`."""
+        """Each price's likely error, as a share of its spot or strike, from the solves of `Scenarios.for_price`."""
         option, market, _ = lax.stop_gradient(self.options)
         on_grid = jnp.interp(jnp.log(market.spot / option.strike), grids.spot.x[0], self._errors(grids, solved))
         return on_grid + lax.stop_gradient(across_strikes) / jnp.maximum(market.spot, option.strike)
@@ -158,14 +160,16 @@ class Row(NamedTuple):
                 jnp.exp(grid.spot.x), jnp.tensordot(weights, jnp.concatenate(solved, 1), 1), jnp.exp(x), 6
             )
 
-        found = jax.vmap(value)(pick(grids, Legs.for_price().is_coarse.astype(int)), pick(solved, slice(3)))
+        found = jax.vmap(value)(pick(grids, Scenarios.for_price().is_coarse.astype(int)), pick(solved, slice(3)))
         held = found[:, :-1]
         if option.style == "american":
             held = jnp.maximum(held, replace(option, strike=1.0).exercise_value(jnp.exp(x)) - found[0, -1])
         change = jnp.abs(jnp.diff(held, axis=0)).max(axis=1) / jnp.maximum(jnp.exp(x), 1.0)
-        strain, unseen = plan.strain(self.one, self.outline, lax.stop_gradient(self.steps(2)))
+        safety_factor, unseen = plan.safety_factor(self.one, self.outline, lax.stop_gradient(self.steps(2)))
         error = (
-            jnp.where(grids.spot.inner[0] == 1, strain * (_TIME_SHARE * change[0] + _SPACE_SHARE * change[1]), 0.0)
+            jnp.where(
+                grids.spot.inner[0] == 1, safety_factor * (_TIME_SHARE * change[0] + _SPACE_SHARE * change[1]), 0.0
+            )
             + unseen
         )
         return lax.reduce_window(error, 0.0, lax.max, (2 * _NEIGHBOURS + 1,), (1,), "SAME") + 0 * held.sum()
@@ -176,5 +180,5 @@ def pick(stack: Stack, index: Any) -> Stack:
 
 
 def extrapolated(solved: Solved) -> Solved:
-    """Richardson's extrapolation from the first two legs: a fine one, and one with half the steps."""
+    """Richardson's extrapolation from the first two scenarios: a fine one, and one with half the steps."""
     return Solved(solved.premium[0] + (solved.premium[0] - solved.premium[1]) / 3, solved.european[0])

@@ -1,10 +1,10 @@
 """The log spot on a stretched grid, with a Fourier transform of its own.
 
 The nodes crowd where the premium is sharp, and thin out into tails that only jumps reach. On them, d/dx is a skew
-matrix. Its eigenvectors are waves, each confined to the part of the grid that resolves it, and its eigenvalues are
-their frequencies. A model's exponent at those frequencies then steps a function just as it would on an even grid,
+matrix. Its eigenvectors are Fourier modes, each confined to the part of the grid that resolves it, and its eigenvalues
+are their frequencies. A model's exponent at those frequencies then steps a function just as it would on an even grid,
 which for a one-day option with jumps would need a hundred times the nodes. The grid wraps round with a change of sign,
-which leaves no wave with a frequency of 0.
+which leaves no mode with a frequency of 0.
 """
 
 from typing import NamedTuple
@@ -28,7 +28,7 @@ class _Family(NamedTuple):
     nodes: np.ndarray
     root_weights: np.ndarray
     frequencies: np.ndarray
-    waves: np.ndarray  # (stretches, 2, half, half): the even and the odd ones, on the right half
+    modes: np.ndarray  # (stretches, 2, half, half): the even and the odd ones, on the right half
     cores: np.ndarray  # the distance over which the spacing stays near its least
 
 
@@ -44,14 +44,14 @@ def _family(count: int) -> _Family:
     right = np.cumsum(pieces, axis=1)[:, ::2] / length
     root = np.sqrt(density((np.arange(half) + 0.5) / half) / length)
     apart = np.arange(half)[:, None] - np.arange(-half, half)
-    slope = np.pi / 2 * (-1.0) ** apart / np.sin(np.pi * np.where(apart, apart, 1) / count) * (apart != 0)
+    derivative = np.pi / 2 * (-1.0) ** apart / np.sin(np.pi * np.where(apart, apart, 1) / count) * (apart != 0)
     odd, frequencies, even = np.linalg.svd(
-        (slope[:, half:] + slope[:, half - 1 :: -1]) / (root[:, None] * root[..., None])
+        (derivative[:, half:] + derivative[:, half - 1 :: -1]) / (root[:, None] * root[..., None])
     )
     # Ripples of one node's length would leak from the fine nodes to the coarse ones, where nothing damps them.
     pitch = (np.arange(half) + 0.5) / half
     kept = np.exp(-_FILTER_DEPTH * pitch**_FILTER_ORDER) * 2 / half
-    cosines, sines = (wave(np.pi * half * np.outer(pitch, pitch)) for wave in (np.cos, np.sin))
+    cosines, sines = (mode(np.pi * half * np.outer(pitch, pitch)) for mode in (np.cos, np.sin))
     even, odd = cosines * kept @ cosines @ even.swapaxes(1, 2), sines * kept @ sines @ odd
     return _Family(
         np.hstack([-right[:, ::-1], right]),
@@ -63,13 +63,13 @@ def _family(count: int) -> _Family:
 
 
 class SpotAxis(NamedTuple):
-    """Nodes in x = log(spot / strike). Functions are damped by exp(-x / 2), so a wave is exp(i `z` x)."""
+    """Nodes in x = log(spot / strike). Functions are damped by exp(-x / 2), so a mode is exp(i `z` x)."""
 
     x: Array
     half_width: Array
     frequencies: Array
-    waves: Array
-    to_waves: Array  # scales values before the transform
+    modes: Array
+    to_modes: Array  # scales values before the transform
     strike_node: Array
 
     @classmethod
@@ -77,12 +77,12 @@ class SpotAxis(NamedTuple):
         """A grid that is finest within `core` of `centre`, extends at least `reach`, and has a node on the strike."""
         family = _family(count)
         level = jnp.sum(family.cores[:-1] > core / reach)
-        nodes, root_weights, frequencies, waves, unit_core = (jnp.asarray(table)[level] for table in family)
+        nodes, root_weights, frequencies, modes, unit_core = (jnp.asarray(table)[level] for table in family)
         half_width = jnp.clip(core / unit_core, reach, 2.5 * reach)
         strike_node = jnp.argmin(jnp.abs(half_width * nodes + centre))
         x = half_width * (nodes - nodes[strike_node])
-        to_waves = root_weights * jnp.sqrt(half_width) * jnp.exp(-x / 2)
-        return cls(x, half_width, frequencies / half_width, waves, to_waves, strike_node)
+        to_modes = root_weights * jnp.sqrt(half_width) * jnp.exp(-x / 2)
+        return cls(x, half_width, frequencies / half_width, modes, to_modes, strike_node)
 
     @property
     def z(self) -> Array:
@@ -95,18 +95,18 @@ class SpotAxis(NamedTuple):
         return jnp.sin(np.pi / 2 * jnp.clip((0.85 - distance) / 0.25, 0.0, 1.0)) ** 2
 
     def spectrum(self, values: Array) -> Array:
-        left, right = jnp.split(values * self.to_waves, 2, axis=-1)
+        left, right = jnp.split(values * self.to_modes, 2, axis=-1)
         return lax.complex(
-            _product(right + left[..., ::-1], self.waves[0]), _product(right - left[..., ::-1], self.waves[1])
+            _product(right + left[..., ::-1], self.modes[0]), _product(right - left[..., ::-1], self.modes[1])
         )
 
     def values(self, spectrum: Array) -> Array:
-        even, odd = _product(spectrum.real, self.waves[0].T), _product(spectrum.imag, self.waves[1].T)
-        return jnp.concatenate([(even - odd)[..., ::-1], even + odd], axis=-1) * (1 / self.to_waves)
+        even, odd = _product(spectrum.real, self.modes[0].T), _product(spectrum.imag, self.modes[1].T)
+        return jnp.concatenate([(even - odd)[..., ::-1], even + odd], axis=-1) * (1 / self.to_modes)
 
     def capped_spectrum(self) -> Array:
         """The spectrum of min(spot, strike) over the strike."""
-        spike = (jnp.arange(len(self.x)) == self.strike_node) / self.to_waves**2
+        spike = (jnp.arange(len(self.x)) == self.strike_node) / self.to_modes**2
         square = self.frequencies**2 + 0.25
         return self.spectrum(spike) / square
 

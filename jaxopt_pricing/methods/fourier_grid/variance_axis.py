@@ -72,9 +72,9 @@ def discretize(model: SquareRoot, nodes: Array, u: Array) -> tuple[Bands, Bands]
     )
     stencil = [(slice(None, -2), -below), (slice(1, -1), 0 * below), (slice(2, None), above)]
 
-    def applied(slope: Callable[[Array], Array], curvature: Callable[[Array], Array]) -> Array:
+    def applied(derivative: Callable[[Array], Array], curvature: Callable[[Array], Array]) -> Array:
         """The operator on a polynomial in the offset from the middle node, at the three nodes."""
-        return jnp.stack([drift[rows] * slope(x) + diffusion[rows] * curvature(x) for rows, x in stencil])
+        return jnp.stack([drift[rows] * derivative(x) + diffusion[rows] * curvature(x) for rows, x in stencil])
 
     # The weights must annihilate the cubic and the quartic that vanish at the nodes.
     skew, span = below - above, below * above

@@ -157,10 +157,10 @@ def _smoothed_tree(steps: int, style: str, straddles: bool, terms: Terms, exerci
     low, middle, high = values[half - 1 : half + 2]
     below, above = centre * fall, centre * rise
     curvature = ((high - middle) / above - (middle - low) / below) / (below + above)
-    slope = (middle - low) / below + curvature * below
+    derivative = (middle - low) / below + curvature * below
     move = terms.spot - centre
-    hold = middle + move * (slope + move * curvature)
-    delta = slope + 2 * move * curvature
+    hold = middle + move * (derivative + move * curvature)
+    delta = derivative + 2 * move * curvature
     hold += terms.elapsed * (
         terms.rate * hold
         - (terms.rate - terms.dividend_yield) * terms.spot * delta
@@ -185,8 +185,8 @@ def _roll_back(steps: int, smooth: bool, style: str, straddles: bool, terms: Ter
     down = discount - up
 
     def spots_at(level: int) -> Array:
-        rungs = (2 * np.arange(level + 1)[:, None] - level) * move
-        return terms.spot * jnp.exp(jnp.minimum(rungs, 0.3 * jnp.finfo(move.dtype).maxexp))
+        log_moves = (2 * np.arange(level + 1)[:, None] - level) * move
+        return terms.spot * jnp.exp(jnp.minimum(log_moves, 0.3 * jnp.finfo(move.dtype).maxexp))
 
     level = steps - smooth
     spots = spots_at(level)

@@ -18,7 +18,7 @@ from jaxopt_pricing.engine.rows import Sharing, Tile, map_options
 from jaxopt_pricing.engine.sensitivities import differentiate
 from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.engine.timeline import Timeline, event_count, timeline
-from jaxopt_pricing.methods.base import Method, ceiling, unmet
+from jaxopt_pricing.methods.base import Method, unmet, upper_bound
 from jaxopt_pricing.methods.closed_form import ClosedForm
 from jaxopt_pricing.numerics.elementary import is_double
 from jaxopt_pricing.numerics.interpolation import interpolate
@@ -29,7 +29,10 @@ STAGE = 1 - math.sqrt(0.5)
 
 _TOLERANCE, _USUAL_SIZE = 2e-4, 400  # of the spot or the strike, with that many steps and nodes
 _ERROR_SHARE = 2 / 3  # of the change between the two solves: the most that extrapolating leaves
-_PASTING_SLACK, _BLUR = 2e-5, 2.5  # of the strike, and in deviations of the first step. Both were found by trial.
+_PASTING_SLACK, _LAYER_WIDTH = (
+    2e-5,
+    2.5,
+)  # of the strike, and in standard deviations of the first step. Both were found by trial.
 
 
 class Grid(NamedTuple):
@@ -87,8 +90,8 @@ class FiniteDifference(Method):
             centred = one._replace(market=replace(market, spot=option.strike))
             drift = jnp.abs(market.log_growth(option.expiry))
             _, (low, high) = _sweep(centred, _grid(centred, 2 * self.nodes, margin=3 + drift), steps)
-            deviation = model.vol * jnp.sqrt(steps.end - steps.start) * (option.style == "american")
-            return boundary_at(one, steps, *near_and_far(low, high, option.sign, deviation), times)
+            std = model.vol * jnp.sqrt(steps.end - steps.start) * (option.style == "american")
+            return boundary_at(one, steps, *near_and_far(low, high, option.sign, std), times)
 
         return map_options(boundary_of, problem, chunk=8)
 
@@ -109,7 +112,7 @@ class FiniteDifference(Method):
         value = extrapolated(holds, [4 / 3, -1 / 3] if self.extrapolate else [1.0], payoff, american)
         if american:
             value = _near_boundary(problem, grid, solves, steps, value)
-        value -= lax.stop_gradient(jnp.maximum(value - ceiling(problem), 0.0))
+        value -= lax.stop_gradient(jnp.maximum(value - upper_bound(problem), 0.0))
         if option.style != "european" and market.dividends is None:
             # Where early exercise is worthless, the grid's error must not take the price below the European one.
             value += lax.stop_gradient(jnp.maximum(ClosedForm().price(problem) - value, 0.0))
@@ -129,9 +132,12 @@ def _near_boundary(problem: Problem, grid: Grid, solves: list[Array], steps: Tim
     excess = (solves[0][:: len(solves)] - payoff) / option.strike
     if len(solves) > 1:
         excess = jnp.where(excess > 0, (4 * excess - jnp.maximum(solves[1] - payoff, 0.0) / option.strike) / 3, excess)
-    blur, at = lax.stop_gradient(_BLUR * model.vol * jnp.sqrt(steps.end[0])), jnp.log(market.spot / option.strike)
+    layer_width, at = (
+        lax.stop_gradient(_LAYER_WIDTH * model.vol * jnp.sqrt(steps.end[0])),
+        jnp.log(market.spot / option.strike),
+    )
     side = jnp.where(option.sign == 0, jnp.where(at > 0, 1.0, -1.0), option.sign)
-    over, applies = pasted(x, excess, side, blur, _PASTING_SLACK, at)
+    over, applies = pasted(x, excess, side, layer_width, _PASTING_SLACK, at)
     return jnp.where(applies, option.exercise_value(market.spot) + option.strike * over, value)
 
 
@@ -143,9 +149,9 @@ def _remaining(problem: Problem, t: Array) -> Array:
 
 def _grid(problem: Problem, half: int, margin: Array | float = 0.0) -> Grid:
     option, _, model = problem = lax.stop_gradient(problem)
-    deviation = jnp.maximum(model.vol * jnp.sqrt(option.expiry), 1e-4 if is_double(model.vol) else 1e-2)
-    reach = jnp.minimum(5.5 * deviation, 25.0) - 1.5 * jnp.log(_remaining(problem, option.expiry)) + margin
-    scale = 0.5 * jnp.minimum(deviation, 2.0)
+    std = jnp.maximum(model.vol * jnp.sqrt(option.expiry), 1e-4 if is_double(model.vol) else 1e-2)
+    reach = jnp.minimum(5.5 * std, 25.0) - 1.5 * jnp.log(_remaining(problem, option.expiry)) + margin
+    scale = 0.5 * jnp.minimum(std, 2.0)
     return Grid(scale, jnp.arcsinh(reach / scale) / half, half)
 
 

@@ -8,7 +8,7 @@ from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
-from jaxopt_pricing.methods.simulation.policy import EARLY, PolicySimulation, Strategy, twin_hedge
+from jaxopt_pricing.methods.simulation.policy import EARLY, PolicySimulation, Strategy, european_hedge
 from jaxopt_pricing.methods.simulation.sampling import Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
 from jaxopt_pricing.pytrees import Numeric, pytree, static
@@ -61,4 +61,4 @@ class ExerciseAtBoundary(PolicySimulation):
         def policy(date: Array, view: View) -> Array:
             return ((view.payoff > 0) & (game.problem.option.sign * (view.state.spot - critical[date]) >= 0))[:1]
 
-        return Strategy(policy, twin_hedge(game))
+        return Strategy(policy, european_hedge(game))

@@ -12,7 +12,7 @@ from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import Sharing, map_rows
 from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.engine.solution import Solution, Wanted
-from jaxopt_pricing.methods.base import Method, ceiling
+from jaxopt_pricing.methods.base import Method, upper_bound
 from jaxopt_pricing.methods.fourier.lewis import matching_variance
 from jaxopt_pricing.methods.simulation.derivatives import bumped, bumped_greeks, differentiable, sampled_greeks
 from jaxopt_pricing.methods.simulation.sampling import Estimate, Mean, Samples, Source
@@ -21,7 +21,8 @@ from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.pytrees import pytree
 
 STRIKES_AT_ONCE = 15
-# Past this deviation of the log return, a call's value lies in paths too rare to draw, and the sample cannot tell.
+# Past this standard deviation of the log return, a call's value lies in paths too rare to draw, and the sample cannot
+# tell.
 _WIDEST = 3.0
 
 
@@ -38,7 +39,7 @@ class Simulation(Method):
         """`sample`, with an American option's right to exercise today."""
         found = self.sample(problem, lax.stop_gradient(anchor), source)
         option, market, _ = problem
-        seen = (option.sign < 0) | (deviations(anchor).max() <= _WIDEST)
+        seen = (option.sign < 0) | (stds(anchor).max() <= _WIDEST)
         lower, upper, parts = jax.tree.map(lambda part: jnp.where(seen, part, jnp.nan), found[1:])
         found = Samples(found.price * jnp.where(seen, 1.0, jnp.nan), lower, upper, parts)
         if option.style != "american":
@@ -104,7 +105,7 @@ def _scaled_errors(replicates: Array) -> Array:
     return jnp.moveaxis(replicates - replicates.mean(axis=0), 0, -1) / math.sqrt(count * (count - 1))
 
 
-def deviations(problem: Problem) -> Array:
+def stds(problem: Problem) -> Array:
     """Roughly the standard deviation of each asset's log return to expiry."""
     option, _, model = lax.stop_gradient(problem)
     if problem.assets:
@@ -119,4 +120,4 @@ def _estimate(problem: Problem, anchor: Problem, seeded: Seeded) -> Estimate:
     rounding = max(1e-8, 100 * epsilon()) * lax.stop_gradient(problem.option.strike)
     floor = -jnp.inf if problem.option.style == "path" else 0.0
     lower, upper = jnp.maximum(found.lower - rounding, floor), found.upper + rounding
-    return Estimate(jnp.clip(mean.value, floor, ceiling(problem)), mean.stderr, lower, upper, found.parts or {})
+    return Estimate(jnp.clip(mean.value, floor, upper_bound(problem)), mean.stderr, lower, upper, found.parts or {})

@@ -2,7 +2,7 @@
 
 First derivatives are pathwise, with likelihood ratios for the jumps and with exercise times held fixed. Pathwise second
 derivatives miss the kinks, so these are central differences of first derivatives on the same random numbers.
-An exotic's payoff may jump, which even first derivatives would miss, so all of its slopes are such differences.
+An exotic's payoff may jump, which even first derivatives would miss, so all of its derivatives are such differences.
 """
 
 import functools
@@ -83,14 +83,14 @@ def differentiable(function: Callable[[Problem, Problem, Any], Any]) -> Callable
         def value_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
             moving, direction = _moving(tangents[0])
 
-            def with_slopes(leaves: list[Array], rest: Any) -> tuple[Any, Any]:
+            def with_derivatives(leaves: list[Array], rest: Any) -> tuple[Any, Any]:
                 def at(shifts: Array) -> tuple[Any, Any]:
                     return (function(rebuilt(_shifted(leaves, moving, shifts)), rebuilt(leaves), rest),) * 2
 
                 return jax.jacfwd(at, has_aux=True)(jnp.zeros(len(direction)))
 
-            slope, found = _differenced(with_slopes, lambda leaves: _bumps(rebuilt(leaves)))(*primals)
-            return found, jax.tree.map(lambda part: part @ direction, slope)
+            derivative, found = _differenced(with_derivatives, lambda leaves: _bumps(rebuilt(leaves)))(*primals)
+            return found, jax.tree.map(lambda part: part @ direction, derivative)
 
         return value(leaves, lax.stop_gradient(rest))
 
@@ -151,6 +151,6 @@ def _vols(problem: Problem) -> Array:
 
 
 def _spot_bump(problem: Problem) -> Array:
-    """A tenth of a deviation: small enough to bias gamma by about 0.2%, and large enough to be quiet."""
-    deviation = jnp.maximum(_vols(problem), 0.05) * jnp.sqrt(problem.option.expiry)
-    return jnp.minimum(0.1 * deviation, 0.03) * problem.market.spot
+    """A tenth of a standard deviation: small enough to bias gamma by about 0.2%, and large enough to be quiet."""
+    std = jnp.maximum(_vols(problem), 0.05) * jnp.sqrt(problem.option.expiry)
+    return jnp.minimum(0.1 * std, 0.03) * problem.market.spot

@@ -35,9 +35,9 @@ class EuropeanTable(NamedTuple):
     def build(cls, model: Model, expiry: Array, time_left: Array) -> "EuropeanTable":
         live = time_left > 0
         time_left = jnp.where(live, time_left, expiry)
-        deviation = jnp.sqrt(matching_variance(model.aged(expiry - time_left), time_left)) + 1e-4
-        scale = 0.2 * deviation
-        pitch = jnp.arcsinh(jnp.minimum(2.5 + 7 * deviation, 20.0) / scale) / (_NODES - 2)
+        std = jnp.sqrt(matching_variance(model.aged(expiry - time_left), time_left)) + 1e-4
+        scale = 0.2 * std
+        pitch = jnp.arcsinh(jnp.minimum(2.5 + 7 * std, 20.0) / scale) / (_NODES - 2)
         distance = scale[:, None] * jnp.sinh(pitch[:, None] * np.arange(-1, _NODES - 1))
         forward = jnp.exp(jnp.concatenate([-distance, distance], axis=1))
 

@@ -53,11 +53,11 @@ class Guide:
             self.discount * option.strike * black.from_time_value(time_value, jnp.exp(log_moneyness), 1.0, option.sign)
         )
 
-    def _black(self, log_moneyness: Array, deviation: Array) -> Array:
-        deviation = deviation + 1e-12
+    def _black(self, log_moneyness: Array, std: Array) -> Array:
+        std = std + 1e-12
         side = jnp.where(log_moneyness > 0, -1.0, 1.0)
-        d1 = log_moneyness * (1 / deviation) + deviation / 2
-        value = side * (jnp.exp(log_moneyness) * normal.cdf(side * d1, 12) - normal.cdf(side * (d1 - deviation), 12))
+        d1 = log_moneyness * (1 / std) + std / 2
+        value = side * (jnp.exp(log_moneyness) * normal.cdf(side * d1, 12) - normal.cdf(side * (d1 - std), 12))
         return self._priced(value, log_moneyness)
 
     def _root_time_left(self, date: Numeric) -> Array:
@@ -67,7 +67,7 @@ class Guide:
         return lax.stop_gradient(self.time_left[date] / self.problem.option.expiry)
 
 
-class EuropeanTwin(Guide):
+class EuropeanEquivalent(Guide):
     """The same option without early exercise.
 
     With cash dividends it has no formula, so there are two. The first is on a spot that pays them in proportion, and is
@@ -106,7 +106,8 @@ class EuropeanTwin(Guide):
         return [values[-1]]
 
     def gains(self, date: Numeric, before: Array, after: Array) -> list[Array]:
-        # The premium moves with the twin, the more so the more time is left and the deeper it is in the money.
+        # The premium moves with the European price, the more so the more time is left and the deeper it is in the
+        # money.
         change, left = after[0] - before[0], self._share_left(date)
         depth = lax.stop_gradient(before[0] / (before[0] + 0.1 * self.problem.option.strike))
         return [change, change * left, change * (left * depth)]
@@ -126,10 +127,10 @@ class DeltaHedge(Guide):
 
     def _values(self, x: Array, share_left: Numeric) -> Array:
         option, _, model = self.problem
-        deviation = jnp.sqrt(matching_variance(model, option.expiry) * share_left + 1e-12)
-        price, slope = jax.jvp(lambda x: self._black(x, deviation), (x,), (jnp.ones_like(x),))
+        std = jnp.sqrt(matching_variance(model, option.expiry) * share_left + 1e-12)
+        price, derivative = jax.jvp(lambda x: self._black(x, std), (x,), (jnp.ones_like(x),))
         forward = self.discount * option.strike * jnp.exp(x)
-        return jnp.concatenate([forward, price, lax.stop_gradient(slope / (forward + 1e-30))])
+        return jnp.concatenate([forward, price, lax.stop_gradient(derivative / (forward + 1e-30))])
 
     def closest(self, values: Array) -> Array:
         return jnp.zeros_like(values[0])
@@ -198,4 +199,4 @@ def guide_for(problem: Problem, dates: Timeline, wanted: bool) -> Guide:
         return Guide(problem, dates.end)
     if problem.assets:
         return BasketGuides(problem, dates.end)
-    return EuropeanTwin(problem, dates) if EuropeanTable.suits(problem.model) else DeltaHedge(problem, dates.end)
+    return EuropeanEquivalent(problem, dates) if EuropeanTable.suits(problem.model) else DeltaHedge(problem, dates.end)

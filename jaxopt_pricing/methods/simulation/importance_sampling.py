@@ -2,7 +2,7 @@
 
 If J is the option's value at the next date, drawing the next log spot y from a density proportional to f(y) J(y), where
 f is its own, leaves no variance at all. J is fitted by a non-negative sum of bumps exp(a y^2 + b y), which makes that
-density a mixture of normals. Here y is in deviations of the whole life, so its variance grows from 0 to 1.
+density a mixture of normals. Here y is in standard deviations of the whole life, so its variance grows from 0 to 1.
 """
 
 from typing import NamedTuple
@@ -48,8 +48,10 @@ class Mixture(NamedTuple):
         """The next y from the tilted density, and its likelihood ratio."""
         running = jnp.tril(jnp.ones((len(self.heights),) * 2)) @ self.masses(y, variance)
         chosen = jnp.sum(running[:-1] < noise.uniform[1] * running[-1], axis=0)
-        pull = self.precisions[chosen, 0] * variance
-        y = (y + pull * self.centres[chosen, 0]) / (1 + pull) + safe_sqrt(variance / (1 + pull)) * noise.normal[0]
+        shrinkage = self.precisions[chosen, 0] * variance
+        y = (y + shrinkage * self.centres[chosen, 0]) / (1 + shrinkage) + safe_sqrt(
+            variance / (1 + shrinkage)
+        ) * noise.normal[0]
         return y, running[-1] / self.masses(y, 0.0).sum(axis=0)
 
 

@@ -15,7 +15,7 @@ from jaxopt_pricing.engine.timeline import event_count
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation import bounds
-from jaxopt_pricing.methods.simulation.base import STRIKES_AT_ONCE, Simulation, deviations
+from jaxopt_pricing.methods.simulation.base import STRIKES_AT_ONCE, Simulation, stds
 from jaxopt_pricing.methods.simulation.policy import EARLY, PolicySimulation, Strategy
 from jaxopt_pricing.methods.simulation.sampling import BLOCK, Mean, Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
@@ -167,7 +167,7 @@ def backward_induction(
 ) -> tuple[Array, Any]:
     """Go back through the dates of training paths. Returns the best hedges, and what `decide` kept at each date.
 
-    `decide(date, view, cash, gains)` sees what each ladder's paths will collect and the guide's gains until then, and
+    `decide(date, view, cash, gains)` sees what each level's paths will collect and the guide's gains until then, and
     returns which paths stop.
     """
     count, seed = 2 * -(-source.share(paths) // 2), source.own.seed
@@ -200,8 +200,8 @@ def backward_induction(
         checkpoints = lax.scan(lambda state, dates: (walk(state, dates)[0], state), first, segments)[1]
     else:
         checkpoints = jax.tree.map(lambda part: part[None], first)
-    ladders, kinds = game.allowed.shape[1], len(game.guide.gains(0, today.guides, today.guides))
-    nothing = jnp.zeros((ladders, count)), jnp.zeros((ladders, kinds, count)), today.guides
+    levels, kinds = game.allowed.shape[1], len(game.guide.gains(0, today.guides, today.guides))
+    nothing = jnp.zeros((levels, count)), jnp.zeros((levels, kinds, count)), today.guides
     (cash, gains, guides), kept = lax.scan(segment_back, nothing, (segments, checkpoints), reverse=True)
 
     # These gains run from the first date, so the value there is fitted alongside.
@@ -217,7 +217,5 @@ def backward_induction(
 
 def _dispersed(problem: Problem, state: State, seed: Array) -> State:
     """Training paths start spread out, so that even the first dates have paths on both sides of the boundary."""
-    offset = (
-        0.3 * deviations(problem)[:, None] * jnp.stack(random.draw(seed, 0, len(state.spot), state.paths, True).normal)
-    )
+    offset = 0.3 * stds(problem)[:, None] * jnp.stack(random.draw(seed, 0, len(state.spot), state.paths, True).normal)
     return state._replace(spot=state.spot * jnp.exp(offset), log_return=offset)

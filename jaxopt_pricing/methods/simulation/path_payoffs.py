@@ -136,8 +136,8 @@ def _asian(problem: Problem, times: Array) -> Any:
         average = jnp.exp(log(jnp.maximum(spots, 1e-30)).mean(axis=0)) if is_geometric else spots.mean(axis=0)
         controls = [forwards @ jnp.expm1(returns) / len(times)]
         if exact is not None:
-            twin = option.vanilla.payoff(level * jnp.exp(share * returns.mean(axis=0)) - strike + option.strike)
-            controls.append(twin - exact)
+            european = option.vanilla.payoff(level * jnp.exp(share * returns.mean(axis=0)) - strike + option.strike)
+            controls.append(european - exact)
         controls += [split(returns)] if split else []
         return discount * option.payoff(average), jnp.stack(controls)
 

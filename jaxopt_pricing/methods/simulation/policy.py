@@ -21,7 +21,7 @@ TRAINING, VALUATION, BOUNDING = range(3)
 
 class Strategy(NamedTuple):
     policy: Policy
-    hedges: Array  # (ladders, gains): how much of each of the guide's gains to subtract
+    hedges: Array  # (levels, gains): how much of each of the guide's gains to subtract
 
 
 class PolicySimulation(Simulation):
@@ -44,11 +44,11 @@ class PolicySimulation(Simulation):
         raise NotImplementedError
 
     def upper(self, game: Stopping, strategy: Strategy, low: Mean, source: Source) -> Mean | None:
-        """A high estimate of the first ladder."""
+        """A high estimate of the first level."""
         return None
 
     def values(self, game: Stopping, strategy: Strategy, source: Source) -> Array:
-        """Independent replicates of each ladder's value, (ladders, replicates)."""
+        """Independent replicates of each level's value, (levels, replicates)."""
 
         def block_values(block: Array, size: int) -> tuple[Array, Array]:
             outcome = game.follow(*strategy, fold(source.seed, block), game.start(size))
@@ -61,13 +61,13 @@ class PolicySimulation(Simulation):
     def sample(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
         game, fixed = self.stopping(problem), self.stopping(anchor)
         strategy = self.strategy(fixed, source.branch(TRAINING))
-        ladders = self.values(game, strategy, source.branch(VALUATION))
-        low = Mean.of(ladders[0])
+        levels = self.values(game, strategy, source.branch(VALUATION))
+        low = Mean.of(levels[0])
         high = self.upper(fixed, strategy, low, source.branch(BOUNDING))
         if high is None:
-            return Samples(game.extrapolated(ladders), low.lower, parts={"low": low.value})
+            return Samples(game.extrapolated(levels), low.lower, parts={"low": low.value})
         parts = {"low": low.value, "high": high.value}
-        return Samples(game.extrapolated(ladders), low.lower, high.upper + fixed.shortfall_bound(), parts)
+        return Samples(game.extrapolated(levels), low.lower, high.upper + fixed.shortfall_bound(), parts)
 
 
 def check_american_dates(dates: int) -> None:
@@ -76,6 +76,6 @@ def check_american_dates(dates: int) -> None:
         raise InputError(f"dates={dates} must be even: an American price is extrapolated from half as many.")
 
 
-def twin_hedge(game: Stopping) -> Array:
-    """Hold one European twin until exercise."""
+def european_hedge(game: Stopping) -> Array:
+    """Hold one European equivalent until exercise."""
     return jnp.ones((game.allowed.shape[1], 1))

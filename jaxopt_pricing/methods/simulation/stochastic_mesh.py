@@ -29,7 +29,7 @@ class Layer(NamedTuple):
 
     brownian: Array  # (factors, nodes), over the root of the expiry
     control: Array
-    values: Array  # (estimators, ladders, nodes): high, half-mesh, and their running mean
+    values: Array  # (estimators, levels, nodes): high, half-mesh, and their running mean
 
     @property
     def centre(self) -> Array:
@@ -84,12 +84,12 @@ class StochasticMesh(Simulation):
             game.extrapolated(blend),
             jnp.minimum(Mean.of(path[0]).lower, Mean.of(blend[0]).lower),
             jnp.maximum(Mean.of(high[0]).upper, Mean.of(blend[0]).upper) + game.shortfall_bound(),
-            {name: ladders[0].mean() for name, ladders in named.items()},
+            {name: levels[0].mean() for name, levels in named.items()},
         )
 
     def _mesh(self, game: Stopping, seed: Array) -> tuple[Array, Array]:
-        """The high, half-mesh, blend and path estimates of each ladder, and the mesh's error on a European option."""
-        nodes, ladders, last = self.nodes + -self.nodes % _strips(self.nodes), game.allowed.shape[1], game.count - 1
+        """The high, half-mesh, blend and path estimates of each level, and the mesh's error on a European option."""
+        nodes, levels, last = self.nodes + -self.nodes % _strips(self.nodes), game.allowed.shape[1], game.count - 1
         shares = (game.dates.end - game.dates.start) / game.problem.option.expiry
         mesh, fresh = (_brownian(game, shares, random.fold(seed, stream), nodes) for stream in (0, 1))
 
@@ -114,8 +114,8 @@ class StochasticMesh(Simulation):
             return (layer, cash, stopped_guides), None
 
         view, fresh_view = _view(game, last, mesh[last]), _view(game, last, fresh[last])
-        final = Layer(mesh[last], game.guide.closest(view.guides), jnp.tile(view.payoff, (3, ladders, 1)))
-        carry = final, jnp.tile(fresh_view.payoff, (ladders, 1)), jnp.tile(fresh_view.guides, (ladders, 1, 1))
+        final = Layer(mesh[last], game.guide.closest(view.guides), jnp.tile(view.payoff, (3, levels, 1)))
+        carry = final, jnp.tile(fresh_view.payoff, (levels, 1)), jnp.tile(fresh_view.guides, (levels, 1, 1))
 
         def step_unless_empty(
             carry: tuple[Layer, Array, Array], date: Array
@@ -135,18 +135,18 @@ class StochasticMesh(Simulation):
         values, control = later.values.reshape(-1, len(later.control)), later.control - later.centre
         if not self.inner_control:
             return values
-        # Fitting what is left over the control keeps the sums small, and falls back on a slope of 1.
+        # Fitting what is left over the control keeps the sums small, and falls back on a derivative of 1.
         excess = values - control
         return jnp.concatenate([excess, excess * control, jnp.stack([jnp.ones_like(control), control, control**2])])
 
     def _holding(self, means: Array, later: Layer, known: Array) -> Array:
-        """Holding values, (estimators, ladders, origins). `known` is the control's own."""
+        """Holding values, (estimators, levels, origins). `known` is the control's own."""
         shape = (*later.values.shape[:2], -1)
         if not self.inner_control:
             return means.reshape(shape)
         means, known = means / (means[-3] + 1e-20), known - later.centre
         (excess, product), centre = jnp.split(means[:-3], 2), means[-2]
-        # The ridge stops a slope from being read off one or two nodes.
+        # The ridge stops a derivative from being read off one or two nodes.
         spread = jnp.maximum(means[-1] - centre**2, 0.0) + 1e-3 * later.control.var() + 1e-20
         return (known + excess + (product - excess * centre) / spread * (known - centre)).reshape(shape)
 
@@ -207,9 +207,9 @@ def _cross_controlled(values: Array, controls: Array) -> Array:
 
 
 def _controlled(found: Array, luck: Array) -> Array:
-    """The meshes' estimates less their zero-mean `luck`, by a slope that is fitted on the other meshes."""
+    """The meshes' estimates less their zero-mean `luck`, by a derivative that is fitted on the other meshes."""
     others = 1 - jnp.eye(len(luck))
     x, y = lax.stop_gradient((luck, found.reshape(len(luck), -1)))
     x = others * (x - (others @ x)[:, None] / (len(luck) - 1))
-    slopes = (x @ y) / (jnp.sum(x**2, axis=1, keepdims=True) + 1e-30)
-    return found - (slopes * luck[:, None]).reshape(found.shape)
+    sensitivities = (x @ y) / (jnp.sum(x**2, axis=1, keepdims=True) + 1e-30)
+    return found - (sensitivities * luck[:, None]).reshape(found.shape)

@@ -31,12 +31,12 @@ class View(NamedTuple):
     guides: Array
 
 
-# Whether each path stops at this date, as (ladders, paths).
+# Whether each path stops at this date, as (levels, paths).
 Policy = Callable[[Array, View], Array]
 
 
 class Outcome(NamedTuple):
-    """For each ladder and path."""
+    """For each level and path."""
 
     cash: Array  # less the hedge's gains
     weight: Array  # see `State.weight`
@@ -47,8 +47,8 @@ class Outcome(NamedTuple):
 class Stopping:
     """Date k ends interval k, and the last is the expiry. A dividend is paid as the next interval starts.
 
-    An American option becomes two Bermudan "ladders" on the same paths: one of `american_dates` dates, and one of
-    every other date. Any other option has one ladder.
+    An American option becomes two Bermudan Richardson levels on the same paths: one of `american_dates` dates, and one
+    of every other date. Any other option has one level.
     """
 
     def __init__(
@@ -65,10 +65,10 @@ class Stopping:
         if market.dividends is not None:
             dates = Timeline(*map(jnp.append, dates, (option.expiry, option.expiry, False, 0.0, -1)))
         self.dates, self.count = dates, len(dates.end)
-        ladders = [dates.exercisable]
+        levels = [dates.exercisable]
         if self.american and extrapolate:
-            ladders.append(dates.exercisable & (jnp.arange(self.count) % 2 == 1))
-        self.allowed = jnp.stack(ladders, axis=1)
+            levels.append(dates.exercisable & (jnp.arange(self.count) % 2 == 1))
+        self.allowed = jnp.stack(levels, axis=1)
         self.discount = market.discount(dates.end)
         self.guide = guide_for(problem, dates, control)
 
@@ -111,7 +111,7 @@ class Stopping:
         return view.payoff > self.guide.floor(view.guides) + 1e-9 * view.payoff
 
     def follow(self, policy: Policy, hedges: Array, seed: Array, view: View, first: Numeric = 0) -> Outcome:
-        """Run the paths from just before date `first` until they stop. `hedges` is (ladders, the guide's gains)."""
+        """Run the paths from just before date `first` until they stop. `hedges` is (levels, the guide's gains)."""
 
         def to_date(carry: tuple[Array, View, Outcome]) -> tuple[Array, View, Outcome]:
             date, before, so_far = carry
@@ -132,12 +132,12 @@ class Stopping:
         begun = jnp.asarray(first, jnp.int32), view, Outcome(zeros, zeros + 1, zeros.astype(jnp.int32) - 1, zeros)
         return lax.while_loop(lambda carry: carry[0] < self.count, to_date, begun)[2]
 
-    def extrapolated(self, ladders: Array) -> Array:
-        """The option's value from its ladders'. A Bermudan's shortfall from the American is first order in the step."""
-        return 2 * ladders[0] - ladders[1] if len(ladders) > 1 else ladders[0]
+    def extrapolated(self, levels: Array) -> Array:
+        """The option's value from its levels'. A Bermudan's shortfall from the American is first order in the step."""
+        return 2 * levels[0] - levels[1] if len(levels) > 1 else levels[0]
 
     def shortfall_bound(self) -> Array:
-        """The most by which an American option can exceed its first ladder: the carry lost by waiting for a date.
+        """The most by which an American option can exceed its first level: the carry lost by waiting for a date.
 
         It needs a payoff that is convex in the spots, and is infinite otherwise.
         """

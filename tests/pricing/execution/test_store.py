@@ -12,7 +12,7 @@ from cases import BATES, MARKET, ROOT, count_compilations
 import jaxopt_pricing as jp
 from jaxopt_pricing.execution import store
 from jaxopt_pricing.execution.compiling import Program, watching_compilations
-from jaxopt_pricing.numerics.batching import stored
+from jaxopt_pricing.numerics.batching import optimisation_barrier
 from jaxopt_pricing.numerics.elementary import horner
 
 
@@ -113,7 +113,7 @@ def test_an_edit_leaves_jaxs_own_cache_of_use(tmp_path, monkeypatch):
 
 
 def test_an_optimisation_barrier_survives_compiling():
-    program = Program(lambda x: jnp.cumsum(stored(jnp.sin(x))))
+    program = Program(lambda x: jnp.cumsum(optimisation_barrier(jnp.sin(x))))
     program(np.ones(64))
     assert "opt-barrier" in next(iter(program.executables.values())).as_text()
 

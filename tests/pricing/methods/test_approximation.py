@@ -45,7 +45,7 @@ def test_delta_and_gamma_of_calls_and_puts_with_a_yield_match_central_difference
     option = jp.Option([105.0, 95.0], 1.0, ["put", "call"], "american")
 
     @jax.jit
-    def price_and_slopes(spot):
+    def price_delta_gamma(spot):
         def with_delta(spot):
             return jax.jvp(
                 lambda spot: jp.price(option, jp.Market(spot, 0.06, 0.05), jp.BlackScholes(0.3), method),
@@ -56,7 +56,7 @@ def test_delta_and_gamma_of_calls_and_puts_with_a_yield_match_central_difference
         (price, delta), (_, gamma) = jax.jvp(with_delta, (spot,), (1.0,))
         return price, delta, gamma
 
-    (down, *_), (price, delta, gamma), (up, *_) = map(price_and_slopes, (99.75, 100.0, 100.25))
+    (down, *_), (price, delta, gamma), (up, *_) = map(price_delta_gamma, (99.75, 100.0, 100.25))
     np.testing.assert_allclose([delta, gamma], [2 * (up - down), 16 * (up - 2 * price + down)], rtol=2e-3)
     np.testing.assert_allclose(price, [13.8656, 14.1535], rtol=0.01)
 

@@ -74,5 +74,7 @@ def test_gamma_meets_its_known_limit_at_the_boundary(days):
     put, model = jp.Option(100.0, expiry, "put", "american"), jp.BlackScholes(vol)
     boundary = float(np.ravel(jp.exercise_boundary(put, jp.Market(100.0, rate, q), model, [0.0]))[0])
     spots = boundary * np.exp(vol * np.sqrt(expiry) * np.geomspace(1e-4, 2e-3, 9))
-    limit = 2 * (rate * 100.0 - q * boundary) / (vol * boundary) ** 2  # the pricing equation, with the payoff's slopes
+    limit = (
+        2 * (rate * 100.0 - q * boundary) / (vol * boundary) ** 2
+    )  # the pricing equation, with the payoff's derivatives
     assert_within(jp.greeks(put, jp.Market(spots, rate, q), model).gamma, limit, 0.01 * limit)

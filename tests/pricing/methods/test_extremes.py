@@ -51,14 +51,14 @@ def assert_is_sound(found, default, slope=None):
     known = ~np.isnan(found + default)
     # A method may withhold a price, but only in the far corners.
     assert np.all(known | (EXPIRY >= 3)) and known.mean() > 0.8
-    ceiling = np.where(KIND == "put", STRIKE * np.maximum(1, np.exp(-RATE * EXPIRY)), SPOT)
+    upper_bound = np.where(KIND == "put", STRIKE * np.maximum(1, np.exp(-RATE * EXPIRY)), SPOT)
     for prices in (found, default):
-        assert np.all(((prices >= 0) & (prices <= ceiling * (1 + 1e-7)))[known])
+        assert np.all(((prices >= 0) & (prices <= upper_bound * (1 + 1e-7)))[known])
     assert slope is None or np.isfinite(slope[known]).all()
     return known
 
 
-def with_slope(name, exercise, method):
+def with_derivative(name, exercise, method):
     found, slope = jax.jvp(lambda spot: priced(MODELS[name], exercise, method, spot), (SPOT,), (SPOT,))
     return np.asarray(found), np.asarray(slope), np.asarray(priced(MODELS[name], exercise, None))
 
@@ -74,7 +74,7 @@ def with_slope(name, exercise, method):
     ),
 )
 def test_a_convergent_method_keeps_its_stated_error_or_withholds_the_price(name, exercise, method, promised):
-    found, slope, default = with_slope(name, exercise, method)
+    found, slope, default = with_derivative(name, exercise, method)
     known = assert_is_sound(found, default, slope)
     assert_within((found / SCALE)[known], (default / SCALE)[known], promised)
 
@@ -96,7 +96,7 @@ def test_the_standard_grid_keeps_its_stated_error_or_withholds_the_price():
     ),
 )
 def test_an_approximation_is_sound_and_its_error_is_no_larger_than_the_premium(name, exercise, method):
-    found, slope, default = with_slope(name, exercise, method)
+    found, slope, default = with_derivative(name, exercise, method)
     premium = default - np.asarray(priced(MODELS[name], "european", None))
     known = assert_is_sound(found, default, slope) & ((1 if method.name == "BaroneAdesiWhaley" else 3) >= EXPIRY)
     assert_within((found / SCALE)[known], (default / SCALE)[known], (premium / SCALE)[known] + 1e-4)
@@ -119,7 +119,7 @@ def test_an_approximation_is_sound_and_its_error_is_no_larger_than_the_premium(n
     ),
 )
 def test_a_simulation_is_sound_and_its_interval_holds_the_price(name, exercise, method):
-    found, slope, default = with_slope(name, exercise, method)
+    found, slope, default = with_derivative(name, exercise, method)
     known = assert_is_sound(found, default, slope)
     with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
         inputs = jp.Option(STRIKE, EXPIRY, KIND, exercise), jp.Market(SPOT, RATE, YIELD), MODELS[name]

@@ -87,7 +87,7 @@ def test_an_american_call_is_exercised_before_a_dividend_with_steps_drawn_again(
 @pytest.mark.slow
 def test_the_three_readings_of_the_boundary_are_near_the_exact_one():
     columns = least_squares_boundary.main(paths=20_000)
-    # Exercise on dates moves the boundary toward the strike by 0.5826 deviations of a step.
+    # Exercise on dates moves the boundary toward the strike by 0.5826 standard deviations of a step.
     expected = columns["exact"] * np.exp(0.5826 * 0.2 / np.sqrt(50))
     for reading in ("crossing", "mean crossing", "highest spot"):
         assert_within(columns[reading][4:-1], expected[4:-1], 0.35)
