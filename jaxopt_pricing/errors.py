@@ -23,8 +23,11 @@ class AccuracyWarning(RuntimeWarning):
     """A method could not reach its accuracy, so some results are NaN; or a derivative would miss a term.
 
     >>> import jaxopt_pricing as jp
-    >>> issubclass(jp.AccuracyWarning, RuntimeWarning)
-    True
+    >>> import warnings
+    >>> put = jp.Option(100, 50, "put", "american"), jp.Market(100, 0.1), jp.BlackScholes(1.0)
+    >>> with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
+    ...     print(jp.price(*put, jp.FiniteDifference()))
+    nan
     """
 
 

@@ -1,4 +1,7 @@
-"""Black's formula on the forward, and its inverse. Prices here are undiscounted."""
+"""Black's formula on the forward, and its inverse. Prices here are undiscounted.
+
+A call is F N(d1) - K N(d1 - std), with d1 = log(F / K) / std + std / 2 (Black 1976).
+"""
 
 import math
 

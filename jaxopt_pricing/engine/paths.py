@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline
@@ -21,10 +22,10 @@ DEFAULT_STEPS = 64
 class State(NamedTuple):
     """Many paths at one time. The paths are on the last axis."""
 
-    spot: Array  # (assets, paths)
-    log_return: Array  # (assets, paths): the model's X, which knows nothing of rates and dividends
-    own: tuple[Array, ...]  # the model's state, such as its variance
-    log_likelihood: Array
+    spot: Float[Array, "assets paths"]
+    log_return: Float[Array, "assets paths"]  # the model's X, which knows nothing of rates and dividends
+    own: tuple[Float[Array, " paths"], ...]  # the model's state, such as its variance
+    log_likelihood: Float[Array, " paths"]
 
     @classmethod
     def at(cls, spot: Array, log_return: Array, own: tuple[Numeric, ...] = ()) -> "State":

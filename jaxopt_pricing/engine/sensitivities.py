@@ -91,7 +91,7 @@ def first_order_inputs(wanted: Wanted) -> list[str]:
     return [DERIVATIVES[greek][0] for greek in wanted.greeks or () if len(DERIVATIVES[greek]) == 1]
 
 
-def parameter_shifts(model: Any) -> dict[str, tuple[str, int | None]]:
+def parameter_shifts(model: Model) -> dict[str, tuple[str, int | None]]:
     """A shift for each number in the model: the parameter's name, and the index along any axis of its own."""
     batched = domains_of(type(model))
     found: dict[str, tuple[str, int | None]] = {}
@@ -103,13 +103,13 @@ def parameter_shifts(model: Any) -> dict[str, tuple[str, int | None]]:
     return found
 
 
-def model_shifted(model: Any, shifts: Array) -> Any:
+def model_shifted(model: Model, shifts: Array) -> Model:
     """The model after a vector of shifts, in the order of `parameter_shifts`."""
     values = flat_parameters(model)
     return with_parameters(model, {name: values[name] + part for name, part in by_parameter(model, shifts).items()})
 
 
-def by_parameter(model: Any, stacked: Array) -> dict[str, Array]:
+def by_parameter(model: Model, stacked: Array) -> dict[str, Array]:
     """An array whose first axis follows `parameter_shifts`, split by name. A parameter's own axis goes last."""
     places: dict[str, list[int]] = {}
     vectors = set()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.numerics.elementary import epsilon
@@ -17,11 +18,11 @@ _GRADING = 0.04, 2.2
 class Timeline(NamedTuple):
     """One entry a step. At a step's `end` the option may be exercised, and then comes any dividend or move."""
 
-    start: Array
-    end: Array
-    exercisable: Array  # or for an exotic, one of its dates. The expiry is not marked.
-    dividend: Array
-    move: Array  # its index among the model's scheduled moves, or -1
+    start: Float[Array, " steps"]
+    end: Float[Array, " steps"]
+    exercisable: Bool[Array, " steps"]  # or for an exotic, one of its dates. The expiry is not marked.
+    dividend: Float[Array, " steps"]
+    move: Int[Array, " steps"]  # its index among the model's scheduled moves, or -1
 
 
 def _events(problem: Problem, breaks: Numeric = None) -> tuple[Numeric, ...]:

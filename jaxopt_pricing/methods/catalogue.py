@@ -1,6 +1,6 @@
 """Every built-in method, and the choice among them."""
 
-from typing import Any
+from jax import Array
 
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.errors import InputError
@@ -53,7 +53,9 @@ OTHERS: tuple[Method, ...] = (
 )
 
 
-def choose(problem: Problem, method: Method | None, key: Any = None, shard: bool = False) -> tuple[Method, ...]:
+def choose(
+    problem: Problem, method: Method | None, key: Array | None = None, shard: bool = False
+) -> tuple[Method, ...]:
     """The levels of `method`, or of the default. If it cannot price the problem, raises and names those that can."""
     if method is not None and not isinstance(method, Method):
         raise InputError(f"method={method!r} is not a method. Pass an instance, such as Fourier().")

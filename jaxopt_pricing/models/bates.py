@@ -46,6 +46,6 @@ class Bates(SquareRootVariance):
         return jnp.stack([diffusion + t * jump for diffusion, jump in pairs])
 
     def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
-        variance, explained, rest = variance_step(self, variance, dt, noise.normal[1], noise.uniform[1])
+        variance, explained, rest = variance_step(self.square_root, variance, dt, noise.normal[1], noise.uniform[1])
         step = self.jumps.step(variance, rest, dt, noise.normal[0], noise.uniform[2])
         return step._replace(log_return=step.log_return + explained)

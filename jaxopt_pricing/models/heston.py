@@ -85,5 +85,5 @@ class Heston(SquareRootVariance):
     factors = 2
 
     def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
-        variance, explained, rest = variance_step(self, variance, dt, noise.normal[1], noise.uniform[1])
+        variance, explained, rest = variance_step(self.square_root, variance, dt, noise.normal[1], noise.uniform[1])
         return Step(explained + normal_return(rest, noise.normal[0]), variance)

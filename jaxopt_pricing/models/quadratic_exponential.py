@@ -1,16 +1,26 @@
-"""Andersen's quadratic-exponential step (2008), with its martingale correction, in a form that holds at xi = 0."""
+"""Andersen's quadratic-exponential step (2008), with its martingale correction, in a form that holds at xi = 0.
 
-from typing import Any
+The next variance of dv = kappa (theta - v) dt + xi sqrt(v) dW is drawn with its exact mean and variance: as a squared
+normal, or where it is near 0, as a mass there and an exponential tail.
+"""
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
+from jaxopt_pricing.models.square_root import SquareRoot
 from jaxopt_pricing.numerics.elementary import log
 
 _SWITCH = 1.5  # of psi, the next variance's squared coefficient of variation
 
 
-def variance_step(model: Any, variance: Array, dt: Array, normal: Array, uniform: Array) -> tuple[Array, Array, Array]:
+def variance_step(
+    model: SquareRoot,
+    variance: Float[Array, " paths"],
+    dt: Float[Array, ""],
+    normal: Float[Array, " paths"],
+    uniform: Float[Array, " paths"],
+) -> tuple[Float[Array, " paths"], Float[Array, " paths"], Float[Array, " paths"]]:
     """The next variance, the part of the log return that it explains, and the variance of the rest, which is normal.
 
     The exponential of the explained part has mean exactly 1.

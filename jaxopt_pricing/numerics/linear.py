@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 
-def invert(matrix: Array) -> Array:
+def invert(matrix: Float[Array, "n n batch"]) -> Float[Array, "n n batch"]:
     """The inverses of (n, n, batch) matrices, by Gauss-Jordan elimination. They must not need pivoting."""
     index = jnp.arange(len(matrix))
 
@@ -16,6 +17,6 @@ def invert(matrix: Array) -> Array:
     return lax.fori_loop(0, len(matrix), eliminate, matrix)
 
 
-def apply(matrix: Array, vector: Array) -> Array:
+def apply(matrix: Float[Array, "n n batch"], vector: Float[Array, "n batch"]) -> Float[Array, "n batch"]:
     """(n, n, batch) matrices times (n, batch) vectors."""
     return jnp.sum(matrix * vector, axis=1)

@@ -22,7 +22,9 @@ from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.pytrees import Numeric, replace
 
 
-def evaluate(problem: Problem, method: Method | None, wanted: Wanted, key: Any = None, shard: bool = False) -> Any:
+def evaluate(
+    problem: Problem, method: Method | None, wanted: Wanted, key: jax.Array | None = None, shard: bool = False
+) -> Any:
     """What is wanted of each option, or NaN with a warning where no level of the method is accurate."""
     levels = choose(problem, method, key, shard)
     solution = solve(problem, levels, wanted, shard)
@@ -45,7 +47,7 @@ def prepare_price(option: Contract, market: Market, model: Model) -> None:
     compile_ahead(choose(problem, None)[0], problem, PRICE)
 
 
-def checked_problem(option: Any, market: Any, model: Any, exotics: bool = False) -> Problem:
+def checked_problem(option: Contract, market: Market, model: Model, exotics: bool = False) -> Problem:
     for name, value, kind, example in [
         ("option", option, Contract, "an Option(...)"),
         ("market", market, Market, "a Market(...)"),
@@ -55,7 +57,7 @@ def checked_problem(option: Any, market: Any, model: Any, exotics: bool = False)
             raise InputError(f"{name}={value!r} must be {example}.")
     if not (exotics or option.is_vanilla):
         raise InputError(f"A {type(option).__name__} works only with price, greeks and estimate.")
-    if overridden := _overridden(option.__class__):
+    if overridden := _overridden(option.__class__):  # type: ignore[arg-type]
         raise InputError(
             f"{type(option).__name__} overrides {overridden}, which the methods would not honour. "
             "For a payoff of your own, use PathOption, or least_squares_monte_carlo on paths from simulate."

@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
 from jaxopt_pricing.methods.boundary.symmetry import log_boundary_at_expiry
@@ -43,10 +44,10 @@ class Scheme(NamedTuple):
 class Put(NamedTuple):
     """A put with one exercise boundary: rate > 0, or rate = 0 > dividend_yield."""
 
-    rate: Array
-    dividend_yield: Array
-    vol: Array
-    expiry: Array
+    rate: Float[Array, " puts"]
+    dividend_yield: Float[Array, " puts"]
+    vol: Float[Array, " puts"]
+    expiry: Float[Array, " puts"]
 
     @property
     def log_limit(self) -> Array:
@@ -64,7 +65,7 @@ class Put(NamedTuple):
         return lax.stop_gradient(jnp.minimum(1.0, 8 / (settling_rate * self.expiry)))
 
 
-def first_guess(put: Put, scheme: Scheme) -> Array:
+def first_guess(put: Put, scheme: Scheme) -> Float[Array, "nodes puts"]:
     """Depths that follow the short-time asymptotes and level off at the perpetual boundary."""
     rate, dividend_yield, vol, expiry = put
     tau = expiry * put.moving_share * lobatto(scheme.nodes)[0][1:, None] ** 2
@@ -85,8 +86,8 @@ def first_guess(put: Put, scheme: Scheme) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve(scheme: Scheme, put: Put, guess: Array) -> Array:
-    """The depths at the nodes, (nodes, puts). They are NaN where Newton's method fails."""
+def solve(scheme: Scheme, put: Put, guess: Float[Array, "nodes puts"]) -> Float[Array, "nodes puts"]:
+    """The depths at the nodes. They are NaN where Newton's method fails."""
     tolerance = max(scheme.tolerance, 30 * epsilon() ** 0.5)
 
     def improve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
@@ -113,7 +114,7 @@ def _solve_jvp(scheme: Scheme, primals: tuple[Put, Array], tangents: tuple[Put, 
     return depth, linear.apply(linear.invert(_pasting(scheme, primals[0], depth)[2]), right - left)
 
 
-def depths(scheme: Scheme, put: Put) -> Array:
+def depths(scheme: Scheme, put: Put) -> Float[Array, "nodes puts"]:
     return solve(scheme, put, first_guess(lax.stop_gradient(put), scheme))
 
 
@@ -148,7 +149,7 @@ def expansion(scheme: Scheme, put: Put) -> Callable[[Put], Array]:
     return depth_near
 
 
-def coefficients(scheme: Scheme, depth: Array) -> Array:
+def coefficients(scheme: Scheme, depth: Float[Array, "nodes puts"]) -> Float[Array, "terms puts"]:
     """The Chebyshev series of the squared depth, in the root of the time left as a share of the moving part."""
     return jnp.matmul(lobatto(scheme.nodes)[1][:, 1:], depth**2, precision="highest")
 
@@ -172,7 +173,9 @@ def _grid(scheme: Scheme) -> _Grid:
     return _Grid(root_tau, (root_tau * np.sin(angle))[..., None], weight[..., None], basis, 1 / root_tau)
 
 
-def _pasting(scheme: Scheme, put: Put, depth: Array) -> tuple[Array, Array, Array]:
+def _pasting(
+    scheme: Scheme, put: Put, depth: Float[Array, "nodes puts"]
+) -> tuple[Float[Array, "nodes puts"], Float[Array, "nodes puts"], Float[Array, "nodes nodes puts"]]:
     """The equation's two sides, each kept positive, and the Jacobian of their difference in the depths."""
     grid = _grid(scheme)
     rate, q, vol, expiry = put

@@ -5,6 +5,7 @@ It is the integral over the life of r exp(-rt) N(-d2) - q S exp(-qt) N(-d1), wit
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxopt_pricing.methods.boundary.put_boundary import Put, Scheme, coefficients
 from jaxopt_pricing.numerics import normal
@@ -18,8 +19,14 @@ _REACH = 6.0
 _SHARP_STARTS = 1e-7, 2e-3
 
 
-def premium(scheme: Scheme, put: Put, depth: Array, log_spot: Array, for_greeks: bool = False) -> Array:
-    """The premium for spots above the boundary. `depth` is (nodes, puts), and `log_spot` is (members, puts)."""
+def premium(
+    scheme: Scheme,
+    put: Put,
+    depth: Float[Array, "nodes puts"],
+    log_spot: Float[Array, "members puts"],
+    for_greeks: bool = False,
+) -> Float[Array, "members puts"]:
+    """The premium for spots above the boundary."""
     rate, q, vol, expiry = put
     height = log_spot - put.log_limit
     start, end = lax.stop_gradient(_window(put, depth[-1], height))

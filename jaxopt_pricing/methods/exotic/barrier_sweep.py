@@ -1,5 +1,9 @@
 """One backward solve for knock-out options, by the modified Craig-Sneyd scheme (in 't Hout and Foulon 2010).
 
+With J the generator of the jumps, the value solves, on the live side of the barrier,
+
+    dV/dt + (r - q) S V_S + v S^2 V_SS / 2 + rho xi v S V_Sv + kappa (theta - v) V_v + xi^2 v V_vv / 2 + J V - r V = 0.
+
 A barrier is a sharp edge, which differences respect and Fourier modes do not. Arrays are (nodes, options, variances).
 Each option has its own nodes, which run from the dead side of its barrier to the live one.
 """
@@ -9,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline
@@ -21,9 +26,9 @@ _THETA = 1 / 3
 
 
 class Mesh(NamedTuple):
-    spots: Array  # (nodes, options)
-    dead: Array  # likewise: how much of each node's cell is beyond the barrier
-    variances: Array
+    spots: Float[Array, "nodes options"]
+    dead: Float[Array, "nodes options"]  # how much of each node's cell is beyond the barrier
+    variances: Float[Array, " variances"]
     is_continuous: bool
 
 
@@ -44,7 +49,13 @@ def _dense(bands: Bands) -> Array:
     return bands.times(jnp.eye(len(bands.middle)))
 
 
-def sweep(problem: Problem, mesh: Mesh, steps: Timeline, payoff: Array, rebate: Array) -> Array:
+def sweep(
+    problem: Problem,
+    mesh: Mesh,
+    steps: Timeline,
+    payoff: Float[Array, "nodes options"],
+    rebate: Float[Array, " options"],
+) -> Float[Array, "nodes options variances"]:
     """Today's values, from the `payoff` at each node. The `rebate` is paid on knocking out."""
     (_, market, model), spots, v = problem, mesh.spots, mesh.variances
     side, has_variance = jnp.sign(spots[1] - spots[0]), len(v) > 1

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.models.base import Model, batched_fields
@@ -41,10 +42,10 @@ Derivatives = Callable[[Model, Array, Array], tuple[Array, Callable[[Array, Arra
 class Integrals(NamedTuple):
     """For each option, its contour and the integral there."""
 
-    order: Array
-    level: Array  # the log of the integral's unit
-    std: Array  # of the control, which is used only at the order of 1/2
-    value: Array
+    order: Float[Array, "rows members"]
+    level: Float[Array, "rows members"]  # the log of the integral's unit
+    std: Float[Array, "rows members"]  # of the control, which is used only at the order of 1/2
+    value: Float[Array, "*stack rows members"]
 
     def time_value(self, forward: Array, strike: Array) -> Array:
         """The undiscounted out-of-the-money price."""
@@ -75,9 +76,14 @@ def split_by_row(model: Model) -> tuple[dict[str, Array], Model]:
 
 
 def integrate(
-    model: Model, expiry: Array, x: Array, tolerance: float, wings: bool = True, derivatives: Derivatives | None = None
+    model: Model,
+    expiry: Float[Array, "rows 1"],
+    x: Float[Array, "rows members"],
+    tolerance: float,
+    wings: bool = True,
+    derivatives: Derivatives | None = None,
 ) -> Integrals:
-    """`expiry` is (rows, 1) and `x` is (rows, members). With `derivatives`, `value` is a stack on a first axis."""
+    """At log-moneyness `x`. With `derivatives`, `value` is a stack on a first axis."""
     tolerance, expiry, fixed_x = max(tolerance, 10 * epsilon()), expiry.ravel(), lax.stop_gradient(x)
     own, shared = split_by_row(model)
     fixed = lax.stop_gradient((replace(shared, **own), expiry))

@@ -113,7 +113,7 @@ def _lifetimes(model: Model) -> Array:
 
     def changes(shift: Array) -> Array:
         def in_period(period: Array, shift: Array) -> Array:
-            variance, jump_exponent = model_shifted(model, shift).dynamics(period)
+            variance, jump_exponent = model_shifted(model, shift).dynamics(period)  # type: ignore[misc]
             return jnp.hstack([jump_exponent(probes), *(variance or ())])
 
         def at_move(index: Array, shift: Array) -> Array:

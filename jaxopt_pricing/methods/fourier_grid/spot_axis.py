@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Complex, Float
 
 from jaxopt_pricing.numerics.quadrature import unit_gauss
 from jaxopt_pricing.numerics.tables import tabulated
@@ -65,11 +66,11 @@ def _family(count: int) -> _Family:
 class SpotAxis(NamedTuple):
     """Nodes in x = log(spot / strike). Functions are damped by exp(-x / 2), so a mode is exp(i `z` x)."""
 
-    x: Array
-    half_width: Array
-    frequencies: Array
-    modes: Array
-    to_modes: Array  # scales values before the transform
+    x: Float[Array, " nodes"]
+    half_width: Float[Array, ""]
+    frequencies: Float[Array, " modes"]
+    modes: Float[Array, "2 modes modes"]
+    to_modes: Float[Array, " nodes"]  # scales values before the transform
     strike_node: Array
 
     @classmethod
@@ -94,13 +95,13 @@ class SpotAxis(NamedTuple):
         distance = jnp.abs(self.x - (self.x[..., :1] + self.x[..., -1:]) / 2) / self.half_width[..., None]
         return jnp.sin(np.pi / 2 * jnp.clip((0.85 - distance) / 0.25, 0.0, 1.0)) ** 2
 
-    def spectrum(self, values: Array) -> Array:
+    def spectrum(self, values: Float[Array, "*batch nodes"]) -> Complex[Array, "*batch nodes//2"]:
         left, right = jnp.split(values * self.to_modes, 2, axis=-1)
         return lax.complex(
             _product(right + left[..., ::-1], self.modes[0]), _product(right - left[..., ::-1], self.modes[1])
         )
 
-    def values(self, spectrum: Array) -> Array:
+    def values(self, spectrum: Complex[Array, "*batch modes"]) -> Float[Array, "*batch 2*modes"]:
         even, odd = _product(spectrum.real, self.modes[0].T), _product(spectrum.imag, self.modes[1].T)
         return jnp.concatenate([(even - odd)[..., ::-1], even + odd], axis=-1) * (1 / self.to_modes)
 

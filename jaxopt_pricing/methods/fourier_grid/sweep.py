@@ -1,7 +1,12 @@
 """One backward solve for the premium over the European price without cash dividends.
 
-The model gives that price exactly. So the kink at the strike never touches the grid, and every error is in proportion
-to the premium. Values are per unit of strike, and arrays are (variances, solves, nodes): with cash dividends there is
+With L the model's generator, E that price and g the payoff, the premium P solves
+
+    dP/dt + L P - r P = 0 where P > g - E,    and P = g - E elsewhere,
+
+by Fourier time stepping in the log spot (Jackson, Jaimungal and Surkov 2008) and compact differences in the variance.
+The model gives E exactly. So the kink at the strike never touches the grid, and every error is in proportion
+to the premium. Values are per unit of strike, and with cash dividends there is
 a solve for each of a few strikes.
 """
 
@@ -11,6 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxopt_pricing.engine.exercise import exercise_range, kinked_max, plain_max
 from jaxopt_pricing.engine.problem import Problem
@@ -28,19 +34,19 @@ _SAME_TIME = 1e-5  # as a share of it
 
 class Grid(NamedTuple):
     spot: SpotAxis
-    variances: Array  # a single 0 for a model with no variance
-    strikes: Array  # of the solves
+    variances: Float[Array, " variances"]  # a single 0 for a model with no variance
+    strikes: Float[Array, " solves"]  # of the solves
 
 
 class Solved(NamedTuple):
     """Today's values, before exercise."""
 
-    premium: Array
-    european: Array
+    premium: Float[Array, "variances solves nodes"]
+    european: Float[Array, "variances 1 nodes"]
 
 
 class _State(NamedTuple):
-    premium: Array
+    premium: Float[Array, "variances solves nodes"]
     exponent: tuple[Array, Array]  # C and D in C + D v, of the log spot from here to expiry
     later: Array  # the length of the step just taken
 

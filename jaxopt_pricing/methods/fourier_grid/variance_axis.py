@@ -1,10 +1,16 @@
-"""The square-root variance on a grid: for each frequency in the log spot, one tridiagonal system."""
+"""The square-root variance on a grid: for each frequency in the log spot, one tridiagonal system.
+
+On exp(iux) f(v), Heston's generator is
+
+    xi^2 v f'' / 2 + (kappa (theta - v) + i rho xi u v) f' - u (u + i) v f / 2.
+"""
 
 import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Complex, Float
 
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.square_root import SquareRoot
@@ -57,7 +63,9 @@ def focused_nodes(nodes: Array, v0: Numeric) -> Array:
     return jnp.where(below < _FEWEST_BELOW, nodes, vols.at[0].set(0.0) ** 2)
 
 
-def discretize(model: SquareRoot, nodes: Array, u: Array) -> tuple[Bands, Bands]:
+def discretize(
+    model: SquareRoot, nodes: Float[Array, " variances"], u: Complex[Array, " modes"]
+) -> tuple[Bands, Bands]:
     """M and A in M df/dt = A f, where the diffusion acts on exp(iux) f(v).
 
     M averages the equation over three nodes, which makes a tridiagonal scheme of fourth order (Lynch and Rice 1978).
@@ -106,8 +114,10 @@ def discretize(model: SquareRoot, nodes: Array, u: Array) -> tuple[Bands, Bands]
     )
 
 
-def evolve(mass: Bands, generator: Bands, spectra: Array, dt: Array) -> Array:
-    """One step of (variances, solves, frequencies). The two poles' systems are independent, so they go side by side."""
+def evolve(
+    mass: Bands, generator: Bands, spectra: Complex[Array, "variances solves modes"], dt: Float[Array, ""]
+) -> Complex[Array, "variances solves modes"]:
+    """One step, by Pade's approximant. The two poles' systems are independent, so they go side by side."""
     poles, residues = (jnp.array([value, value.conjugate()])[:, None, None] for value in (_POLE, _RESIDUE))
     system = Bands(*(dt * a[:, None, None] - poles * m[:, None, None] for m, a in zip(mass, generator, strict=True)))
     found = residues * solve(system, Bands(*(band[:, None] for band in mass)).times(spectra)[:, None])

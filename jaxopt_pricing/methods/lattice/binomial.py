@@ -1,4 +1,8 @@
-"""The binomial tree of Cox, Ross and Rubinstein (1979), with Broadie and Detemple's refinements (1996)."""
+"""The binomial tree of Cox, Ross and Rubinstein (1979), with Broadie and Detemple's refinements (1996).
+
+Over each step dt the spot is multiplied by u = exp(vol sqrt(dt)) with chance p = (exp((r - q) dt) - 1 / u) / (u - 1 /
+u), or else divided by it, and V = max(payoff, exp(-r dt) (p V_up + (1 - p) V_down)).
+"""
 
 import functools
 import math

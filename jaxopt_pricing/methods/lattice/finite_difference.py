@@ -1,6 +1,9 @@
 """The Black-Scholes equation on a grid.
 
-The coordinate is the spot over its forward, which has no drift. So the scheme is exact for linear payoffs, takes
+    dV/dt + vol^2 y^2 V_yy / 2 = 0,    with V at least the discounted payoff wherever exercise is allowed.
+
+Each step is the two-stage L-stable SDIRK scheme (Alexander 1977), on central differences.
+The coordinate y is the spot over its forward, which has no drift. So the scheme is exact for linear payoffs, takes
 curves at no cost, and stays monotone as the vol falls to zero.
 """
 
