@@ -38,9 +38,14 @@ def pytest_configure(config):
     jax.config.update("jax_compilation_cache_dir", path)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jaxopt_pricing.keep_compiled(os.environ["JAXOPT_PRICING_CACHE"])
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: event.endswith("jaxpr_to_mlir_module_duration") and _compilations.append(1)
-    )
+    jax.monitoring.register_event_duration_secs_listener(_count)
+
+
+def _count(event, seconds, fun_name="", **_):
+    """A lone operation outside `jit` is compiled too, but costs next to nothing."""
+    name = fun_name.removeprefix("jit(").removesuffix(")").lstrip("_")
+    if event.endswith("jaxpr_to_mlir_module_duration") and not (hasattr(jax.numpy, name) or hasattr(jax.lax, name)):
+        _compilations.append(1)
 
 
 @pytest.hookimpl(optionalhook=True)
