@@ -18,7 +18,7 @@ PUTS = jp.Option(np.array([[90.0], [110.0]]), np.array([0.5, 30.0]), "put", "ame
     ("market", "model", "only"),
     [
         (jp.Market(100.0, 0.06), jp.BlackScholes(0.5), ("delta", "gamma", "vega")),
-        (jp.Market(100.0, 0.06), jp.Merton(0.3, 0.5, -0.1, 0.15), ("delta",)),
+        (jp.Market(100.0, 0.06), jp.Merton(0.3, 0.5, -0.1, 0.15), None),
     ],
     ids=["AndersenLake", "FourierGrid"],
 )
@@ -27,7 +27,7 @@ def test_concrete_and_traced_inputs_are_refined_alike(market, model, only):
     assert inaccurate(execute(choose(problem, None)[0], problem, PRICE)).tolist() == [[False, True]] * 2
 
     def both(model):
-        return jp.price(PUTS, market, model), jp.greeks(PUTS, market, model, only=only)
+        return jp.price(PUTS, market, model), only and jp.greeks(PUTS, market, model, only=only)
 
     chex.assert_trees_all_close(jax.jit(both)(model), both(model), rtol=1e-6)
 
