@@ -15,6 +15,7 @@ from jaxopt_pricing.errors import InputError, warn_of_unit
 from jaxopt_pricing.pytrees import Numeric, is_concrete
 
 NEVER = 1e4  # years: a time that no option reaches
+LIMITS = {"dates": 50_000, "steps": 1_000_000, "nodes": 1_000_000, "paths": 10**10}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,6 +151,8 @@ def broadcast_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
 def check_times(name: str, times: Any, domain: Domain = NON_NEGATIVE, repeats: bool = False) -> Numeric:
     """`times` as a vector. Raises unless it increases, strictly unless `repeats` are allowed."""
     times = as_vector(name, domain.check(name, times))
+    if len(times) > LIMITS["dates"]:
+        raise InputError(f"{name} has {len(times):,} entries, which is past the limit of {LIMITS['dates']:,}.")
     if is_concrete(times) and (backward := ~_rises(np.diff(np.asarray(times)), repeats)).any():
         at = int(np.argmax(backward))
         before, after = np.asarray(times)[at : at + 2]
@@ -180,3 +183,5 @@ def check_choice(name: str, value: Any, choices: Any) -> None:
 def check_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name}={value!r} must be a whole number, at least {least}.")
+    if value > (most := LIMITS.get(name, math.inf)):
+        raise InputError(f"{name}={value:,} is past the limit of {most:,}.")

@@ -33,7 +33,7 @@ KEY = jax.random.key(0)
 def reference_cases(group):
     lines = [
         line
-        for name in ("reference", "market")
+        for name in ("reference", "market", "exotic")
         for line in (ROOT / f"tests/data/{name}_prices.jsonl").read_text().splitlines()
     ]
     cases = [case for case in map(json.loads, lines) if case["group"] == group]
@@ -182,3 +182,12 @@ def all_compiled_ahead_is_used():
         patch.setattr(threads, "cores", lambda: 2)
         yield
     assert ahead and ahead <= used
+
+
+def value_of(case):
+    """The price or the Greek that a reference case names."""
+    method, quantity = dict(case.get("method", {})), case.get("quantity", "price")
+    method = getattr(jp, method.pop("name"))(**method) if method else None
+    if quantity == "price":
+        return jp.price(*inputs_of(case), method, key=KEY)
+    return getattr(jp.greeks(*inputs_of(case), method, only=("delta", "gamma", "theta")), quantity)

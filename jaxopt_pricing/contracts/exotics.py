@@ -43,7 +43,7 @@ class Exotic(Contract):
 
     def _even_dates(self, count: int, first: Numeric = None) -> Array:
         whole = self.expiry + self.elapsed
-        first = whole / count if first is None or count == 1 else first
+        first = whole / max(count, 1) if first is None else first
         return first + (whole - first) * np.linspace(0, 1, count) - self.elapsed
 
 
@@ -145,10 +145,11 @@ class AsianOption(Exotic):
     """A European option on the average of `dates` evenly spaced fixings, the last at expiry.
 
     Args:
-        dates: how many fixings are still to come.
+        dates: how many fixings are still to come. If none are, the payment is known.
         average: "arithmetic" or "geometric".
         past_dates, past_average: how many fixings there have been, and their average.
-        next_date: the years to the next fixing. By default it is `expiry / dates`.
+        next_date: the years to the next fixing. By default it is `expiry / dates`. If that is the last fixing, the
+            payment still waits for the expiry.
 
     >>> import jaxopt_pricing as jp
     >>> call = jp.AsianOption(100, 1, "call", dates=12, average="geometric")
@@ -172,12 +173,12 @@ class AsianOption(Exotic):
     def __post_init__(self) -> None:
         domains.NON_NEGATIVE.check("strike", self.strike), domains.NON_NEGATIVE.check("expiry", self.expiry)
         super().__post_init__()
-        domains.check_count("dates", self.dates)
+        domains.check_count("dates", self.dates, least=int(self.past_average is None))
         domains.check_choice("average", self.average, ("arithmetic", "geometric"))
         if is_concrete(self.past_dates) and bool(np.any(self.past_dates)) != (self.past_average is not None):
             raise InputError("Give both past_dates, the number of fixings so far, and their past_average, or neither.")
         if self.next_date is not None and is_concrete(self) and np.any(self.next_date > self.expiry):
-            raise InputError("next_date is past the expiry, which is the last fixing.")
+            raise InputError("next_date is past the expiry.")
 
     def schedule(self) -> Array:
         return jnp.where((times := self._even_dates(self.dates, self.next_date)) < 0, 0.0, times)
@@ -185,7 +186,7 @@ class AsianOption(Exotic):
     @property
     def future_share(self) -> Numeric:
         """The weight in the average of the fixings that are still to come."""
-        return self.dates / (self.dates + self.past_dates)
+        return self.dates / (self.dates + self.past_dates) if self.dates else 0.0
 
     def with_past(self, average: Numeric) -> Array:
         """The whole average, given that of the fixings to come."""

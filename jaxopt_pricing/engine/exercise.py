@@ -108,7 +108,7 @@ def boundary_at(problem: Problem, steps: Timeline, near: Array, far: Array, time
     tolerance = 1e-6 * option.expiry
     distance = jnp.where(steps.exercisable, jnp.abs(times[:, None] - steps.end), jnp.inf)
     # Exercise for a dividend belongs to its date alone, and not to the times around it.
-    distance = jnp.where((steps.dividend > 0) & (distance > tolerance), jnp.inf, distance)
+    distance = jnp.where(steps.pays & (distance > tolerance), jnp.inf, distance)
     nearest = jnp.argmin(distance, axis=1)
     allowed = (distance.min(axis=1) <= tolerance) | (option.style == "american")
     allowed = allowed.reshape(-1, *[1] * (near.ndim - 1))

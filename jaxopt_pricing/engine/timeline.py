@@ -1,5 +1,6 @@
 """Time steps that land on every event, with a shape that does not depend on their values."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,17 +17,18 @@ _GRADING = 0.04, 2.2
 
 
 class Timeline(NamedTuple):
-    """One entry a step. At a step's `end` the option may be exercised, and then comes any dividend or move."""
+    """One entry a step. At a step's `end` the option may be exercised, and then comes any move or dividend."""
 
     start: Float[Array, " steps"]
     end: Float[Array, " steps"]
     exercisable: Bool[Array, " steps"]  # or for an exotic, one of its dates. The expiry is not marked.
     dividend: Float[Array, " steps"]
     move: Int[Array, " steps"]  # its index among the model's scheduled moves, or -1
+    pays: Bool[Array, " steps"]  # whether there is a dividend, even one of 0, in which a price has a derivative
 
 
 def _events(problem: Problem, breaks: Numeric = None) -> tuple[Numeric, ...]:
-    """The times of the dividends, the moves, the periods' ends and the contract's dates: their order in a tie."""
+    """The times of the dividends, the moves, the periods' ends and the contract's dates."""
     option, market, model = problem
     nothing = jnp.zeros(0)
     return (
@@ -54,6 +56,7 @@ def timeline(
     anchor: Problem | None = None,
     breaks: Numeric = None,
     crowding: Array | None = None,
+    clock: Callable[[Array], Array] | None = None,
 ) -> Timeline:
     """About `steps` steps for one option, and one more for each event, all cut into `refine` parts.
 
@@ -61,6 +64,7 @@ def timeline(
     traced numbers in place of `steps` and `refine`, and no larger. Spare steps have zero length, and come last.
     The steps between events are as many as the `anchor` would have, so that a bumped problem differs smoothly.
     Steps also end on any `breaks`. Each graded time, as a share of the expiry, is raised to the power `crowding`.
+    A `clock` turns a share of the expiry into a share of the steps, so that busy periods get more.
     """
     option, market, _ = problem
     expiry, events = option.expiry, _events(problem, breaks)
@@ -70,7 +74,9 @@ def timeline(
     marks = jnp.concatenate([*events, jnp.array([jnp.inf])])
     order = jnp.arange(len(marks))
     if len(marks) > 1:
-        order = jnp.argsort(marks - slack * (order < dated) - slack * (order < paid))  # whatever the rounding
+        # In a tie, whatever the rounding: a move, then a dividend, and the contract's date last.
+        ahead = (order < dated).astype(int) + (order < moved) + ((order >= paid) & (order < moved))
+        order = jnp.argsort(marks - slack * ahead)
     marks = marks[order]
     is_due = marks <= expiry + slack
     amounts = jnp.pad(getattr(market.dividends, "amounts", jnp.zeros(0)), (0, len(marks) - paid))[order]
@@ -90,11 +96,13 @@ def timeline(
     lower = jnp.concatenate([jnp.zeros(1), upper[:-1]])
 
     density, parts = used or (steps, refine)
-    lengths = lax.stop_gradient(jnp.maximum(jnp.diff(counted, prepend=0.0), 0.0))
+    lengths = lax.stop_gradient(jnp.maximum(jnp.diff(clock(counted) if clock else counted, prepend=0.0), 0.0))
     counts = parts * (jnp.floor(lengths * density * (1 - 1e-6)).astype(int) + 1)
     last = jnp.cumsum(counts)
     index = jnp.arange(1, refine * (steps + len(marks) - 1) + 1)
-    segment = jnp.minimum(jnp.searchsorted(last, index, method="compare_all"), len(marks) - 1)
+    segment = jnp.minimum(
+        jnp.searchsorted(last, index, method="compare_all" if len(marks) < 512 else "scan"), len(marks) - 1
+    )
     remaining = jnp.maximum(last[segment] - index, 0) / counts[segment]
     position = upper[segment] - remaining * (upper - lower)[segment]
     if graded:
@@ -102,13 +110,14 @@ def timeline(
     end = expiry * (position if crowding is None else jnp.maximum(position, 1e-30) ** crowding)
     start = jnp.concatenate([jnp.zeros(1), end[:-1]])
     at_mark, event = (index == last[segment]) & is_due[segment], order[segment]
+    pays = at_mark & (event < paid) & ((marks[segment] > 0) | (amounts[segment] > 0))
     dividend = jnp.where(at_mark, amounts[segment], 0.0)
     move = jnp.where(at_mark & (event >= paid) & (event < moved) & (marks[segment] > 0), event - paid, -1)
     if option.style == "american":
-        exercisable = ((end > start) & (end < expiry - slack)) | (dividend > 0) | (move >= 0)
+        exercisable = ((end > start) & (end < expiry - slack)) | pays | (move >= 0)
     else:
         exercisable = at_mark & (event >= dated) & (marks[segment] < expiry - slack)
-    return Timeline(start, end, exercisable, dividend, move)
+    return Timeline(start, end, exercisable, dividend, move, pays)
 
 
 def graded_share(position: Array) -> Array:

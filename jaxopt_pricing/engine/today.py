@@ -39,7 +39,11 @@ def _ended(problem: Problem, wanted: Wanted, like: Any) -> Any:
     """The values of options that expire or are exercised today."""
     if wanted.greeks is None:
         found = jax.tree.map(lambda _: payoff(problem), like)
-        return found._replace(stderr=0.0) if wanted.interval else found
+        if not wanted.interval:
+            return found
+        return found._replace(
+            stderr=0.0, parts={name: 0.0 if "bias" in name else each for name, each in found.parts.items()}
+        )
     spots = shift_names(problem, "spot") if "delta" in wanted.greeks else []
     value, deltas = derivatives(payoff, problem, spots)
     delta = jnp.stack([deltas[spot] for spot in spots], axis=-1) if problem.assets and spots else deltas.get("spot")
@@ -48,11 +52,21 @@ def _ended(problem: Problem, wanted: Wanted, like: Any) -> Any:
 
 def living(problem: Problem) -> Problem:
     """The problem as a method sees it: unexpired, with a positive strike, and with today's dividends paid."""
-    option, market, model = problem
-    scale = jnp.mean(market.spot, axis=-1) if problem.assets else market.spot
+    option, market, model = _after_dividends(problem)
+    scale = jnp.mean(problem.market.spot, axis=-1) if problem.assets else problem.market.spot
     strike = jnp.where(option.strike > 0, option.strike, option.strike + 10 * epsilon() * jnp.min(scale))
-    option = replace(option, strike=strike, expiry=jnp.where(option.expiry > 0, option.expiry, 1.0))
-    return Problem(option, market.after_dividends_today(), model)
+    return Problem(
+        replace(option, strike=strike, expiry=jnp.where(option.expiry > 0, option.expiry, 1.0)), market, model
+    )
+
+
+def _after_dividends(problem: Problem) -> Problem:
+    """Once today's are paid. A barrier that the spot had crossed before them stays crossed."""
+    (option, market, model), paid = problem, problem.market.after_dividends_today()
+    if option.style == "barrier" and option.dates is None and market.dividends is not None:
+        is_undone = option.is_beyond(market.spot) & ~option.is_beyond(paid.spot)
+        option = replace(option, barrier=jnp.where(is_undone, jax.lax.stop_gradient(paid.spot) / 2, option.barrier))
+    return Problem(option, paid, model)
 
 
 def payoff(problem: Problem) -> Array:
@@ -60,7 +74,7 @@ def payoff(problem: Problem) -> Array:
     option, market, _ = problem
     if option.style == "path":  # it has never expired
         return 0.0 * market.spot
-    before, after = (option.payoff(option.level(each.spot)) for each in (market, market.after_dividends_today()))
+    before, after = (option.payoff(option.level(each.spot)) for option, each, _ in (problem, _after_dividends(problem)))
     return jnp.where(before > after, before, after) if option.style == "american" else after
 
 

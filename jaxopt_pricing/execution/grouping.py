@@ -50,13 +50,19 @@ def row_labels(problem: Problem, shared: Collection[str]) -> np.ndarray | None:
     if not keys:
         return np.zeros(math.prod(shape), np.int64)
     keys = list(np.broadcast_arrays(*keys))
-    if keys[0].shape == shape and any(key.size > 4096 and np.unique(key.flat[:512]).size == 512 for key in keys):
-        return None  # every option has its own, so spare the sort
+    if keys[0].shape == shape and keys[0].size > 4096 and any(map(_seems_distinct, keys)):
+        return None  # which spares the sort
     labels = None
     for key in keys:
         distinct, index = np.unique(key.ravel(), return_inverse=True)
         labels = index if labels is None else np.unique(labels * distinct.size + index, return_inverse=True)[1]
     return np.broadcast_to(np.reshape(labels, keys[0].shape), shape).ravel()  # type: ignore[arg-type]
+
+
+def _seems_distinct(values: np.ndarray) -> bool:
+    """By the birthday problem, this sample would hold a repeat if most values had one, in whatever order they come."""
+    places = np.unique(np.random.default_rng(0).integers(values.size, size=4 * math.isqrt(values.size)))
+    return np.unique(values.flat[places]).size == len(places)
 
 
 def find_grouping(problem: Problem, sharing: Sharing | None) -> Grouping | None:

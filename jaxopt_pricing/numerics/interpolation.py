@@ -13,11 +13,14 @@ from jaxopt_pricing.numerics.tables import tabulated
 from jaxopt_pricing.pytrees import Numeric
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def interpolate(nodes: Array, values: Array, points: Numeric, order: int, cell: Array | None = None) -> Array:
+@functools.partial(jax.jit, static_argnums=(3, 5))
+def interpolate(
+    nodes: Array, values: Array, points: Numeric, order: int, cell: Array | None = None, is_smooth: bool = False
+) -> Array:
     """Interpolate along the last axis of `values`, through the `order` nodes around each point.
 
-    Beyond the nodes it extends the end cell's line. `cell`, the index of the node below each point, saves a search.
+    Beyond the nodes it extends the end cell's line, or if it `is_smooth` the polynomial. `cell`, the index of the node
+    below each point, saves a search.
     """
     points = jnp.asarray(points)
     if cell is None:
@@ -25,7 +28,7 @@ def interpolate(nodes: Array, values: Array, points: Numeric, order: int, cell: 
     window = jnp.clip(cell - order // 2 + 1, 0, len(nodes) - order)[..., None] + np.arange(order)
     near, place = _taken(nodes, window), np.arange(order)
     is_low, is_high = points[..., None] < nodes[0], points[..., None] > nodes[-1]
-    is_used = ~(is_low & (place > 1)) & ~(is_high & (place < order - 2))
+    is_used = (~(is_low & (place > 1)) & ~(is_high & (place < order - 2))) | is_smooth
     # Lagrange's weights. Whole arrays keep the program small, and the sums stop XLA from fusing nested gathers.
     is_factor = is_used[..., None] & (place[:, None] != place)
     gaps = jnp.where(is_factor, near[..., None, :] - near[..., None], 1.0)

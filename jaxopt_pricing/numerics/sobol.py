@@ -14,11 +14,17 @@ from jaxopt_pricing.numerics.tables import tabulated
 
 MAX_DIMENSIONS = 21_201  # of Joe and Kuo's direction numbers
 
+_MOST_STEPS = 5_000  # the bridge is a square matrix
+
 
 def bridged_noise(
     seed: Array, lengths: Array, factors: int, points: Array, scrambles: Array, most_points: int
 ) -> Callable[[Array], Noise]:
     """The noise for steps of these `lengths`, on paths that each take a numbered point of a numbered scrambling."""
+    if len(lengths) > _MOST_STEPS:
+        raise InputError(
+            f"Sobol points serve at most {_MOST_STEPS:,} steps, not {len(lengths):,}. Leave out sobol=True."
+        )
     steps = len(lengths)
     if steps * factors > MAX_DIMENSIONS:
         raise InputError(f"Sobol points have {MAX_DIMENSIONS:,} dimensions, too few for {steps:,} steps. Use fewer.")

@@ -1,10 +1,11 @@
 """Simulated prices, with their errors."""
 
+import numpy as np
 from jax import Array
 
 from jaxopt_pricing.contracts.options import Contract
 from jaxopt_pricing.engine.solution import Wanted
-from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.errors import AccuracyWarning, InputError, warn
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.simulation.base import Simulation
@@ -12,6 +13,7 @@ from jaxopt_pricing.methods.simulation.longstaff_schwartz import LongstaffSchwar
 from jaxopt_pricing.methods.simulation.monte_carlo import MonteCarlo
 from jaxopt_pricing.methods.simulation.sampling import Estimate
 from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.pytrees import known_values
 from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate
 
 
@@ -43,4 +45,15 @@ def estimate(
             f"estimate needs a simulation, such as MonteCarlo() or LongstaffSchwartz(), not {method!r}. "
             "Use price for the others."
         )
-    return evaluate(problem, method, Wanted(interval=True), key, shard)
+    found = evaluate(problem, method, Wanted(interval=True), key, shard)
+    if "bias" in found.parts and (known := known_values(found)) is not None:
+        bias, noise, stderr = (
+            np.abs(np.asarray(each)) for each in (known.parts["bias"], known.parts["bias_stderr"], known.stderr)
+        )
+        if (is_biased := bias - 3 * noise > stderr + 1e-12).any():  # and not by chance
+            warn(
+                f"The time steps bias {is_biased.sum()} of {bias.size} prices by up to {bias[is_biased].max():.2g}, "
+                "which is more than the standard error. The interval allows for it. Pass more steps to MonteCarlo.",
+                AccuracyWarning,
+            )
+    return found

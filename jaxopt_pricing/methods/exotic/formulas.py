@@ -1,5 +1,7 @@
 """Exotics under Black-Scholes, in closed form."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,10 +12,11 @@ from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import UNSHARED, Sharing, map_options
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.numerics import normal
-from jaxopt_pricing.numerics.quadrature import unit_gauss
+from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.pytrees import pytree
 
 _LEAST_VOL = 1e-5
+_TERMS = 14  # of a series in the rate times the expiry
 
 
 @pytree
@@ -24,6 +27,8 @@ class ExoticFormula(Method):
 
     def refusal(self, problem: Problem) -> str | None:
         option = problem.option
+        if option.style == "asian" and not option.dates:
+            return None
         if option.style == "path" or getattr(option, "average", "") == "arithmetic":
             return "there is no formula for it"
         if option.style == "barrier" and option.dates:
@@ -35,7 +40,10 @@ class ExoticFormula(Method):
         return UNSHARED
 
     def price(self, problem: Problem) -> Array:
-        if problem.option.style == "asian":
+        option, market, _ = problem
+        if option.style == "asian" and not option.dates:
+            return jnp.broadcast_to(market.discount(option.expiry) * option.payoff(market.spot), problem.shape)
+        if option.style == "asian":
             return map_options(_geometric_asian, problem, chunk=512)
         return _digital(problem) if problem.option.style == "digital" else _barrier(problem)
 
@@ -50,7 +58,7 @@ def _digital(problem: Problem) -> Array:
 def _geometric_asian(problem: Problem) -> Array:
     option, market, model = problem
     times, share = option.schedule(), option.future_share
-    spread = jnp.sqrt(jnp.diff(times, prepend=0.0) @ np.linspace(1, 1 / option.dates, option.dates) ** 2)
+    spread = safe_sqrt(jnp.diff(times, prepend=0.0) @ np.linspace(1, 1 / option.dates, option.dates) ** 2)
     median = option.with_past(jnp.exp(jnp.mean(jnp.log(market.forward(times)) - model.vol**2 * times / 2)))
     std = share * model.vol * spread
     forward = median * jnp.exp(std**2 / 2)
@@ -65,9 +73,9 @@ def _barrier(problem: Problem) -> Array:
     height = jnp.where(is_crossed, 1.0, side * jnp.log(market.spot / option.barrier))
     drift = side * (market.rate - market.dividend_yield - vol**2 / 2)
 
-    def ends_above(level: Array | float, drift: Array, t: Array = expiry) -> Array:
+    def ends_above(level: Array | float, drift: Array) -> Array:
         """The chance of ending above `level` without having touched the barrier."""
-        direct, image = ((start + drift * t - level) / (vol * jnp.sqrt(t)) for start in (height, -height))
+        direct, image = ((start + drift * expiry - level) / (vol * jnp.sqrt(expiry)) for start in (height, -height))
         return normal.cdf(direct) - jnp.exp(log_ndtr(image) - 2 * drift * height / vol**2)
 
     forward, discount = market.forward(expiry), market.discount(expiry)
@@ -90,11 +98,14 @@ def _barrier(problem: Problem) -> Array:
         )
         for way in (-1, 1)
     )
-    # A negative rate can make that speed imaginary. Integrating by parts needs none.
-    roots, weights = (np.reshape(part, (-1,) + (1,) * len(problem.shape)) for part in unit_gauss(24))
-    times = expiry * roots**2
-    touched = jnp.sum(2 * roots * weights * market.discount(times) * (1 - ends_above(0.0, drift, times)), axis=0)
-    at_touch = jnp.where(is_real, at_touch, discount * (1 - survival) + market.rate * expiry * touched)
+    # A negative rate can make that speed imaginary. Then expand exp(-square t / (2 vol^2)) under the touch's density.
+    gap, growth = height / (vol * jnp.sqrt(expiry)), jnp.where(is_real, 0.0, -square * expiry / (2 * vol**2))
+    term = series = 2 * normal.cdf(-gap)
+    for order in range(1, _TERMS):
+        density = 2 * gap * normal.pdf(gap) * growth ** (order - 1) / math.factorial(order - 1)
+        term = growth / order * (density - gap**2 * term) / (2 * order - 1)
+        series += term
+    at_touch = jnp.where(is_real, at_touch, jnp.exp(jnp.where(is_real, 0.0, -drift * height / vol**2)) * series)
 
     european = discount * black.price(forward, option.strike, model.vol * jnp.sqrt(expiry), option.sign)
     knock_in = european - out + option.rebate * discount * survival

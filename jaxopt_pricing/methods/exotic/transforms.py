@@ -136,8 +136,8 @@ class AsianFourier(Method):
     name = "Fourier"
 
     def refusal(self, problem: Problem) -> str | None:
-        if problem.option.average != "geometric":
-            return "it needs a geometric average"
+        if problem.option.average != "geometric" or not problem.option.dates:
+            return "it needs a geometric average with fixings to come"
         return problem.model.without_dynamics() or unmet(problem, styles=("asian",), dividends=False)
 
     def sharing(self, problem: Problem) -> Sharing:

@@ -18,7 +18,7 @@ from jaxopt_pricing.methods.simulation.derivatives import bumped, bumped_greeks,
 from jaxopt_pricing.methods.simulation.sampling import Estimate, Mean, Samples, Source
 from jaxopt_pricing.numerics.batching import map_chunks
 from jaxopt_pricing.numerics.elementary import epsilon
-from jaxopt_pricing.pytrees import pytree
+from jaxopt_pricing.pytrees import pytree, replace
 
 STRIKES_AT_ONCE = 15
 # Past this standard deviation of the log return, a call's value lies in paths too rare to draw, and the sample cannot
@@ -78,7 +78,8 @@ class Seeded(Method):
             return _estimate(*inputs) if wanted.interval else _estimate(*inputs).price
 
         with_derivatives = differentiable if problem.option.is_vanilla else bumped
-        return Solution.of(self._each(with_derivatives(values_of) if wanted.greeks is None else greeks_of, problem))
+        seeded = replace(self, source=replace(self.source, is_for_interval=wanted.interval))
+        return Solution.of(seeded._each(with_derivatives(values_of) if wanted.greeks is None else greeks_of, problem))
 
     def _each(self, function: Callable[[Problem, "Seeded"], Any], problem: Problem) -> Any:
         """`function` of each option. Strikes go through `vmap` together, so their paths are generated once."""

@@ -9,20 +9,23 @@ from jax import Array, lax
 from jaxopt_pricing import domains
 from jaxopt_pricing.engine import paths
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.timeline import Timeline, timeline
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation import path_payoffs
 from jaxopt_pricing.methods.simulation.base import Simulation
 from jaxopt_pricing.methods.simulation.guides import BasketGuides
 from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION
 from jaxopt_pricing.methods.simulation.sampling import BLOCK, Mean, Samples, Source, paired
+from jaxopt_pricing.methods.simulation.stepping import Stepping, Steps, merged
 from jaxopt_pricing.numerics import random
+from jaxopt_pricing.numerics.batching import where_needed
+from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.numerics.regression import combine, control_amounts
 from jaxopt_pricing.numerics.sobol import bridged_noise
 from jaxopt_pricing.pytrees import Numeric, pytree, static
 
 SCRAMBLES = 32
+_MOST_NOTES = 2**22  # dates times pairs of paths in a block
 
 
 @pytree
@@ -31,7 +34,8 @@ class MonteCarlo(Simulation):
 
     `control` subtracts the spots and, for a basket, the options on each asset and on their geometric mean, in amounts
     that are fitted on separate paths. `sobol` takes 32 scramblings of Sobol points in place of antithetic pairs.
-    A model whose step is not exact takes `steps` time steps, 64 by default. The interval leaves out their bias.
+    A model whose step is not exact takes `steps` time steps: by default 64, or up to 1,024 if its variance moves fast.
+    `estimate` measures their bias on the same paths with half the steps, and widens its interval by that.
 
     >>> import jax, jaxopt_pricing as jp
     >>> call = jp.Option(100, 1, "call"), jp.Market(100, 0.05)
@@ -60,66 +64,76 @@ class MonteCarlo(Simulation):
         )
 
     def sample(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
-        amounts = None
-        if self.control:
-            size = 2 * min(self.paths // 2 + 32, 2 * BLOCK)
-            payoff, controls, _ = self._drawer(anchor, anchor)(
-                source.branch(TRAINING).seed, jnp.zeros((), int), size, False
-            )
-            payoff, controls = (
-                paired(part) if self.antithetic and not self.sobol else part for part in (payoff, controls)
-            )
-            ones = jnp.ones_like(payoff)
-            amounts, typical = control_amounts(controls, [ones], payoff, ones, anchor.option.strike), payoff.mean()
-        draw = self._drawer(problem, anchor)
+        size = min(BLOCK, 2 * max(_MOST_NOTES // (len(problem.option.schedule()) + 1), SCRAMBLES))
+        amounts, typical = self._controls(anchor, source, size) if self.control else (None, 0.0)
+        stepping, payoffs = self._stepping(problem, anchor), _payoffs_of(problem)
+        seed = source.branch(VALUATION).seed
 
-        def block_values(block: Array, size: int) -> Array:
-            payoff, controls, weight = draw(source.branch(VALUATION).seed, block, size, self.sobol)
+        def values(steps: Steps, noise: Callable[[Array], Noise], size: int) -> Array:
+            payoff, controls, weight = payoffs(steps, noise, size)
             if amounts is not None:
-                payoff = (payoff - combine(amounts, list(controls)) - typical) * weight + typical
-            else:
-                payoff *= weight
+                payoff -= combine(amounts, list(controls))
+            payoff = (payoff - typical) * weight + typical
             if self.sobol:
                 return payoff.reshape(SCRAMBLES, -1).mean(axis=1)
             return paired(payoff) if self.antithetic else payoff
 
-        replicates = source.average(block_values, self.paths, SCRAMBLES if self.sobol else 2)
+        def block_values(block: Array, size: int) -> tuple[Array, Array | None]:
+            noise = self._noise(problem, stepping.fine, seed, block, size, self.sobol)
+            fine = values(stepping.fine, noise, size)
+            if (coarse := stepping.coarse) is None or not source.is_for_interval:
+                return fine, None
+            return fine, where_needed(stepping.parts == 2, lambda: values(coarse, merged(noise), size), fine)
+
+        replicates, coarser = source.average(block_values, self.paths, SCRAMBLES if self.sobol else 2, size)
         mean = Mean.of(replicates)
-        return Samples(replicates, mean.lower, mean.upper)
+        if coarser is None:
+            return Samples(replicates, mean.lower, mean.upper)
+        bias = Mean.of(coarser - replicates)  # which is first order in the step
+        parts = {"bias": bias.value, "bias_stderr": bias.stderr}
+        margin = jnp.abs(bias.value) + safe_sqrt(mean.margin**2 + bias.margin**2)
+        return Samples(replicates, mean.value - margin, mean.value + margin, parts)
 
-    def _drawer(
-        self, problem: Problem, anchor: Problem
-    ) -> Callable[[Array, Array, int, bool], tuple[Array, Array, Numeric]]:
-        """A function that gives one block's discounted payoffs, its controls, and its `State.weight`."""
-        option, _, model = problem
-        if option.is_vanilla:
-            steps, exotic = timeline(problem, paths.step_count(model, self.steps)), None
-        else:
-            steps = path_payoffs.steps_for(problem, anchor, self.steps, self.control)
-            exotic = path_payoffs.payoffs_of(problem, steps)
+    def _controls(self, anchor: Problem, source: Source, block: int) -> tuple[Array, Array]:
+        """How much of each control to subtract, and a typical payoff."""
+        size, steps = 2 * min(self.paths // 2 + 32, 2 * block), self._stepping(anchor, anchor).fine
+        noise = self._noise(anchor, steps, source.branch(TRAINING).seed, jnp.zeros((), int), size, False)
+        payoff, controls, _ = _payoffs_of(anchor)(steps, noise, size)
+        if self.antithetic and not self.sobol:
+            payoff, controls = paired(payoff), paired(controls)
+        ones = jnp.ones_like(payoff)
+        return control_amounts(controls, [ones], payoff, ones, anchor.option.strike), payoff.mean()
 
-        def draw(seed: Array, block: Array, size: int, sobol: bool) -> tuple[Array, Array, Numeric]:
-            if sobol:
-                each, lanes = size // SCRAMBLES, jnp.arange(size)
-                noise = bridged_noise(
-                    seed, steps.end - steps.start, model.factors, block * each + lanes % each, lanes // each, self.paths
-                )
-            else:
-                mirrored = self.antithetic and not self.sobol
-                noise = functools.partial(
-                    random.draw, random.fold(seed, block), factors=model.factors, paths=size, antithetic=mirrored
-                )
-            return (*exotic(noise, size), 1.0) if exotic else _at_expiry(problem, steps, noise, size)
+    def _stepping(self, problem: Problem, anchor: Problem) -> Stepping:
+        return Stepping.of(problem, anchor, self.steps, self.control, is_fixed=self.sobol)
 
-        return draw
+    def _noise(
+        self, problem: Problem, steps: Steps, seed: Array, block: Array, size: int, sobol: bool
+    ) -> Callable[[Array], Noise]:
+        factors = problem.model.factors
+        if sobol:
+            each, lanes, lengths = size // SCRAMBLES, jnp.arange(size), steps.timeline.end - steps.timeline.start
+            return bridged_noise(seed, lengths, factors, block * each + lanes % each, lanes // each, self.paths)
+        mirrored = self.antithetic and not self.sobol
+        return functools.partial(
+            random.draw, random.fold(seed, block), factors=factors, paths=size, antithetic=mirrored
+        )
+
+
+def _payoffs_of(problem: Problem) -> Callable[[Steps, Callable[[Array], Noise], int], tuple[Array, Array, Numeric]]:
+    """A function that gives one block's discounted payoffs, its controls, and its `State.weight`."""
+    if problem.option.is_vanilla:
+        return functools.partial(_at_expiry, problem)
+    exotic = path_payoffs.payoffs_of(problem)
+    return lambda *inputs: (*exotic(*inputs), 1.0)
 
 
 def _at_expiry(
-    problem: Problem, steps: Timeline, noise: Callable[[Array], Noise], size: int
+    problem: Problem, steps: Steps, noise: Callable[[Array], Noise], size: int
 ) -> tuple[Array, Array, Array]:
     option, market, model = problem
-    today, strides = paths.start(market, model, size), paths.strides_of(problem, steps)
-    state, _ = paths.walk(problem, today, len(steps.end), strides, noise)
+    today, strides = paths.start(market, model, size), paths.strides_of(problem, steps.timeline)
+    state, _ = paths.walk(problem, today, steps.count, strides, noise)
     level = option.level(state.spot, 0) if problem.assets else state.spot[0]
     controls = lax.stop_gradient(option.strike) * jnp.expm1(state.log_return)
     if problem.assets:

@@ -1,5 +1,6 @@
 """What exotics pay along simulated paths, with controls whose means are 0."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,45 +11,38 @@ from jax import Array, lax
 from jaxopt_pricing.engine import paths
 from jaxopt_pricing.engine.paths import State
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.timeline import Timeline, timeline
 from jaxopt_pricing.methods.exotic.jump_kernel import diffusion_variance
 from jaxopt_pricing.methods.exotic.transforms import SMALL_SHARE, chances_above, geometric_value
+from jaxopt_pricing.methods.simulation.stepping import Steps
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.elementary import log
 from jaxopt_pricing.numerics.random import Noise
 
 _MOST_SPLIT_DATES = 64  # each needs a Fourier integral over all the others
-_BRIDGED_STEPS = 128
-_CONTROLLED_STEPS = 24  # the control has nearly the same bias as the payoff, and takes it away
 
-# From the noise of each step and the number of paths: discounted payoffs, and controls.
-Payoffs = Callable[[Callable[[Array], Noise], int], tuple[Array, Array]]
+# From the steps, the noise of each and the number of paths: discounted payoffs, and controls.
+Payoffs = Callable[[Steps, Callable[[Array], Noise], int], tuple[Array, Array]]
 
 
-def steps_for(problem: Problem, anchor: Problem, asked: int | None, has_control: bool) -> Timeline:
-    option, _, model = problem
-    if option.style == "barrier" and option.dates is None:
-        asked = asked or _BRIDGED_STEPS
-    elif option.style == "asian" and has_control and not (model.exact_steps or model.without_dynamics()):
-        asked = asked or _CONTROLLED_STEPS
-    return timeline(problem, paths.step_count(model, asked), anchor=anchor)
-
-
-def payoffs_of(problem: Problem, steps: Timeline) -> Payoffs:
+def payoffs_of(problem: Problem) -> Payoffs:
     option, market, model = problem
     if option.style == "barrier" and option.dates is None:
-        return lambda noise, size: _bridged(problem, steps, noise, size)
+        return functools.partial(_bridged, problem)
     times = option.schedule() if option.style != "digital" else jnp.reshape(option.expiry, 1)
-    slots = jnp.minimum(jnp.cumsum(steps.exercisable) - steps.exercisable, len(times) - 1)
     pay = {"digital": _digital, "barrier": _watched, "asian": _asian, "path": _own}[option.style](problem, times)
 
-    def note(notes: tuple[Array, Array], index: Array, state: State) -> tuple[Array, Array]:
-        # Each step overwrites the next date's row, so the row keeps what the date's own step wrote.
-        return notes[0].at[slots[index]].set(state.spot[0]), notes[1].at[slots[index]].set(state.log_return[0])
+    def payoffs(steps: Steps, noise: Callable[[Array], Noise], size: int) -> tuple[Array, Array]:
+        slots = jnp.cumsum(steps.timeline.exercisable) - steps.timeline.exercisable
 
-    def payoffs(noise: Callable[[Array], Noise], size: int) -> tuple[Array, Array]:
-        today, notes = paths.start(market, model, size), (jnp.zeros((len(times), size)),) * 2
-        return pay(*paths.walk(problem, today, len(steps.end), paths.strides_of(problem, steps), noise, note, notes)[1])
+        def note(notes: tuple[Array, Array], index: Array, state: State) -> tuple[Array, Array]:
+            # Each step overwrites the next date's row, so the row keeps what the date's own step wrote.
+            return notes[0].at[slots[index]].set(state.spot[0]), notes[1].at[slots[index]].set(state.log_return[0])
+
+        today, notes = paths.start(market, model, size), (jnp.zeros((len(times) + 1, size)),) * 2
+        spots, returns = paths.walk(
+            problem, today, steps.count, paths.strides_of(problem, steps.timeline), noise, note, notes
+        )[1]
+        return pay(spots[:-1], returns[:-1])
 
     return payoffs
 
@@ -91,7 +85,7 @@ def _barrier(problem: Problem, spot: Array, survival: Array, touch: Array) -> Ar
     return jnp.where(option.is_in, knock_in, discount * survival * payoff + option.rebate * touch)
 
 
-def _bridged(problem: Problem, steps: Timeline, noise: Callable[[Array], Noise], size: int) -> tuple[Array, Array]:
+def _bridged(problem: Problem, steps: Steps, noise: Callable[[Array], Noise], size: int) -> tuple[Array, Array]:
     """Between two steps, a path survives with the chance that a Brownian bridge would."""
     option, market, model = problem
 
@@ -99,21 +93,31 @@ def _bridged(problem: Problem, steps: Timeline, noise: Callable[[Array], Noise],
         return jnp.maximum(option.side * log(jnp.maximum(spot / option.barrier, 1e-30)), 0.0)
 
     def note(notes: Any, index: Array, state: State) -> Any:
-        (before, survival, touch), step = notes, jax.tree.map(lambda column: column[index], steps)
+        (before, survival, touch), step = notes, jax.tree.map(lambda column: column[index], steps.timeline)
         middle, spot = (step.start + step.end) / 2, state.spot[0]
         variance, exponent = model.dynamics(jnp.sum(model.period_ends < middle))
-        rate = diffusion_variance(exponent) + (
-            0.0 if variance is None else variance.speed * (before.own[0] + state.own[0]) / 2
-        )
-        ends = height(before.spot[0]) * height(spot + step.dividend)
-        stays = -jnp.expm1(-2 * ends / (jnp.abs(rate) * (step.end - step.start) + 1e-30)) * ~option.is_beyond(spot)
+        unpaid = spot
+        if market.dividends is not None:
+            growth = market.log_growth(step.end) - market.log_growth(step.start)
+            unpaid = before.spot[0] * jnp.exp(growth + (state.log_return - before.log_return)[0])
+
+        def in_stds(spot: Array, own: tuple[Array, ...]) -> Array:
+            """The way to the barrier, along which the variance moves with the spot."""
+            here = there = jnp.abs(diffusion_variance(exponent))
+            if variance is not None:
+                moved = own[0] - variance.rho * variance.xi * option.side * height(spot)
+                here, there = (here + variance.speed * jnp.maximum(each, 0.0) for each in (own[0], moved))
+            return 2 * height(spot) / (jnp.sqrt(here + 1e-20) + jnp.sqrt(there + 1e-20))
+
+        ends = in_stds(before.spot[0], before.own) * in_stds(unpaid, state.own)
+        stays = -jnp.expm1(-2 * ends / (step.end - step.start + 1e-12)) * ~option.is_beyond(spot)
         return state, survival * stays, touch + survival * (1 - stays) * market.discount(middle)
 
     today = paths.start(market, model, size)
     crossed = jnp.full(size, 1.0 * option.is_beyond(market.spot))
-    strides = paths.strides_of(problem, steps)
+    strides = paths.strides_of(problem, steps.timeline)
     state, (_, survival, touch) = paths.walk(
-        problem, today, len(steps.end), strides, noise, note, (today, 1 - crossed, crossed)
+        problem, today, steps.count, strides, noise, note, (today, 1 - crossed, crossed)
     )
     return _barrier(problem, state.spot[0], survival, touch), _last_return(problem, state.log_return)
 
@@ -121,6 +125,9 @@ def _bridged(problem: Problem, steps: Timeline, noise: Callable[[Array], Noise],
 def _asian(problem: Problem, times: Array) -> Any:
     """The controls are the forwards' own average, and an option that is like this one but has an exact price."""
     option, market, model = problem
+    if not option.dates:
+        known = market.discount(option.expiry) * option.payoff(market.spot)
+        return lambda spots, _: (jnp.full(spots.shape[1], known), jnp.zeros((1, spots.shape[1])))
     forwards, discount = jnp.maximum(market.forward(times), 1e-9 * market.spot), market.discount(option.expiry)
     is_geometric = option.average == "geometric"
     share = option.future_share if is_geometric else 1.0

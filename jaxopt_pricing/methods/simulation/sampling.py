@@ -22,6 +22,7 @@ class Source:
 
     seed: Array
     sharded: bool = static(False)
+    is_for_interval: bool = static(False)  # and so worth the work of measuring a bias
 
     def branch(self, label: Numeric) -> "Source":
         return replace(self, seed=random.fold(self.seed, label))
@@ -38,9 +39,9 @@ class Source:
     def total(self, part: Any) -> Any:
         return lax.psum(part, AXIS) if self.sharded else part
 
-    def average(self, function: Callable[[Array, int], Any], paths: int, multiple: int = 2) -> Any:
+    def average(self, function: Callable[[Array, int], Any], paths: int, multiple: int = 2, block: int = BLOCK) -> Any:
         """The mean, entry by entry, of `function(block, size)` over enough numbered blocks to make up `paths`."""
-        blocks = -(-self.share(paths) // BLOCK)
+        blocks = -(-self.share(paths) // block)
         size = multiple * -(-self.share(paths) // (blocks * multiple))
         first = lax.axis_index(AXIS) * blocks if self.sharded else jnp.zeros((), jnp.int32)
         one_block = jax.jit(lambda block: function(block, size))

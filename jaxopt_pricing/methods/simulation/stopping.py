@@ -63,7 +63,7 @@ class Stopping:
         self.american = option.style == "american"
         dates = timeline(problem, american_dates // 2, refine=2) if self.american else timeline(problem, 1)
         if market.dividends is not None:
-            dates = Timeline(*map(jnp.append, dates, (option.expiry, option.expiry, False, 0.0, -1)))
+            dates = Timeline(*map(jnp.append, dates, (option.expiry, option.expiry, False, 0.0, -1, False)))
         self.dates, self.count = dates, len(dates.end)
         levels = [dates.exercisable]
         if self.american and extrapolate:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import QuantLib as ql
-from cases import BATES, KEY, MARKET, MODELS, assert_within, by_name, inputs_of, reference_cases
+from cases import BATES, KEY, MARKET, MODELS, assert_within, by_name, inputs_of, reference_cases, value_of
 
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
@@ -100,6 +100,19 @@ def test_an_asian_part_way_is_a_smaller_one_at_another_strike():
         jp.estimate(each, MARKET, FLAT, key=KEY) for each in (seasoned, jp.AsianOption(96.0, 0.5, "call", 6))
     )
     assert_within(found.price, fresh.price / 2, found.stderr)
+
+
+@SLOW
+def test_an_asians_last_fixing_may_come_before_its_payment():
+    for case in reference_cases("last_fixing"):
+        assert_within(value_of(case), case["price"], case["tolerance"])
+
+
+@SLOW
+@pytest.mark.parametrize("average", ["arithmetic", "geometric"])
+def test_an_asian_whose_fixings_are_all_past_is_its_discounted_payment(average):
+    fixed = jp.AsianOption(100.0, 0.5, ["call", "put"], 0, average, past_dates=12, past_average=104.0)
+    assert_within(jp.price(fixed, MARKET, FLAT, key=KEY), [4 * np.exp(-0.02), 0], 1e-9)
 
 
 def test_an_asian_ages_past_its_fixings_at_todays_spot():
