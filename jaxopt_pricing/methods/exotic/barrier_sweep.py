@@ -22,7 +22,8 @@ from jaxopt_pricing.methods.exotic.jump_kernel import Kernel, diffusion_variance
 from jaxopt_pricing.numerics.interpolation import interpolate
 from jaxopt_pricing.numerics.tridiagonal import Bands, factored, substituted
 
-_THETA = 1 / 3
+# The implicit share of a step. The first damps the edge that a date leaves, and the second keeps two axes stable.
+_DAMPING_THETA, _STABLE_THETA = 1 - 0.5**0.5, 1 / 3
 
 
 class Mesh(NamedTuple):
@@ -49,6 +50,15 @@ def _dense(bands: Bands) -> Array:
     return bands.times(jnp.eye(len(bands.middle)))
 
 
+def _leaning(nodes: Array, shift: int) -> Array:
+    """First derivatives from four nodes, with two above or for a `shift` of -1 two below. Upwind, they damp ripples."""
+    cells = jnp.arange(len(nodes)) + shift
+    _, weights = jax.jvp(
+        lambda at: interpolate(nodes, jnp.eye(len(at)), at, 4, cells, True), (nodes,), (1 + 0 * nodes,)
+    )
+    return weights.T
+
+
 def sweep(
     problem: Problem,
     mesh: Mesh,
@@ -61,9 +71,11 @@ def sweep(
     side, has_variance = jnp.sign(spots[1] - spots[0]), len(v) > 1
     s, dead, rebate = spots[..., None], mesh.dead[..., None], rebate[:, None]
     live = 1 - dead * mesh.is_continuous
+    is_beside = live * jnp.roll(dead, 1, axis=0) * mesh.is_continuous
     first_difference, second_difference = _differences(s)
     if has_variance:
         v_first, v_second = (_dense(bands) for bands in _differences(v[:, None]))
+        v_leaning = [_leaning(v, way).at[:: len(v) - 1].set(v_first[:: len(v) - 1]) for way in (0, -1)]
 
     def jumps_in(period: Array) -> tuple[Array, Bands]:
         """The generator's far entries, and its three middle diagonals."""
@@ -99,13 +111,15 @@ def sweep(
             values = lax.cond(step.move >= 0, moved, lambda values: values, values)
         if market.dividends is not None:
             paid = jnp.maximum(spots - step.dividend, 0.0)
-            values = lax.cond(step.dividend > 0, lambda values: shifted(values, paid), lambda values: values, values)
+            values = lax.cond(step.pays, lambda values: shifted(values, paid), lambda values: values, values)
         return values
 
     def stepped(values: Array, step: Timeline, period: Array, jumps: tuple[Array, Bands]) -> Array:
         variance, exponent = model.dynamics(period)
         interest, income = (accrued(r, step.end) - accrued(r, step.start) for r in (market.rate, market.dividend_yield))
-        dt, is_jumpy = step.end - step.start, lax.stop_gradient(has_jumps(exponent))
+        dt, is_jumpy = step.end - step.start, has_jumps(exponent)
+        is_damping = step.exercisable & (not mesh.is_continuous) | (not has_variance)
+        theta = jnp.where(is_damping, _DAMPING_THETA, _STABLE_THETA)
         clock = dt * (variance.speed if has_variance else 0.0)
         spread = (clock * v + dt * diffusion_variance(exponent)) * s**2 / 2
         along = Bands(
@@ -114,13 +128,17 @@ def sweep(
                 for a, b, j in zip(first_difference, second_difference, jumps[1], strict=True)
             )
         )
+        # A drift away from the barrier leaves a layer there, which sends out ripples if it is thinner than a cell.
+        smoothing = is_beside * jnp.maximum(-along.lower, 0.0) / (second_difference.lower + 1e-30)
+        along = Bands(*(band + smoothing * each for band, each in zip(along, second_difference, strict=True)))
         along = along._replace(middle=along.middle - live * interest)
-        factors = factored(Bands(-_THETA * along.lower, 1 - _THETA * along.middle, -_THETA * along.upper))
+        factors = factored(Bands(-theta * along.lower, 1 - theta * along.middle, -theta * along.upper))
         if has_variance:
             drift = variance.kappa * (variance.theta - v)
             drift = drift.at[-1].min(0.0)
-            across = clock * (drift[:, None] * v_first + (variance.xi**2 * v / 2)[:, None] * v_second)
-            inverse = jnp.linalg.inv(jnp.eye(len(v)) - _THETA * across)
+            upwind = jnp.where(drift[:, None] > 0, *v_leaning)
+            across = clock * (drift[:, None] * upwind + (variance.xi**2 * v / 2)[:, None] * v_second)
+            inverse = jnp.linalg.inv(jnp.eye(len(v)) - theta * across)
             mixed = (clock * variance.rho * variance.xi * v.at[-1].set(0.0))[:, None] * v_first
 
         def explicit(values: Array) -> Array:
@@ -139,7 +157,8 @@ def sweep(
 
         change = explicit(values) + implicit(values)
         guess = solved(change)
-        return values + solved(change + explicit(guess) / 2 + (0.5 - _THETA) * implicit(guess))
+        values += solved(change + explicit(guess) / 2 + (0.5 - theta) * implicit(guess))
+        return _without_ripples(values, along, 1 - variance.rho**2, live) if has_variance else values
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(jumps_in, 0))
 
@@ -159,6 +178,14 @@ def sweep(
     last = jnp.broadcast_to(payoff[..., None] + dead * (rebate - payoff[..., None]), (*spots.shape, len(v)))
     first = last, jnp.array(-1), nothing if len(model.period_ends) else jumps_if_any(jnp.array(0))
     return lax.scan(step_back, first, steps, reverse=True)[0][0]
+
+
+def _without_ripples(values: Array, along: Bands, own_share: Array, live: Array) -> Array:
+    """The damping of a third-order upwind difference, where drift swamps the spot's `own_share` of the diffusion."""
+    drift, diffusion = lax.stop_gradient((along.upper - along.lower, (along.upper + along.lower) * own_share))
+    strength = jnp.minimum(jnp.abs(drift) / 12, 1 / 20) * drift**2 / (drift**2 + diffusion**2 + 1e-30)
+    fourth = jnp.pad(jnp.diff(values, 4, axis=0) * live[:-4], [(2, 2), (0, 0), (0, 0)])
+    return values - strength * fourth
 
 
 def _by(matrix: Array, values: Array) -> Array:

@@ -8,6 +8,7 @@ Lewis's formula gives g from the exponent. A diffusion is a spike in g at 0, and
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,9 +33,16 @@ def diffusion_variance(exponent: Callable[[Array], Array]) -> Array:
 
 
 def has_jumps(exponent: Callable[[Array], Array]) -> Array:
-    return jnp.abs(2 * _transform(exponent, jnp.ones(())) - diffusion_variance(exponent)) > (
-        1e-12 if is_double(1.0) else 1e-7
-    )
+    """Or whether it is being differentiated, since a rate of 0 has a derivative too."""
+    return _unless_still(2 * _transform(exponent, jnp.ones(())).real - diffusion_variance(exponent)) > 0
+
+
+@jax.custom_jvp
+def _unless_still(excess: Array) -> Array:
+    return jnp.where(jnp.abs(excess) > (1e-12 if is_double(1.0) else 1e-7), 1.0, 0.0)
+
+
+_unless_still.defjvp(lambda primals, _: (jnp.ones_like(primals[0]), jnp.zeros_like(primals[0])))
 
 
 class Kernel(NamedTuple):
