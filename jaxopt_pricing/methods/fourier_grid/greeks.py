@@ -36,6 +36,7 @@ _MANY_PARAMETERS = 30  # past this, as under a term structure, each one's solve 
 # Of the vol, where it is no axis. A second difference must span the nodes' noise, but not move the boundary far.
 _VOL_BUMP, _FOCUSED_VOL_BUMP = 0.03, 0.0125
 _CLOSE = 0.5  # to the boundary, in standard deviations
+_RATE_MOVE = 0.01  # interpolating between strikes must hold its accuracy over such a move, or rho would lose its own
 _ERROR_SHARE = 0.2  # of the difference between the two grids' prices
 
 
@@ -91,14 +92,14 @@ def surveyed(row: Row, wanted: Wanted, european: Greeks, to_parameters: Array) -
 
     def with_derivative(
         scenario: Solved, base: Solved, of_european: Array, bump: Array, is_solved: Array
-    ) -> tuple[Any, Array]:
+    ) -> tuple[Any, Any]:
         change = jax.tree.map(lambda new, old: is_solved * (new - old) / _bump(), scenario, base)
-        found, (derivative, _) = jax.jvp(price, (best, european.price, bumps[0]), (change, of_european, bump / _bump()))
-        return found, derivative
+        return jax.jvp(price, (best, european.price, bumps[0]), (change, of_european, bump / _bump()))
 
     if count:
         each = pick(solved, slice(3, None)), pick(solved, bases), europeans[order], bumps[3:], is_solved[3:]
-        (value, across_strikes), sensitivities = jax.vmap(with_derivative, out_axes=(None, 0))(*each)
+        (value, across_strikes), (sensitivities, drifts) = jax.vmap(with_derivative, out_axes=(None, 0))(*each)
+        across_strikes = jnp.abs(jnp.vstack([across_strikes, _RATE_MOVE * drifts[: len(rates)]])).max(axis=0)
     else:
         (value, across_strikes), sensitivities = price(best, european.price, bumps[0]), europeans
     has_premium = jax.vmap(lambda each: row.has_premium(grid, each))(pick(solved, slice(2))).any() & is_solved[0]

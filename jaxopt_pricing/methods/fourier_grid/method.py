@@ -1,5 +1,7 @@
 """American and Bermudan options, and cash dividends, under stochastic variance and jumps."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -76,7 +78,9 @@ class FourierGrid(Method):
         return problem.model.without_dynamics() or unmet(problem, styles=("european", "american", "bermudan"))
 
     def levels(self, problem: Problem) -> tuple[Method, ...]:
-        return tuple(GridLevel(self.accuracy, level) for level in range(_first_level(self.accuracy), len(_WITHOUT)))
+        levels = tuple(GridLevel(self.accuracy, level) for level in range(_first_level(self.accuracy), len(_WITHOUT)))
+        is_shared = problem.market.dividends is not None and math.prod(problem.shape) > 1
+        return levels + (replace(levels[-1], is_alone=True),) * is_shared
 
 
 @pytree
@@ -86,6 +90,7 @@ class GridLevel(Method):
     name = "FourierGrid"
     accuracy: str = static()
     level: int = static()
+    is_alone: bool = static(False)  # whether each strike has its own solves, so that no neighbour can fail it
 
     def sharing(self, problem: Problem) -> Sharing:
         # A cash dividend does not scale, so then the solves are for a range of strikes. Spots that are far apart
@@ -93,11 +98,14 @@ class GridLevel(Method):
         is_first = self.level == _first_level(self.accuracy)
         free = {"spot", "strike"} if problem.market.dividends is None or is_first else {"strike"}
         tiles = _TILES if problem.market.dividends is not None else _TILES[1:]
+        if self.is_alone:
+            return Sharing(set(problem.columns()), row_cost=10_000, tiles=_TILES[:1])
         return Sharing(set(problem.columns()) - free, row_cost=10_000, tiles=tiles)
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
         def on_row(options: Problem) -> Solution:
-            options = options.with_columns({"spot": jnp.broadcast_to(options.market.spot, options.option.strike.shape)})
+            spots, strikes = jnp.broadcast_arrays(options.market.spot, jnp.atleast_1d(options.option.strike))
+            options = options.with_columns({"spot": spots, "strike": strikes})
             row, scale = (
                 Row.of(options, _sizes(options)[self.level]),
                 jnp.maximum(options.market.spot, options.option.strike),

@@ -77,7 +77,8 @@ def _premium_bound(problem: Problem) -> Array:
 
     gains = jnp.concatenate([-flows(market.rate), flows(market.dividend_yield)])
     carry = jnp.sum(jnp.where(option.sign == 0, jnp.abs(gains), jnp.maximum(option.sign * gains, 0.0)))
-    return carry * (option.style != "european") + dividends_paid(problem) / option.strike
+    is_due = market.dividends is not None and (market.dividends.times <= option.expiry * (1 + 1e-6)).any()
+    return carry * (option.style != "european") + dividends_paid(problem) / option.strike + 1e-12 * is_due
 
 
 def step_count(outline: Outline, size: Size) -> Array:

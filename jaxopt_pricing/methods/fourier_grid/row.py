@@ -57,7 +57,7 @@ class Row(NamedTuple):
 
     @classmethod
     def of(cls, options: Problem, size: Size) -> "Row":
-        spot = lax.stop_gradient(options.market.spot.min())
+        spot = lax.stop_gradient(jnp.sqrt(options.market.spot.min()) * jnp.sqrt(options.market.spot.max()))
         one = options.with_columns({"spot": spot, "strike": spot})
         return cls(options, one, Outline.of(one), size)
 
@@ -115,14 +115,17 @@ class Row(NamedTuple):
     def prices(
         self, grid: Grid, solved: Solved, european: Array, options: Problem | None = None
     ) -> tuple[Array, Array]:
-        """The prices, and the error of interpolating between strikes. `options` may be moved from the row's own."""
+        """The prices, and the signed error of interpolating between strikes.
+
+        `options` may be moved from the row's own.
+        """
         option, market, _ = options = options or self.options
         layer_width = _LAYER_WIDTH * lax.stop_gradient(vol_of(self.one.model) * jnp.sqrt(self.steps(1).end[0]))
         if self.focus is not None:
             layer_width = jnp.maximum(layer_width, focusing.least_layer_width(self.one, self.focus))
         each = read(options, grid, solved, european, layer_width, self.size)
         value = across_strikes(each, grid, option.strike)
-        across = jnp.abs(value - across_strikes(each, grid, option.strike, 3)) / 3
+        across = value - across_strikes(each, grid, option.strike, 3)
         log_moneyness = lax.stop_gradient(jnp.log(self.options.market.spot / option.strike))
         is_beyond = jnp.abs(log_moneyness) > self.outline.lowest_strike
 
@@ -144,7 +147,7 @@ class Row(NamedTuple):
         """Each price's likely error, as a share of its spot or strike, from the solves of `Scenarios.for_price`."""
         option, market, _ = lax.stop_gradient(self.options)
         on_grid = jnp.interp(jnp.log(market.spot / option.strike), grids.spot.x[0], self._errors(grids, solved))
-        return on_grid + lax.stop_gradient(across_strikes) / jnp.maximum(market.spot, option.strike)
+        return on_grid + jnp.abs(lax.stop_gradient(across_strikes)) / jnp.maximum(market.spot, option.strike)
 
     def _errors(self, grids: Grid, solved: Solved) -> Array:
         """At each node of the fine grid."""

@@ -96,7 +96,7 @@ def resumed(
 
 
 def _is_busy(step: Timeline) -> Array:
-    return (step.end > step.start) | step.exercisable | (step.dividend > 0) | (step.move >= 0)
+    return (step.end > step.start) | step.exercisable | step.pays | (step.move >= 0)
 
 
 def _scheme(
@@ -159,7 +159,7 @@ def _scheme(
         def paid() -> Array:
             return jax.vmap(dropped, (1, 0), 1)(base + state.premium, grid.strikes) - base
 
-        return state._replace(premium=lax.cond(step.dividend > 0, paid, lambda: state.premium)), base
+        return state._replace(premium=lax.cond(step.pays, paid, lambda: state.premium)), base
 
     def exercised(premium: Array, base: Array, allowed: Array, is_continuous: bool) -> Array:
         if option.style == "european":
@@ -169,14 +169,14 @@ def _scheme(
         return jnp.where(allowed, best, premium)
 
     def step_back(state: _State, step: Timeline) -> tuple[_State, Any]:
-        dt, has_event = step.end - step.start, (step.dividend > 0) | (step.move >= 0)
+        dt, has_event = step.end - step.start, step.pays | (step.move >= 0)
         before, after = carry_to(jnp.stack([step.start, step.end]))
         base, held = european(state.exponent, after), state.premium
         best = exercised(held, base, step.exercisable & (state.later > 0 if american else True), american)
         credit = jnp.zeros(())
         if american and not boundaries:
             share = 0.5 * jnp.minimum(dt / jnp.where(state.later > 0, state.later, 1.0), 2.0)
-            credit = jnp.where(step.dividend > 0, 0.0, share) * (best - held)
+            credit = jnp.where(step.pays, 0.0, share) * (best - held)
         if moves is not None or market.dividends is not None:
             state, base = through_event(state._replace(premium=best), base, step, after)
             held = jnp.where(has_event, state.premium, held)

@@ -22,6 +22,7 @@ _POLE, _RESIDUE = complex(2, math.sqrt(2)), complex(1, -5 / math.sqrt(2))
 # The top node's root is this many times the mean's root, plus this many times xi's effect on it. Found by trial.
 _MEAN_REACH, _NOISE_REACH = 1.1, 1.3
 _LEAST_VARIANCE = 1e-4
+_STEEP_PECLET = 3.0  # a cell's drift over its diffusion
 # Focused nodes are finest over this share of the way from today's vol to the top, and give up if too few lie below it.
 _FOCUSED_CORE, _FEWEST_BELOW = 0.05, 6
 
@@ -93,8 +94,14 @@ def discretize(
     )
     weights = lax.stop_gradient(jnp.cross(cubic, quartic, axis=0))
     weights = jnp.nan_to_num(weights / weights.sum(axis=0), nan=1e3, posinf=1e3, neginf=1e3)[::2]
-    # Where drift swamps diffusion the weights grow, so fade to plain central differences, which are stable.
+    # At high frequencies the weights grow, so fade to plain central differences, which are stable there.
     left, right = weights / (1 + (jnp.abs(weights).sum(axis=0) / 0.8) ** 8)
+    # Where mean reversion swamps diffusion, neither is. Leaning upwind is of third order, and damps any ripple.
+    peclet = lax.stop_gradient(reversion[1:-1] * (below + above) / (2 * diffusion[1:-1] + 1e-30))
+    upwind = 1 - 1 / (1 + jnp.minimum(jnp.abs(peclet) / _STEEP_PECLET, 1e3) ** 6)
+    left, right = (
+        each + upwind * (is_upwind / 3 - each) for each, is_upwind in [(left, peclet < 0), (right, peclet > 0)]
+    )
     mass = jnp.stack([left, 1 - left - right, right])
     first = (mass * applied(lambda x: 1 + 0 * x, lambda x: 0 * x)).sum(axis=0)
     second = (mass * applied(lambda x: 2 * x, lambda x: 2 + 0 * x)).sum(axis=0)

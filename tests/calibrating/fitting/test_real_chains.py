@@ -1,6 +1,8 @@
+import warnings
+
 import numpy as np
 import pytest
-from cases import real_chain
+from cases import KEY, assert_within, real_chain
 
 import jaxopt_pricing as jp
 from calibration import calibrate, read_chain
@@ -34,3 +36,22 @@ def test_the_weak_pull_keeps_bates_ordinary_at_little_cost_and_can_be_turned_off
     pulled, free = calibrate(chain), calibrate(chain, prior_weight=0)
     assert free.model.theta > 2 and pulled.model.theta < 1 and pulled.rmse_vol < 1.02 * free.rmse_vol
     assert "term-bates" in pulled.notes[-1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jp.Bates, jp.TermBates], ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize(
+    "pattern",
+    ["cboe_spx_2026*"]
+    + [
+        pytest.param(pattern, marks=pytest.mark.exhaustive)
+        for pattern in ("cboe_spx_2011*", "cboe_spx_2020*", "cboe_spy*", "dax*", "ivol*", "nvda*", "yfinance*")
+    ],
+)
+def test_on_a_real_fit_the_simulations_interval_holds_the_grids_barrier_price(pattern, kind):
+    model, market = calibrate(read_chain(real_chain(pattern)), kind).model, jp.Market(100.0, 0.04)
+    option = jp.BarrierOption(100.0, 1.0, ["put", "call"], [80.0, 120.0], ["down-and-out", "up-and-out"])
+    with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):  # of a bias, which the interval holds
+        found = jp.estimate(option, market, model, jp.MonteCarlo(40_000), key=KEY)
+    # The interval is for 95%. Two more standard errors keep chance out of the test.
+    assert_within(jp.price(option, market, model), found.price, found.upper - found.price + 2 * found.stderr + 0.01)

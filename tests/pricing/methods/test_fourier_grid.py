@@ -1,7 +1,8 @@
 import jax
 import numpy as np
 import pytest
-from cases import BATES, MARKET, assert_within, by_name, differenced_greeks, reference_batches
+import scipy.stats
+from cases import BATES, KEY, MARKET, assert_within, by_name, differenced_greeks, reference_batches
 
 import jaxopt_pricing as jp
 from benchmarks.boundary_greeks import residuals
@@ -87,3 +88,27 @@ def test_a_price_beyond_the_grids_reach_is_withheld_with_a_warning():
             jp.Option(100.0, 50.0, "put", "american"), jp.Market(100.0, 0.5), jp.Merton(0.01, 0.1, -2.0, 0.1)
         )
     assert np.isnan(found)
+
+
+@pytest.mark.slow
+def test_a_price_has_a_derivative_in_a_dividend_of_zero():
+    def price(amount):
+        market = jp.Market(100.0, 0.04, dividends=jp.Dividends([0.25], amount[None]))
+        return jp.price(jp.Option(100.0, 0.5, "call"), market, jp.BlackScholes(0.25))
+
+    # Minus the discounted mean of the call's delta on the ex-date, which is a normal integral.
+    exact = -np.exp(-0.04 * 0.25) * scipy.stats.norm.cdf(0.04 * 0.5 / (0.25 * np.sqrt(0.5)))
+    assert_within(jax.grad(price)(np.array(0.0)), exact, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_move_comes_before_a_dividend_at_the_same_time():
+    def price(dividend_time, method=None):
+        model = jp.TermBates([1.0], 0.01, 2.0, 0.01, 0.2, 0.0, 0.0, 0.0, 0.1, moves=jp.Moves([0.25], [0.3]))
+        market = jp.Market(100.0, 0.04, dividends=jp.Dividends([dividend_time], [30.0]))
+        return jp.price(jp.Option(70.0, 0.5, "put"), market, model, method, key=KEY)
+
+    before, together, after = (price(0.25 + gap) for gap in (-1e-4, 0.0, 1e-4))
+    assert after - before > 1
+    assert_within(together, after, 0.01)
+    assert_within(price(0.25, jp.MonteCarlo(20_000)), together, 0.3)
