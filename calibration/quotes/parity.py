@@ -60,7 +60,10 @@ def forwards(pairs: pd.DataFrame, discounts: pd.Series) -> pd.Series:
     """The forward of each expiry that has a pair, given its discount factor."""
     found = {}
     for expiry, strike, gap, noise in _by_expiry(pairs):
-        forward = _median(each := strike + gap / discounts[expiry])
+        # Wide quotes far from the money are the many, and may be stale together. Nor may one tight pair decide.
+        each, votes = strike + gap / discounts[expiry], 1 / np.maximum(noise, np.sort(noise)[:5].max())
+        order = np.argsort(each)
+        forward = each[order][np.searchsorted(np.cumsum(votes[order]), votes.sum() / 2)]
         for _ in range(5):
             weight = _biweight((each - forward) / noise) / noise**2
             forward = weight @ each / weight.sum()

@@ -5,6 +5,7 @@ from calibrating import samples
 
 import jaxopt_pricing as jp
 from calibration import calibrate, read_chain
+from calibration.quotes import parity
 from calibration.readers.schema import SCHEMA
 
 
@@ -29,3 +30,11 @@ def test_a_squeezes_vols_and_borrow_fee_are_implied_and_fitted_with_no_warning()
     np.testing.assert_allclose(chain.market.dividend_yield.rates, 1.5, rtol=1e-4)
     assert calibrate(chain, jp.BlackScholes).model.vol == pytest.approx(7.0)
     assert set(chain._frame) == set(SCHEMA)
+
+
+def test_a_few_tight_pairs_set_the_forward_against_many_wide_ones_that_are_stale_together():
+    strike = np.arange(2000.0, 3200.0, 25.0)
+    is_tight = np.abs(strike - 2940) < 80
+    gap, noise = 2940 - strike - 3 * ~is_tight, np.where(is_tight, 0.3, 8.0)
+    pairs = pd.DataFrame({"expiry": 0.1, "strike": strike, "gap": gap, "noise": noise})
+    assert abs(parity.forwards(pairs, pd.Series({0.1: 1.0})).iloc[0] - 2940) < 0.1
