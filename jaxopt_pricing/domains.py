@@ -111,6 +111,16 @@ def _domains_of(cls: type, own_axis: bool = False) -> dict[str, Domain]:
 domains_of: Callable[..., dict[str, Domain]] = _domains_of  # mypy doubts that classes are hashable
 
 
+def vector_domains(record: Any) -> dict[str, Domain]:
+    """Of the fields with an axis of their own, less any optional one that is left out."""
+    fields = record.__dataclass_fields__
+    return {
+        name: domain
+        for name, domain in domains_of(type(record), True).items()
+        if getattr(record, name) is not None or fields[name].default is not None
+    }
+
+
 def check_fields(record: Any, skip: type | tuple[type, ...] = ()) -> None:
     """Convert and check a record's `within` fields in place, other than those that hold a `skip`."""
     shapes = {}
@@ -119,7 +129,7 @@ def check_fields(record: Any, skip: type | tuple[type, ...] = ()) -> None:
             record.__dict__[name] = value = domain.check(name, value)
             shapes[name] = getattr(value, "shape", ())
     broadcast_shape(shapes)
-    for name, domain in domains_of(type(record), True).items():
+    for name, domain in vector_domains(record).items():
         record.__dict__[name] = value = domain.check(name, getattr(record, name))
         axis = record.__dataclass_fields__[name].metadata["axis"]
         length = np.size(getattr(record, axis) if axis in record.__dataclass_fields__ else value)
@@ -132,7 +142,7 @@ def check_fields(record: Any, skip: type | tuple[type, ...] = ()) -> None:
 
 def vectors_are_valid(record: Any) -> Numeric:
     """The traced counterpart of `check_fields`, for the fields with an axis of their own."""
-    vectors = domains_of(type(record), True).items()
+    vectors = vector_domains(record).items()
     return functools.reduce(operator.and_, (jnp.all(d.contains(getattr(record, name))) for name, d in vectors), True)
 
 

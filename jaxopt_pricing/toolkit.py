@@ -24,6 +24,7 @@ from jaxopt_pricing.models.base import (
     vol_of,
     with_parameters,
 )
+from jaxopt_pricing.models.forward_return import ForwardReturn
 from jaxopt_pricing.models.jumps import Jumps
 from jaxopt_pricing.models.moves import move_exponent
 from jaxopt_pricing.numerics.batching import computed_once, optimisation_barrier
@@ -37,6 +38,7 @@ METHODS = DEFAULTS + OTHERS
 __all__ = [
     "LEAST_VOL_SHARE",
     "METHODS",
+    "ForwardReturn",
     "Futures",
     "Jumps",
     "Numeric",

@@ -43,11 +43,15 @@ class Jumps(NamedTuple):
         """The characteristic exponent for one year."""
         return self.rate * (complex_exp(self._size_exponent(u)) - 1) + 1j * u * self.drift
 
+    def draw(self, dt: Array, uniform: Array) -> tuple[Array, Array, Array]:
+        """Given the count of jumps in `dt`: their log growth, their variance, and that count's log-likelihood."""
+        count, log_likelihood = poisson(self.rate * dt, uniform)
+        return count * (self.finite_mean + self.std**2 / 2) + self.drift * dt, count * self.std**2, log_likelihood
+
     def step(self, variance: Array, diffusion: Array, dt: Array, normal: Array, uniform: Array) -> Step:
         """The jumps in `dt`, and a normal return of variance `diffusion`. Given their count, one draw serves both."""
-        count, log_likelihood = poisson(self.rate * dt, uniform)
-        growth = count * (self.finite_mean + self.std**2 / 2) + self.drift * dt
-        return Step(growth + normal_return(diffusion + count * self.std**2, normal), variance, log_likelihood)
+        growth, of_jumps, log_likelihood = self.draw(dt, uniform)
+        return Step(growth + normal_return(diffusion + of_jumps, normal), variance, log_likelihood)
 
     def swing(self, u: Array) -> Array:
         # Jumps of nearly one size make the transform nearly periodic.

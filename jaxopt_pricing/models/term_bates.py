@@ -1,6 +1,7 @@
 """Bates's model with parameters that step in time, and scheduled moves."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from jaxopt_pricing import domains
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.models import heston, jumps
 from jaxopt_pricing.models.base import LEAST_VOL_SHARE, Dynamics, Model, Transition, parameter, schedule
+from jaxopt_pricing.models.black_scholes import normal_return
 from jaxopt_pricing.models.moves import Moves, entry
 from jaxopt_pricing.models.quadratic_exponential import variance_step
 from jaxopt_pricing.models.square_root import SquareRoot, diffusion_cumulants
@@ -20,7 +22,10 @@ from jaxopt_pricing.numerics.batching import where_needed
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, pytree, replace
 
-_ROOM = 8  # periods and moves are padded to a multiple of this
+
+def _spare(count: int) -> int:
+    """The padding for this many periods or moves."""
+    return -count % (8 if count <= 24 else 24)
 
 
 @pytree
@@ -34,6 +39,7 @@ class TermBates(Model):
         speed: likewise. The rate of the diffusion's clock: it multiplies the variance of the spot, and the drift and
             variance of v. Jumps keep calendar time.
         moves: any `Moves`.
+        crash_rate, crash_mean, crash_std: a second family of jumps, for the rare and large ones. Give all or none.
 
     Vega raises every period's vol, by way of its speed.
 
@@ -46,7 +52,6 @@ class TermBates(Model):
     model_names = ("term-bates",)
     exact_steps = False
     vol_is_state = False
-    factors = 4
 
     times: Numeric = schedule()
     v0: Numeric = heston.v0_parameter()
@@ -61,6 +66,10 @@ class TermBates(Model):
         domains.NON_NEGATIVE, typical=(0.5, 2.0), search=(0.01, 100.0), axis="times", default=1.0
     )
     moves: Moves | None = None
+    _: dataclasses.KW_ONLY
+    crash_rate: Numeric = jumps.rate_parameter(axis="times", search=(1e-3, 50.0), default=None)
+    crash_mean: Numeric = jumps.mean_parameter(axis="times", search=(-1.5, 1.0), default=None)
+    crash_std: Numeric = jumps.std_parameter(axis="times", search=(0.002, 1.0), default=None)
     _elapsed: Numeric = dataclasses.field(default=None, init=False, repr=False)
     _vol_factors: Numeric = dataclasses.field(default=None, init=False, repr=False)
 
@@ -71,15 +80,21 @@ class TermBates(Model):
         moves = Moves(**self.moves) if isinstance(self.moves, Mapping) else self.moves  # as `fit.json` has them
         if not isinstance(moves, Moves | None):
             raise InputError(f"moves={moves!r} must be Moves(times, sizes) or None.")
+        if len({each is None for each in (self.crash_rate, self.crash_mean, self.crash_std)}) > 1:
+            raise InputError("Give crash_rate, crash_mean and crash_std together, or none of them.")
         self.__dict__.update(times=times, moves=moves if moves is not None and moves.times.size else None)
         super().__post_init__()
 
     def is_valid(self) -> Numeric:
         return domains.are_times(self.times, domains.POSITIVE) & (self.moves is None or self.moves.is_valid())
 
+    @property
+    def parameters(self) -> dict[str, Numeric]:
+        return {name: value for name, value in super().parameters.items() if value is not None or name == "moves"}
+
     def padded(self) -> Self:
         def longer(record: Any, times: Numeric, **spares: float) -> Any:
-            spare = -len(record.times) % _ROOM
+            spare = _spare(len(record.times))
             vectors = {
                 name: np.append(values, [spares.get(name, values[-1])] * spare)
                 for name in domains.domains_of(type(record), True)
@@ -90,7 +105,7 @@ class TermBates(Model):
 
         moves = self.moves and longer(self.moves, self.moves.times, sizes=0.0)
         factors = self._vol_factors
-        factors = None if factors is None else np.pad(factors, (0, -len(factors) % _ROOM), "edge")
+        factors = None if factors is None else np.pad(factors, (0, _spare(len(factors))), "edge")
         return replace(longer(self, np.asarray(self.times)[:-1]), moves=moves, _vol_factors=factors)
 
     def with_vol_shift(self, shift: Numeric) -> Self:
@@ -106,7 +121,7 @@ class TermBates(Model):
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
         def through(period: Array, span: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:
             constant, loading = self._variance(period).riccati(u, span, later[1])
-            return later[0] + constant + span * self._jumps(period).exponent(u), loading
+            return later[0] + constant + span * self._jump_exponent(period, u), loading
 
         zeros = jnp.zeros(jnp.broadcast_shapes(u.shape, jnp.shape(self._now + t)), complex)
         constant, loading = self._backward(through, t, (zeros, zeros))
@@ -123,19 +138,26 @@ class TermBates(Model):
 
     def exponent_swing(self, u: Array, t: Array) -> Array:
         zeros = jnp.zeros(jnp.broadcast_shapes(u.shape, jnp.shape(self._now + t)))
-        of_jumps = self._backward(lambda period, span, total: total + span * self._jumps(period).swing(u), t, zeros)
-        return of_jumps + self._over_moves(Moves.swing, u, t, zeros)
+
+        def through(period: Array, span: Array, total: Array) -> Array:
+            return total + span * sum(family.swing(u) for family in self._jumps(period))
+
+        return self._backward(through, t, zeros) + self._over_moves(Moves.swing, u, t, zeros)
 
     def cumulants(self, t: Array) -> Array:
         periods, spans = np.arange(len(self.times)), self._spans(t)
-        variances, jump = jax.vmap(self._variance)(periods), jax.vmap(self._jumps)(periods)
+        variances, families = jax.vmap(self._variance)(periods), jax.vmap(self._jumps)(periods)
         found = diffusion_cumulants(self.v0, variances, spans)
-        rest = jnp.tensordot(jump.cumulants(), spans, 1)
+        rest = jnp.tensordot(sum(family.cumulants() for family in families), spans, 1)
         if self.moves is not None:
             rest += jnp.tensordot(self.moves.cumulants(), 1.0 * self.moves.are_between(self._now, self._now + t), 1)
         return jnp.stack([a + b for a, b in zip(found, rest, strict=True)])
 
     # Paths
+
+    @property
+    def factors(self) -> int:
+        return 4 + (self.crash_rate is not None)
 
     @property
     def initial_variance(self) -> Numeric:
@@ -149,11 +171,12 @@ class TermBates(Model):
         diffusion = self._variance(period)
         clock = dt * diffusion.speed + 1e-30
         variance, explained, rest = variance_step(diffusion, state[0], clock, noise.normal[1], noise.uniform[1])
-        step = self._jumps(period).step(variance, rest, dt, noise.normal[0], noise.uniform[2])
-        move, likelihood = 0.0, 0.0
+        draws = [family.draw(dt, noise.uniform[2 + 2 * at]) for at, family in enumerate(self._jumps(period))]
+        growth, of_jumps, likelihood = (functools.reduce(jnp.add, parts) for parts in zip(*draws, strict=True))
         if self.moves is not None:
-            move, likelihood = self.moves.step(self._now + t, self._now + t + dt, noise.uniform[3])  # type: ignore[assignment]
-        return Transition(step.log_return + explained + move, (variance,), step.log_likelihood + likelihood)
+            move, of_move = self.moves.step(self._now + t, self._now + t + dt, noise.uniform[3])
+            growth, likelihood = growth + move, likelihood + of_move
+        return Transition(growth + explained + normal_return(rest + of_jumps, noise.normal[0]), (variance,), likelihood)
 
     # The grid
 
@@ -166,7 +189,7 @@ class TermBates(Model):
         return self.moves and replace(self.moves, times=self.moves.times - self._now)
 
     def dynamics(self, period: Numeric) -> Dynamics:
-        return Dynamics(self._variance(period), self._jumps(period).exponent)
+        return Dynamics(self._variance(period), functools.partial(self._jump_exponent, period))
 
     @property
     def _now(self) -> Numeric:
@@ -178,8 +201,12 @@ class TermBates(Model):
             found if self._vol_factors is None else found._replace(speed=found.speed * self._vol_factors[period] ** 2)
         )
 
-    def _jumps(self, period: Numeric) -> jumps.Jumps:
-        return jumps.Jumps(*(entry(each, period) for each in (self.jump_rate, self.jump_mean, self.jump_std)))
+    def _jumps(self, period: Numeric) -> list[jumps.Jumps]:
+        families = (self.jump_rate, self.jump_mean, self.jump_std), (self.crash_rate, self.crash_mean, self.crash_std)
+        return [jumps.Jumps(*(entry(each, period) for each in family)) for family in families if family[0] is not None]
+
+    def _jump_exponent(self, period: Numeric, u: Array) -> Array:
+        return functools.reduce(jnp.add, (family.exponent(u) for family in self._jumps(period)))
 
     def _spans(self, t: Numeric) -> Array:
         """The part of the next `t` years that each period takes up, on a new first axis."""

@@ -110,3 +110,17 @@ def test_a_gradient_is_a_model_of_slopes():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(jp.InputError, match=message):
         dataclasses.replace(MODEL, **changes)
+
+
+@pytest.mark.slow
+def test_two_families_of_jumps_of_one_law_are_one_family_at_the_sum_of_their_rates():
+    terms = [0.3, 1.0], 0.04, 2.0, 0.05, 0.6, -0.7
+    one = jp.TermBates(*terms, [1.5, 0.8], -0.1, 0.15)
+    two = jp.TermBates(*terms, [1.0, 0.2], -0.1, 0.15, crash_rate=[0.5, 0.6], crash_mean=-0.1, crash_std=0.15)
+    european, american = (jp.Option([80.0, 100.0], 1.0, "put", style) for style in ("european", "american"))
+    for option in (european, american):
+        assert_within(jp.price(option, MARKET, two), jp.price(option, MARKET, one), 1e-7)
+    found = jp.estimate(european, MARKET, two, jp.MonteCarlo(40_000), key=KEY)
+    assert_within(found.price, jp.price(european, MARKET, one), 4 * found.stderr)
+    with pytest.raises(jp.InputError, match="together"):
+        jp.TermBates(*terms, 1.0, -0.1, 0.15, crash_rate=0.5)
