@@ -23,6 +23,7 @@ BENCHMARKS = [
     "simulation",
     "fitting",
     "held_out",
+    "steady_fits",
     "reading",
     "scale",
     "elementary",

@@ -12,6 +12,7 @@ import jaxopt_pricing as jp
 from calibration import Chain
 
 CHAINS = Path(os.environ.get("CHAINS", Path(__file__).parents[2] / "shared" / "chains"))
+SERIES = Path(os.environ.get("SERIES", CHAINS.parent / "series"))
 _DAYS = np.array([1, 4, 5, 6, 7, 8, 11, 15, 22, 29, 36, 57, 64, 85, 97, 113, 127, 176, 187, 266, 357, 449, 477, 848])
 
 

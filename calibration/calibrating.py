@@ -22,12 +22,15 @@ from calibration.fitting.settings import Range, Settings
 from calibration.fitting.vector import vector_of
 from calibration.quotes.chain import Chain, cleaned, require_quotes
 from calibration.quotes.vols import american_black_prices, black_prices, implied_vols
+from calibration.results.earlier import earlier_of, events_ahead, with_dividends
 from calibration.results.moves import event_times
 from calibration.results.quoted import QuotedFit
 from calibration.results.saved import SavedFit
 from calibration.results.summary import rms, summarise
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import domains, prepare_price
+
+_TIE_ALLOWANCE = 0.05  # the share of the loss that a refit may give up for staying near the earlier fit
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -49,7 +52,7 @@ class Fit(QuotedFit):
 
 def calibrate(
     chain: Chain,
-    model: type[jp.Model] | jp.Model = jp.Bates,
+    model: type[jp.Model] | jp.Model | SavedFit = jp.Bates,
     *,
     optimizer: "Optimizer | None" = None,
     max_steps: int | None = None,
@@ -67,6 +70,8 @@ def calibrate(
     events: Any = None,
 ) -> Fit:
     """Fit `model` to the chain's vols. Given a class it tries several starts, and given an instance it starts there.
+
+    Given an earlier fit, it starts from that and is tied to it, and keeps its events and dividends.
 
     Args:
         optimizer: any optax transformation. The default is `levenberg_marquardt()`.
@@ -89,7 +94,16 @@ def calibrate(
     settings = Settings(
         fixed, bounds, prior, prior_weight, loss, loss_scale, weights, days, moneyness, min_volume, events
     )
-    return Job(chain, model, settings, optimizer, max_steps, progress).fit()
+    earlier = model if isinstance(model, SavedFit) else None
+    return Job(chain, kind_of(model), settings, optimizer, max_steps, progress, earlier=earlier).fit()
+
+
+def kind_of(model: Any) -> type[jp.Model] | jp.Model:
+    """What to fit, given a model or an earlier fit. A model that cannot choose its own shape keeps the fit's."""
+    if not isinstance(model, SavedFit):
+        return model
+    has_shape = any(np.ndim(value) for value in model.model.parameters.values())
+    return model.model if has_shape and not recipe_for(model.model).follows_expiries else type(model.model)
 
 
 @contextlib.contextmanager
@@ -112,6 +126,7 @@ class Job:
         max_steps: int | None = None,
         progress: Callable[[str], Any] | None = None,
         is_one_of_many: bool = False,
+        earlier: SavedFit | None = None,
     ) -> None:
         if not isinstance(chain, Chain):
             raise InputError(f"calibrate needs the result of read_chain, not {type(chain).__name__}.")
@@ -121,15 +136,21 @@ class Job:
         self.name, is_start = getattr(model, "__name__", type(model).__name__), not isinstance(model, type)
         if settings.events is not None and np.size(settings.events) and (is_start or not self.recipe.follows_expiries):
             raise InputError(f"Events need a model that chooses its own moves, not this {self.name}. Use term-bates.")
+        self.earlier = earlier and earlier_of(earlier, chain)
+        if earlier and self.earlier:
+            chain = with_dividends(chain, earlier, self.earlier.elapsed)
         self._use(chain)
         require_quotes(chain.name, self.frame, 1)
-        self.events = event_times(settings.events, chain._now, self.used["expiry"].max(), is_one_of_many)
-        surface, recipe = Surface(self.used, chain.quote_time, self.events), self.recipe
+        self.events = event_times(settings.events, chain._now, last := self.used["expiry"].max(), is_one_of_many)
+        if earlier and self.earlier and not len(self.events) and not is_start:
+            self.events = events_ahead(earlier, self.earlier.elapsed, last)
+        self.surface = surface = Surface.of(self.used, chain.quote_time, self.events)
+        recipe = self.recipe
         template = recipe.template(model, surface)
         self.start = vector_of(template) if is_start else None
         sound = chain._frame[chain._frame["vol"].notna() & (chain._frame["reason"] == "")]
         rules = settings.rules(template, recipe, is_start, sound.groupby("expiry")["vol"].median().max())
-        penalty, max_steps = recipe.penalty(template, surface), max_steps or (5000 if optimizer else 300)
+        penalty, max_steps = recipe.penalty(template, surface, is_start), max_steps or (5000 if optimizer else 300)
         self.fitter = Fitter(template, rules, penalty, recipe.pricer, recipe.last_stage, optimizer, max_steps)
         self.has_premium = chain.exercise == "american" and not template.without_dynamics()
         require_quotes(chain.name, self.frame, self.fitter.least_quotes)
@@ -145,25 +166,26 @@ class Job:
             self.frame["vol"].notna() & (self.frame["reason"].isin(["", "in the money"]) | self.frame["sound"])
         ]
 
-    def follow(self, last: SavedFit) -> Run:
-        """A run from the `last` date's fit, unless the market has moved so far that a fresh search does better."""
-        if self.recipe.follows_expiries:  # its periods differ from day to day
-            return self.first_run()
-        self.progress(f"Fitting {self.name} to {len(self.used):,} quotes")
-        run = self.fitter.run(self.used, vector_of(last.model))
-        if run.converged and rms(run.vol - self.used["target"]) < 1.1 * last.rmse_vol + 1e-4:
-            return run
-        return min(run, self.recipe.search(self.fitter, self.used), key=lambda run: run.loss)
-
     def first_run(self) -> Run:
         self.progress(f"Fitting {self.name} to {len(self.used):,} quotes")
         if self.has_premium:
             prepare_price(
                 american.options_of(self.priced), self.chain.market, self.fitter.model(vector_of(self.fitter.template))
             )
-        return (
-            self.recipe.search(self.fitter, self.used) if self.start is None else self.fitter.run(self.used, self.start)
-        )
+        if not (self.earlier and (refit := self.recipe.refit(self.fitter, self.surface, self.earlier))):
+            return self._afresh()
+        tied, run = refit
+        if not self.recipe.follows_on(tied, self.used, run, self.earlier):
+            self.progress("Fitting afresh, since the earlier fit is a poor guide")
+            if not run.loss <= (fresh := self._afresh()).loss * (1 + _TIE_ALLOWANCE):
+                return fresh
+        self.fitter = tied
+        return run
+
+    def _afresh(self) -> Run:
+        if self.start is None:
+            return self.recipe.search(self.fitter, self.used)
+        return self.fitter.run(self.used, self.start)
 
     def finish(self, run: Run) -> Fit:
         if not np.isfinite(run.loss):

@@ -3,6 +3,7 @@
 from calibration.report.charts import (
     density,
     errors,
+    forward_vols,
     forwards,
     history,
     parameter,
@@ -10,11 +11,13 @@ from calibration.report.charts import (
     smiles,
     spread_errors,
     term_structure,
+    variance_swaps,
 )
 
 __all__ = [
     "density",
     "errors",
+    "forward_vols",
     "forwards",
     "history",
     "parameter",
@@ -22,4 +25,5 @@ __all__ = [
     "smiles",
     "spread_errors",
     "term_structure",
+    "variance_swaps",
 ]

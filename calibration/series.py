@@ -1,6 +1,7 @@
 """One fit for each quote date, each started from the last."""
 
 import dataclasses
+import datetime as dt
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -11,13 +12,13 @@ import jax
 import numpy as np
 
 import jaxopt_pricing as jp
-from calibration.calibrating import Job, one_blas_thread
+from calibration.calibrating import Job, kind_of, one_blas_thread
 from calibration.fitting.fitter import Run
 from calibration.fitting.optimiser import Optimizer
 from calibration.fitting.recipes import recipe_for
 from calibration.fitting.settings import Settings
 from calibration.fitting.vector import template_of
-from calibration.quotes.chain import build_chain, check_given, day_of, merged, split_by_date
+from calibration.quotes.chain import build_chain, check_given, day_of, merged, snapshots, split_by_date
 from calibration.quotes.terms import Given
 from calibration.readers.cells import Format
 from calibration.readers.quotes import Quotes, read_quotes
@@ -26,6 +27,7 @@ from calibration.readers.schema import READ
 from calibration.readers.text import MissingFileError
 from calibration.readers.timing import NoSuchDateError
 from calibration.report.files import check_writable
+from calibration.results.earlier import years_since
 from calibration.results.fingerprint import fingerprint
 from calibration.results.history import History
 from calibration.results.saved import SavedFit, load_fit
@@ -35,13 +37,15 @@ from jaxopt_pricing.toolkit import across_devices
 
 def calibrate_dates(
     sources: Any,
-    model: type[jp.Model] | jp.Model = jp.Bates,
+    model: type[jp.Model] | jp.Model | SavedFit = jp.Bates,
     *,
     out: str | os.PathLike[str] | None = None,
     shard: bool = False,
     **keywords: Any,
 ) -> History:
     """Fit every quote date, each from the last one's fit. A date that fails does not stop the rest.
+
+    Several snapshots of one day are fitted in turn, and named as in "2025-01-15T103000".
 
     Args:
         sources: a file or a DataFrame, or a list of them.
@@ -97,10 +101,9 @@ class Request:
             name = str(source) if isinstance(source, str | os.PathLike) else name_of(source)
             self._say(f"Reading {name}")
             try:
-                for day in split_by_date(
-                    read_quotes(source, self.stated, self.date, self.expiry, self.underlying, self.kind)
-                ):
-                    parts.setdefault(day_of(day) or Path(day.name).stem.strip("."), []).append(day)
+                read = read_quotes(source, self.stated, self.date, self.expiry, self.underlying, self.kind)
+                for part in split_by_date(read):
+                    parts.setdefault(day_of(part) or Path(part.name).stem.strip("."), []).append(part)
             except MissingFileError:
                 raise
             except InputError as error:
@@ -108,9 +111,13 @@ class Request:
         if not parts:
             raise next(iter(errors.values()), InputError("There are no files to fit."))
         failures = {name: str(error) for name, error in errors.items() if not isinstance(error, NoSuchDateError)}
-        return {day: merged(parts[day]) for day in sorted(parts)}, failures
+        dated = {}
+        for day in sorted(parts):
+            for each in (taken := snapshots(merged(parts[day]))):
+                dated[f"{each.frame['quote_time'].max():%Y-%m-%dT%H%M%S}" if len(taken) > 1 else day] = each
+        return dated, failures
 
-    def job(self, quotes: Quotes, model: Any, label: str = "") -> Job:
+    def job(self, quotes: Quotes, model: Any, label: str = "", earlier: SavedFit | None = None) -> Job:
         self._say(f"{label}Cleaning the quotes")
         chain = build_chain(quotes, self.given, self.exercise, is_one_of_many=bool(label))
         return Job(
@@ -121,6 +128,7 @@ class Request:
             self.max_steps,
             lambda stage: self._say(label + stage),
             bool(label),
+            earlier,
         )
 
     def fit_all(
@@ -132,20 +140,21 @@ class Request:
         shard: bool,
         finished: Callable[[SavedFit], Any] = lambda fit: None,
     ) -> History:
+        start, model = model if isinstance(model, SavedFit) else None, kind_of(model)
         if not (recipe := recipe_for(model)).follows_expiries:  # or its parameters depend on the chain
             self.settings.rules(template_of(model), recipe)  # a mistake here would fail every date alike
         if out is not None:
             check_writable(out)
-        history, waiting, last = History({}, dict(failures)), iter(days.items()), None
+        history, waiting, last = History({}, dict(failures)), iter(days.items()), start
         # The first fit has none to start from, so it goes alone.
         while batch := dict(itertools.islice(waiting, jax.device_count() if shard and last else 1)):
             with one_blas_thread():
-                results = list(self._fit_batch(batch, model, last, out))
+                results = list(self._fit_batch(batch, model, start, last, out))
             for day, result in results:
                 if isinstance(result, str):
                     history.failures[day] = result
                 else:
-                    history.fits[day] = last = result
+                    history.fits[day], last = result, result if _is_a_guide(result, last) else last
                     finished(result)
         if out is not None and history.fits and jax.process_index() == 0:
             from calibration.report.saving import save_history  # it needs matplotlib, which is slow to import
@@ -154,10 +163,10 @@ class Request:
         return history
 
     def _fit_batch(
-        self, batch: dict[str, Quotes], model: Any, last: SavedFit | None, out: Path | None
+        self, batch: dict[str, Quotes], model: Any, start: SavedFit | None, last: SavedFit | None, out: Path | None
     ) -> Iterator[tuple[str, SavedFit | str]]:
         kind = model if isinstance(model, type) else type(model)
-        marks = {day: self._fingerprint(quotes, model) for day, quotes in batch.items()}
+        marks = {day: self._fingerprint(quotes, start.model if start else model) for day, quotes in batch.items()}
         results: dict[str, SavedFit | str] = {}
         jobs: dict[str, Job] = {}
         for day, quotes in batch.items():
@@ -165,14 +174,14 @@ class Request:
                 if saved := _finished_earlier(out, day, marks[day], kind):
                     results[day] = saved
                 else:
-                    jobs[day] = self.job(quotes, model, f"{day}: ")
+                    jobs[day] = self.job(quotes, model, f"{day}: ", last)
             except InputError as error:
                 results[day] = str(error)
-        runs = _run_together(jobs, last) if last and len(jobs) > 1 else {}
+        runs = _run_together(jobs) if last and len(jobs) > 1 else {}
         for day in batch:
             if job := jobs.get(day):
                 try:
-                    fit = job.finish(runs.get(day) or (job.follow(last) if last else job.first_run()))
+                    fit = job.finish(runs.get(day) or job.first_run())
                 except InputError as error:
                     yield day, str(error)
                     continue
@@ -192,6 +201,15 @@ class Request:
             self.progress(stage)
 
 
+def _is_a_guide(fit: SavedFit, last: SavedFit | None) -> bool:
+    """Whether the next date should start from this one, which may be thin or badly quoted, and not from the last."""
+    if last is None:
+        return True
+    fall = (last.liquid_inside_spread or 0.0) - (fit.liquid_inside_spread or 0.0)
+    is_stale = fit.quote_time and years_since(last, dt.datetime.fromisoformat(fit.quote_time)) > 7 / 365
+    return bool(is_stale) or (fit.converged and fall < 0.15 and 2 * len(fit.expiries) > len(last.expiries))
+
+
 def _finished_earlier(out: Path | None, day: str, fingerprint: str, kind: type[jp.Model]) -> SavedFit | None:
     # Processes on different machines would see different files, and fall out of step.
     if out is None or jax.process_count() > 1:
@@ -203,13 +221,13 @@ def _finished_earlier(out: Path | None, day: str, fingerprint: str, kind: type[j
     return saved if saved.fingerprint == fingerprint else None
 
 
-def _run_together(jobs: dict[str, Job], last: SavedFit) -> dict[str, Run]:
+def _run_together(jobs: dict[str, Job]) -> dict[str, Run]:
     """Each date on a device of its own."""
     each = list(jobs.values())
     length = max(len(job.fitter.rules.lower) for job in each)
 
     def summary(index: int) -> np.ndarray:
-        parameters, loss, _, _, steps, converged = each[index].follow(last)
+        parameters, loss, _, _, steps, converged = each[index].first_run()
         return np.concatenate([[loss, steps, converged], parameters, np.zeros(length - len(parameters))])
 
     def run(job: Job, found: np.ndarray) -> Run:

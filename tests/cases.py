@@ -87,6 +87,13 @@ def real_chain(pattern):
     return found[0]
 
 
+def real_days(*days):
+    """The files of these days of SPX in 2019, each given as its month and day."""
+    if not (folder := ROOT.parent / "shared/series/spx_2019").is_dir():
+        pytest.skip("Real chains may not be redistributed, and ../shared/series is absent.")
+    return [folder / f"SPX_2019{day}.csv.gz" for day in days]
+
+
 def assert_within(found, expected, tolerance):
     error = np.abs(np.asarray(found) - np.asarray(expected))
     assert np.all(error <= tolerance), f"{np.max(error / tolerance):.3g} tolerances off: {found} against {expected}"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,8 +15,9 @@ from calibration.fitting.optimiser import Box, Optimizer, Point, minimize
 from calibration.fitting.pricer import Pricer
 from calibration.fitting.spreads import tolerances
 from calibration.fitting.vector import model_at
-from jaxopt_pricing.toolkit import epsilon, known_units
+from jaxopt_pricing.toolkit import epsilon, known_units, side_by_side
 
+_MANY = 100  # parameters
 _EXACT = 1e-16  # a mean loss: the pricer's own noise
 
 
@@ -69,9 +71,9 @@ class Fitter:
 
     def prior_precision(self, quotes: pd.DataFrame, run: Run) -> np.ndarray:
         """The Hessian in the parameters of whatever the loss holds besides the quotes."""
-        stretch = self.penalty.coordinates.parameters(self.penalty.coordinates.of(run.parameters))[1]
+        stretch = self.penalty.coordinates.parameters(point := self.penalty.coordinates.of(run.parameters))[1]
         prior = np.diag(self.rules.prior_precision * precisions(quotes).sum())
-        return self.penalty.quadratic()[0] / np.outer(stretch, stretch) + prior
+        return self.penalty.staged()(point).curvature / np.outer(stretch, stretch) + prior
 
     def run(self, quotes: pd.DataFrame, start: np.ndarray, stages: Sequence[Stage] = (), max_steps: int = 0) -> Run:
         pricer, coordinates, rules = self.pricer_for(self.template, quotes), self.penalty.coordinates, self.rules
@@ -83,33 +85,56 @@ class Fitter:
             parameters, stretch = coordinates.parameters(point := np.frombuffer(key))
             vols, jacobian = pricer(parameters)
             losses, weights, _ = rules.terms(vols - target, precision)
-            from_prior, rows = parameters - rules.prior, jacobian * np.sqrt(weights)[:, None]
+            from_prior = parameters - rules.prior
             value = losses.sum() + prior_precision @ from_prior**2 / 2
             gradient = (weights * (vols - target) @ jacobian + prior_precision * from_prior) * stretch
-            curvature = (rows.T @ rows + np.diag(prior_precision)) * np.outer(stretch, stretch)
-            return Point(point, value, gradient, curvature), (vols, jacobian)
+            curvature = (gram(jacobian, weights) + np.diag(prior_precision)) * np.outer(stretch, stretch)
+            return Point(point, value, gradient, curvature), (vols, jacobian, weights)
 
-        def loss(hessian: np.ndarray, linear: np.ndarray, constant: float, point: np.ndarray) -> tuple[Point, Any]:
+        def loss(penalty: Callable[[np.ndarray], Point], point: np.ndarray) -> tuple[Point, Any]:
             with np.errstate(all="ignore"):  # a step too far is judged by its loss
-                (_, value, gradient, curvature), extra = without_penalty(point.tobytes())
-                value += constant + point @ (linear + hessian @ point / 2)
+                of_quotes, extra = without_penalty(point.tobytes())
+                value, gradient, curvature = (a + b for a, b in zip(of_quotes[1:], penalty(point)[1:], strict=True))
             value = value if np.isfinite(value) and np.isfinite(curvature).all() else np.inf
-            return Point(point, value, gradient + linear + hessian @ point, curvature + hessian), extra
+            return Point(point, value, gradient, curvature), extra
+
+        def second_order(point: Point, extra: Any, step: np.ndarray) -> np.ndarray:
+            (vols, jacobian, weights), stretch = extra, coordinates.parameters(point.params)[1]
+            with np.errstate(all="ignore"):
+                further = pricer.vols(coordinates.parameters(point.params + step)[0])  # type: ignore[attr-defined]
+            return np.nan_to_num(weights * (further - vols - jacobian @ (stretch * step))) @ jacobian * stretch
 
         point, steps, most = coordinates.of(start), 0, min(max_steps or self.max_steps, self.max_steps)
         for tolerance, stiffness in stages or [self.last_stage]:
-            best, (vols, jacobian), taken, converged = minimize(
-                functools.partial(loss, *self.penalty.quadratic(stiffness)),
+            best, (vols, jacobian, _), taken, converged = minimize(
+                functools.partial(loss, self.penalty.staged(stiffness)),
                 point,
                 box,
                 self.optimizer,
                 max(most - steps, 1),
                 max(tolerance, 1e3 * epsilon()),
                 _EXACT * precision.sum(),
+                second_order if hasattr(pricer, "vols") else None,
             )
             point, steps = best.params, min(steps + taken, most)
         parameters = np.clip(coordinates.parameters(point)[0] * ~coordinates.is_nothing(point), *rules[:2])
         return Run(parameters, float(best.value), vols, jacobian, steps, converged)
+
+
+def gram(jacobian: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """J' W J. A run of quotes has no derivative in the periods after its last expiry, so those columns are skipped."""
+
+    def of_rows(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        columns = np.flatnonzero(jacobian[rows].any(axis=0))
+        block = jacobian[rows].take(columns, axis=1)
+        block *= np.sqrt(weights[rows])[:, None]
+        return columns, block.T @ block
+
+    count, total = jacobian.shape[1], np.zeros((jacobian.shape[1],) * 2)
+    edges = np.linspace(0, len(weights), 2 + 3 * (count > _MANY)).astype(int)
+    for columns, part in side_by_side(of_rows, [slice(*pair) for pair in itertools.pairwise(edges)][::-1]):
+        total[np.ix_(columns, columns)] += part
+    return total
 
 
 def precisions(quotes: pd.DataFrame) -> np.ndarray:

@@ -1,13 +1,18 @@
 """The loss that calibration minimises: a term for each quote, a prior on the parameters, and a penalty."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from calibration.fitting.coordinates import Coordinates
+from calibration.fitting.optimiser import Point
 
 LOSSES = ("squared", "huber", "cauchy")
 SOFT = "soft"  # quadratic inside a quote's spread, and linear outside it
+# A row of a penalty holds a parameter near its usual value, near its neighbour's, below a level, or near an earlier
+# fit's.
+LEVEL, DIFFERENCE, EXCESS, TIE = range(4)
 
 
 class Rules(NamedTuple):
@@ -44,16 +49,29 @@ class Penalty(NamedTuple):
     coordinates: Coordinates
     rows: np.ndarray
     targets: np.ndarray
-    is_difference: np.ndarray  # whether a row ties neighbouring periods
+    kinds: np.ndarray  # of each row
     costs: np.ndarray
 
     @classmethod
     def none(cls, coordinates: Coordinates) -> "Penalty":
         count = len(coordinates.scales)
-        return cls(coordinates, np.zeros((0, count)), np.zeros(0), np.zeros(0, bool), np.zeros(count))
+        return cls(coordinates, np.zeros((0, count)), np.zeros(0), np.zeros(0, int), np.zeros(count))
 
-    def quadratic(self, stiffness: float = 1.0) -> tuple[np.ndarray, np.ndarray, float]:
-        """The Hessian, and the gradient and value at 0. The differences weigh `stiffness` times as much."""
-        weights = np.where(self.is_difference, stiffness, 1.0)
-        weighted = self.rows.T * weights
-        return weighted @ self.rows, self.costs - weighted @ self.targets, weights @ self.targets**2 / 2
+    def staged(self, stiffness: float = 1.0) -> Callable[[np.ndarray], Point]:
+        """The penalty as a function of the point. The differences weigh `stiffness` times as much."""
+        weights = np.select([self.kinds == DIFFERENCE, self.kinds == EXCESS], [stiffness, 0.0], 1.0)
+        hessian, limits = (self.rows.T * weights) @ self.rows, self.rows[self.kinds == EXCESS]
+
+        def at(point: np.ndarray) -> Point:
+            misses = self.rows @ point - self.targets
+            is_over = (self.kinds == EXCESS) & (misses > 0)
+            forces, binding = (weights + is_over) * misses, limits[is_over[self.kinds == EXCESS]]
+            value = forces @ misses / 2 + self.costs @ point
+            return Point(point, value, forces @ self.rows + self.costs, hessian + binding.T @ binding)
+
+        return at
+
+    def of_kind(self, kind: int, parameters: np.ndarray) -> float:
+        """The part that comes from one kind of row."""
+        misses = self.rows @ self.coordinates.of(parameters) - self.targets
+        return float(np.sum(misses[self.kinds == kind] ** 2) / 2)

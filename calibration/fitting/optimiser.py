@@ -3,6 +3,7 @@
 The loop runs in Python: an evaluation outlasts the call, and no number of parameters needs compiling.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:  # the default fit never needs it, and it is slow to import
 
 Optimizer: TypeAlias = "optax.GradientTransformation"
 
+_TRIALS, _MOST_BEND = 3, 0.25  # a step is shortened until its correction is under this share of it
 _MEMORY = 3  # gains over which progress is judged
 _POLISHING_STEPS, _POLISHED = 5, 1e-11
 _PATIENCE = 40, 500  # steps, for an optimiser that does not know the curvature: at loose and at tight tolerances
@@ -62,6 +64,7 @@ class Point(NamedTuple):
 class LevenbergMarquardtState(NamedTuple):
     accepted: Point
     damping: Numeric
+    promised: Numeric  # the gain that the last step should have made
 
 
 class _LevenbergMarquardt(NamedTuple):
@@ -72,7 +75,7 @@ class _LevenbergMarquardt(NamedTuple):
     def init(self, params: Numeric) -> LevenbergMarquardtState:
         xp = _numbers(params)
         nowhere = Point(params, xp.array(np.inf), xp.zeros_like(params), xp.eye(len(params)))
-        return LevenbergMarquardtState(nowhere, xp.array(self.damping))
+        return LevenbergMarquardtState(nowhere, xp.array(self.damping), xp.array(np.nan))
 
     def update(
         self,
@@ -84,17 +87,28 @@ class _LevenbergMarquardt(NamedTuple):
         curvature: Numeric,
         bounds: Box = _UNBOUNDED,
         metric: Numeric = None,
+        second_order: Callable[[Numeric], Numeric] | None = None,
         **_: Any,
     ) -> tuple[Numeric, LevenbergMarquardtState]:
         before, point = state.accepted, Point(params, value, gradient, curvature)
         xp, improved = _numbers(*point, *before), value < before.value
         with np.errstate(all="ignore"):  # Nielsen's rule: trust the quadratic model as far as it predicted the gain
-            ratio = xp.nan_to_num((before.value - value) / before.predicted_gain(params - before.params), nan=0.5)
+            ratio = xp.nan_to_num((before.value - value) / state.promised, nan=0.5)
         factor = xp.where(improved, xp.maximum(0.2, 1 - (2 * xp.clip(ratio, 0.0, 1.0) - 1) ** 3), 5.0)
         damping = xp.clip(state.damping * xp.where(xp.isinf(before.value), 1.0, factor), 1e-14, 1e10)
         accepted = Point(*(xp.where(improved, new, old) for new, old in zip(point, before, strict=True)))
-        step = accepted.newton_step(damping * (xp.diag(accepted.curvature) if metric is None else metric), bounds)
-        return accepted.params - params + step, LevenbergMarquardtState(accepted, damping)
+        scale = xp.diag(accepted.curvature) if metric is None else metric
+        promised = accepted.predicted_gain(step := accepted.newton_step(damping * scale, bounds))
+        # Geodesic acceleration (Transtrum and Sethna 2012): a straight step would climb the wall of a curved valley.
+        for _trial in range(_TRIALS * (second_order is not None)):
+            shifted = accepted._replace(gradient=accepted.gradient + second_order(step))  # type: ignore[misc]
+            bent = shifted.newton_step(damping * scale, bounds)
+            if np.linalg.norm(bent - step) <= _MOST_BEND * np.linalg.norm(step):
+                step = bent
+                break
+            damping = 5 * damping
+            promised = accepted.predicted_gain(step := accepted.newton_step(damping * scale, bounds))
+        return accepted.params - params + step, LevenbergMarquardtState(accepted, damping, promised)
 
 
 def levenberg_marquardt(damping: float = 1e-2) -> "optax.GradientTransformationExtraArgs":
@@ -179,8 +193,12 @@ def minimize(
     max_steps: int,
     tolerance: float,
     exact: float,
+    second_order: Callable[[Point, Any, np.ndarray], np.ndarray] | None = None,
 ) -> Outcome:
-    """Step within the `box` until a step gains less than `tolerance` of the loss, or that is below `exact`."""
+    """Step within the `box` until a step gains less than `tolerance` of the loss, or that is below `exact`.
+
+    `second_order(point, extra, step)` is what the curvature of the errors along a step adds to the gradient.
+    """
     point, extra = best, _ = evaluate(np.clip(start, *box))
     if not exact < best.value < np.inf:
         return Outcome(best, extra, 1, bool(best.value <= exact))
@@ -194,9 +212,10 @@ def minimize(
     polishing = _POLISHING_STEPS * (tolerance < 1e-5)
     for steps in range(1, max_steps):
         known = {"value": point.value, "curvature": point.curvature, "bounds": box, "metric": metric}
+        known |= {"second_order": functools.partial(second_order, best, extra)} if second_order else {}
         updates, state = method.update(point.gradient, state, point.params, **known)
         trial = np.clip(point.params + updates, *box)
-        promised = best.predicted_gain(best.newton_step(1e-8 * metric, box) if optimizer else trial - best.params)
+        promised = best.predicted_gain(best.newton_step(1e-8 * metric, box)) if optimizer else state.promised
         is_settled = 0 <= promised < (0.01 if point is best else 0.1) * tolerance * best.value
         polishing -= is_settled
         if (is_settled and (polishing < 0 or promised < _POLISHED * best.value)) or best.value < exact:

@@ -12,6 +12,7 @@ from calibration.fitting.vector import slots_of
 
 _MOST_COST = 0.012  # of the fit's error, weighted or not
 _STRENGTHS = 0.3, 0.06, 0.012  # the strongest that costs less is taken. Each is a share of the loss.
+_STRONG_RHO = 0.93
 _ROOM = 4.0  # a positive parameter is ordinary up to this factor beyond its typical range
 
 
@@ -22,16 +23,29 @@ class BatesRecipe(Recipe):
 
     def regularised(self, fitter: Fitter, quotes: pd.DataFrame, run: Run) -> tuple[Fitter, Run]:
         """The fit, drawn toward ordinary values as far as that is nearly free. An ordinary fit is left as it is."""
-        nearest = np.clip(np.clip(run.parameters, *_ordinary_ranges(fitter, quotes)), *fitter.rules[:2])
-        distance, mean_loss = np.abs(run.parameters - nearest), run.loss / precisions(quotes).sum()
+        names, (lower, upper) = np.array([slot.name for slot in slots_of(fitter.template)]), fitter.rules[:2]
+        is_extreme = (names == "rho") & (np.abs(run.parameters) > _STRONG_RHO) & (lower < 0) & (upper > 0)
+        if is_extreme.any():  # at any cost: the spot and the variance are not one process
+            centre = np.sign(run.parameters) * _STRONG_RHO
+            fitter = _pulled(fitter, quotes, run, centre, np.where(is_extreme, 1 - _STRONG_RHO, np.inf), _STRENGTHS[0])
+            run = fitter.run(quotes, run.parameters)
+        nearest = np.clip(np.clip(run.parameters, *_ordinary_ranges(fitter, quotes)), lower, upper)
+        distance = np.abs(run.parameters - nearest) * ~is_extreme
+        scale = np.where(distance > 0, np.maximum(distance, 0.2 * np.abs(nearest)), np.inf)
         for strength in _STRENGTHS * bool(distance.any()):
-            scale = np.maximum(distance, 0.2 * np.abs(nearest))
-            precision = np.where(distance > 0, 2 * strength * mean_loss / (scale**2 + 1e-30), 0.0)
-            tighter = dataclasses.replace(fitter, rules=fitter.rules._replace(prior=nearest, prior_precision=precision))
-            trial = tighter.run(quotes, run.parameters)
+            trial = (tighter := _pulled(fitter, quotes, run, nearest, scale, strength)).run(quotes, run.parameters)
             if trial.converged and (_errors(quotes, trial) <= (1 + _MOST_COST) * _errors(quotes, run)).all():
                 return tighter, trial
         return fitter, run
+
+
+def _pulled(
+    fitter: Fitter, quotes: pd.DataFrame, run: Run, centre: np.ndarray, scale: np.ndarray, strength: float
+) -> Fitter:
+    """Where the `scale` is finite, lying that far from the `centre` costs the `strength`, as a share of the loss."""
+    rules, precision = fitter.rules, 2 * strength * run.loss / precisions(quotes).sum() / scale**2
+    prior, precision = np.where(np.isfinite(scale), [centre, precision], [rules.prior, rules.prior_precision])
+    return dataclasses.replace(fitter, rules=rules._replace(prior=prior, prior_precision=precision))
 
 
 def _ordinary_ranges(fitter: Fitter, quotes: pd.DataFrame) -> np.ndarray:

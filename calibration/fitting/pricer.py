@@ -15,7 +15,8 @@ from jaxopt_pricing.toolkit import Grouping, Program, black, epsilon, side_by_si
 
 ROWS, WIDTH = 8, 32  # of a block; a row holds strikes of one expiry
 
-# From the parameters: the vols, and their Jacobian as (quotes, parameters).
+# From the parameters: the vols, and their Jacobian as (quotes, parameters). One that gets the vols alone far faster has
+# a method `vols`.
 Pricer = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 

@@ -1,5 +1,6 @@
 """What is particular to fitting one kind of model. This is the default, and `recipes.py` lists the others."""
 
+import dataclasses
 import datetime as dt
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,19 +9,36 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.fitting.coordinates import Coordinates
-from calibration.fitting.fitter import Fitter, Run, Stage
+from calibration.fitting.dynamics import variance_warnings
+from calibration.fitting.fitter import Fitter, Run, Stage, precisions
 from calibration.fitting.loss import Penalty
 from calibration.fitting.pricer import Pricer, adaptive_pricer, compile_ahead
 from calibration.fitting.search import from_several_starts
-from calibration.fitting.vector import template_of, vector_of
+from calibration.fitting.vector import template_of, typical_widths, vector_of
+
+_ROUGH = Stage(0.01)
+_TIE = 0.005  # the share of the loss that it costs to move a parameter by a third
 
 
 class Surface(NamedTuple):
     """What a model's shape and its penalty may depend on."""
 
     quotes: pd.DataFrame
-    now: dt.datetime | None
+    now: dt.datetime | None  # None if weekends are unknown, or are like other days
     events: np.ndarray  # in years
+
+    @classmethod
+    def of(cls, quotes: pd.DataFrame, now: dt.datetime | None, events: np.ndarray) -> "Surface":
+        return cls(quotes, None if quotes["venue"].iloc[0] == "crypto" else now, events)
+
+
+class Earlier(NamedTuple):
+    """What a refit needs of the fit before it."""
+
+    model: Any
+    elapsed: float  # years
+    rmse_vol: float
+    liquid_share: float | None
 
 
 class Recipe:
@@ -37,7 +55,7 @@ class Recipe:
         """The `other` model, in the shape of the template."""
         return other
 
-    def penalty(self, template: Any, surface: Surface) -> Penalty:
+    def penalty(self, template: Any, surface: Surface, is_start: bool) -> Penalty:
         return Penalty.none(Coordinates.suiting(template))
 
     def pricer(self, template: Any, quotes: pd.DataFrame) -> Pricer:
@@ -51,6 +69,23 @@ class Recipe:
         """A fit from a cold start."""
         return from_several_starts(fitter, quotes)
 
+    def refit(self, fitter: Fitter, surface: Surface, earlier: Earlier) -> tuple[Fitter, Run] | None:
+        """A run from the earlier fit and tied to it, with the fitter that holds the tie. None if that is no start."""
+        before, quotes = vector_of(earlier.model), surface.quotes
+        if len(before) != len(fitter.rules.lower):
+            return None
+        run = fitter.run(quotes, before, [_ROUGH])
+        if np.isfinite(run.loss) and not fitter.rules.prior_precision.any():
+            scale = np.maximum(np.abs(before), 0.3 * typical_widths(fitter.template)) / 3
+            precision = 2 * _TIE * run.loss / precisions(quotes).sum() / scale**2
+            fitter = dataclasses.replace(fitter, rules=fitter.rules._replace(prior=before, prior_precision=precision))
+        return fitter, fitter.run(quotes, run.parameters)
+
+    def follows_on(self, fitter: Fitter, quotes: pd.DataFrame, run: Run, earlier: Earlier) -> bool:
+        """Whether a refit is about as close as the earlier fit. If not, one of the two may be in a poor valley."""
+        error = np.sqrt(np.mean((run.vol - quotes["target"].to_numpy()) ** 2))
+        return bool(run.converged and 0.6 * earlier.rmse_vol - 1e-4 < error < 1.15 * earlier.rmse_vol + 1e-4)
+
     def regularised(self, fitter: Fitter, quotes: pd.DataFrame, run: Run) -> tuple[Fitter, Run]:
         """The fit after any prior that depends on how well it did."""
         return fitter, run
@@ -58,5 +93,5 @@ class Recipe:
     def reported_vols(self, fitter: Fitter, quotes: pd.DataFrame, parameters: np.ndarray) -> np.ndarray:
         return fitter.evaluate(quotes, parameters)[0]
 
-    def warnings(self, model: Any, quotes: pd.DataFrame) -> list[str]:
-        return []
+    def warnings(self, model: Any, quotes: pd.DataFrame, run: Run) -> list[str]:
+        return variance_warnings(model, quotes["expiry"].max())

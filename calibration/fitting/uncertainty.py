@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from calibration.fitting.fitter import Fitter, Run
+from calibration.fitting.fitter import Fitter, Run, gram
 from calibration.fitting.vector import slots_of, typical_widths
 
 
@@ -21,13 +21,13 @@ def covariance(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.ndarray:
     result = np.full((len(free), len(free)), np.nan)
     if free.any():
         score, weights = fitter.error_terms(quotes, run)
-        jacobian, weights = run.jacobian[:, free], np.maximum(weights, 0.0)
-        inverse = _inverse(
-            jacobian.T @ (weights[:, None] * jacobian) + fitter.prior_precision(quotes, run)[np.ix_(free, free)]
+        jacobian, weights = run.jacobian.compress(free, axis=1), np.maximum(weights, 0.0)
+        influence = jacobian @ _inverse(
+            gram(jacobian, weights) + fitter.prior_precision(quotes, run)[np.ix_(free, free)]
         )
         # A fit bends toward its most influential quotes and hides their noise, so scale their errors back up.
-        leverage = np.minimum(weights * np.sum(jacobian @ inverse * jacobian, axis=1), 0.99)
-        influence = jacobian @ inverse * (score / np.sqrt(1 - leverage))[:, None]
+        leverage = np.minimum(weights * np.einsum("qp,qp->q", influence, jacobian), 0.99)
+        influence *= (score / np.sqrt(1 - leverage))[:, None]
         result[np.ix_(free, free)] = influence.T @ influence
     return result
 
@@ -37,12 +37,9 @@ def held_out_error(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> float:
     held = np.zeros(len(quotes), bool)
     held[np.lexsort((quotes["strike"], quotes["expiry"]))[2::5]] = True
     free, (score, weights) = ~at_bound(fitter, run.parameters), fitter.error_terms(quotes, run)
-    jacobian, errors = run.jacobian[:, free], run.vol - quotes["target"].to_numpy()
-    curvature = (
-        jacobian.T @ ((np.maximum(weights, 0.0) * ~held)[:, None] * jacobian)
-        + fitter.prior_precision(quotes, run)[np.ix_(free, free)]
-    )
-    step = _inverse(curvature) @ jacobian[held].T @ score[held]
+    jacobian, errors = run.jacobian.compress(free, axis=1), run.vol - quotes["target"].to_numpy()
+    prior = fitter.prior_precision(quotes, run)[np.ix_(free, free)]
+    step = _inverse(gram(jacobian, np.maximum(weights, 0.0) * ~held) + prior) @ (score * held @ jacobian)
     return float(np.sqrt(np.mean((errors + jacobian @ step)[held] ** 2)))
 
 

@@ -79,6 +79,11 @@ class Chain:
     def _now(self) -> dt.datetime | None:
         return _now(self._frame)
 
+    @property
+    def _underlying(self) -> str:
+        first = self._frame.iloc[int(np.argmax(self._frame["reason"] == ""))]
+        return family(first["underlying"] or first["root"])
+
     def to_frame(self) -> pd.DataFrame:
         """A row for every option read. `reason` says why a quote is not `used`, and is empty if it is."""
         return public_columns(self._frame)
@@ -149,6 +154,26 @@ def split_by_date(quotes: Quotes) -> list[Quotes]:
     return [
         quotes._replace(frame=frame.reset_index(drop=True)) for _, frame in quotes.frame.groupby(days, dropna=False)
     ]
+
+
+def snapshots(quotes: Quotes) -> list[Quotes]:
+    """One date's quotes, cut wherever the chain is quoted anew. Updates of a few options at a time are one snapshot."""
+    frame = quotes.frame
+    if frame["quote_time"].nunique() < 2:
+        return [quotes]
+    maturity = "settlement" if frame["settlement"].notna().any() else "expiry"
+    contracts = frame.groupby([maturity, "strike", "kind", "root"], dropna=False).ngroup()
+    seen: list[set[int]] = [set()]
+    places = {}
+    for time, own in contracts.groupby(frame["quote_time"]):
+        if len(seen[-1].intersection(own)) > own.nunique() / 2:
+            seen.append(set())
+        seen[-1].update(own)
+        places[time] = len(seen) - 1
+    if np.median(list(map(len, seen))) <= contracts.nunique() / 2:
+        return [quotes]
+    parts = frame.groupby(frame["quote_time"].ffill().bfill().map(places))
+    return [quotes._replace(frame=part.reset_index(drop=True)) for _, part in parts]
 
 
 def merged(parts: list[Quotes]) -> Quotes:

@@ -9,6 +9,7 @@ from matplotlib import dates, ticker
 from matplotlib.figure import Figure
 
 import jaxopt_pricing as jp
+from calibration.report import variance
 from calibration.report.tables import in_half_spreads
 from calibration.results.history import History
 from calibration.results.quoted import QuotedFit
@@ -105,6 +106,30 @@ def term_structure(fit: QuotedFit) -> Figure:
     return figure
 
 
+def forward_vols(fit: QuotedFit) -> Figure:
+    """The quotes' forward vol between expiries, and the model's vol for an option that is struck at the first."""
+    (figure, axes), table = panel(), variance.forward_vols(fit)
+    for column, colour, label in [
+        ("forward_vol", MARKET_COLOUR, "Forward vol"),
+        ("forward_starting_vol", MODEL_COLOUR, "Forward-starting vol"),
+    ]:
+        axes.hlines(100 * table[column], 365 * table["start"], 365 * table["end"], colour, linewidth=2, label=label)
+    label_axes(axes, "Vol between expiries", "Days", "At the money, %", legend=True)
+    _log_days(axes.set_xscale, axes.xaxis)
+    return figure
+
+
+def variance_swaps(fit: QuotedFit) -> Figure:
+    """The model's variance swap, as the log contract replicates it, and the strip of quotes."""
+    (figure, axes), table = panel(), variance.variance_swaps(fit)
+    days = 365 * table["expiry"]
+    axes.plot(days, 100 * table["strip"], "o", color=MARKET_COLOUR, markersize=4, label="Strip of quotes")
+    axes.plot(days, 100 * table["model"], ".-", color=MODEL_COLOUR, markersize=4, label="Model")
+    label_axes(axes, "Variance swap", "Days to expiry", "Vol, %", legend=True)
+    _log_days(axes.set_xscale, axes.xaxis)
+    return figure
+
+
 def forwards(fit: QuotedFit) -> Figure:
     """Each expiry's forward and zero rate."""
     figure = Figure(_SIZE, layout="constrained")
@@ -143,10 +168,10 @@ def densities(model: jp.Model, horizons: np.ndarray, width: float) -> tuple[np.n
 
 
 def history(found: History) -> Figure:
-    """Each parameter, with two standard errors, and the fit's error, over the dates."""
+    """Each parameter or its median, with two standard errors, the 30-day vol and the fit's error, over the dates."""
     fits = list(found.fits.values())
-    days = pd.to_datetime(list(found.fits), format="%Y-%m-%d", errors="coerce")
-    series = pd.DataFrame([fit.headline for fit in fits]).to_dict("list")
+    days = pd.to_datetime([fit.quote_time for fit in fits], format="ISO8601")
+    series = pd.DataFrame([fit._trends for fit in fits]).drop(columns="vol_1m", errors="ignore").to_dict("list")
     series["RMS error, vol points"] = [100 * fit.rmse_vol for fit in fits]
     figure, grid = _grid(len(series))
     for axes, (name, values) in zip(grid, series.items(), strict=True):

@@ -10,13 +10,16 @@ _LISTED_QUOTES = 300
 
 def render(fit: QuotedFit) -> str:
     plots = [charts.errors, *[charts.spread_errors] * (fit.inside_spread is not None)]
-    overview = [plot(fit) for plot in (*plots, charts.term_structure, charts.forwards, charts.density)]
+    plots += [charts.term_structure, *[charts.forward_vols] * (len(fit.expiries) > 2), charts.variance_swaps]
+    overview = [plot(fit) for plot in (*plots, charts.forwards, charts.density)]
     overview += [charts.parameter(fit, name) for name in [*tables.stepping(fit), *["moves"] * charts.has_moves(fit)]]
     body = f"""{sections(*tables.parameters(fit), *tables.correlations(fit))}
 <p class="notes">Standard errors treat each quote's error as independent noise. Where the model misses the smile's
 shape, the true doubt is larger. A parameter that is fixed or at a bound has none.</p>
 {sections(*tables.moves(fit), *tables.payouts(fit))}
 <h2>The surface</h2>
+<p class="notes">A forward-starting vol far below the forward vol means that the model expects the variance to be near
+zero then. The variance swap lies above the strip of quotes by what the model puts beyond their strikes.</p>
 <div class="charts">{"".join(map(image, overview))}</div>
 <h2>Smiles</h2>
 <p class="notes">Errors are RMS, in vol points.</p>

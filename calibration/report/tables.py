@@ -55,6 +55,8 @@ def verdict(fit: SavedFit) -> list[tuple[str, str]]:
         ("On quotes held out", shown(fit.held_out_rmse_vol, ".2f", 100) + " points"),
         ("On quotes filtered out", shown(fit.filtered_rmse_vol, ".2f", 100) + " points"),
         ("Inside the spread", shown(fit.inside_spread, ".0%")),
+        ("Of 5 delta or more", shown(fit.liquid_inside_spread, ".0%")),
+        ("Far wings outside it", shown(fit.wings_outside_spread, ",.0f") + " quotes"),
         ("Quotes used", f"{fit.quotes['used']:,} of {fit.quotes['read']:,}"),
         ("Converged", "yes" if fit.converged else "NO"),
     ]

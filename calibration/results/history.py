@@ -21,7 +21,7 @@ class History(NamedTuple):
     def to_frame(self) -> pd.DataFrame:
         """A row for each date: the parameters and the error, or the `failure`."""
         rows: list[dict[str, Any]] = [
-            {"date": day, "spot": fit.market.spot, **fit.headline}
+            {"date": day, "spot": fit.market.spot, **fit._trends}
             | {"rmse_vol": fit.rmse_vol, "quotes": fit.quotes["used"], "converged": fit.converged, "failure": ""}
             for day, fit in self.fits.items()
         ]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import jaxopt_pricing as jp
-from calibration.fitting.vector import slots_of, vector_of
+from calibration.fitting.vector import fitted_parameters, slots_of, vector_of
 from calibration.quotes.vols import model_vols
 from calibration.readers.text import decode, read_bytes
 from calibration.results.names import model_named, names_of
@@ -58,6 +58,9 @@ class SavedFit:
     moves: list[dict[str, Any]]  # the events, and the other large scheduled moves
     venue: str  # whose clock its times are on, such as "us", or empty
     underlying: str  # the ticker, or empty
+    _: dataclasses.KW_ONLY
+    liquid_inside_spread: float | None = None  # as `inside_spread`, for the quotes of 5 delta or more
+    wings_outside_spread: int | None = None  # how many of the others are priced outside their bid and ask
 
     @property
     def numbers(self) -> dict[str, float]:
@@ -78,6 +81,13 @@ class SavedFit:
         vols = model_vols(self.model, 1.0, np.array([1 / 52, 1 / 12, 0.25, 1.0])).tolist()
         shared = {name: value for name, value in self.numbers.items() if "[" not in name}
         return shared | dict(zip(["vol_1w", "vol_1m", "vol_3m", "vol_1y"], vols, strict=True))
+
+    @property
+    def _trends(self) -> dict[str, float]:
+        """The numbers to chart over many dates: the `headline`, the median of each that steps, and the 30-day vol."""
+        stepping = fitted_parameters(self.model).items() if len(self.model.period_ends) else []
+        medians = {name: float(np.median(value)) for name, value in stepping if np.ndim(value) and "." not in name}
+        return self.headline | medians | {"vol_30d": float(model_vols(self.model, 1.0, np.full(4, 30 / 365))[0])}
 
     def vol(self, strike: Any, expiry: Any) -> np.ndarray:
         """The model's Black vol for a European option on each forward. `strike` and `expiry`, in years, broadcast."""
@@ -137,7 +147,7 @@ def load_fit(path: str | os.PathLike[str], *models: type[jp.Model]) -> SavedFit:
         with known_units():
             model = model_named(saved["model"], models)(**saved["parameters"])
             market = _market(saved["spot"], **saved["market"])
-        return SavedFit(model, market, *(saved[field.name] for field in dataclasses.fields(SavedFit)[2:]))
+        return SavedFit(model, market, **{field.name: saved[field.name] for field in dataclasses.fields(SavedFit)[2:]})
     except (json.JSONDecodeError, RecursionError, KeyError, TypeError, AttributeError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
         raise InputError(f"{path.name} is not a fit that jaxopt-pricing wrote: {cause}.") from None

@@ -9,10 +9,10 @@ import pandas as pd
 from calibration.fitting import uncertainty
 from calibration.fitting.fitter import Fitter, Run
 from calibration.fitting.recipes import recipe_for
+from calibration.fitting.spreads import is_liquid
 from calibration.fitting.vector import by_name
 from calibration.quotes.chain import Chain, dropped_counts
 from calibration.readers.schema import checked
-from calibration.readers.venues import family
 from calibration.results import payouts
 from calibration.results.moves import notable_moves
 from calibration.results.quoted import QuotedFit
@@ -43,7 +43,7 @@ def summarise(
     if negative := (frame["reason"] == "zero or negative strike").sum():
         warnings.append(f"{negative} quotes have a zero or negative strike, which suggests a damaged file.")
     notes = list(chain.notes)
-    warnings += recipe_for(model).warnings(model, used)
+    warnings += recipe_for(model).warnings(model, used, run)
     if chain.exercise == "american" and model.without_dynamics():
         notes.append(
             f"{type(model).__name__} has no grid, so its early-exercise premium is Black-Scholes's, at its own vol."
@@ -68,6 +68,8 @@ def summarise(
         held_out_rmse_vol=uncertainty.held_out_error(fitter, used, run) if len(used) >= 5 * least else None,
         filtered_rmse_vol=rms(filtered) if len(filtered) else None,
         inside_spread=jsonable(_mean(inside)),
+        liquid_inside_spread=jsonable(_mean(inside[is_liquid(used)])),
+        wings_outside_spread=None if np.isnan(bid).all() else int((inside[~is_liquid(used)] == 0).sum()),
         quotes={"read": len(frame), "used": len(used), "dropped": dropped_counts(frame)},
         expiries=_by_expiry(used, inside),
         standard_errors=jsonable(by_name(model, errors)),
@@ -77,7 +79,7 @@ def summarise(
         warnings=warnings,
         fingerprint=None,
         venue=used["venue"].iloc[0],
-        underlying=family(used["underlying"].iloc[0] or used["root"].iloc[0]),
+        underlying=chain._underlying,
         dividends=jsonable(payouts.dividends_of(chain)),
         borrow=chain._carry and chain._carry.borrow,
         early_calls=jsonable(payouts.early_calls(chain, frame)),

@@ -19,7 +19,12 @@ def _from_1(saved: Stored) -> Stored:
     return saved | added | {"market": saved["market"] | {"future": False}}
 
 
-_STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1}
+def _from_2(saved: Stored) -> Stored:
+    """Version 3 counts the liquid quotes apart from the wings, and its `TermBates` may have crashes."""
+    return saved | {"liquid_inside_spread": None, "wings_outside_spread": None}
+
+
+_STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1, 2: _from_2}
 FORMAT_VERSION = len(_STEPS) + 1
 
 

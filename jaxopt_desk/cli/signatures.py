@@ -76,6 +76,9 @@ def calibrate(
         list[str] | None,
         flag("The day of earnings or the like, for term-bates. Repeat it for more.", FIT, metavar="DATE"),
     ] = None,
+    start: Annotated[
+        Path | None, flag("Refit from the fit here, with its model, events and dividends.", FIT, metavar="DIR")
+    ] = None,
     prior: Annotated[Path | None, flag("An earlier fit.json to pull toward.", FIT)] = None,
     prior_weight: Annotated[
         float | None, flag("The prior's weight. The default is 1. At 0, Bates has no prior on ordinary values.", FIT)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxopt_pricing as jp
+from calibration.calibrating import kind_of
 from calibration.fitting.recipes import recipe_for
 from calibration.readers.quotes import Quotes
 from calibration.report import tables
@@ -20,9 +21,13 @@ from jaxopt_pricing.toolkit import domains, in_background, known_units
 
 def run(asked: Any) -> None:
     keywords = values.reading_of(asked) | {name: getattr(asked, name) for name in _PASSED_AS_GIVEN}
-    kinds = list(dict.fromkeys(map(model_named, values.items(asked.model)))) or [
-        jp.TermBates if asked.event else jp.Bates
-    ]
+    start = asked.start and load_fit(asked.start)
+    usual = type(start.model) if start else jp.TermBates if asked.event else jp.Bates
+    kinds = list(dict.fromkeys(map(model_named, values.items(asked.model)))) or [usual]
+    if start and kinds != [usual]:
+        raise InputError(
+            f"--start holds a fit of {names_of(usual)[0]}, and a refit keeps its model. Leave out --model."
+        )
     keywords |= {
         "days": values.interval("--days", asked.days),
         "moneyness": values.interval("--moneyness", asked.moneyness),
@@ -49,9 +54,9 @@ def run(asked: Any) -> None:
         for kind, request in requests.items():
             folder = asked.out / names_of(kind)[0] if asked.out and len(kinds) > 1 else asked.out
             if len(dated) + len(failures) == 1:
-                fits.append(fit_one_date(request, next(iter(dated.values())), kind, folder, asked.json))
+                fits.append(fit_one_date(request, next(iter(dated.values())), start or kind, folder, asked.json))
             else:
-                _fit_dates(request, dated, failures, kind, folder, asked.json, asked.shard)
+                _fit_dates(request, dated, failures, start or kind, folder, asked.json, asked.shard)
     if len(fits) > 1 and not asked.json:
         terminal.show(tables.comparison(fits))
 
@@ -70,18 +75,17 @@ def _optimizer(name: str) -> Any:
 
 def _own(settings: dict[str, Any], kind: type[jp.Model], kinds: list[type[jp.Model]]) -> dict[str, Any]:
     """The settings less those meant for another of the models. A name that none has stays, to be refused."""
-    names = {each: set(each.__match_args__) for each in kinds}  # type: ignore[attr-defined]
+    names = {each: set(each.__dataclass_fields__) for each in kinds}  # type: ignore[attr-defined]
     others = set().union(*names.values()) - names[kind]
     return {name: value for name, value in settings.items() if re.split(r"[.\[]", name)[0] not in others}
 
 
-def fit_one_date(request: Request, quotes: Quotes, kind: type[jp.Model], out: Path | None, json: bool) -> SavedFit:
+def fit_one_date(request: Request, quotes: Quotes, model: Any, out: Path | None, json: bool) -> SavedFit:
     if out is not None:
-        in_background(
-            lambda: importlib.import_module("calibration.report.saving")
-        )  # matplotlib loads while the fit runs
-    recipe_for(kind).compile_ahead(kind)
-    fit = (job := request.job(quotes, kind)).fit()
+        # matplotlib loads while the fit runs.
+        in_background(lambda: importlib.import_module("calibration.report.saving"))
+    recipe_for(kind := kind_of(model)).compile_ahead(kind)
+    fit = (job := request.job(quotes, kind, earlier=model if isinstance(model, SavedFit) else None)).fit()
     if out is not None:
         job.progress("Drawing the report")
         fit.save(out)
@@ -97,12 +101,12 @@ def _fit_dates(
     request: Request,
     dated: dict[str, Quotes],
     failures: dict[str, str],
-    kind: type[jp.Model],
+    model: Any,
     out: Path | None,
     json: bool,
     shard: bool,
 ) -> None:
-    history = request.fit_all(dated, failures, kind, out, shard, _print_json if json else _print_warnings)
+    history = request.fit_all(dated, failures, model, out, shard, _print_json if json else _print_warnings)
     if not history.fits:
         raise InputError(f"No date could be fitted. {next(iter(history.failures.values()))}")
     for day, reason in history.failures.items():

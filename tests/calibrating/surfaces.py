@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from cases import MARKET
+from cases import BATES, MARKET
 
 import jaxopt_pricing as jp
 from calibration import read_chain
@@ -29,3 +29,23 @@ def vector(model):
 def noisy(seed):
     table = vol_table(HESTON)
     return table.assign(vol=table["vol"] + 5e-4 * np.random.default_rng(seed).standard_normal(len(table)))
+
+
+EARNINGS = jp.TermBates([1.0], *BATES.parameters.values(), moves=jp.Moves([17 / 365], [0.1], [0.6]))
+DAYS = np.array([7, 14, 21, 28, 56, 120, 365])
+
+
+def quotes_of(model, days=DAYS, strikes=17, seed=0):
+    """Synthetic quotes, each a little off the model's price."""
+    years = days[:, None] / 365
+    levels, kinds = (
+        100 * np.exp(0.27 * np.sqrt(years) * np.linspace(-2, 1.5, strikes)),
+        np.array([[["call"]], [["put"]]]),
+    )
+    fair = np.asarray(jp.price(jp.Option(levels, years, kinds), MARKET, model))
+    half = 0.005 + 0.004 * fair
+    middle = fair + half * np.random.default_rng(seed).uniform(-0.7, 0.7, fair.shape)
+    dates = np.datetime64("2025-01-15") + days[:, None]
+    columns = {"expiry": dates, "strike": levels, "kind": kinds, "bid": middle - half, "ask": middle + half}
+    table = pd.DataFrame({name: np.broadcast_to(column, fair.shape).ravel() for name, column in columns.items()})
+    return table.assign(date="2025-01-15", spot=100.0, exercise="european")

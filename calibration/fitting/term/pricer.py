@@ -5,6 +5,7 @@ exponent at one frequency is a number, so one reverse pass gives all its derivat
 into the Jacobian. A period touches only later expiries, and no work is done for the others.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,8 @@ from calibration.fitting.vector import by_name, fitted_parameters
 from calibration.quotes.vols import black_prices, black_vegas
 from jaxopt_pricing.toolkit import Jumps, Program, computed_once, move_exponent, side_by_side
 
-_COLUMNS = (*jp.SquareRoot._fields, "jump_rate", "jump_mean", "jump_std", "moves.sizes", "moves.up")
+_JUMPS = [f"{family}_{field}" for family in ("jump", "crash") for field in Jumps._fields]
+_COLUMNS = (*jp.SquareRoot._fields, *_JUMPS, "moves.sizes", "moves.up")
 _PANELS, _NODES = 8, 12
 _REACH = 60.0  # the highest frequency, times the standard deviation at the money
 _GROUP, _ROOM = 4, 64  # expiries at a time, and the periods that one compiled program serves
@@ -53,14 +55,27 @@ class FixedPricer:
 
     def __call__(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The vols, and their Jacobian."""
+        jacobian = np.zeros((len(self.strikes), self.count))
+        vols, is_priced = self._vols(self._prices(parameters, jacobian))
+        jacobian *= (is_priced / black_vegas(vols, self.unit))[:, None]
+        return vols, jacobian
+
+    def vols(self, parameters: np.ndarray) -> np.ndarray:
+        return self._vols(self._prices(parameters, None))[0]
+
+    def _vols(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # A price that is lost in the quadrature's noise has no meaningful vol or derivative.
+        bounded = np.clip(prices, 1e-9, 0.9999 * np.minimum(self.strikes, 1.0))
+        return np.asarray(jp.implied_vol(bounded, self.option, jp.Market(1.0, 0.0)).vol), bounded == prices
+
+    def _prices(self, parameters: np.ndarray, jacobian: np.ndarray | None) -> np.ndarray:
+        """The prices over the forward. Their derivatives are written into any `jacobian`."""
         room = -(-max(len(self.starts), len(self.move_times)) // _ROOM) * _ROOM
-        table = np.full((room, len(_COLUMNS)), 0.5)
-        for column, name in enumerate(_COLUMNS):
-            if name in self.places:
-                table[: np.size(self.places[name]) if np.ndim(self.places[name]) else room, column] = parameters[
-                    self.places[name]
-                ]
-        prices, jacobian = np.empty(len(self.strikes)), np.zeros((len(self.strikes), self.count))
+        table = np.tile(0.5 * (np.array(_COLUMNS) != "crash_rate"), (room, 1))
+        for name in self.places.keys() & _COLUMNS:
+            values = parameters[self.places[name]]
+            table[: len(values) if np.ndim(values) else room, _COLUMNS.index(name)] = values
+        prices, v0 = np.empty(len(self.strikes)), parameters[self.places["v0"]]
 
         def fill(last: int) -> None:
             group = self.expiries[max(last - _GROUP, 0) : last]
@@ -71,31 +86,29 @@ class FixedPricer:
             due[: len(self.move_times), :, 0] = self.move_times[:, None] <= years * (1 + 1e-11)
             counts = np.maximum((spans > 0).sum(axis=0), due.sum(axis=0)).astype(int).ravel()
             frequencies = np.stack([each.frequencies for each in padded])
-            found = _exponents(table, parameters[self.places["v0"]], spans, due, frequencies, counts.max())
+            found = _exponents(table, v0, spans, due, frequencies, counts.max(), np.bool_(jacobian is not None))
             exponent, by_v0, gradients = map(np.asarray, found)
             for index, (_, rows, _, matrix, base) in enumerate(group):
-                weighted = matrix * np.exp(exponent[index])
-                prices[rows] = base + weighted.real.sum(axis=1)
+                prices[rows] = base + (matrix @ (transform := np.exp(exponent[index]))).real
+                if jacobian is None:
+                    continue
+                weighted = matrix * transform
                 own = np.ascontiguousarray(gradients[: counts[index], :, index]).view(np.float32)
                 block = weighted.conj().astype(np.complex64).view(np.float32) @ own.reshape(-1, own.shape[-1]).T
                 jacobian[rows] = self._by_slot(block.reshape(len(rows), -1, len(_COLUMNS)))
                 jacobian[rows, self.places["v0"]] = (weighted @ by_v0[index]).real
 
         side_by_side(fill, range(len(self.expiries), 0, -_GROUP))
-        # A price that is lost in the quadrature's noise has no meaningful vol or derivative.
-        bounded = np.clip(prices, 1e-9, 0.9999 * np.minimum(self.strikes, 1.0))
-        vols = np.asarray(jp.implied_vol(bounded, self.option, jp.Market(1.0, 0.0)).vol)
-        jacobian *= ((bounded == prices) / black_vegas(vols, self.unit))[:, None]
-        return vols, jacobian
+        return prices
 
     def _by_slot(self, block: np.ndarray) -> np.ndarray:
         """From derivatives by (quotes, periods, columns) to derivatives in the parameters."""
         found = np.zeros((len(block), self.count))
         for column, name in enumerate(_COLUMNS):
-            if np.ndim(place := self.places.get(name, 0)):
+            if np.ndim(place := self.places.get(name, -1)):
                 length = min(len(place), block.shape[1])  # type: ignore[arg-type]
                 found[:, place[0] : place[0] + length] = block[:, :length, column]  # type: ignore[index]
-            elif place is not None:
+            elif name in self.places:
                 found[:, place] = block[:, :, column].sum(axis=1)
         return found
 
@@ -103,9 +116,8 @@ class FixedPricer:
 def _expiry(years: float, rows: np.ndarray, strikes: np.ndarray, std: float, control: np.ndarray) -> _Expiry:
     """Filon's rule, on panels that widen in proportion. `control` holds Black's prices at this `std`."""
     edges = np.append(0.0, np.geomspace(min(4.0, 0.7 / std), _REACH / std, _PANELS))
-    (points, weights), half, x = legendre.leggauss(_NODES), np.diff(edges) / 2, -np.log(strikes)[:, None]
-    middle = edges[:-1] + half
-    to_legendre = (np.arange(_NODES)[:, None] + 0.5) * legendre.legvander(points, _NODES - 1).T * weights
+    (points, polynomials), half, x = _gauss(_NODES), np.diff(edges) / 2, -np.log(strikes)[:, None]
+    middle, to_legendre = edges[:-1] + half, (np.arange(_NODES)[:, None] + 0.5) * polynomials.T
     modes = (_legendre_moments(x * half).reshape(-1, _NODES) @ to_legendre).reshape(len(x), _PANELS, _NODES)
     u = (middle[:, None] + half[:, None] * points).ravel()
     matrix = (modes * (half * np.exp(1j * x * middle))[..., None]).reshape(len(x), -1)
@@ -113,11 +125,17 @@ def _expiry(years: float, rows: np.ndarray, strikes: np.ndarray, std: float, con
     return _Expiry(years, rows, u, matrix, control - matrix.real @ np.exp(-(std**2) * (u**2 + 0.25) / 2))
 
 
+@functools.cache
+def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's points, and each Legendre polynomial there times the weights."""
+    points, weights = legendre.leggauss(count)
+    return points, weights[:, None] * legendre.legvander(points, _NODES - 1)
+
+
 def _legendre_moments(frequency: np.ndarray) -> np.ndarray:
     """The integral of exp(i frequency y) times each Legendre polynomial, over [-1, 1], on a new last axis."""
     found, is_slow = np.empty((*frequency.shape, _NODES), complex), np.abs(frequency) < 8
-    points, weights = legendre.leggauss(2 * _NODES)
-    polynomials = weights[:, None] * legendre.legvander(points, _NODES - 1)
+    points, polynomials = _gauss(2 * _NODES)
     found[is_slow] = np.exp(1j * np.outer(frequency[is_slow], points)) @ polynomials
     # These are spherical Bessel functions, whose recurrence is stable where the mode is fast.
     fast = frequency[~is_slow]
@@ -129,34 +147,35 @@ def _legendre_moments(frequency: np.ndarray) -> np.ndarray:
 
 
 @Program
-def _exponents(table: Array, v0: Array, spans: Array, due: Array, u: Array, count: Array) -> tuple[Array, Array, Array]:
+def _exponents(
+    table: Array, v0: Array, spans: Array, due: Array, u: Array, count: Array, has_gradients: Array
+) -> tuple[Array, Array, Array]:
     """For a group of expiries: the exponent, and its derivatives in v0 and in the first `count` rows of the table."""
     z, diffusion = u - 0.5j, len(jp.SquareRoot._fields)
 
-    def backward(step: Array, laters: Array) -> Array:
-        period = count - 1 - step
-        loading = jp.SquareRoot(*table[period, :diffusion]).riccati(z, spans[period], laters[period + 1])[1]
-        return laters.at[period].set(loading)
+    def of_variance(period: Array, later: Array, *fields: Array) -> tuple[Array, Array]:
+        return jp.SquareRoot(*fields).riccati(z, spans[period], later)
 
-    laters = lax.fori_loop(0, count, backward, jnp.zeros((len(table) + 1, *z.shape), z.dtype))
+    def of_jumps(period: Array, row: Array) -> Array:
+        yearly = Jumps(*row[:3]).exponent(z) + Jumps(*row[3:6]).exponent(z)
+        return spans[period] * yearly + due[period] * move_exponent(z, *row[6:])
 
-    def forward(period: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        exponent, adjoint, gradients = state
+    def backward(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (exponent, laters), period = state, count - 1 - step
+        constant, loading = of_variance(period, laters[period + 1], *table[period, :diffusion])
+        return exponent + constant + of_jumps(period, table[period, diffusion:]), laters.at[period].set(loading)
 
-        def of_variance(later: Array, *fields: Array) -> tuple[Array, Array]:
-            return jp.SquareRoot(*fields).riccati(z, spans[period], later)
+    exponent, laters = lax.fori_loop(0, count, backward, (0 * z, jnp.zeros((len(table) + 1, *z.shape), z.dtype)))
 
-        def of_jumps(row: Array) -> Array:
-            return spans[period] * Jumps(*row[:3]).exponent(z) + due[period] * move_exponent(z, *row[3:])
-
+    def forward(period: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        adjoint, gradients = state
         # With a complex copy of each parameter for each point, one pass gives every point's own derivatives.
         fields = (value + 0 * z for value in table[period, :diffusion])
-        (constant, _), transposed = jax.vjp(of_variance, laters[period + 1], *fields)
+        transposed = jax.vjp(functools.partial(of_variance, period), laters[period + 1], *fields)[1]
         adjoint, *by_variance = transposed((jnp.ones_like(z), adjoint))
-        jump, push = jax.linearize(of_jumps, table[period, diffusion:])
+        push = jax.linearize(functools.partial(of_jumps, period), table[period, diffusion:])[1]
         parts = computed_once(lambda: [*by_variance, *map(push, np.eye(len(_COLUMNS) - diffusion))], period)
-        return exponent + constant + jump, adjoint, gradients.at[period].set(jnp.stack(parts).astype(gradients.dtype))
+        return adjoint, gradients.at[period].set(jnp.stack(parts).astype(gradients.dtype))
 
-    first = v0 * laters[0], v0 + 0 * z, jnp.zeros((len(table), len(_COLUMNS), *z.shape), jnp.complex64)
-    exponent, _, gradients = lax.fori_loop(0, count, forward, first)
-    return exponent, laters[0], gradients
+    first = v0 + 0 * z, jnp.zeros((len(table), len(_COLUMNS), *z.shape), jnp.complex64)
+    return exponent + v0 * laters[0], laters[0], lax.fori_loop(0, count * has_gradients, forward, first)[1]

@@ -1,5 +1,6 @@
 """How `TermBates` is fitted: errors count in half-spreads, and a penalty keeps the parameters believable."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -7,34 +8,40 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
+from calibration.fitting.dynamics import period_warnings
 from calibration.fitting.fitter import Fitter, Run, Stage
-from calibration.fitting.loss import SOFT, Penalty
+from calibration.fitting.loss import SOFT, TIE, Penalty
 from calibration.fitting.pricer import Pricer
-from calibration.fitting.recipe import Recipe, Surface
-from calibration.fitting.term.penalty import penalty_around
+from calibration.fitting.recipe import Earlier, Recipe, Surface
+from calibration.fitting.spreads import liquid_share, share_within_reach
+from calibration.fitting.term.penalty import penalty_around, tied
 from calibration.fitting.term.pricer import FixedPricer
-from calibration.fitting.term.start import market_variances, on_periods_of, starting_model
+from calibration.fitting.term.start import carried_over, market_variances, on_periods_of, ordinary_model
 from calibration.fitting.vector import template_of, vector_of
 from calibration.quotes.forwards import expiry_names
 from calibration.quotes.vols import model_vols
 from jaxopt_pricing.toolkit import replace
 
-_FIRST_STAGE = Stage(0.03, stiffness=100.0)  # neighbouring periods first move as one
+_FIRST_STAGE = Stage(0.1, stiffness=10.0)  # neighbouring periods first move as one
+_REFIT = Stage(0.01)
+_MOST_TIE = 0.25  # of the loss: past it, the parameters have moved so far that the earlier fit was no guide
+# In the share of liquid quotes inside their spread: how far a refit may fall or rise, and a fit fall short.
+_MOST_FALL, _MOST_RISE, _MOST_SHORTFALL = 0.04, 0.15, 0.2
 
 
 class TermRecipe(Recipe):
-    follows_expiries, loss, last_stage = True, SOFT, Stage(0.004)
+    follows_expiries, loss, last_stage = True, SOFT, Stage(0.0015)
 
     def template(self, model: Any, surface: Surface) -> jp.Model:
         return template_of(
-            replace(object.__new__(model), **vars(starting_model(*surface))) if isinstance(model, type) else model
+            replace(object.__new__(model), **vars(ordinary_model(*surface))) if isinstance(model, type) else model
         )
 
     def aligned(self, template: Any, other: Any) -> jp.Model:
         return on_periods_of(template, other)
 
-    def penalty(self, template: Any, surface: Surface) -> Penalty:
-        return penalty_around(template, surface)
+    def penalty(self, template: Any, surface: Surface, is_start: bool) -> Penalty:
+        return penalty_around(template, surface, not is_start)
 
     def pricer(self, template: Any, quotes: pd.DataFrame) -> Pricer:
         return FixedPricer(template, quotes)
@@ -45,13 +52,33 @@ class TermRecipe(Recipe):
     def search(self, fitter: Fitter, quotes: pd.DataFrame) -> Run:
         return fitter.run(quotes, vector_of(fitter.template), [_FIRST_STAGE, self.last_stage])
 
+    def refit(self, fitter: Fitter, surface: Surface, earlier: Earlier) -> tuple[Fitter, Run] | None:
+        template: Any = fitter.template
+        if earlier.model.crash_rate is None and template.crash_rate is not None:
+            return None  # its dynamics stand in for the crashes, and are far from ordinary
+        start = carried_over(template, earlier.model, earlier.elapsed, surface.now)
+        fitter = dataclasses.replace(fitter, penalty=tied(fitter.penalty, start, 365 * earlier.elapsed))
+        return fitter, fitter.run(surface.quotes, vector_of(start), [_REFIT])
+
+    def follows_on(self, fitter: Fitter, quotes: pd.DataFrame, run: Run, earlier: Earlier) -> bool:
+        change = liquid_share(quotes, run.vol) - (np.nan if earlier.liquid_share is None else earlier.liquid_share)
+        is_near = fitter.penalty.of_kind(TIE, run.parameters) < _MOST_TIE * run.loss
+        return bool(run.converged and is_near and not (change < -_MOST_FALL or change > _MOST_RISE))
+
     def reported_vols(self, fitter: Fitter, quotes: pd.DataFrame, parameters: np.ndarray) -> np.ndarray:
         """From the adaptive pricer, so that no error that is reported rests on the fit's own quadrature."""
         with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):  # the summary counts them
             return model_vols(fitter.model(parameters), quotes["moneyness"].to_numpy(), quotes["expiry"].to_numpy())
 
-    def warnings(self, model: Any, quotes: pd.DataFrame) -> list[str]:
-        return _thin_surface_warnings(quotes)
+    def warnings(self, model: Any, quotes: pd.DataFrame, run: Run) -> list[str]:
+        found = super().warnings(model, quotes, run) + period_warnings(model) + _thin_surface_warnings(quotes)
+        if (share := liquid_share(quotes, run.vol)) < (reach := share_within_reach(quotes)) - _MOST_SHORTFALL:
+            found.append(
+                f"The search ended far from what each expiry could reach alone: {share:.0%} of the liquid quotes are "
+                f"inside their spread, where a curve for each expiry has {reach:.0%}. The expiries may contradict each "
+                "other, or a fixed value or a bound may be in the way."
+            )
+        return found
 
 
 def _thin_surface_warnings(used: pd.DataFrame) -> list[str]:

@@ -1,6 +1,7 @@
-"""The periods and moves that a chain calls for, and the parameters to start from."""
+"""The periods and moves that a chain calls for, and ordinary parameters for it: the start, and the prior's centre."""
 
 import datetime as dt
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,14 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.fitting.vector import fitted_parameters
-from jaxopt_pricing.toolkit import known_units, with_parameters
+from jaxopt_pricing.toolkit import known_units, replace, with_parameters
 
 _MOST_PERIODS = 56
 _DAY = 1 / 365
 _WEEKEND_PACE = 0.15  # of a weekday's variance. The fit finds how much of this pattern the quotes show.
+_FRONT = 5 * _DAY  # the first expiry past this sets today's variance
+_STRONG_SKEW = 0.25
+_JUMP_SHARE, _CRASH_SHARE = 0.15, 0.08  # of the variance, roughly
 _DAILY_HORIZON = 15 * _DAY  # beyond it, where a weekend falls matters little to a vol
 
 
@@ -40,10 +44,15 @@ class Levels(NamedTuple):
 
 def market_variances(quotes: pd.DataFrame) -> pd.Series:
     """Each expiry's total variance at the forward."""
-    smiles = quotes.sort_values("moneyness").groupby("expiry")
-    return pd.Series(
-        {expiry: expiry * np.interp(1.0, rows["moneyness"], rows["target"]) ** 2 for expiry, rows in smiles}
-    )
+    return pd.Series({expiry: expiry * np.interp(0.0, x, vols) ** 2 for expiry, x, vols in _smiles(quotes)})
+
+
+def _smiles(quotes: pd.DataFrame) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
+    """Each expiry, with its log strikes over the forward in order, and their vols."""
+    expiries, moneyness, vols = (quotes[name].to_numpy() for name in ("expiry", "moneyness", "target"))
+    order = np.lexsort((moneyness, expiries))
+    for rows in np.split(order, np.flatnonzero(np.diff(expiries[order])) + 1):
+        yield expiries[rows[0]], np.log(moneyness[rows]), vols[rows]
 
 
 def activity(ends: np.ndarray, now: dt.datetime | None) -> np.ndarray:
@@ -72,34 +81,53 @@ def _period_ends(expiries: np.ndarray, now: dt.datetime | None) -> np.ndarray:
     return np.sort(ends)
 
 
-def starting_model(quotes: pd.DataFrame, now: dt.datetime | None, events: np.ndarray) -> jp.TermBates:
+def ordinary_model(quotes: pd.DataFrame, now: dt.datetime | None, events: np.ndarray) -> jp.TermBates:
     """A period for each expiry, and between each two a move: on any `events` there, or else half way."""
     levels = Levels.of(quotes)
     spans = np.diff(levels.expiries, prepend=0.0) * activity(levels.expiries, now)
     rates = pd.Series(levels.gains / spans)
-    usual = np.minimum(rates, rates.rolling(5, center=True, min_periods=1).quantile(0.4)).to_numpy()
+    usual = np.minimum(rates, rates.rolling(5, center=True, min_periods=1).quantile(0.4))
+    smooth = np.exp(np.log(usual).rolling(5, center=True, min_periods=1).mean()).to_numpy()
+    front = min(int(np.searchsorted(levels.expiries, _FRONT)), len(spans) - 1)
+    today = np.minimum(levels.gains, 2.5 * usual * spans)[: front + 1].sum() / levels.expiries[front]
 
     ends = _period_ends(levels.expiries, now)
     listed = ends[np.isin(ends, levels.expiries)]
     middles = listed - np.diff(listed, prepend=0.0) / 2
     times = np.union1d(middles[~np.isin(np.arange(len(listed)), np.searchsorted(listed, events))], events)
-    gaps, level = levels.gap_of(times), float(np.median(usual))
-    excess = np.maximum(levels.gains - 1.2 * usual * spans, 0.02 * levels.gains)[gaps] / np.bincount(gaps)[gaps]
-    each, vol = np.ones(len(ends)), np.sqrt(level)
+    gaps = levels.gap_of(times)
+    excess = np.maximum(levels.gains - 1.2 * usual.to_numpy() * spans, 0.02 * levels.gains)
+    sizes = 2 * np.sqrt(excess[gaps] / np.bincount(gaps)[gaps])
+    each, vol, lean = np.ones(len(ends)), np.sqrt(np.median(usual)), np.tanh(_skew(quotes) / _STRONG_SKEW)
+    # The further off a period, the rarer and larger the jumps that its smile can show. Each family keeps its variance.
+    root = np.sqrt(np.minimum(ends, 2.0) + 3 * _DAY)
+    jump, crash = 0.7 * np.tanh(vol * (0.07 + 1.3 * root)), 0.8 * np.tanh(vol * (1.2 + 2.4 * root))
     with known_units():
         return jp.TermBates(
             ends,
-            v0=0.8 * level,
-            kappa=3.0,
-            theta=0.8 * level * each,
-            xi=(0.4 + 3 * vol) * each,
-            rho=-0.6 * each,
-            jump_rate=1.0 * each,
-            jump_mean=-0.25 * min(vol, 1.0) * each,
-            jump_std=0.35 * min(vol, 1.0) * each,
-            speed=usual[levels.gap_of(ends)] / level * activity(ends, now),
-            moves=jp.Moves(times, np.minimum(2 * np.sqrt(excess), 1.0), np.full(len(times), 0.5)),
+            v0=0.8 * today,
+            kappa=4.0,
+            theta=0.85 * smooth[levels.gap_of(ends)],
+            xi=(0.65 + 2.5 * vol) * each,
+            rho=0.75 * lean * each,
+            jump_rate=np.minimum(_JUMP_SHARE * (vol / jump) ** 2, 50.0),
+            jump_mean=0.85 * lean * jump,
+            jump_std=0.55 * jump,
+            speed=activity(ends, now),
+            moves=jp.Moves(times, np.minimum(sizes, 1.0), np.full(len(times), 0.5)),
+            crash_rate=np.minimum(_CRASH_SHARE * (vol / crash) ** 2, 5.0),
+            crash_mean=lean * crash,
+            crash_std=0.8 * crash,
         )
+
+
+def _skew(quotes: pd.DataFrame) -> float:
+    """The log of the vol a standard deviation above the forward over that as far below it, on average."""
+    found = []
+    for expiry, x, vols in _smiles(quotes):
+        below, above = np.interp(np.interp(0.0, x, vols) * np.sqrt(expiry) * np.array([-1, 1]), x, vols)
+        found.append(np.log(above / below))
+    return float(np.mean(found))
 
 
 def on_periods_of(template: jp.TermBates, other: jp.TermBates) -> jp.TermBates:
@@ -107,7 +135,7 @@ def on_periods_of(template: jp.TermBates, other: jp.TermBates) -> jp.TermBates:
     middles = template.times - np.diff(template.times, prepend=0.0) / 2
     periods, theirs, values = np.searchsorted(other.times[:-1], middles), fitted_parameters(other), {}
     for name, own in fitted_parameters(template).items():
-        if not name.startswith("moves."):
+        if name in theirs and not name.startswith("moves."):
             stepped = np.broadcast_to(theirs[name], other.times.shape)[periods]
             values[name] = stepped if np.ndim(own) else stepped.mean()
     if template.moves is not None:
@@ -119,3 +147,19 @@ def on_periods_of(template: jp.TermBates, other: jp.TermBates) -> jp.TermBates:
         for name, found in [("sizes", np.sqrt(variances)), ("up", up)]:
             values[f"moves.{name}"] = found if np.ndim(getattr(template.moves, name)) else found.mean()
     return with_parameters(template, values)
+
+
+def carried_over(
+    template: jp.TermBates, earlier: jp.TermBates, elapsed: float, now: dt.datetime | None
+) -> jp.TermBates:
+    """The `earlier` model after `elapsed` years, on the template's periods. Each date keeps its parameters."""
+    ends, moves = earlier.times - elapsed, earlier.moves
+    paces = activity(np.maximum(ends, 1e-9 * np.arange(1, len(ends) + 1)), now)
+    if moves is not None:
+        is_ahead = moves.times > elapsed
+        sizes, up = (np.broadcast_to(each, is_ahead.shape)[is_ahead] for each in (moves.sizes, moves.up))
+        moves = replace(moves, times=moves.times[is_ahead] - elapsed, sizes=sizes, up=up) if is_ahead.any() else None
+    found = on_periods_of(template, replace(earlier, times=ends, speed=earlier.speed / paces, moves=moves))
+    memory = np.exp(-abs(elapsed) / (0.5 * _DAY))  # the quotes tell today's variance better than yesterday's fit does
+    speed = found.speed * (activity(found.times, now) if np.ndim(found.speed) else 1.0)
+    return replace(found, v0=memory * earlier.v0 + (1 - memory) * template.v0, speed=speed)

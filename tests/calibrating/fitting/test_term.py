@@ -5,7 +5,8 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from cases import BATES, MARKET, assert_within, real_chain
+from calibrating.surfaces import DAYS, EARNINGS, quotes_of
+from cases import BATES, assert_within, real_chain
 
 import jaxopt_pricing as jp
 from benchmarks import held_out
@@ -14,25 +15,7 @@ from calibration.fitting.term.pricer import FixedPricer
 from calibration.fitting.vector import model_at, template_of, vector_of
 from calibration.quotes.vols import model_vols
 
-EARNINGS = jp.TermBates([1.0], *BATES.parameters.values(), moves=jp.Moves([17 / 365], [0.1], [0.6]))
-DAYS = np.array([7, 14, 21, 28, 56, 120, 365])
 slow = pytest.mark.slow
-
-
-def quotes_of(model, days=DAYS, strikes=17, seed=0):
-    """Synthetic quotes, each a little off the model's price."""
-    years = days[:, None] / 365
-    levels, kinds = (
-        100 * np.exp(0.27 * np.sqrt(years) * np.linspace(-2, 1.5, strikes)),
-        np.array([[["call"]], [["put"]]]),
-    )
-    fair = np.asarray(jp.price(jp.Option(levels, years, kinds), MARKET, model))
-    half = 0.005 + 0.004 * fair
-    middle = fair + half * np.random.default_rng(seed).uniform(-0.7, 0.7, fair.shape)
-    dates = np.datetime64("2025-01-15") + days[:, None]
-    columns = {"expiry": dates, "strike": levels, "kind": kinds, "bid": middle - half, "ask": middle + half}
-    table = pd.DataFrame({name: np.broadcast_to(column, fair.shape).ravel() for name, column in columns.items()})
-    return table.assign(date="2025-01-15", spot=100.0, exercise="european")
 
 
 @pytest.fixture(scope="module")
@@ -143,7 +126,7 @@ def test_thin_or_contradictory_quotes_give_a_sound_fit_and_a_warning(table, warn
 def test_real_quotes_that_were_left_out_are_priced_inside_their_spread_with_no_arbitrage(name):
     chain, quotes = held_out.split(real_chain(f"{name}*"))
     found = calibrate(chain, jp.TermBates)
-    assert held_out.is_inside(found, quotes).mean() >= (0.75 if "spy" in name else 0.9)
+    assert held_out.is_inside(found, quotes).mean() >= (0.88 if "spy" in name else 0.97)
     dense = jp.Option(np.linspace(0.5, 1.5, 101), np.geomspace(0.002, 3.0, 40)[:, None], "call")
     calls = np.asarray(jp.price(dense, jp.Market(1.0, 0.0), found.model))
     assert np.diff(calls, axis=0).min() > -1e-8 and np.diff(calls, 2).min() > -1e-8 and np.diff(calls).max() < 1e-8

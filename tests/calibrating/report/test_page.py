@@ -14,4 +14,4 @@ def test_a_report_of_50_expiries_fits_a_phone_and_shows_every_picture(tmp_path):
     table = grid.to_frame(index=False).eval("vol = 0.3 - strike / 1000")
     calibrate(read_chain(table, spot=100, rate=0.03), jp.Heston).save(tmp_path)
     width, pictures, _ = on_a_phone(tmp_path / "report.html")
-    assert width <= 375 and len(pictures) == 54 and min(pictures) > 300
+    assert width <= 375 and len(pictures) == 56 and min(pictures) > 300

@@ -24,3 +24,11 @@ def test_a_version_that_is_not_known_is_refused(tmp_path, version, message):
     (tmp_path / "fit.json").write_text(json.dumps({"format_version": version}))
     with pytest.raises(jp.InputError, match=message):
         load_fit(tmp_path)
+
+
+def test_a_term_structure_saved_in_format_2_opens_whole_and_gives_its_prices():
+    stored, fit = json.loads((path := ROOT / "tests/data/fit_format_2.json").read_text()), load_fit(path)
+    again = fit.to_dict()
+    assert again.pop("format_version") > stored.pop("format_version") == 2
+    assert again["parameters"].items() >= stored.pop("parameters").items() and again.items() >= stored.items()
+    assert_within(fit.vol([90.0, 110.0], 0.3), [0.2783240932, 0.2129969603], 1e-8)

@@ -1,0 +1,41 @@
+"""What a refit takes from an earlier fit."""
+
+import datetime as dt
+
+import numpy as np
+
+from calibration.fitting.recipe import Earlier
+from calibration.fitting.vector import template_of
+from calibration.quotes.chain import Chain, cleaned
+from calibration.quotes.dividends import Schedule
+from calibration.readers.venues import VENUES
+from calibration.results.saved import SavedFit
+from jaxopt_pricing import InputError
+
+
+def years_since(fit: SavedFit, now: dt.datetime | None) -> float:
+    """On the fit's own clock. It is 0 if either time is unknown."""
+    if fit.quote_time is None or now is None:
+        return 0.0
+    return float(VENUES.get(fit.venue, VENUES[""]).years(dt.datetime.fromisoformat(fit.quote_time), now)[0])
+
+
+def earlier_of(fit: SavedFit, chain: Chain) -> Earlier:
+    if fit.underlying and chain._underlying and fit.underlying != chain._underlying:
+        raise InputError(f"The earlier fit is of {fit.underlying}, but {chain.name} is of {chain._underlying}.")
+    return Earlier(template_of(fit.model), years_since(fit, chain.quote_time), fit.rmse_vol, fit.liquid_inside_spread)
+
+
+def events_ahead(fit: SavedFit, elapsed: float, last_expiry: float) -> np.ndarray:
+    times = np.array([move["time"] for move in fit.moves if move["is_event"]]) - elapsed
+    return times[(times > 0) & (times <= last_expiry)]
+
+
+def with_dividends(chain: Chain, fit: SavedFit, elapsed: float) -> Chain:
+    """The chain with those of the fit's dividends that are still to come, unless it was given its own."""
+    ahead, source = [row for row in fit.dividends if row["time"] > elapsed], chain._screened
+    if not ahead or source.given.dividends is not None or source.given.future:
+        return chain
+    times, amounts = np.transpose([(row["time"] - elapsed, row["amount"]) for row in ahead])
+    given = source.given._replace(dividends=Schedule(times, amounts, tuple(str(row["date"]) for row in ahead)))
+    return cleaned(source._replace(given=given, notes=(*source.notes, "The dividends are the earlier fit's.")))
