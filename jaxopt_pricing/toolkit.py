@@ -5,13 +5,14 @@ These names are not part of the released interface.
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.engine import black
+from jaxopt_pricing.engine.response import INPUTS, Response, Responsive
 from jaxopt_pricing.engine.sensitivities import parameter_shifts
 from jaxopt_pricing.errors import known_units, warn_of_unit
 from jaxopt_pricing.execution import store
 from jaxopt_pricing.execution.compiling import Program, is_compiling, watching_compilations
 from jaxopt_pricing.execution.grouping import Grouping
 from jaxopt_pricing.execution.threads import across_devices, in_background, side_by_side
-from jaxopt_pricing.market import Futures
+from jaxopt_pricing.market import Futures, shifted
 from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
 from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
 from jaxopt_pricing.methods.fourier.lewis import time_value
@@ -31,43 +32,51 @@ from jaxopt_pricing.numerics.batching import computed_once, optimisation_barrier
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, replace
-from jaxopt_pricing.verbs.evaluation import prepare_price
+from jaxopt_pricing.verbs.evaluation import checked_problem, prepare_price
+from jaxopt_pricing.verbs.greeks import checked_quantities, total
 
 METHODS = DEFAULTS + OTHERS
 
 __all__ = [
+    "INPUTS",
     "LEAST_VOL_SHARE",
     "METHODS",
     "ForwardReturn",
     "Futures",
+    "Grouping",
     "Jumps",
     "Numeric",
     "OneBoundary",
     "Program",
+    "Response",
+    "Responsive",
+    "across_devices",
     "batched_fields",
     "black",
-    "across_devices",
-    "in_background",
-    "is_compiling",
-    "prepare_price",
+    "checked_problem",
+    "checked_quantities",
     "computed_once",
     "declaration",
     "domains",
-    "warn_of_unit",
     "epsilon",
-    "Grouping",
     "flat_parameters",
+    "in_background",
+    "is_compiling",
     "known_units",
     "move_exponent",
     "named_models",
+    "optimisation_barrier",
     "parameter_shifts",
+    "prepare_price",
     "promoting",
     "replace",
+    "shifted",
     "side_by_side",
     "store",
-    "optimisation_barrier",
     "time_value",
+    "total",
     "vol_of",
+    "warn_of_unit",
     "watching_compilations",
     "with_parameters",
 ]

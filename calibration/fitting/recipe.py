@@ -11,12 +11,13 @@ import jaxopt_pricing as jp
 from calibration.fitting.coordinates import Coordinates
 from calibration.fitting.dynamics import variance_warnings
 from calibration.fitting.fitter import Fitter, Run, Stage, precisions
-from calibration.fitting.loss import Penalty
+from calibration.fitting.loss import LEVEL, Penalty
 from calibration.fitting.pricer import Pricer, adaptive_pricer, compile_ahead
 from calibration.fitting.search import from_several_starts
 from calibration.fitting.vector import template_of, typical_widths, vector_of
 
 _ROUGH = Stage(0.01)
+_INERTIA = 0.05  # in each coordinate, beside vols that are known to a few hundredths of a point
 _TIE = 0.005  # the share of the loss that it costs to move a parameter by a third
 
 
@@ -85,6 +86,20 @@ class Recipe:
         """Whether a refit is about as close as the earlier fit. If not, one of the two may be in a poor valley."""
         error = np.sqrt(np.mean((run.vol - quotes["target"].to_numpy()) ** 2))
         return bool(run.converged and 0.6 * earlier.rmse_vol - 1e-4 < error < 1.15 * earlier.rmse_vol + 1e-4)
+
+    def aged(self, model: Any, elapsed: float) -> Any:
+        """The model after some years, in a form that can be fitted and saved."""
+        return model.aged(elapsed)
+
+    def centre(self, model: Any, quotes: pd.DataFrame, coordinates: Coordinates) -> np.ndarray:
+        """The part of the prior's centre that moves with the quotes, in the model's shape and these coordinates."""
+        return np.zeros(len(coordinates.scales))
+
+    def inertia(self, model: Any, before: pd.DataFrame, after: pd.DataFrame) -> tuple[Penalty, np.ndarray]:
+        """What it costs to leave a fitted model as its quotes change, and the parameters that cost nothing."""
+        coordinates, values = Coordinates.suiting(model), vector_of(model)
+        rows, zeros = np.eye(len(values)) / _INERTIA, np.zeros(len(values))
+        return Penalty(coordinates, rows, rows @ coordinates.of(values), zeros + LEVEL, zeros), values
 
     def regularised(self, fitter: Fitter, quotes: pd.DataFrame, run: Run) -> tuple[Fitter, Run]:
         """The fit after any prior that depends on how well it did."""

@@ -11,8 +11,10 @@ import numpy as np
 
 import jaxopt_pricing as jp
 from calibration.fitting.vector import fitted_parameters, slots_of, vector_of
+from calibration.marking.surface import Marks, Move
 from calibration.quotes.vols import model_vols
 from calibration.readers.text import decode, read_bytes
+from calibration.results.ageing import fields_after
 from calibration.results.names import model_named, names_of
 from calibration.results.versions import FORMAT_VERSION, migrated
 from jaxopt_pricing import InputError
@@ -61,6 +63,7 @@ class SavedFit:
     _: dataclasses.KW_ONLY
     liquid_inside_spread: float | None = None  # as `inside_spread`, for the quotes of 5 delta or more
     wings_outside_spread: int | None = None  # how many of the others are priced outside their bid and ask
+    _origin: tuple[Marks, Move] | None = None  # for a fit that has been `moved`
 
     @property
     def numbers(self) -> dict[str, float]:
@@ -92,7 +95,46 @@ class SavedFit:
     def vol(self, strike: Any, expiry: Any) -> np.ndarray:
         """The model's Black vol for a European option on each forward. `strike` and `expiry`, in years, broadcast."""
         option = jp.Option(domains.POSITIVE.check("strike", strike), domains.POSITIVE.check("expiry", expiry), "call")
-        return model_vols(self.model, option.strike / np.asarray(self.market.forward(option.expiry)), option.expiry)
+        return self._marks.vol(option.strike, option.expiry)
+
+    def greeks(
+        self, option: Any, *, stickiness: float = 1, quantities: Any = None, method: Any = None, key: Any = None
+    ) -> jp.Greeks:
+        """Market Greeks, which hold the implied vol of each strike and date, and not the model's parameters.
+
+        Args:
+            option: any contract. A listed one has Black-Scholes's Greeks at its fitted vol.
+            stickiness: each vol moves by this less 1, times its expiry's skew, times the change in the log spot.
+            quantities, method, key: as for `jp.greeks`. A simulation with no key uses key 0.
+        """
+        from calibration.marking.greeks import market_greeks  # it needs the fitter, which pricing does without
+
+        return market_greeks(self._marks, option, stickiness, quantities, method, key)
+
+    def vega_map(self, option: Any, quantities: Any = None, *, method: Any = None, key: Any = None) -> Any:
+        """A DataFrame that adds up to the market vega: expiries down, and strikes over the forward across."""
+        from calibration.marking.vega_map import vega_map
+
+        return vega_map(self._marks, option, quantities, method, key)
+
+    def moved(self, spot: float | None = None, vol: float = 0, days: float = 0, stickiness: float = 1) -> "SavedFit":
+        """The fit after the spot goes to `spot`, `vol` is added to every implied vol, and `days` pass.
+
+        Its `vol`, and its `greeks` of listed options, follow that exactly. Its `model` is the nearest that there is.
+        """
+        from calibration.marking.pillars import moved_marks
+
+        ratio = 1.0 if spot is None else _number("spot", spot, domains.POSITIVE) / float(self.market.spot)
+        years = _number("days", days, domains.NON_NEGATIVE) / 365
+        move = Move(ratio, _number("vol", vol, _VOL_MOVE), years, _number("stickiness", stickiness, domains.REAL))
+        marks, kept = moved_marks(self._marks, move), {name: getattr(self, name) for name in _STORED}
+        changes = fields_after(kept, marks)
+        return SavedFit(marks.model, marks.market, **kept | changes, _origin=(self._marks, move))
+
+    @property
+    def _marks(self) -> Marks:
+        expiries = np.array([row["expiry"] for row in self.expiries])
+        return Marks(self.model, self.market, expiries, *self._origin or ())
 
     def to_dict(self) -> dict[str, Any]:
         parts = {name: getattr(self.market, name) for name in ("rate", "dividend_yield", "dividends")}
@@ -101,7 +143,7 @@ class SavedFit:
             "model": names_of(type(self.model))[0],
             "parameters": self.model.parameters,
             "spot": self.market.spot,
-            **{field.name: getattr(self, field.name) for field in dataclasses.fields(SavedFit)[2:]},
+            **{name: getattr(self, name) for name in _STORED},
             "market": parts | {"future": isinstance(self.market, Futures)},
         }
         return jsonable(plain)
@@ -111,6 +153,16 @@ class SavedFit:
 
     def __repr__(self) -> str:
         return f"<Fit of {self.model}: RMS vol error {self.rmse_vol:.2%}{'' if self.converged else ', not converged'}>"
+
+
+_STORED = [field.name for field in dataclasses.fields(SavedFit)[2:] if not field.name.startswith("_")]
+_VOL_MOVE = domains.Domain(-1.0, 1.0)
+
+
+def _number(name: str, value: Any, domain: domains.Domain) -> float:
+    if np.ndim(value):
+        raise InputError(f"{name} must be one number. For a ladder of moves, use jaxopt_desk.risk.")
+    return float(domain.check(name, value))
 
 
 def jsonable(value: Any) -> Any:
@@ -147,7 +199,7 @@ def load_fit(path: str | os.PathLike[str], *models: type[jp.Model]) -> SavedFit:
         with known_units():
             model = model_named(saved["model"], models)(**saved["parameters"])
             market = _market(saved["spot"], **saved["market"])
-        return SavedFit(model, market, **{field.name: saved[field.name] for field in dataclasses.fields(SavedFit)[2:]})
+        return SavedFit(model, market, **{name: saved[name] for name in _STORED})
     except (json.JSONDecodeError, RecursionError, KeyError, TypeError, AttributeError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
         raise InputError(f"{path.name} is not a fit that jaxopt-pricing wrote: {cause}.") from None

@@ -14,6 +14,8 @@ from jaxopt_pricing.engine.timeline import first_event
 from jaxopt_pricing.models.base import declaration, flat_parameters, vol_of
 from jaxopt_pricing.numerics.batching import where_needed
 
+_RESPONSIVE_BUMP = 2.5  # when the parameters follow the spot, a simulation's paths differ more, and gamma is noisier
+
 
 def differenced_greeks(
     price_at: Callable[[Problem, Problem], Array], problem: Problem, wanted: Wanted, size: float
@@ -24,8 +26,11 @@ def differenced_greeks(
     """
     option, market, model = problem
     vol, first = jnp.maximum(vol_of(model), 0.05), first_event(problem)
-    spot = 2 * size * jnp.minimum(vol * (option.expiry * first) ** 0.25, 0.3) * market.spot
+    share = 2 * size * jnp.minimum(vol * (option.expiry * first) ** 0.25, 0.3)
     sizes = {"vol": size * vol, "time": 2 * size * first, "rate": size / 20, "yield": size / 20}
+    if response := getattr(market, "response", None):
+        share, sizes["time"] = _RESPONSIVE_BUMP * share, jnp.minimum(sizes["time"], response.longest_time)
+    spot = share * market.spot
     inputs = [name for name in sizes if wanted.moves(name)]
     names, up = inputs, jnp.array([sizes[name] for name in inputs], float)
     down = -up
@@ -39,8 +44,13 @@ def differenced_greeks(
 
     @jax.jit
     def prices(shifts: Array) -> Array:
-        near, ways = bumped(shifts), np.array([0.0, -1.0, 1.0] if wanted.moves("spot") else [0.0])
-        return jax.vmap(lambda way: price_at(moved(near, {"spot": way * spot}), problem))(ways)
+        def near(way: Array) -> Problem:
+            if response:
+                return response.after(problem, dict(zip(inputs, shifts, strict=True)) | {"spot": way * share})
+            return moved(bumped(shifts), {"spot": way * spot})
+
+        ways = np.array([0.0, -1.0, 1.0] if wanted.moves("spot") else [0.0])
+        return jax.vmap(lambda way: price_at(near(way), problem))(ways)
 
     def is_felt(shifts: Array) -> Array | bool:
         """A period that starts after the expiry moves nothing."""

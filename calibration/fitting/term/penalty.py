@@ -48,7 +48,7 @@ _DAILY_SPREAD = 3.0  # how much more one day's speed strays than a long period's
 # Past these the prior steepens: a speed; xi times the root of the speed, over the ordinary xi; and the size of rho.
 _FAST, _WILD, _STRONG, _STEEPNESS = 2.3, 2.4, 0.88, 20.0
 _NARROW = 0.3  # likewise below this share of the ordinary jump_std: jumps of one size make a lumpy law
-_OWN_START = 8.0  # how much wider the prior is around a start that the user gave
+_MOVE_SPREAD = 0.1
 
 
 def coordinates_of(model: jp.TermBates, gains: np.ndarray) -> Coordinates:
@@ -62,7 +62,7 @@ def coordinates_of(model: jp.TermBates, gains: np.ndarray) -> Coordinates:
     return coordinates
 
 
-def penalty_around(centre: jp.TermBates, surface: Surface, is_ordinary: bool = True) -> Penalty:
+def penalty_around(centre: jp.TermBates, surface: Surface, width: float = 1.0, has_limits: bool = True) -> Penalty:
     levels, times = Levels.of(surface.quotes), centre.moves.times if centre.moves else np.zeros(0)
     coordinates, usual = coordinates_of(centre, levels.gains[levels.gap_of(times)]), vector_of(centre)
     places, costs, unit = by_name(centre, np.arange(len(usual))), np.zeros(len(usual)), np.eye(len(usual))
@@ -73,14 +73,14 @@ def penalty_around(centre: jp.TermBates, surface: Surface, is_ordinary: bool = T
     usual, parts = coordinates.of(usual), []
     for name, place in places.items():
         (level, step, _), own = SPREADS[name], np.atleast_2d(unit[place])
-        spreads = np.full(len(own), level * (1 if is_ordinary else _OWN_START))
+        spreads = np.full(len(own), level * width)
         if np.isfinite(step):
             spreads *= np.sqrt(len(own))
             parts.append((DIFFERENCE, rows := np.diff(own, axis=0) / step, rows @ usual))
         elif name == "speed" and np.ndim(place):
             spreads *= 1 + _DAILY_SPREAD / np.sqrt(365 * np.diff(centre.times, prepend=0.0))
         parts.append((LEVEL, rows := own / spreads[:, None], rows @ usual))
-    if is_ordinary:
+    if has_limits:
         speed, xi, ones = unit[places["speed"]], unit[places["xi"]], coordinates.of(np.ones(len(usual)))
         parts.append((EXCESS, _STEEPNESS * speed, _STEEPNESS * (speed @ ones + np.log(_FAST))))
         most = xi @ usual + speed @ ones / 2 + np.log(_WILD)
@@ -93,6 +93,14 @@ def penalty_around(centre: jp.TermBates, surface: Surface, is_ordinary: bool = T
     return Penalty(
         coordinates, np.vstack(every_row), np.hstack(targets), np.repeat(kinds, list(map(len, targets))), costs
     )
+
+
+def inertia_of(model: jp.TermBates, surface: Surface) -> Penalty:
+    """The quadratic part of the penalty. A move's cost is linear, so a spread on its size stands in for that."""
+    penalty = penalty_around(model, surface, has_limits=False)
+    sizes = np.eye(len(penalty.costs))[penalty.coordinates.is_squared] / _MOVE_SPREAD
+    kinds = np.append(penalty.kinds, np.full(len(sizes), LEVEL))
+    return Penalty(penalty.coordinates, np.vstack([penalty.rows, sizes]), 0.0 * kinds, kinds, 0 * penalty.costs)
 
 
 def tied(penalty: Penalty, model: jp.TermBates, days: float) -> Penalty:

@@ -8,21 +8,23 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
+from calibration.fitting.coordinates import Coordinates
 from calibration.fitting.dynamics import period_warnings
 from calibration.fitting.fitter import Fitter, Run, Stage
 from calibration.fitting.loss import SOFT, TIE, Penalty
 from calibration.fitting.pricer import Pricer
 from calibration.fitting.recipe import Earlier, Recipe, Surface
 from calibration.fitting.spreads import liquid_share, share_within_reach
-from calibration.fitting.term.penalty import penalty_around, tied
+from calibration.fitting.term.penalty import inertia_of, penalty_around, tied
 from calibration.fitting.term.pricer import FixedPricer
-from calibration.fitting.term.start import carried_over, market_variances, on_periods_of, ordinary_model
+from calibration.fitting.term.start import carried_over, market_variances, on_periods_of, ordinary_model, years_on
 from calibration.fitting.vector import template_of, vector_of
 from calibration.quotes.forwards import expiry_names
 from calibration.quotes.vols import model_vols
 from jaxopt_pricing.toolkit import replace
 
 _FIRST_STAGE = Stage(0.1, stiffness=10.0)  # neighbouring periods first move as one
+_OWN_START = 8.0  # how much wider the prior is around a start that the user gave
 _REFIT = Stage(0.01)
 _MOST_TIE = 0.25  # of the loss: past it, the parameters have moved so far that the earlier fit was no guide
 # In the share of liquid quotes inside their spread: how far a refit may fall or rise, and a fit fall short.
@@ -41,7 +43,7 @@ class TermRecipe(Recipe):
         return on_periods_of(template, other)
 
     def penalty(self, template: Any, surface: Surface, is_start: bool) -> Penalty:
-        return penalty_around(template, surface, not is_start)
+        return penalty_around(template, surface, _OWN_START if is_start else 1.0, not is_start)
 
     def pricer(self, template: Any, quotes: pd.DataFrame) -> Pricer:
         return FixedPricer(template, quotes)
@@ -64,6 +66,19 @@ class TermRecipe(Recipe):
         change = liquid_share(quotes, run.vol) - (np.nan if earlier.liquid_share is None else earlier.liquid_share)
         is_near = fitter.penalty.of_kind(TIE, run.parameters) < _MOST_TIE * run.loss
         return bool(run.converged and is_near and not (change < -_MOST_FALL or change > _MOST_RISE))
+
+    def aged(self, model: Any, elapsed: float) -> Any:
+        return years_on(model, elapsed)
+
+    def centre(self, model: Any, quotes: pd.DataFrame, coordinates: Coordinates) -> np.ndarray:
+        usual = replace(on_periods_of(model, ordinary_model(quotes, None, np.zeros(0))), moves=model.moves)
+        return coordinates.of(vector_of(usual))
+
+    def inertia(self, model: Any, before: pd.DataFrame, after: pd.DataFrame) -> tuple[Penalty, np.ndarray]:
+        penalty = inertia_of(model, Surface(before, None, np.zeros(0)))
+        old, new = (self.centre(model, quotes, penalty.coordinates) for quotes in (before, after))
+        point = penalty.coordinates.of(vector_of(model)) + new - old
+        return penalty._replace(targets=penalty.rows @ point), penalty.coordinates.parameters(point)[0]
 
     def reported_vols(self, fitter: Fitter, quotes: pd.DataFrame, parameters: np.ndarray) -> np.ndarray:
         """From the adaptive pricer, so that no error that is reported rests on the fit's own quadrature."""

@@ -2,14 +2,14 @@
 
 import datetime as dt
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.fitting.vector import fitted_parameters
-from jaxopt_pricing.toolkit import known_units, replace, with_parameters
+from jaxopt_pricing.toolkit import domains, known_units, replace, with_parameters
 
 _MOST_PERIODS = 56
 _DAY = 1 / 365
@@ -153,13 +153,20 @@ def carried_over(
     template: jp.TermBates, earlier: jp.TermBates, elapsed: float, now: dt.datetime | None
 ) -> jp.TermBates:
     """The `earlier` model after `elapsed` years, on the template's periods. Each date keeps its parameters."""
-    ends, moves = earlier.times - elapsed, earlier.moves
-    paces = activity(np.maximum(ends, 1e-9 * np.arange(1, len(ends) + 1)), now)
-    if moves is not None:
-        is_ahead = moves.times > elapsed
-        sizes, up = (np.broadcast_to(each, is_ahead.shape)[is_ahead] for each in (moves.sizes, moves.up))
-        moves = replace(moves, times=moves.times[is_ahead] - elapsed, sizes=sizes, up=up) if is_ahead.any() else None
-    found = on_periods_of(template, replace(earlier, times=ends, speed=earlier.speed / paces, moves=moves))
+    later = years_on(earlier, elapsed)
+    found = on_periods_of(template, replace(later, speed=later.speed / activity(later.times, now)))
     memory = np.exp(-abs(elapsed) / (0.5 * _DAY))  # the quotes tell today's variance better than yesterday's fit does
     speed = found.speed * (activity(found.times, now) if np.ndim(found.speed) else 1.0)
     return replace(found, v0=memory * earlier.v0 + (1 - memory) * template.v0, speed=speed)
+
+
+def years_on(model: jp.TermBates, elapsed: float) -> jp.TermBates:
+    """The model with its dates nearer, and without the periods and moves that are then past."""
+
+    def ahead(record: Any, times: np.ndarray) -> Any:
+        names = [name for name in domains.vector_domains(record) if np.ndim(getattr(record, name))]
+        return replace(record, times=times[times > 0], **{name: getattr(record, name)[times > 0] for name in names})
+
+    ends, moves = model.times - elapsed, model.moves and ahead(model.moves, model.moves.times - elapsed)
+    found = ahead(model, np.append(ends[:-1], ends[-1] if ends[-1] > 0 else model.times[-1]))
+    return replace(found, moves=moves if moves and len(moves.times) else None)

@@ -1,0 +1,67 @@
+"""Market Greeks: those that hold the implied vols, and not the model's parameters."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxopt_pricing as jp
+from calibration.marking.listed import GREEKS, Listed, call_spread
+from calibration.marking.pillars import Linearised
+from calibration.marking.surface import SOONEST, Marks
+from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import METHODS, Responsive, checked_problem, checked_quantities, domains, total
+
+
+def market_greeks(
+    marks: Marks,
+    option: Any,
+    stickiness: float = 1.0,
+    quantities: Any = None,
+    method: Any = None,
+    key: Any = None,
+    price: Any = None,
+) -> jp.Greeks:
+    """`price` is the model's, if that is known already."""
+    shape, key = checked_problem(option, marks.market, marks.model, True).shape, key_or_first(key)
+    stickiness = float(domains.REAL.check("stickiness", stickiness))
+    if option.is_vanilla:
+        found = Listed(marks, option).greeks(stickiness)
+    elif is_a_spread(marks, option, method):
+        pair, amounts = call_spread(marks, option)
+        found = jax.tree.map(lambda each: (amounts * each).sum(axis=0), Listed(marks, pair).greeks(stickiness))
+    else:
+        return _through_the_fit(marks, option, stickiness, quantities, method, key)
+    price = prices(marks, option, method, key) if price is None or marks.earlier else price
+    found = jax.tree.map(lambda each: np.broadcast_to(each, shape), found._replace(price=price))
+    return jax.device_put(found) if quantities is None else total(found, checked_quantities(quantities, shape))
+
+
+def key_or_first(key: Any) -> Any:
+    return jax.random.key(0) if key is None else key
+
+
+def is_a_spread(marks: Marks, option: Any, method: Any) -> bool:
+    """A digital is a tight spread of listed options, unless a simulation is asked for."""
+    return option.style == "digital" and not (getattr(method, "needs_key", False) or marks.model.is_lognormal)
+
+
+def prices(marks: Marks, option: Any, method: Any = None, key: Any = None) -> np.ndarray:
+    """The model's. After a move, a listed option's is instead its earlier price, carried along the moved vols."""
+    if marks.earlier is None or not option.is_vanilla:
+        return np.asarray(jp.price(option, marks.market, marks.model, method, key=key_or_first(key)))
+    before = option.aged(-marks.move.years)
+    return Listed(marks.earlier, before, prices(marks.earlier, before, method, key)).prices(marks.move)
+
+
+def linearised(marks: Marks, option: Any) -> Linearised:
+    return Linearised(marks, np.unique(np.maximum(option.expiry, max(SOONEST, marks.expiries[0] / 2))))
+
+
+def _through_the_fit(marks: Marks, option: Any, stickiness: float, quantities: Any, method: Any, key: Any) -> jp.Greeks:
+    market, model = marks.market, marks.model
+    if not model.is_lognormal:  # whose smile is flat, so that its own Greeks are the market's
+        if method is not None and type(method) not in map(type, METHODS):
+            raise InputError(f"{method.name} cannot take Greeks through a fit. Leave out the method.")
+        market = Responsive.of(market.underlying(option.expiry), linearised(marks, option).response(stickiness))
+    return jp.greeks(option, market, model, method, key=key, only=GREEKS, quantities=quantities)

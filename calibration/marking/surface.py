@@ -1,0 +1,117 @@
+"""A fit's implied vols, and what a move in the market does to them."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxopt_pricing as jp
+from calibration.quotes.vols import model_vols
+from jaxopt_pricing.toolkit import LEAST_VOL_SHARE, Futures, domains, replace, shifted
+
+_SKEW_WIDTH = 0.25  # in standard deviations, on each side of the forward
+_MONTH = 30 / 365
+SOONEST = 1e-8  # years: an option that expires today is read off the surface here
+
+
+class Points(NamedTuple):
+    """The surface at some options."""
+
+    expiry: np.ndarray
+    log_moneyness: np.ndarray  # of the strike over the forward
+    vol: np.ndarray
+    atm: np.ndarray  # the vol at the forward
+    skew: np.ndarray  # its derivative there in the log strike
+
+
+class Move(NamedTuple):
+    """A change in the market. `ratio` may be an array, with an axis of scenarios before the options'."""
+
+    ratio: Any = 1.0  # of the new spot to the old
+    vol: Any = 0.0
+    years: float = 0.0
+    stickiness: float = 1.0
+    skew: float = 0.0  # added to the vol for each standard deviation below the forward, up to two
+    term: float = 0.0  # added to the one-month vol. It falls as the root of the time, from twice that at a week.
+    rate: float = 0.0
+    dividend_yield: float = 0.0
+
+    def vols(self, points: Points) -> np.ndarray:
+        """At the same strikes and dates. Each keeps at least a fifth of its value."""
+        depth = np.clip(-points.log_moneyness / (points.atm * np.sqrt(points.expiry)), -2.0, 2.0)
+        change = self.vol + self.skew * depth + self.term * np.minimum(np.sqrt(_MONTH / points.expiry), 2.0)
+        if self.stickiness != 1:
+            change = change + (self.stickiness - 1) * points.skew * np.log(self.ratio)
+        return np.maximum(points.vol + change, LEAST_VOL_SHARE * points.vol)
+
+    def market(self, market: jp.Market) -> jp.Market:
+        """Each date keeps its rate and yield, or its future's price over the spot. Dividends that are due are gone."""
+        is_future = isinstance(market, Futures)
+        income = _aged(market.dividend_yield, self.years, is_future)
+        return replace(
+            market,
+            spot=self.ratio * np.asarray(market.spot) if np.ndim(self.ratio) else self.ratio * market.spot,
+            rate=shifted(_aged(market.rate, self.years), self.rate),
+            dividend_yield=income if is_future else shifted(income, self.dividend_yield),
+            dividends=_still_to_come(market.dividends, self.years),
+        )
+
+
+def _aged(curve: Any, years: float, keeps_integral: bool = False) -> Any:
+    if not (isinstance(curve, jp.Curve) and years):
+        return curve
+    if not (is_ahead := curve.times > years).any():
+        return float(curve.rates[-1]) * (not keeps_integral)
+    times, rates = curve.times[is_ahead], curve.rates[is_ahead]
+    return replace(curve, times=times - years, rates=rates * (times / (times - years) if keeps_integral else 1.0))
+
+
+def _still_to_come(dividends: jp.Dividends | None, years: float) -> jp.Dividends | None:
+    if dividends is None or not years:
+        return dividends
+    is_ahead = dividends.times > years
+    return jp.Dividends(dividends.times[is_ahead] - years, dividends.amounts[is_ahead]) if is_ahead.any() else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Marks:
+    """A model and its market. After a move the vols are exactly the earlier ones moved, and the model is near them."""
+
+    model: Any
+    market: jp.Market
+    expiries: np.ndarray  # that were fitted
+    earlier: "Marks | None" = None
+    move: Move = Move()
+
+    def forward(self, expiry: Any) -> np.ndarray:
+        # One shape of array, so that a new number of expiries compiles nothing.
+        times, places = np.unique(expiry, return_inverse=True)
+        if np.ndim(self.market.spot) or np.ndim(self.market.rate) or np.ndim(self.market.dividend_yield):
+            return np.asarray(self.market.forward(expiry))
+        found = np.asarray(self.market.forward(np.resize(times, -(-len(times) // 64) * 64)))
+        return found[places].reshape(np.shape(expiry))
+
+    def vol(self, strike: Any, expiry: Any) -> np.ndarray:
+        if self.earlier is not None:
+            return self.move.vols(self.earlier.points(strike, np.add(expiry, self.move.years)))
+        return model_vols(self.model, np.divide(strike, self.forward(expiry)), expiry)
+
+    def points(self, strike: Any, expiry: Any) -> Points:
+        """Where a price is too small to give a vol, the vol at the forward stands in: no Greek depends on it there."""
+        expiry = np.maximum(domains.NON_NEGATIVE.check("expiry", expiry), SOONEST)
+        strike, expiry, forward = np.broadcast_arrays(strike, expiry, self.forward(expiry))
+        strike = np.maximum(strike, 1e-6 * forward)
+        times, first, places = np.unique(expiry, return_index=True, return_inverse=True)
+        with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
+            atm = self._vol_at(np.ones(len(times)), times, forward.ravel()[first])
+            width = _SKEW_WIDTH * atm * np.sqrt(times)
+            down, up = self._vol_at(np.exp([-width, width]), times, forward.ravel()[first])
+            vol = self._vol_at(strike / forward, expiry, forward)
+        atm, skew = (each[places].reshape(expiry.shape) for each in (atm, (up - down) / (2 * width)))
+        return Points(expiry, np.log(strike / forward), np.where(np.isnan(vol), atm, vol), atm, skew)
+
+    def _vol_at(self, moneyness: np.ndarray, expiry: np.ndarray, forward: np.ndarray) -> np.ndarray:
+        if self.earlier is None and self.model.is_lognormal:
+            return np.broadcast_to(self.model.vol, moneyness.shape)
+        return self.vol(moneyness * forward, expiry) if self.earlier else model_vols(self.model, moneyness, expiry)
