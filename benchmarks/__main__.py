@@ -24,6 +24,7 @@ BENCHMARKS = [
     "fitting",
     "held_out",
     "steady_fits",
+    "hedging",
     "reading",
     "scale",
     "elementary",

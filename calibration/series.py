@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import jaxopt_pricing as jp
-from calibration.calibrating import Job, kind_of, one_blas_thread
+from calibration.calibrating import Fit, Job, kind_of, one_blas_thread
 from calibration.fitting.fitter import Run
 from calibration.fitting.optimiser import Optimizer
 from calibration.fitting.recipes import recipe_for
@@ -26,7 +26,7 @@ from calibration.readers.records import name_of
 from calibration.readers.schema import READ
 from calibration.readers.text import MissingFileError
 from calibration.readers.timing import NoSuchDateError
-from calibration.report.files import check_writable
+from calibration.report.files import check_writable, write_files
 from calibration.results.earlier import years_since
 from calibration.results.fingerprint import fingerprint
 from calibration.results.history import History
@@ -81,6 +81,7 @@ class Request:
     optimizer: "Optimizer | None" = None
     max_steps: int | None = None
     progress: Callable[[str], Any] | None = None
+    has_reports: bool = True  # or else only each `fit.json` is saved
 
     @staticmethod
     def of(keywords: dict[str, Any]) -> "Request":
@@ -99,7 +100,7 @@ class Request:
         errors: dict[str, InputError] = {}
         for source in sources:
             name = str(source) if isinstance(source, str | os.PathLike) else name_of(source)
-            self._say(f"Reading {name}")
+            self.say(f"Reading {name}")
             try:
                 read = read_quotes(source, self.stated, self.date, self.expiry, self.underlying, self.kind)
                 for part in split_by_date(read):
@@ -118,7 +119,7 @@ class Request:
         return dated, failures
 
     def job(self, quotes: Quotes, model: Any, label: str = "", earlier: SavedFit | None = None) -> Job:
-        self._say(f"{label}Cleaning the quotes")
+        self.say(f"{label}Cleaning the quotes")
         chain = build_chain(quotes, self.given, self.exercise, is_one_of_many=bool(label))
         return Job(
             chain,
@@ -126,7 +127,7 @@ class Request:
             self.settings,
             self.optimizer,
             self.max_steps,
-            lambda stage: self._say(label + stage),
+            lambda stage: self.say(label + stage),
             bool(label),
             earlier,
         )
@@ -156,7 +157,7 @@ class Request:
                 else:
                     history.fits[day], last = result, result if _is_a_guide(result, last) else last
                     finished(result)
-        if out is not None and history.fits and jax.process_index() == 0:
+        if out is not None and self.has_reports and history.fits and jax.process_index() == 0:
             from calibration.report.saving import save_history  # it needs matplotlib, which is slow to import
 
             save_history(history, out)
@@ -187,8 +188,14 @@ class Request:
                     continue
                 results[day] = fit = dataclasses.replace(fit, fingerprint=marks[day])
                 if out is not None and jax.process_index() == 0:
-                    fit.save(out / day)
+                    self._save(fit, out / day)
             yield day, results[day]
+
+    def _save(self, fit: Fit, directory: Path) -> None:
+        if self.has_reports:
+            fit.save(directory)
+        else:
+            write_files(directory, {"fit.json": fit.to_json(2) + "\n"})
 
     def _fingerprint(self, quotes: Quotes, model: Any) -> str:
         prior = getattr(self.settings.prior, "model", self.settings.prior)
@@ -196,7 +203,7 @@ class Request:
         inputs = model, self.given, settings, self.exercise, self.optimizer, self.max_steps
         return fingerprint(inputs, quotes.frame[list(READ)].drop(columns="line"))
 
-    def _say(self, stage: str) -> None:
+    def say(self, stage: str) -> None:
         if self.progress:
             self.progress(stage)
 

@@ -1,5 +1,7 @@
 """A synthetic chain for the demo: a known Bates model, quoted as an exchange would quote it."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
@@ -12,14 +14,15 @@ _DAYS = np.array([16, 30, 65, 93, 156, 247, 338, 520])
 _TICK = 0.05
 
 
-def synthetic_quotes() -> pd.DataFrame:
+def synthetic_quotes(spot: float = MARKET.spot, days_later: int = 0) -> pd.DataFrame:
     """Calls and puts whose spreads widen with the price, on a tick grid, with noise and a few zero bids."""
     stds = 0.2 * np.sqrt(_DAYS / 365)[:, None] * np.linspace(-4.0, 2.4, 30)
     strikes = 5 * np.round(MARKET.spot * np.exp(stds) / 5)
     kinds = np.array(["call", "put"])[:, None, None]
-    fair = np.asarray(jp.price(jp.Option(strikes, _DAYS[:, None] / 365, kinds), MARKET, MODEL))
+    option = jp.Option(strikes, (_DAYS[:, None] - days_later) / 365, kinds)
+    fair = np.asarray(jp.price(option, dataclasses.replace(MARKET, spot=spot), MODEL))
     half_spread = 0.05 + 0.06 * np.sqrt(fair) + 0.001 * fair
-    centre = fair + 0.5 * half_spread * np.random.default_rng(0).standard_normal(fair.shape)
+    centre = fair + 0.5 * half_spread * np.random.default_rng(days_later).standard_normal(fair.shape)
     columns = {
         "expiry": np.array((_DATE + pd.to_timedelta(_DAYS, "D")).strftime("%Y-%m-%d"))[:, None],
         "strike": strikes,
@@ -28,4 +31,11 @@ def synthetic_quotes() -> pd.DataFrame:
         "ask": np.maximum(_TICK * np.round((centre + half_spread) / _TICK), _TICK).round(2),
     }
     frame = pd.DataFrame({name: np.broadcast_to(column, fair.shape).ravel() for name, column in columns.items()})
-    return frame.assign(date=f"{_DATE:%Y-%m-%d}", spot=MARKET.spot, exercise="european")
+    return frame.assign(date=f"{_DATE + pd.Timedelta(days=days_later):%Y-%m-%d}", spot=spot, exercise="european")
+
+
+def synthetic_days(count: int) -> list[pd.DataFrame]:
+    """Up to ten trading days. The spot wanders and the model stays, so each smile moves with the spot."""
+    spots = MARKET.spot * np.exp(np.cumsum(0.01 * np.random.default_rng(1).standard_normal(count)))
+    days = (pd.bdate_range(_DATE, periods=count) - _DATE).days
+    return [synthetic_quotes(round(float(spot), 2), day) for spot, day in zip(spots, days, strict=True)]

@@ -1,17 +1,19 @@
-"""What people run: the command line, books of positions, and the comparison of methods."""
+"""What people run: the command line, books of positions, backtests, and the comparison of methods."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxopt_desk.book.assessing import Risk, risk
+    from jaxopt_desk.backtesting.running import Backtest, backtest
+    from jaxopt_desk.book.risk import Risk, risk
 
-__all__ = ["Risk", "risk"]
+_HOMES = {"backtesting.running": ["Backtest", "backtest"], "book.risk": ["Risk", "risk"]}
+__all__ = ["Backtest", "Risk", "backtest", "risk"]
 
 
 def __getattr__(name: str) -> Any:
     """Imported when first used, so that the command line's help does not wait for JAX."""
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from jaxopt_desk.book import assessing
-
-    return getattr(assessing, name)
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,10 +8,10 @@ import jax
 import pandas as pd
 
 import jaxopt_pricing as jp
+from calibration.marking.listed import GREEKS, Listed
+from calibration.marking.surface import Marks
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import flat_parameters, known_units, parameter_shifts
-
-GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividend_rho", "vanna", "volga", "charm")
 
 
 def exercise_named(text: str) -> Any:
@@ -43,9 +43,19 @@ def inputs_of(rows: pd.DataFrame, market: jp.Market, model: Any) -> tuple[jp.Opt
 
 
 def valued(
-    options: pd.DataFrame, market: jp.Market, model: Any, method: Any = None, greeks: bool = True, seed: int = 0
+    options: pd.DataFrame,
+    market: jp.Market,
+    model: Any,
+    method: Any = None,
+    greeks: bool = True,
+    seed: int = 0,
+    marks: Marks | None = None,
+    stickiness: float = 1.0,
 ) -> pd.DataFrame:
-    """The table with each option's price, and its Greeks and sensitivities to the parameters."""
+    """The table with each option's price, and its Greeks and sensitivities to the parameters.
+
+    With the `marks` of a fit, it has market Greeks too.
+    """
     batches = [(rows.index, inputs_of(rows, market, model)) for _, rows in options.groupby("exercise")]
     key, parts = jax.random.key(seed), []
     for index, inputs in batches:
@@ -58,6 +68,10 @@ def valued(
                     sensitivities[name] if place is None else sensitivities[name][:, place]
                 )
             columns |= {} if found.stderr is None else {"stderr": found.stderr.price}
+            if marks is not None:
+                listed = Listed(dataclasses.replace(marks, market=inputs[1], model=inputs[2]), inputs[0])
+                of_market = listed.greeks(stickiness)
+                columns |= {f"market_{name}": getattr(of_market, name) for name in GREEKS}
         elif getattr(method, "needs_key", False):
             estimate = jp.estimate(*inputs, method, key=key)
             columns = {"price": estimate.price, "stderr": estimate.stderr}

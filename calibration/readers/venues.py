@@ -106,13 +106,18 @@ class Venue:
 
         return (universal(end) - universal(start)) / _YEAR
 
+    def sessions_after(self, first: dt.date, last: dt.date) -> int:
+        """How many trading days follow the first, up to and with the last."""
+        days = (first + _DAY * later for later in range(1, (last - first).days + 1))
+        return sum(self.name == "crypto" or bool(self._close_on(day)) for day in days)
+
     def _last_close(self, day: dt.date) -> dt.datetime:
         return self._close_on(day) or self._last_close(day - _DAY)
 
     def _close_on(self, day: dt.date) -> dt.datetime | None:
         if day.weekday() > 4:
             return None
-        is_plain = self.name == "us" and not may_be_special_in_us(day)
+        is_plain = not self.calendar or (self.name == "us" and not may_be_special_in_us(day))
         if (
             not is_plain
             and (year := _calendar(self.calendar, day.year // 10)) is not None

@@ -13,6 +13,7 @@ from calibration.report.files import printable
 from calibration.report.tables import Listing
 
 _MARGINS = {"left": 0.16, "right": 0.96, "bottom": 0.16, "top": 0.9}
+_LABEL_ROOM, _DIGIT_WIDTH = 0.075, 0.02  # as shares of the figure's width
 
 
 def document(
@@ -75,9 +76,12 @@ def image(figure: Figure) -> str:
     drawing = io.BytesIO()
     if len(figure.axes) == 1:  # a layout engine would draw it twice, and measure every label
         figure.set_layout_engine(None)
-        figure.subplots_adjust(**_MARGINS)
-        figure.axes[0].xaxis.set_label_coords(0.5, -0.13)
-        figure.axes[0].yaxis.set_label_coords(-0.15, 0.5)
+        axes = figure.axes[0]
+        digits = max(map(len, axes.yaxis.get_major_formatter().format_ticks(list(axes.get_yticks()))))
+        left = max(_MARGINS["left"], _LABEL_ROOM + _DIGIT_WIDTH * digits)
+        figure.subplots_adjust(**_MARGINS | {"left": left})
+        axes.xaxis.set_label_coords(0.5, -0.13)
+        axes.yaxis.set_label_coords(0.04, 0.53, figure.transFigure)
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}):
         figure.savefig(drawing, format="svg", dpi=200, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
     title = escaped(figure.axes[0].get_title("left"))

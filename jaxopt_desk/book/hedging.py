@@ -1,4 +1,6 @@
-"""A small hedge: the stock, and the few liquid options that best flatten the ladder."""
+"""A small hedge: the stock, and the few liquid options that best flatten the scenarios."""
+
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -30,8 +32,8 @@ def liquid_options(chain: pd.DataFrame, wanted: np.ndarray) -> pd.DataFrame:
 def best_hedge(book: np.ndarray, stock: np.ndarray, options: np.ndarray, costs: np.ndarray) -> tuple[float, np.ndarray]:
     """Whole amounts of the stock and of each option, from their profits in each scenario.
 
-    `options` is (scenarios, options), and `costs` is what it takes to trade one of each. Options are added one at a
-    time, to minimise the mean square of the profit plus the squares of what trading them costs.
+    `options` is (scenarios, options), and `costs` is what it takes to trade one of each. They minimise the mean square
+    of the profit plus the squares of what trading them costs. One more option is used only if it helps enough.
     """
     known = np.isfinite(book)
     book, stock, options = book[known], stock[known], options[known]
@@ -46,11 +48,10 @@ def best_hedge(book: np.ndarray, stock: np.ndarray, options: np.ndarray, costs: 
         return float(np.sum((rest + shares * stock) ** 2) + np.sum((penalty[1:, 1:] @ amounts) ** 2)), shares, amounts
 
     chosen: list[int] = []
-    while len(chosen) < MOST_OPTIONS and (others := [index for index in usable if index not in chosen]):
-        best = min(([*chosen, index] for index in others), key=lambda trial: fitted(trial)[0])
-        if fitted(best)[0] >= (1 - _LEAST_GAIN) ** 2 * fitted(chosen)[0]:
-            break
-        chosen = best
+    for count in range(1, min(MOST_OPTIONS, len(usable)) + 1):
+        best = min(map(list, itertools.combinations(usable, count)), key=lambda trial: fitted(trial)[0])
+        if fitted(best)[0] < (1 - _LEAST_GAIN) ** (2 * (count - len(chosen))) * fitted(chosen)[0]:
+            chosen = best
     quantities = np.zeros(len(costs))
     _, shares, quantities[chosen] = fitted(chosen)
     return shares, quantities

@@ -10,22 +10,33 @@ from jaxopt_desk.book.result import Assessment
 _MONEY = "z,.2f"
 
 
-def _traders_units(row: Any, spot: float) -> dict[str, str]:
-    amounts = {
-        "Value": row["value"],
-        "Delta": row["delta"],
-        "Cash delta": row["delta"] * spot,
-        "Gamma for 1%": row["gamma"] * spot**2 / 100,  # the change in the cash delta, at today's spot
-        "Vega a point": row["vega"] / 100,
-        "Theta a day": row["theta"] / 365,
-        "Rho a point": row["rho"] / 100,
-    }
-    return {label: shown(amount, _MONEY) for label, amount in amounts.items()}
+# Each label's column, and the factor to a trader's units.
+_UNITS = {
+    "Delta": ("delta", 1.0),
+    "Cash delta": ("cash_delta", 1.0),
+    "Gamma for 1%": ("cash_gamma", 1.0),  # the change in the cash delta, at today's spot
+    "Vega a point": ("vega", 0.01),
+    "Theta a day": ("theta", 1 / 365),
+    "Rho a point": ("rho", 0.01),
+}
+
+
+def _traders_units(row: Any, prefix: str = "") -> dict[str, str]:
+    return {label: shown(row[prefix + name], _MONEY, scale) for label, (name, scale) in _UNITS.items()}
 
 
 def totals(risk: Assessment) -> list[tuple[str, str]]:
     against_cost = [("Profit", shown(risk.totals["pnl"], _MONEY))] if "pnl" in risk.totals else []
-    return [*_traders_units(risk.totals, risk.spot).items(), *against_cost]
+    return [("Value", shown(risk.totals["value"], _MONEY)), *_traders_units(risk.market_totals).items(), *against_cost]
+
+
+def both_totals(risk: Assessment) -> Listing:
+    live = risk.positions[risk.positions["status"] == "live"]
+    cash = {"cash_delta": live["delta"] @ live["underlying_price"]}
+    cash["cash_gamma"] = live["gamma"] @ live["underlying_price"] ** 2 / 100
+    (labels, amounts), of_model = zip(*totals(risk), strict=True), _traders_units(dict(risk.totals) | cash)
+    rows = [["Market", *amounts], ["Model", *(of_model.get(label, "") for label in labels)]]
+    return Listing("Totals", ["Greeks", *labels], rows)
 
 
 def _described(row: Any) -> str:
@@ -38,31 +49,57 @@ def _described(row: Any) -> str:
 
 
 def positions(risk: Assessment) -> Listing:
-    units = [label for label in _traders_units(risk.totals, risk.spot) if label not in ("Cash delta", "Rho a point")]
+    units = [label for label in _UNITS if label not in ("Cash delta", "Rho a point")]
     rows = [
         [
             str(row["line"]),
             _described(row),
             *(shown(row[name], ",.10g") for name in ("quantity", "multiplier")),
             shown(row["price"], ",.4f") if row["status"] == "live" else row["status"],
-            *map(_traders_units(row, risk.spot).__getitem__, units),
+            shown(row["value"], _MONEY),
+            *map(_traders_units(row, "market_").__getitem__, units),
+            shown(row["delta"], _MONEY),
         ]
         for row in risk.positions.to_dict("records")
     ]
-    return Listing("Positions", ["Line", "Position", "Quantity", "Multiplier", "Price", *units], rows, (1,))
+    headers = ["Line", "Position", "Quantity", "Multiplier", "Price", "Value", *units, "Model delta"]
+    return Listing("Positions, with market Greeks", headers, rows, (1,))
+
+
+def explained(risk: Assessment) -> list[Listing]:
+    if risk.explained is None:
+        return []
+    table = risk.explained.drop(columns="line")
+    names = [*map(_described, risk.positions.to_dict("records")), "Total"]
+    amounts = [*table.to_numpy(), table.sum(skipna=False).to_numpy()]
+    rows = [[name, *(shown(cell, _MONEY) for cell in row)] for name, row in zip(names, amounts, strict=True)]
+    return [
+        Listing("The profit, explained", ["Position", *(name.replace("_", " ").capitalize() for name in table)], rows)
+    ]
+
+
+def scenarios(risk: Assessment) -> Listing:
+    rows = [
+        [row.scenario, shown(row.pnl, _MONEY), shown(row.hedged_pnl, _MONEY)] for row in risk.scenarios.itertuples()
+    ]
+    return Listing("The skew and the term structure", ["Scenario", "Profit", "With the hedge"], rows)
 
 
 def vega_by_expiry(risk: Assessment) -> Listing:
     rows = [
-        [row["date"] or "", shown(row["expiry"], ".1f", 365), shown(row["vega"], _MONEY, 0.01)]
+        [
+            row["date"] or "",
+            shown(row["expiry"], ".1f", 365),
+            *(shown(row[name], _MONEY, 0.01) for name in ("market_vega", "vega")),
+        ]
         for row in risk.vega_by_expiry.to_dict("records")
     ]
-    return Listing("Vega by expiry", ["Expiry", "Days", "Vega a point"], rows)
+    return Listing("Vega by expiry", ["Expiry", "Days", "Vega a point", "Model vega"], rows)
 
 
 def decay(risk: Assessment) -> Listing:
     rows = [[f"{row.days:g}", shown(row.value, _MONEY), shown(row.pnl, _MONEY)] for row in risk.decay.itertuples()]
-    return Listing("As the days pass, with the spot and vol unchanged", ["Days", "Value", "Profit"], rows, ())
+    return Listing("As the days pass, with the spot and vols unchanged", ["Days", "Value", "Profit"], rows, ())
 
 
 def hedge(risk: Assessment) -> Listing:

@@ -23,11 +23,18 @@ class Assessment:
     decay: pd.DataFrame
     notes: list[str]
     warnings: list[str]
+    _: dataclasses.KW_ONLY
+    market_totals: pd.Series = dataclasses.field(default_factory=pd.Series)
+    scenarios: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    explained: pd.DataFrame | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        tables = {
-            name: getattr(self, name).to_dict("records") for name in ("positions", "vega_by_expiry", "hedge", "decay")
-        }
+        names = "positions", "vega_by_expiry", "hedge", "decay", "scenarios"
+        tables = {name: getattr(self, name).to_dict("records") for name in names}
+        tables["market_totals"] = self.market_totals.to_dict()
+        if self.explained is not None:
+            totals = self.explained.drop(columns="line").sum(skipna=False).to_dict()
+            tables["explained"] = {"totals": totals, "positions": self.explained.to_dict("records")}
         ladder = {
             "spot_moves": self.ladder.index,
             "vol_moves": self.ladder.columns,

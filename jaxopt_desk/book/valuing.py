@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
-from calibration.results.saved import SavedFit
-from jaxopt_desk.portfolio import GREEKS, exercise_named
+from calibration.marking.greeks import is_a_spread, market_greeks
+from calibration.marking.listed import GREEKS, Listed, call_spread
+from calibration.marking.pillars import moved_marks
+from calibration.marking.surface import Marks, Move
+from jaxopt_desk.portfolio import exercise_named
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import LEAST_VOL_SHARE, domains, replace, vol_of
 
 # Scenarios share their random numbers, so their differences need far fewer paths than a price does.
-_SCENARIO_PATHS = 2**14
+_SCENARIO_PATHS, _SCENARIO_STEPS = 2**14, 48
 
 
 class Batch(NamedTuple):
@@ -23,67 +25,90 @@ class Batch(NamedTuple):
 
     rows: np.ndarray
     contract: Any
-    market: jp.Market
-    is_simulated: bool
 
 
 class Valuer:
     """Everything here is for one unit of each position, in the order of the book."""
 
-    def __init__(self, book: pd.DataFrame, fit: SavedFit) -> None:
-        self.fit, self.is_stock = fit, (book["product"] == "stock").to_numpy()
-        self.batches = list(_batches(book.reset_index(drop=True), fit.market))
+    def __init__(self, book: pd.DataFrame, marks: Marks) -> None:
+        self.marks, self.is_stock = marks, (book["product"] == "stock").to_numpy()
+        self.batches, self.known = list(_batches(book.reset_index(drop=True))), np.full(len(book), np.nan)
+        self._listed: dict[int, tuple[Listed, Any]] = {}
 
-    def greeks(self) -> pd.DataFrame:
-        found = {name: np.zeros(len(self.is_stock)) for name in ("price", *GREEKS, "stderr")}
-        found["price"][self.is_stock], found["delta"][self.is_stock] = self.fit.market.spot, 1.0
-        for rows, contract, market, _ in self.batches:
-            greeks = jp.greeks(contract, market, self.fit.model, key=jax.random.key(0), only=GREEKS)
-            for name in ("price", *GREEKS):
-                found[name][rows] = getattr(greeks, name)
-            found["stderr"][rows] = 0.0 if greeks.stderr is None else greeks.stderr.price
-        return pd.DataFrame(found)
-
-    def prices(self, spot_moves: np.ndarray, vol_move: float = 0.0, years: float = 0.0) -> np.ndarray:
-        """(spot moves, positions). As `years` pass, the stock collects its dividends, and what expires pays off."""
-        model, factors = self.fit.model, 1 + spot_moves[:, None]
-        if model.vol_is_state:  # or else it has a floor for each period
-            vol_move = max(vol_move, (LEAST_VOL_SHARE - 1) * float(vol_of(model)))
-        model = model.with_vol_shift(vol_move).aged(years)
-        dividends, paid = _after(self.fit.market.dividends, years)
-        found = (factors * self.fit.market.spot + paid) * self.is_stock
-        for rows, contract, market, is_simulated in self.batches:
-            aged = contract.aged(np.minimum(years, contract.expiry))
-            moved = replace(market, spot=factors * np.asarray(market.spot), dividends=dividends)
-            method = jp.MonteCarlo(_SCENARIO_PATHS) if is_simulated else None
-            found[:, rows] = jp.price(aged, moved, model, method, key=jax.random.key(0))
+    def greeks(self, stickiness: float, of_model: bool = True) -> pd.DataFrame:
+        """The `price`, each market Greek as in `market_delta`, and if asked the model's."""
+        prefixes = ["market_", ""] if of_model else ["market_"]
+        names = ["price", "stderr", *(prefix + name for prefix in prefixes for name in GREEKS)]
+        found = pd.DataFrame(0.0, range(len(self.is_stock)), names)
+        found.loc[self.is_stock, ["price", *(prefix + "delta" for prefix in prefixes)]] = 1.0
+        found["price"] *= float(self.marks.market.spot)
+        for rows, contract in self.batches:
+            inputs = contract, self.marks.market, self.marks.model
+            model: Any = jp.greeks(*inputs, key=jax.random.key(0), only=GREEKS) if of_model else None
+            market = market_greeks(self.marks, contract, stickiness, price=model and model.price)
+            columns = {"price": market.price, "stderr": market.stderr.price if market.stderr else 0 * market.price}
+            for prefix, greeks in zip(prefixes, (market, model), strict=False):
+                columns |= {prefix + name: getattr(greeks, name) for name in GREEKS}
+            found.loc[rows, list(columns)] = np.column_stack(jax.device_get(list(columns.values())))
+        self.known = found["price"].to_numpy()
         return found
 
+    def prices(self, move: Move) -> np.ndarray:
+        """(ratios, positions). As time passes, the stock collects its dividends, and what expires pays off."""
+        ratios, market = np.reshape(move.ratio, (-1, 1)), self.marks.market
+        found = (ratios * market.spot + dividends_paid(market, move.years)) * self.is_stock
+        for place, (rows, contract) in enumerate(self.batches):
+            if self.is_listed(contract):
+                listed, amounts = self.listed(place)
+                each = listed.prices(move._replace(ratio=ratios[..., None] if amounts is not None else ratios))
+                found[:, rows] = each if amounts is None else (amounts * each).sum(axis=1)
+            else:
+                horizon = max(float(np.max(contract.expiry)) - move.years, 1e-6)
+                after = (
+                    moved_marks(self.marks, move._replace(ratio=ratio), horizon) for ratio in ratios.ravel().tolist()
+                )
+                found[:, rows] = [exotic_prices(contract, marks.market, marks.model, move.years) for marks in after]
+        return found
 
-def _after(dividends: jp.Dividends | None, years: float) -> tuple[jp.Dividends | None, float]:
-    """Those still to come, and the sum of the others. The list keeps its length, and so its compiled code."""
-    if dividends is None or not years:
-        return dividends, 0.0
-    is_paid, amounts = dividends.times <= years, np.asarray(dividends.amounts)
-    times = np.where(is_paid, domains.NEVER, dividends.times - years)
-    order = np.argsort(times, kind="stable")
-    return jp.Dividends(times[order], (amounts * ~is_paid)[order]), float(amounts[is_paid].sum())
+    def is_listed(self, contract: Any) -> bool:
+        return contract.is_vanilla or is_a_spread(self.marks, contract, None)
+
+    def listed(self, place: int) -> tuple[Listed, Any]:
+        """A batch as vanillas, and for digitals the amounts of the two that make each."""
+        if place not in self._listed:
+            rows, contract = self.batches[place]
+            option, amounts = (contract, None) if contract.is_vanilla else call_spread(self.marks, contract)
+            is_known = contract.is_vanilla and not np.isnan(self.known[rows]).all()
+            self._listed[place] = Listed(self.marks, option, self.known[rows] if is_known else None), amounts
+        return self._listed[place]
 
 
-def _batches(book: pd.DataFrame, market: jp.Market) -> Iterator[Batch]:
+def exotic_prices(contract: Any, market: jp.Market, model: Any, years: float) -> np.ndarray:
+    is_simulated = contract.style == "path" or (
+        contract.style == "asian" and (contract.average == "arithmetic" or market.dividends is not None)
+    )
+    method = (
+        jp.MonteCarlo(_SCENARIO_PATHS, steps=None if model.exact_steps else _SCENARIO_STEPS) if is_simulated else None
+    )
+    aged = contract.aged(np.minimum(years, contract.expiry))
+    return np.asarray(jp.price(aged, market, model, method, key=jax.random.key(0)))
+
+
+def dividends_paid(market: jp.Market, years: float) -> float:
+    paid = market.dividends
+    return float(np.dot(paid.times <= years, paid.amounts)) if paid is not None and years else 0.0
+
+
+def _batches(book: pd.DataFrame) -> Iterator[Batch]:
     live = book[book["expiry"] > 0]
     shapes = [live[name].fillna(0) for name in ("product", "exercise", "dates", "average")]
     for _, rows in live.groupby([*shapes, live["past_dates"] > 0, live["next_date"].notna()]):
         try:
-            contract = _contract(rows)
+            yield Batch(rows.index.to_numpy(), _contract(rows))
         except InputError as error:
             match = re.match(r"(\w+)\[(\d+)\](.*)", str(error))
             place, cause = (int(match[2]), match[1] + match[3]) if match else (0, str(error))
             raise InputError(f"Line {rows['line'].iloc[place]}: {cause}") from None
-        is_simulated = isinstance(contract, jp.AsianOption) and (
-            contract.average == "arithmetic" or market.dividends is not None
-        )
-        yield Batch(rows.index.to_numpy(), contract, market.underlying(contract.expiry), is_simulated)
 
 
 def _contract(rows: pd.DataFrame) -> Any:

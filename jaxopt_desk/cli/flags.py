@@ -31,6 +31,9 @@ QuoteDate = Annotated[
     str | None,
     flag("The quote date: picks one of several, or supplies it. With a time, it overrules the file.", MARKET),
 ]
+Stickiness = Annotated[
+    float, flag("How the smile moves with the spot, for market Greeks. The default is 1, sticky strike.", MARKET)
+]
 Exercise = Annotated[str | None, flag("Overrule the file's style.", MARKET, metavar="european|american")]
 Underlying = Annotated[str | None, flag("Picks one of several tickers, or supplies it.", FILE, metavar="TICKER")]
 Kind = Annotated[str | None, flag("For a file that does not say.", FILE, metavar="call|put")]

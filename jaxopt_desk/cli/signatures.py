@@ -138,6 +138,7 @@ def price(
     dividend: flags.Dividend = None,
     future: flags.Future = False,
     date: Annotated[str | None, flag("Today, if expiries are dates. The default is the fit's.", MARKET)] = None,
+    stickiness: flags.Stickiness = 1.0,
     method: Annotated[str | None, flag("A method's name, such as binomial. The default is the fastest.")] = None,
     seed: Annotated[int, flag("For a simulation method. The default is 0.")] = 0,
     greeks: Annotated[bool, flag("Greeks take longer to compile than prices.")] = True,
@@ -169,9 +170,12 @@ def risk(
     out: Annotated[Path | None, flag("Write risk.csv and risk.html here.", metavar="DIR")] = None,
     json: flags.Json = False,
     spot_moves: Annotated[list[str] | None, flag("As in -20%,-10%,10%. The default is -10% to 10%.", SCENARIOS)] = None,
-    vol_moves: Annotated[list[str] | None, flag("Added to the vol. The default is -5% to 5%.", SCENARIOS)] = None,
+    vol_moves: Annotated[list[str] | None, flag("Added to every vol. The default is -5% to 5%.", SCENARIOS)] = None,
     days: Annotated[list[str] | None, flag("When to value the book again. The default is 1,7,30.", SCENARIOS)] = None,
-    date: Annotated[str | None, flag("Today, for a fit that has no quote time.", flags.FILE)] = None,
+    since: Annotated[Path | None, flag("Explain the profit since this earlier fit.", metavar="DIR")] = None,
+    spot: Annotated[float | None, flag("Mark again at this spot, with no new fit.", MARKET)] = None,
+    date: Annotated[str | None, flag("Mark again at this time. It also dates a fit that has none.", MARKET)] = None,
+    stickiness: flags.Stickiness = 1.0,
     columns: flags.Columns = None,
     decimal: flags.Decimal = None,
     date_order: flags.DateOrder = None,
@@ -179,6 +183,30 @@ def risk(
 ) -> None:
     """Value a book of positions: its Greeks, a ladder of scenarios, and a hedge."""
     _run("risk", locals())
+
+
+def backtest(
+    files: Annotated[list[Path], typer.Argument(help="Chains on several days.", show_default=False, readable=False)],
+    model: Annotated[list[str] | None, flag("One model or several. The default is term-bates.")] = None,
+    json: flags.Json = False,
+    out: Annotated[Path | None, flag("Write backtest.html and each fit here. A rerun resumes.", metavar="DIR")] = None,
+    rate: flags.Rate = None,
+    dividend_yield: flags.Yield = None,
+    dividend: flags.Dividend = None,
+    future: flags.Future = False,
+    exercise: flags.Exercise = None,
+    underlying: flags.Underlying = None,
+    kind: flags.Kind = None,
+    expiry: flags.Expiry = None,
+    columns: flags.Columns = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    vol_unit: flags.VolUnit = None,
+    rate_unit: flags.RateUnit = None,
+    expiry_unit: flags.ExpiryUnit = None,
+) -> None:
+    """Fit each day, and judge the fit and its deltas on the next day's prices."""
+    _run("backtest", locals() | {"spot": None, "date": None})
 
 
 def compare(
@@ -243,4 +271,4 @@ def _add_parameter_flags(command: Any) -> None:
 
 
 _add_parameter_flags(price)
-COMMANDS = demo, read, calibrate, price, risk, compare, history, cache
+COMMANDS = demo, read, calibrate, price, risk, backtest, compare, history, cache

@@ -9,7 +9,7 @@ import pandas as pd
 import jaxopt_pricing as jp
 from calibration import synthetic
 from calibration.series import Request
-from jaxopt_desk.book.assessing import risk
+from jaxopt_desk.book.risk import risk
 from jaxopt_desk.commands import terminal
 from jaxopt_desk.commands.calibrate import fit_one_date
 from jaxopt_desk.commands.price import price_listing
@@ -35,7 +35,7 @@ def run(asked: Any) -> None:
         options = options.assign(
             kind=np.where(options["strike"] < 0.99 * fit.market.spot, "put", "call"), exercise="european"
         )
-        table = valued(options, fit.market, fit.model)
+        table = valued(options, fit.market, fit.model, marks=fit._marks)
         book = options[::3].assign(quantity=[-10, 5, 8, -12])
         found = risk(book, fit, progress=progress)
         if asked.out:

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from calibration.marking.listed import GREEKS
 from calibration.readers.cells import Format
 from calibration.readers.dates import parse_stamp, years_until
 from calibration.readers.options import LONGEST_BARE_EXPIRY, read_options
@@ -17,7 +18,7 @@ from calibration.results.saved import jsonable, load_fit
 from jaxopt_desk.commands import terminal, values
 from jaxopt_desk.commands.declared import parameter_domains
 from jaxopt_desk.commands.inputs import assemble, completed, dividends_from, flag_for
-from jaxopt_desk.portfolio import GREEKS, valued
+from jaxopt_desk.portfolio import valued
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import METHODS, domains
 
@@ -43,25 +44,32 @@ def run(asked: Any) -> None:
     inputs = assemble(options, saved, given, asked.model, parameters, asked.future)
     with terminal.progress() as progress:
         progress("Pricing")
-        table = valued(*inputs, asked.method and _method_named(asked.method), asked.greeks, asked.seed)
+        method = asked.method and _method_named(asked.method)
+        table = valued(*inputs, method, asked.greeks, asked.seed, saved and saved._marks, asked.stickiness)
     if asked.json or asked.format == "json":
         for row in table.to_dict("records"):
             print(json_format.dumps(jsonable(row)))
     elif asked.csv or asked.format == "csv":
         print(csv_text(table), end="")
     else:
-        terminal.show(price_listing(table)._replace(title=f"Under {type(inputs[2]).__name__}"))
+        leading = ", with market Greeks" * ("market_delta" in table)
+        terminal.show(price_listing(table)._replace(title=f"Under {type(inputs[2]).__name__}{leading}"))
 
 
 def price_listing(table: pd.DataFrame) -> Listing:
     words = [name for name in ("symbol", "kind", "exercise") if name in table]
-    numbers = [name for name in ("strike", "expiry", "price", "stderr", *GREEKS[:5]) if name in table]
+    if "market_delta" in table:
+        table = table.rename(
+            columns={name: f"model {name}" for name in GREEKS} | {f"market_{name}": name for name in GREEKS}
+        )
+    of_model = [f"model {name}" for name in ("delta", "vega", "theta")]
+    numbers = [name for name in ("strike", "expiry", "price", "stderr", *GREEKS[:5], *of_model) if name in table]
     styles = {"strike": "g", "price": ".7g"}
     rows = [
         [*(row[name] for name in words), *(shown(row[name], styles.get(name, ".4g")) for name in numbers)]
         for row in table.to_dict("records")
     ]
-    return Listing("", [name.title() for name in words + numbers], rows, tuple(range(len(words))))
+    return Listing("", [name.capitalize() for name in words + numbers], rows, tuple(range(len(words))))
 
 
 def _from_flags(strike: list[str] | None, expiry: list[str] | None, stated: Format, clock: Clock) -> pd.DataFrame:

@@ -4,9 +4,8 @@ import json
 from typing import Any
 
 from calibration.report.files import check_writable
-from calibration.report.tables import Listing
 from jaxopt_desk.book import listings
-from jaxopt_desk.book.assessing import Risk, risk
+from jaxopt_desk.book.risk import Risk, risk
 from jaxopt_desk.commands import terminal, values
 from jaxopt_pricing.toolkit import domains
 
@@ -20,7 +19,10 @@ def run(asked: Any) -> None:
         if (texts := getattr(asked, name))
     }
     given |= {"days": [values.number("--days", text) for text in values.items(asked.days)]} if asked.days else {}
-    given |= {name: getattr(asked, name) for name in ("date", "decimal", "date_order", "expiry_unit")}
+    given |= {
+        name: getattr(asked, name)
+        for name in ("spot", "stickiness", "since", "date", "decimal", "date_order", "expiry_unit")
+    }
     with terminal.progress() as progress:
         found = risk(
             asked.positions, asked.fit, columns=values.pairs("--columns", asked.columns), progress=progress, **given
@@ -40,9 +42,10 @@ def show_risk(found: Risk) -> None:
     terminal.say(found.title, "bold")
     for note in found.notes:
         terminal.say(note)
-    (labels, amounts), (before, after) = zip(*listings.totals(found), strict=True), listings.ladders(found)
-    tables = [listings.positions(found), Listing("Totals", labels, [amounts], ()), listings.vega_by_expiry(found)]
-    for listing in (*tables, listings.decay(found), before, listings.hedge(found), after):
+    before, after = listings.ladders(found)
+    tables = [listings.positions(found), listings.both_totals(found), *listings.explained(found)]
+    tables += [listings.vega_by_expiry(found), listings.decay(found), before, listings.hedge(found), after]
+    for listing in (*tables, listings.scenarios(found)):
         terminal.show(listing)
     terminal.say()
     for warning in found.warnings:

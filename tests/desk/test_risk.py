@@ -98,12 +98,47 @@ def test_the_totals_the_ladder_and_the_days_are_those_of_the_pricer(saved, run):
 
     today = greeks()
     for name in today.keys() - {"price"}:
-        assert_within(found["totals"][name], today[name], 1e-6)
+        assert_within([found[totals][name] for totals in ("totals", "market_totals")], today[name], 1e-6)
     assert_within(found["ladder"]["pnl"][0][4], greeks(4500.0, 0.05)["value"] - today["value"], 1e-6)
     assert_within(found["decay"][-1]["value"], greeks(days=30)["value"], 1e-6)
     assert_within(sum(row["vega"] for row in found["vega_by_expiry"]), today["vega"], 1e-6)
     assert 1 < len(found["hedge"]) <= 4
     assert np.std(found["ladder"]["hedged_pnl"]) < 0.1 * np.std(found["ladder"]["pnl"])
+
+
+def test_a_book_is_marked_again_at_a_new_spot_and_date_and_its_profit_is_explained(saved, run):
+    flags = "--fit", saved, "--json", "--days", "5", "--spot-moves", "2%"
+    before = json.loads(run("risk", saved / "book.csv", *flags))
+    marked = json.loads(run("risk", saved / "book.csv", *flags, "--spot", 5100, "--since", saved))
+    parts = marked["explained"]["totals"]
+    assert_within(
+        [parts["change"], marked["totals"]["value"] - before["totals"]["value"]], before["ladder"]["pnl"][1][2], 1e-5
+    )
+    assert_within(parts["delta"], 100 * before["market_totals"]["delta"], 1e-6)
+    assert abs(parts["unexplained"]) < 0.02 * abs(parts["change"]) and abs(parts["vega"]) < 1e-6
+    later = json.loads(run("risk", saved / "book.csv", *flags, "--date", "2025-01-20"))
+    assert_within(later["totals"]["value"], before["decay"][1]["value"], 1e-5)
+    assert "after --date" in run("risk", saved / "book.csv", *flags, "--date", "2025-01-10", status=2)
+
+
+@pytest.mark.slow
+def test_under_a_smile_the_ladder_moves_implied_vols_and_the_hedge_covers_the_skew_and_the_term_structure():
+    fit = calibrate(read_chain(synthetic_quotes()))
+    book = pd.DataFrame(
+        {"strike": [4400.0, 5300], "expiry": [0.2, 0.9], "kind": ["put", "call"], "quantity": [-90, 40]}
+    )
+    found, option = risk(book, fit), jp.Option(*(book[name].to_numpy() for name in ("strike", "expiry", "kind")))
+    stressed = jp.price(option, fit.market, jp.BlackScholes(fit.vol(option.strike, option.expiry) + 0.05))
+    assert_within(found.ladder.loc[0.0, 0.05], stressed @ np.array([-90.0, 40]) - found.totals["value"], 1e-4)
+    assert found.scenarios["hedged_pnl"].abs().max() < 0.2 * found.scenarios["pnl"].abs().max()
+
+
+def test_on_a_curve_of_futures_cash_delta_uses_each_positions_own_future(saved):
+    fit = load_fit(saved)
+    curve = dataclasses.replace(jp.Market.future(5000.0, 0.04), dividend_yield=jp.Curve([0.1, 1.0], [0.0, -0.2]))
+    book = pd.DataFrame({"strike": [6000.0], "expiry": [1.0], "kind": "call", "quantity": 1})
+    totals = risk(book, dataclasses.replace(fit, market=curve)).market_totals
+    assert_within(totals["cash_delta"], totals["delta"] * 5000 * np.exp(0.2), 1e-6)
 
 
 def test_the_hedged_ladder_is_that_of_the_book_with_the_hedge_in_it(saved):

@@ -1,0 +1,58 @@
+"""A fit, with what else a book needs of it: its quotes, its underlying and its clock."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from calibration.readers.symbols import parse_symbol
+from calibration.readers.venues import VENUES, family
+from calibration.results.clock import Clock
+from calibration.results.earlier import years_since
+from calibration.results.saved import SavedFit, load_fit
+from jaxopt_pricing import InputError
+
+_QUOTED = ["symbol", "kind", "strike", "expiry", "bid", "ask", "mid", "volume", "forward", "vol", "used"]
+FitSource = SavedFit | str | os.PathLike[str]
+
+
+class Basis(NamedTuple):
+    fit: SavedFit
+    chain: pd.DataFrame | None
+    underlying: str
+    clock: Clock
+
+    @classmethod
+    def of(cls, source: FitSource, date: str | None = None) -> "Basis":
+        """An older fit names neither its underlying nor its venue, but its quotes' symbols may."""
+        chain, fit = _chain_of(source), source if isinstance(source, SavedFit) else load_fit(source)
+        listing = parse_symbol("" if chain is None else chain["symbol"][chain["used"]].iloc[0].lstrip("'"))
+        clock = Clock.of(fit, date)
+        clock = clock if fit.venue else clock._replace(venue=VENUES[listing.venue])
+        return cls(fit, chain, fit.underlying or family(listing.root), clock)
+
+    def marked(self, spot: float | None, stickiness: float) -> "Basis":
+        """With the fit moved to this spot, and to the clock's time."""
+        if (years := years_since(self.fit, self.clock.now)) < 0:
+            raise InputError(f"The fit is of {self.fit.quote_time}, which is after --date. Use an earlier fit.")
+        if spot is None and not years:
+            return self
+        fit, chain = self.fit.moved(spot, days=365 * years, stickiness=stickiness), self.chain
+        if chain is not None:
+            forward = chain["forward"] * fit.market.spot / self.fit.market.spot
+            chain = chain.assign(expiry=chain["expiry"] - years, forward=forward).query("expiry > 0")
+        return self._replace(fit=fit, chain=chain if chain is not None and chain["used"].any() else None)
+
+
+def _chain_of(fit: Any) -> pd.DataFrame | None:
+    if isinstance(fit, SavedFit):
+        return fit.to_frame()[_QUOTED] if hasattr(fit, "to_frame") else None
+    path = (Path(fit) if Path(fit).is_dir() else Path(fit).parent) / "chain.csv"
+    if not path.is_file() or (Path(fit).is_file() and Path(fit).name != "fit.json"):
+        return None
+    try:
+        types = dict.fromkeys(_QUOTED, float) | {"symbol": str, "kind": str, "used": bool}
+        return pd.read_csv(path, usecols=_QUOTED, dtype=types).fillna({"symbol": ""})
+    except (ValueError, OSError) as error:
+        raise InputError(f"{path} is not as calibrate wrote it: {error}. Fit again, or remove it.") from None
