@@ -191,7 +191,7 @@ class Linearised:
             return first * self.coordinates.parameters(self.point)[1], second
 
         first, second = map(np.stack, zip(*map(derivatives, range(len(self.expiries))), strict=True))
-        return Response(self.expiries, self._by_parameter(first), self._by_parameter(second), np.asarray(longest))
+        return Response(self.expiries, self._by_parameter(first), self._by_parameter(second), np.asarray(longest))  # type: ignore[arg-type]
 
     def _by_parameter(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """The last axis cut up by name, with room for the model's padding."""

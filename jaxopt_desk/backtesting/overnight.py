@@ -44,7 +44,7 @@ def overnight(fit: SavedFit, today: Chain, tomorrow: Chain) -> pd.DataFrame:
     both = both[(365 * both["expiry"] >= LEAST_DAYS) & both["vol_next"].notna()]
     if both.empty:
         return pd.DataFrame()
-    option = jp.Option(*(both[name].to_numpy() for name in ("strike", "expiry", "kind")), fit.exercise)
+    option = jp.Option(both["strike"].to_numpy(), both["expiry"].to_numpy(), both["kind"].to_numpy(), fit.exercise)
     black = at_vols(lambda *inputs: jp.greeks(*inputs, only=GREEKS), option, fit.market, both["vol"].to_numpy())
     listed = Listed(fit._marks, option)
     market = listed.greeks(1.0)

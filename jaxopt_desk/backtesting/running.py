@@ -70,18 +70,18 @@ def backtest(
     _require_nights(len(pairs), skipped)
     models = {}
     for kind in kinds:
-        name, needed = names_of(kind)[0], {day: days[day] for day, _ in pairs}
+        name, needed = names_of(kind)[0], {day: days[day] for day, _ in sorted(pairs + apart)}
         history = request.fit_all(needed, {}, kind, None if out is None else Path(out) / name, False)
         skipped |= history.failures
         nights = {}
-        for day, following in (pair for pair in pairs if pair[0] in history.fits):
+        for day, following in (pair for pair in sorted(pairs + apart) if pair[0] in history.fits):
             request.say(f"{day}: Hedging with {name}")
             if len(night := overnight(history.fits[day], chains[day], chains[following])):
                 nights[day] = night
             else:
                 skipped[day] = f"No dated option of {LEAST_DAYS} days or more is quoted on the next day too."
-        _require_nights(len(nights), skipped)
-        models[name] = Scores.of(nights)
+        _require_nights(len(nights.keys() - dict(apart)), skipped)
+        models[name] = Scores.of(nights, list(dict(apart)))
     found = Backtest(models, skipped)
     if out is not None:
         found.save(out)

@@ -53,7 +53,8 @@ def _listed_steps(listed: Listed, now: Marks, move: Move) -> np.ndarray:
     today, vols = now.points(listed.option.strike, left), move.vols(listed.points)
     rise = today.atm - move.vols(listed.marks.points(now.forward(left), listed.points.expiry))
     risen = np.maximum(vols + rise, 0.2 * vols)
-    return np.array([listed.prices(move, *each) for each in [(risen,), (today.vol,), (today.vol, now.market)]])
+    stages = [(risen, None), (today.vol, None), (today.vol, now.market)]
+    return np.array([listed.prices(move, *stage) for stage in stages])
 
 
 def _exotic_steps(contract: Any, before: Marks, now: Marks, move: Move) -> np.ndarray:

@@ -45,7 +45,7 @@ def run(asked: Any) -> None:
     with terminal.progress() as progress:
         progress("Pricing")
         method = asked.method and _method_named(asked.method)
-        table = valued(*inputs, method, asked.greeks, asked.seed, saved and saved._marks, asked.stickiness)
+        table = valued(*inputs, method, asked.greeks, asked.seed, saved._marks if saved else None, asked.stickiness)
     if asked.json or asked.format == "json":
         for row in table.to_dict("records"):
             print(json_format.dumps(jsonable(row)))

@@ -1,6 +1,7 @@
 """Greeks by central differences, for a pricer that is too large to differentiate, or whose payoff jumps."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ def differenced_greeks(
     option, market, model = problem
     vol, first = jnp.maximum(vol_of(model), 0.05), first_event(problem)
     share = 2 * size * jnp.minimum(vol * (option.expiry * first) ** 0.25, 0.3)
-    sizes = {"vol": size * vol, "time": 2 * size * first, "rate": size / 20, "yield": size / 20}
+    sizes: dict[str, Any] = {"vol": size * vol, "time": 2 * size * first, "rate": size / 20, "yield": size / 20}
     if response := getattr(market, "response", None):
         share, sizes["time"] = _RESPONSIVE_BUMP * share, jnp.minimum(sizes["time"], response.longest_time)
     spot = share * market.spot
