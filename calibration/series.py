@@ -24,6 +24,7 @@ from calibration.readers.cells import Format
 from calibration.readers.quotes import Quotes, read_quotes
 from calibration.readers.records import name_of
 from calibration.readers.schema import READ
+from calibration.readers.table import Table
 from calibration.readers.text import MissingFileError
 from calibration.readers.timing import NoSuchDateError
 from calibration.report.files import check_writable, write_files
@@ -99,7 +100,13 @@ class Request:
         parts: dict[str, list[Quotes]] = {}
         errors: dict[str, InputError] = {}
         for source in sources:
-            name = str(source) if isinstance(source, str | os.PathLike) else name_of(source)
+            name = (
+                str(source)
+                if isinstance(source, str | os.PathLike)
+                else source.name
+                if isinstance(source, Table)
+                else name_of(source)
+            )
             self.say(f"Reading {name}")
             try:
                 read = read_quotes(source, self.stated, self.date, self.expiry, self.underlying, self.kind)

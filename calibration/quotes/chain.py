@@ -10,6 +10,7 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.quotes.arbitrage import find_arbitrage
+from calibration.quotes.by_delta import with_strikes
 from calibration.quotes.dividends import Carry, entries_of, schedule_of
 from calibration.quotes.forwards import infer_terms
 from calibration.quotes.plausibility import in_strike_units, vol_warnings, with_kinds_checked
@@ -18,9 +19,10 @@ from calibration.quotes.style import Style, exercise_style
 from calibration.quotes.terms import Given
 from calibration.quotes.vols import black_prices, implied_vols
 from calibration.readers.cells import Format
+from calibration.readers.products import family
 from calibration.readers.quotes import Quotes, read_quotes
 from calibration.readers.schema import checked
-from calibration.readers.venues import VENUES, family
+from calibration.readers.venues import VENUES
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import domains
 
@@ -119,6 +121,7 @@ def read_chain(
     future: bool = False,
     underlying: str | None = None,
     kind: str | None = None,
+    delta_convention: str | None = None,
 ) -> Chain:
     """Read and clean one date's quotes. Forwards and discount factors come from put-call parity wherever they can.
 
@@ -132,13 +135,14 @@ def read_chain(
         underlying, kind: a ticker, and "call" or "put". Each picks among those in the source, or says what it holds.
         columns: headers by meaning, as in `{"strike": "K"}`.
         decimal, date_order, vol_unit, rate_unit, expiry_unit: what the source leaves ambiguous. An error asks for each.
+        delta_convention: for vols by delta: "spot", "forward", "spot-premium" or "forward-premium".
 
     >>> from calibration import read_chain, synthetic
     >>> print(f"{read_chain(synthetic.synthetic_quotes()).market.forward(1.0):.0f}")
     5126
     """
     check_given(given := Given(spot, rate, dividend_yield, dividends, future), exercise)
-    stated = Format(columns or {}, decimal, date_order, vol_unit, rate_unit, expiry_unit)
+    stated = Format(columns or {}, decimal, date_order, vol_unit, rate_unit, expiry_unit, delta_convention)
     days = split_by_date(read_quotes(source, stated, date, expiry, underlying, kind))
     if len(days) > 1:
         raise InputError(
@@ -200,7 +204,11 @@ def check_given(given: Given, exercise: str | None) -> None:
 
 def build_chain(quotes: Quotes, given: Given, exercise: str | None, is_one_of_many: bool = False) -> Chain:
     notes = list(quotes.notes)
-    frame = screen(quotes.frame, notes)
+    is_by_delta = quotes.frame["delta"].notna().any()
+    frame = (
+        with_strikes(quotes.name, quotes.frame, given, quotes.delta_convention, notes) if is_by_delta else quotes.frame
+    )
+    frame = screen(frame, notes)
     require_quotes(quotes.name, frame, 1)
     check_one_underlying(quotes.name, frame)
     frame = with_kinds_checked(quotes.name, frame, notes)
@@ -221,6 +229,8 @@ def build_chain(quotes: Quotes, given: Given, exercise: str | None, is_one_of_ma
         frame["spot"], given = np.nan, given._replace(spot=None)
     if frame["on_future"].any() and given.dividends is given.dividend_yield is given.spot is None:
         given = given._replace(future=True)
+    if given.spot is None and quotes.spot_hint:
+        notes.append(quotes.spot_hint)
     chain = cleaned(Screened(quotes.name, frame, given, style, tuple(dict.fromkeys(notes)), tuple(warnings)))
     of_vols = vol_warnings(quotes.name, chain._frame, quotes.origins.get("time") == "--date")
     source = chain._screened._replace(warnings=(*warnings, *of_vols))

@@ -9,7 +9,7 @@ from calibration.quotes import parity
 from calibration.quotes.american_parity import AmericanParity, spot_from_deep_puts
 from calibration.quotes.dividends import Steps, implied_carry, step_warnings
 from calibration.quotes.terms import Given, Terms
-from calibration.readers.venues import INDEX_VENUES, family
+from calibration.readers.products import is_index
 from jaxopt_pricing import InputError
 
 # A rate with a larger standard error than this draws a warning.
@@ -18,6 +18,7 @@ _LARGE_ERROR = 0.01
 _SPOT_NOISE = 3e-4, 1e-2
 # The doubt in an early-exercise premium: with a yield standing in for the dividends, and with their dates known.
 _PREMIUM_ERROR = 0.1, 0.04
+_HARD_TO_BORROW = 0.03, 0.08  # a yield: with the dividends known, and with them inside it
 
 
 def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol_shift: pd.Series) -> Terms:
@@ -49,7 +50,10 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
         warnings.append("No rate is given, so it is taken as 0. Pass --rate.")
     else:
         lacking = "--rate" if spot > 0 or len(pairs) else "--spot and --rate"
-        raise InputError(f"{name} has too few strikes with both a call and a put to imply a rate. Pass {lacking}.")
+        raise InputError(
+            f"{name} has too few strikes with both a call and a put to imply a rate. Pass {lacking}, and "
+            "--dividend-yield or --dividend if it pays any."
+        )
 
     def terms_at(rates: pd.Series, pairs: pd.DataFrame) -> Terms:
         implied = parity.forwards(pairs, np.exp(-rates * rates.index)).reindex(rates.index)
@@ -93,14 +97,17 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
             rates = rates * 0 + rate
         search.settle(rates, rounds=4)
         terms = dataclasses.replace(search.terms, rate_source=source)
+    is_share = not is_index(live["root"].iloc[0], venue := live["venue"].iloc[0]) and venue != "crypto"
     if given.future:
         notes.append("Each expiry's options are on a future, which has no drift.")
     elif given.dividends is not None:
         terms.carry = implied_carry(given.dividends, steps_of(terms), given.dividend_yield)
         if american and np.isnan(given.dividends.amounts).any() and not vol_shift.any():
             notes.append("The implied dividends are too low until a fit allows for the calls that are exercised early.")
-    elif len(pairs) and family(live["root"].iloc[0]) not in INDEX_VENUES and (live["venue"] != "crypto").all():
+    elif len(pairs) and is_share:
         warnings += step_warnings(steps_of(terms), expiry_names(live))
+    if len(pairs) and is_share and american and not (given.future or spot_is_implied or given.dividend_yield):
+        warnings += _borrow_warnings(terms)
     if spot_is_implied:
         notes.append(
             f"There is no spot in the file, so {terms.spot:.6g} was implied from parity. Pass --spot to set it."
@@ -114,6 +121,16 @@ def infer_terms(name: str, live: pd.DataFrame, given: Given, american: bool, vol
             "Nothing gives the forwards, so they assume no dividends. Pass --dividend-yield if there are any."
         )
     return terms
+
+
+def _borrow_warnings(terms: Terms) -> list[str]:
+    table = terms.table[terms.table.index > 14 / 365]  # sooner, a spot that is out of step passes for a yield
+    yields = table["rate"] - np.log(table["forward"] / terms.spot) / table.index
+    fee = terms.carry.borrow if terms.carry else yields.quantile(0.3) if len(yields) else 0.0
+    if not fee > _HARD_TO_BORROW[terms.carry is None]:
+        return []
+    beyond = "beyond the dividends" if terms.carry else "unless that is a dividend"
+    return [f"The forwards show a yield of {fee:.0%} a year, {beyond}. The stock looks hard to borrow."]
 
 
 def expiry_names(quotes: pd.DataFrame) -> dict[float, str]:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from calibration.readers.listings import listed
-from calibration.readers.venues import VENUES, family
+from calibration.readers.products import family
+from calibration.readers.venues import VENUES
 from jaxopt_pricing import InputError
 
 ABSURD_VOL = 100.0  # ten times what the wildest squeeze has shown

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from calibration.quotes import parity
-from calibration.readers.venues import INDEX_VENUES, VENUES, family, is_stock
+from calibration.readers.products import family, is_like_a_stock, product_of
+from calibration.readers.venues import VENUES
 
 _CONVINCING = 4.0  # standard errors
 _INDEX_LEVEL = 2000.0  # few stocks cost more
@@ -30,11 +31,15 @@ def exercise_style(frame: pd.DataFrame) -> Style:
         # Where they differ the puts decide, for a call is seldom exercised early.
         puts = stated[stated["kind"] == "put"]
         return Style((puts if len(puts) else stated)["style"].mode()[0], "the file says so")
-    if ticker in INDEX_VENUES or VENUES[venue].exercise:
-        return Style(VENUES[venue].exercise or "european", f"{ticker or 'that exchange’s'} options are")
-    if is_stock(ticker) and venue != "futures":
-        return Style("american", f"{ticker} options are")
-    if shown := _shown_by_prices(live):
+    product = product_of(ticker, venue)
+    if style := (product and product.style) or VENUES[venue].exercise:
+        return Style(style, f"{ticker or 'that exchange’s'} options are")
+    if (shown := _shown_by_prices(live)) and shown.name == "european":
+        return shown
+    if venue == "us" and is_like_a_stock(ticker):
+        reason = f"{ticker} is not in the table of products, and is assumed to be a US stock or fund"
+        return Style("american", reason, bool(shown or (live["symbol"] != "").any()))
+    if shown:
         return shown
     if venue == "futures":
         return Style("american", "most options on futures are", False)

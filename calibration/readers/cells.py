@@ -18,7 +18,16 @@ from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import domains, warn_of_unit
 
 _NUMERIC = {"strike", "bid", "ask", "price", "last", "vol", "spot", "forward", "rate", "dividend_yield", "years"}
-_NUMERIC |= {"quantity", "cost", "total_cost", "barrier", "rebate", "past_average"}  # of a position
+_NUMERIC |= {
+    "quantity",
+    "cost",
+    "total_cost",
+    "barrier",
+    "rebate",
+    "past_average",
+    "mark",
+    "multiplier",
+}  # of a position
 _LETTERED = {"strike", *PRICES}  # as in 12.5s for a settlement price
 
 
@@ -32,6 +41,7 @@ class Format:
     vol_unit: str | None = None
     rate_unit: str | None = None
     expiry_unit: str | None = None
+    delta_convention: str | None = None
 
     def __post_init__(self) -> None:
         units = ("percent", "decimal")
@@ -41,6 +51,7 @@ class Format:
             ("vol_unit", units),
             ("rate_unit", units),
             ("expiry_unit", ("days", "years")),
+            ("delta_convention", ("spot", "forward", "spot-premium", "forward-premium")),
         ]:
             if getattr(self, name) is not None:
                 domains.check_choice(name, getattr(self, name), choices)

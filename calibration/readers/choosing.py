@@ -24,7 +24,40 @@ _SUITS: dict[str, Callable[[str], bool]] = {
     "expiry": lambda cell: has_date(cell) or _is_number(cell) or parse_tenor(cell) > 0,
     "kind": lambda cell: cell.lower().rstrip(".") in KINDS or cell.lower() in FLAGS,
     "spot": _is_number,
+    "exercise": lambda cell: cell[:1].lower() in ("a", "e", "美", "欧", "b"),
 }
+
+
+_TELLING: dict[str, Callable[[str], object]] = {
+    "symbol": lambda cell: parse_symbol(cell).kind,
+    "exercise": lambda cell: cell.lower() in ("american", "european"),
+    "kind": lambda cell: cell.lower() in ("call", "put", "c", "p", "calls", "puts"),
+}
+
+
+def with_telling_cells(
+    likely: dict[Key, list[int]], sample: dict[int, list[str]], named: set[str]
+) -> dict[Key, list[int]]:
+    """The columns that may have each meaning, with those whose cells could mean nothing else, whatever their header."""
+    found = dict(likely)
+    for meaning, test in _TELLING.items():
+        telling = [index for index, cells in sample.items() if len(cells) > 1 and all(map(test, cells))]
+        known = [index for key, indices in likely.items() if key[0] == meaning for index in indices]
+        if len(telling) == 1 and meaning not in named and telling[0] not in known:
+            found = {
+                key: rest for key, indices in found.items() if (rest := [at for at in indices if at != telling[0]])
+            }
+            found[meaning, ""] = [*found.get((meaning, ""), []), *telling]
+    return found
+
+
+def might_be(meaning: str, cells: list[str]) -> bool:
+    """Whether a column that is not used could hold this."""
+    if meaning in ("date", "expiry"):
+        return any(has_date(cell) or re.fullmatch(r"1\d{9}(\d{3})?", cell) for cell in cells[:5])
+    if meaning == "kind":
+        return len(set(cells)) <= 2
+    return all(map(_is_number, cells)) and not has_date(cells[0]) and (meaning != "spot" or len(set(cells)) <= 3)
 
 
 def choose(

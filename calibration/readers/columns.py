@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
-from calibration.readers.spellings import HEADERS, SIDES, UNITS
+from calibration.readers.spellings import HEADERS, PHRASES, SIDES, UNITS
 from jaxopt_pricing import InputError
 
 MEANINGS = tuple(HEADERS)
@@ -107,4 +107,11 @@ def _meaning(header: str) -> tuple[Key, float] | None:
                 is_clear = len(label) > 2 or label in parts or not label.isascii()
                 if rest in _KNOWN and _KNOWN[rest][0] in SIDED - {"kind"} and is_clear:
                     return (_KNOWN[rest][0], side), _KNOWN[rest][1] + demerit
+    for meaning, (heads, others) in PHRASES.items():
+        if (
+            len(parts) > 1
+            and set(parts) & set(heads.split())
+            and set(parts) - UNITS <= {*heads.split(), *others.split()}
+        ):
+            return (meaning, ""), _LAST_RESORT - 1
     return None

@@ -51,6 +51,7 @@ _TENOR_YEARS = {name: years for years, names in _UNITS.items() for name in names
 class Stamp(NamedTuple):
     moment: dt.datetime
     has_time: bool
+    is_midnight: bool = False  # whether it says 00:00, which is mostly no time at all
 
 
 def _plain(text: str) -> str:
@@ -120,7 +121,7 @@ def _with_clock(day: dt.datetime, rest: str) -> Stamp:
         hour=int(hour) % 12 + 12 * (half == "pm") if half else int(hour), minute=int(minute), second=int(second or 0)
     )
     if moment == day:
-        return Stamp(day, False)  # spreadsheets add midnight to every date
+        return Stamp(day, False, True)
     if zone_hours or zone_name in _ZONES:
         hours = int(zone_hours) if zone_hours else _ZONES[zone_name]
         offset = dt.timedelta(hours=hours, minutes=int(zone_minutes or 0) * (-1 if hours < 0 else 1))
@@ -138,6 +139,18 @@ def _from_serial(text: str) -> Stamp | None:
         if 5e8 < number / scale < 5e9:
             return Stamp(dt.datetime.fromtimestamp(int(number / scale), dt.UTC), True)
     return None
+
+
+def parse_month(text: str) -> dt.date | None:
+    """The third Friday of a month such as February-2025, FEB25 or 2025-02."""
+    named = re.fullmatch(rf"{_NAME}(?:[-/, ]+(?P<long>\d{{4}})|(?:-| ?'|)(?P<short>\d\d))", text := _plain(text))
+    if numbered := re.fullmatch(r"(20\d\d)[-/]?(0[1-9]|1[0-2])", text):
+        first = dt.date(int(numbered[1]), int(numbered[2]), 1)
+    elif named:
+        first = dt.date(int(named["long"] or "20" + named["short"]), _MONTHS[named["name"]], 1)
+    else:
+        return None
+    return first + dt.timedelta(days=14 + (4 - first.weekday()) % 7)
 
 
 def parse_tenor(text: str) -> float:

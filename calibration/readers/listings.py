@@ -10,8 +10,9 @@ from calibration.readers import surroundings
 from calibration.readers.cells import Cells
 from calibration.readers.dates import parse_stamp
 from calibration.readers.delimited import repeated
+from calibration.readers.products import family, is_like_a_stock, product_of
 from calibration.readers.symbols import Listing, parse_symbol
-from calibration.readers.venues import INDEX_VENUES, VENUES, Venue, family, is_stock
+from calibration.readers.venues import VENUES, Venue
 from jaxopt_pricing import InputError
 
 
@@ -32,7 +33,7 @@ class Listings:
 
 
 def plain_ticker(text: str) -> str:
-    return re.sub(r"^[_^$.]+|^I:|(?: US)? (?:EQUITY|INDEX)$|\.(?:X|SH|SZ)$", "", text.strip().upper())
+    return re.sub(r"^[_^$./]+|^I:|(?: US)? (?:EQUITY|INDEX)$|\.(?:X|SH|SZ)$", "", text.strip().upper())
 
 
 def rows_on(cells: Cells, listings: Listings, underlying: str) -> np.ndarray | None:
@@ -60,14 +61,17 @@ def main_ticker(cells: Cells, listings: Listings, underlying: str | None) -> str
 
 
 def venue_of(cells: Cells, listings: Listings, ticker: str) -> Venue:
+    """A symbol's form outranks the vendor's habit, and that outranks a bare ticker."""
     symbol = next((each for each in listings.distinct if each.kind), None)
     vendor = cells.table.vendor.venue
-    if symbol:
+    if symbol and symbol.venue:
         name = symbol.venue
-    elif vendor in ("us", ""):
-        name = INDEX_VENUES.get(family(ticker), "us" if is_stock(ticker) else vendor)
-    else:
+    elif vendor:
         name = vendor
+    elif product := product_of(ticker):
+        name = product.venue
+    else:
+        name = "us" if is_like_a_stock(ticker) and not symbol else ""
     if name or ("expiry", "") not in cells.table.columns:
         return VENUES[name]
     # With no venue, moments that carry an offset are compared on the clock of the expiries.

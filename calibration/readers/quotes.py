@@ -1,8 +1,9 @@
 """One row for each option in a file, whatever its layout."""
 
+import contextlib
 import dataclasses
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +11,16 @@ import pandas as pd
 
 from calibration.readers import surroundings, timing
 from calibration.readers.cells import Cells, Format, first_known
-from calibration.readers.columns import SIDED
+from calibration.readers.columns import PRICES, SIDED
 from calibration.readers.containers import load_texts
 from calibration.readers.dates import Stamp
 from calibration.readers.listings import Listings, main_ticker, plain_ticker, rows_on, venue_of
+from calibration.readers.products import family
 from calibration.readers.schema import table_of
-from calibration.readers.table import find_table
+from calibration.readers.table import Table, find_table
+from calibration.readers.units import with_vols_for_prices
 from calibration.readers.vendors import PLAIN
-from calibration.readers.venues import OPEN, Venue, family
+from calibration.readers.venues import OPEN, Venue
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import domains
 
@@ -31,6 +34,8 @@ class Quotes(NamedTuple):
     notes: list[str]
     columns: Mapping[str, str] = {}  # each meaning's header
     origins: Mapping[str, str] = {}  # of the "spot" and the "time"
+    spot_hint: str = ""  # if it has no spot, the unused columns that might hold one
+    delta_convention: str | None = None
 
 
 def read_quotes(
@@ -44,7 +49,7 @@ def read_quotes(
     """Every option in `source`. The other arguments pick among what it holds, or supply what it lacks."""
     if kind is not None:
         domains.check_choice("kind", kind, ("call", "put"))
-    cells = Cells(find_table(load_texts(source), stated.columns), stated)
+    cells = Cells(source if isinstance(source, Table) else find_table(load_texts(source), stated.columns), stated)
     sides = [side for side in ("call", "put") if any(key[1] == side for key in cells.table.columns)] or [""]
     if underlying and (rows := rows_on(cells, Listings(cells, sides[0]), underlying)) is not None:
         cells = _only(cells, rows)
@@ -53,24 +58,49 @@ def read_quotes(
     venue = venue_of(cells, listings[sides[0]], ticker)
 
     shared, spot_origin = _shared_columns(cells, venue, ticker)
-    if (
-        not any(each.day for listing in listings.values() for each in listing.distinct)
-        or table.has("expiry")
-        and _has_unlisted(listings, shared)
-    ):
-        shared["settlement"], shared["expiry"] = timing.expiries(cells, venue, shared["root"], expiry, date)
-    frames = [_side_frame(cells, venue, side, listings[side], shared) for side in sides]
-    frame = frames[0] if len(frames) == 1 else pd.concat(frames).sort_index(kind="stable")
-    frame, other_origin = _options_among(cells, frame, sides != [""])
-    frame = _with_kinds(cells, frame, kind)
-    frame, time_origin = timing.with_times(cells, venue, ticker, frame, date)
+    is_dated = any(each.day for listing in listings.values() for each in listing.distinct)
+    with _naming_every_flag(cells, sides, shared, kind):
+        if not is_dated or (table.has("expiry") and _has_unlisted(listings, shared)):
+            shared["settlement"], shared["expiry"] = timing.expiries(cells, venue, shared["root"], expiry, date)
+        frames = [_side_frame(cells, venue, side, listings[side], shared) for side in sides]
+        frame = frames[0] if len(frames) == 1 else pd.concat(frames).sort_index(kind="stable")
+        frame, other_origin = _options_among(cells, frame, sides != [""])
+        frame, time_origin = timing.with_times(cells, venue, ticker, frame, date)
+        frame = _with_kinds(cells, with_vols_for_prices(frame, cells.notes), kind)
     if table.vendor is not PLAIN:
         cells.notes.insert(0, f"The layout is {table.vendor.name}'s.")
     columns = {" ".join(key[::-1]).strip(): header for key, header in table.headers.items() if header != "titles"}
     origins = {"spot": spot_origin or other_origin, "time": time_origin}
-    return Quotes(
-        table.name, table_of(frame.reset_index(drop=True)), list(dict.fromkeys(cells.notes)), columns, origins
-    )
+    hint = "" if origins["spot"] else table.might_hold("spot").strip()
+    frame, notes = table_of(frame.reset_index(drop=True)), list(dict.fromkeys(cells.notes))
+    return Quotes(table.name, frame, notes, columns, origins, hint, stated.delta_convention)
+
+
+def underlyings_in(table: Table, stated: Format) -> list[str]:
+    cells = Cells(table, stated)
+    side = next((key[1] for key in table.columns if key[0] == "symbol"), "")
+    named = [cells.each((meaning, ""), plain_ticker, "") for meaning in ("underlying", "root", "title_ticker")]
+    tickers = ({*map(family, pd.unique(each))} - {""} for each in (named[0], Listings(cells, side)["root"], *named[1:]))
+    return sorted(next(filter(None, tickers), set()))
+
+
+@contextlib.contextmanager
+def _naming_every_flag(cells: Cells, sides: list[str], shared: dict[str, Any], kind: str | None) -> Iterator[None]:
+    """Options of one kind imply no market, so an error about something else says what more they will need."""
+    try:
+        yield
+    except InputError as error:
+        table, kinds = cells.table, {*sides, *cells.kinds(), *Listings(cells, "")["kind"]} - {""}
+        if len(kinds) > 1 or table.has("title_kind") or not any(map(table.has, PRICES)) or "--" not in str(error):
+            raise
+        lacking = {
+            "--kind": not (kinds or kind or surroundings.kind(cells)),
+            "--spot": np.isnan(shared["spot"]).all(),
+            "--rate": np.isnan(shared["rate"]).all(),
+        }
+        flags = [flag for flag, is_lacking in lacking.items() if is_lacking and flag not in str(error)]
+        more = f" Options of one kind also need {' and '.join(flags)}, and --dividend-yield if there is one."
+        raise type(error)(str(error) + more * bool(flags)) from None
 
 
 def _only(cells: Cells, rows: np.ndarray) -> Cells:
@@ -120,6 +150,7 @@ def _shared_columns(cells: Cells, venue: Venue, ticker: str) -> tuple[dict[str, 
         "settlement": np.full(len(table.lines), None, "datetime64[s]"),
         "expiry": np.nan,
         "strike": number("strike") * table.vendor.strike_scale,
+        "delta": number("delta"),
         "spot": first_known(*spots.values()),
         "forward": first_known(number("forward"), number("title_forward")),
         "rate": first_known(cells.shares(("rate", "")), number("title_rate") / 100),
@@ -242,5 +273,6 @@ def _with_kinds(cells: Cells, frame: pd.DataFrame, kind: str | None) -> pd.DataF
         raise InputError(
             f"{cells.table.name} has no call or put column that can be read. {cause}If all are of one kind, pass "
             "--kind call or --kind put. If the column has another name, pass --columns kind=NAME."
+            + cells.table.might_hold("kind")
         )
     return frame

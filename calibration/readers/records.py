@@ -124,6 +124,7 @@ def _options(name: str, node: Any, around: Record) -> Iterator[Record]:
             return
         for key, value in reversed(own.items()):
             meaning = _INHERITED.get(meaning_of(key) or meaning_of(key.removeprefix("underlying_")))
+            meaning = meaning or ("date" if key in ("time", "ts") and re.fullmatch(r"1\d{9,}", str(value)) else None)
             if meaning and value is not None:
                 around = around | {meaning: value}
         for key, value in inner.items():

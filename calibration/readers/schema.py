@@ -29,6 +29,7 @@ READ = {
     "settlement": Column(_NO_TIME, "likewise"),
     "expiry": Column(np.nan, "in years"),
     "strike": Column(np.nan, ""),
+    "delta": Column(np.nan, "if the vols are by delta: negative for a put, and 0 at the money"),
     "kind": Column("", '"call", "put" or unknown'),
     "bid": Column(np.nan, ""),
     "ask": Column(np.nan, ""),

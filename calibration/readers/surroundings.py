@@ -9,8 +9,8 @@ import numpy as np
 from calibration.readers.cells import Cells
 from calibration.readers.columns import meaning_of, side_of, words
 from calibration.readers.dates import Stamp, parse_stamp, stamps_in
+from calibration.readers.products import family, product_of
 from calibration.readers.titles import EXPIRY_WORDS
-from calibration.readers.venues import BUSY_STOCKS, INDEX_VENUES, family
 
 _SPOT_LABEL = re.compile(r"(?:last|spot(?: price)?|underlying(?: price)?|stock price|kassakurs)\b\s*[:=]?\s*(.*)", re.I)
 _EXPIRY_LABEL = re.compile(rf"(?<![a-z])(?:{EXPIRY_WORDS})(?![a-z])(?: date)?[-_:, ]*(.{{6,12}}\d*)", re.I)
@@ -51,12 +51,13 @@ def quote_stamp(cells: Cells, expiries: Collection[object] = ()) -> Stamp | None
 
 
 def _name(cells: Cells) -> str:
-    return re.sub(r"(?<!\d)(\d\d|\d{4})_(\d\d)_(\d\d|\d{4})(?!\d)", r"\1-\2-\3", cells.table.name).replace("_", " ")
+    name = re.sub(r"(?<!\d)(\d\d|\d{4})_(\d\d)_(\d\d|\d{4})(?!\d)", r"\1-\2-\3", cells.table.name)
+    return re.sub(r"(?<!\d)([0-3]\d)([0-3]\d)(20\d\d)(?!\d)", r"\1-\2-\3", name).replace("_", " ")
 
 
 def name_stamps(cells: Cells) -> list[Stamp]:
     """The dates in the file's name that are not called an expiry, earliest first."""
-    name = re.sub(r"(?i)exp[a-z]*[- ]*(?:\d{4}-\d\d-\d\d|\d\d-\d\d-\d{2,4}|\d{8})", "", _name(cells))
+    name = re.sub(r"(?i)exp[a-z]*(?<!ries)(?<!ions)[- ]*(?:\d{4}-\d\d-\d\d|\d\d-\d\d-\d{2,4}|\d{8})", "", _name(cells))
     return sorted(stamps_in(name, cells.date_order, cells.table.name))
 
 
@@ -84,9 +85,7 @@ def ticker(cells: Cells) -> str:
         if re.fullmatch(r"[$^]?[A-Z]{1,9}", cell):
             return cell.lstrip("$^")
     named = [word.upper() for word in words(re.sub(r"(?<=[A-Za-z])(?=\d{4})", " ", cells.table.name))]
-    known = {
-        family(word): word for word in named if len(word) > 2 and (family(word) in INDEX_VENUES or word in BUSY_STOCKS)
-    }
+    known = {family(word): word for word in named if len(word) > 2 and word != "META" and product_of(word)}
     if len(known) == 1:
         return known.popitem()[1]
     # Such a vendor's own names have the ticker first, and then one of these.

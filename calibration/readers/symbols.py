@@ -7,7 +7,7 @@ import re
 from typing import NamedTuple
 
 from calibration.readers.dates import parse_stamp
-from calibration.readers.venues import INDEX_VENUES, family
+from calibration.readers.products import product_of
 
 
 class Listing(NamedTuple):
@@ -22,7 +22,7 @@ class Listing(NamedTuple):
 _ROOT, _KIND = r"(?P<root>[A-Z][A-Z.]{0,5}\d?)", r"(?P<kind>[CP])(?:ALL|UT)?"
 _STRIKE, _DATE = r"\$?(?P<strike>\d+(?:[.D]\d+)?)", r"(?P<date>\S+(?: \d\d?,? '?\d+| [A-Z]{3} \d+)?)"
 _LISTED = r"(?P<root>[A-Z][A-Z\d./]{0,7}) (?:(?P<country>[A-Z]{2}) )?"
-_OCC = re.compile(rf"(?P<lead>O:|[.-])?{_ROOT}(?P<gap>\s*)(?P<date>\d{{6}}){_KIND}(?P<strike>\d{{1,8}}(?:\.\d+)?)")
+_OCC = re.compile(rf"(?P<lead>O:|US\.|[.-])?{_ROOT}(?P<gap>\s*)(?P<date>\d{{6}}){_KIND}(?P<strike>\d{{1,8}}(?:\.\d+)?)")
 _OLD_CBOE = re.compile(r".*\(([A-Z]+\d?)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w+)?\)")
 _OTHERS = [
     (venue, re.compile(pattern))
@@ -31,6 +31,8 @@ _OTHERS = [
             "crypto",
             rf"(?P<root>[A-Z_]+)(?:-USD\w*)?-(?P<date>\d\d?[A-Z]{{3}}\d\d|\d{{6}})-{_STRIKE}-{_KIND}(?:-USD\w*)?",
         ),
+        # tastytrade: the future, and then the option's own code.
+        ("futures", rf"\./(?P<root>\w{{2,3}}?)[FGHJKMNQUVXZ]\d ?\w+ ?(?P<date>\d{{6}}){_KIND}{_STRIKE}"),
         ("us", rf"{_ROOT}_(?P<date>\d\d)(?P<day>\d\d)(?P<year>\d\d){_KIND}{_STRIKE}"),  # TD Ameritrade
         ("us", rf"{_LISTED}{_DATE} {_KIND} ?{_STRIKE}(?: EQUITY| INDEX)?"),  # Bloomberg
         ("us", rf"{_LISTED}{_DATE} {_STRIKE} ?{_KIND}"),  # brokers
@@ -50,7 +52,7 @@ def parse_symbol(text: str) -> Listing:
     if match := _OCC.fullmatch(text):
         lead, root, gap, date, kind, digits = match.groups()
         is_exact = len(digits) == 8 and digits.isdigit()
-        in_thousandths = is_exact or (gap and not lead and digits.isdigit() and len(digits) > 3)
+        in_thousandths = is_exact or (((gap and not lead) or lead == "US.") and digits.isdigit() and len(digits) > 3)
         return Listing(root, _day(date), float(digits) / (1000 if in_thousandths else 1), _KINDS[kind], "us", is_exact)
     if match := _OLD_CBOE.fullmatch(text):
         is_put, month = divmod(ord(match[4]) - ord("A"), 12)
@@ -61,7 +63,10 @@ def parse_symbol(text: str) -> Listing:
             parts, root = match.groupdict(), match["root"].strip()
             day = _day("/".join(filter(None, map(parts.get, ("date", "day", "year")))))
             if day or "date" not in parts:
-                venue = "" if parts.get("country") not in (None, "US") else INDEX_VENUES.get(family(root), venue)
+                # A broker or a terminal writes foreign indices as it does US stocks.
+                if venue == "us" and (product := product_of(root)) and product.kind == "index":
+                    venue = venue if re.search("EQUITY|_", text) else product.venue
+                venue = "" if parts.get("country") not in (None, "US") else venue
                 strike = float(parts.get("strike", "nan").replace("D", "."))
                 return Listing(root, day, strike, _KINDS[parts["kind"]], venue)
     return Listing()

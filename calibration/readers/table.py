@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from calibration.readers import grid, headers, titles
-from calibration.readers.choosing import choose
+from calibration.readers import deltas, grid, headers, titles
+from calibration.readers.choosing import choose, might_be, with_telling_cells
 from calibration.readers.columns import PRICES, Key, recognise, squeezed
 from calibration.readers.delimited import categorical, cells_of, is_filled, read_columns, repeated
 from calibration.readers.headers import Rows, Section
@@ -34,12 +34,19 @@ class Table:
     ragged: np.ndarray  # rows with more cells than the header
     above: Rows
     below: Rows
+    unused: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)  # some cells, by header
 
     def has(self, meaning: str) -> bool:
         return any(key[0] == meaning for key in self.columns)
 
     def lacks(self, what: str, example: str) -> InputError:
-        return InputError(f"{self.name} has no {what} column. If it has another name, pass --columns {example}=NAME.")
+        advice = self.might_hold(example) or f" If it has another name, pass --columns {example}=NAME."
+        return InputError(f"{self.name} has no {what} column.{advice}")
+
+    def might_hold(self, meaning: str) -> str:
+        """A sentence that names the unused columns which could have this meaning, or nothing."""
+        names = [repr(header) for header, cells in self.unused.items() if might_be(meaning, cells)]
+        return f" If the {meaning} is in {' or '.join(names[:6])}, pass --columns {meaning}=NAME." * bool(names)
 
 
 def find_table(texts: list[Text], chosen: Mapping[str, str], anchors: tuple[str, ...] = ("strike", "symbol")) -> Table:
@@ -76,9 +83,13 @@ def _blocks(
     found = headers.candidates(rows, chosen)
     anchored = [each for each in found if each.meanings.intersection(anchors) or _may_list_symbols(each, anchors)]
     most = len(found[0].meanings) if found else 0
+    if "strike" in anchors and not (anchored and "strike" in anchored[0].meanings) and (by := deltas.unrolled(rows)):
+        yield _made_table(text, by.cells, by.lines, by.above, by.delimiter)
+        return
     if not anchored or len(anchored[0].meanings) < 2:
         if "strike" in anchors and most < 3 and (place := grid.grid_header(rows)):
-            yield _grid_table(text, rows[place[1]], *place)
+            (line, delimiter), own = place, rows[place[1]]
+            yield _made_table(text, *grid.unrolled(text, own[line], line, delimiter), own[:line], delimiter)
             return
         if not anchored or most >= 3:
             sample = ", ".join(found[0].cells) if found else text.content[:1000].strip().partition("\n")[0]
@@ -120,10 +131,17 @@ def _block(
     (_, cells, _, line, delimiter), above, body = section
     names, vendor = [cell if index in places else "" for index, cell in enumerate(cells)], identify(cells)
     likely = recognise(names, chosen, vendor.renamed, headers.has_puts_first(above))
+    opening = [
+        row for each in body[:100_000].split("\n", 40)[:40] if sum(map(bool, row := cells_of(each, delimiter))) > 2
+    ]
+    sample = {at: own for at in places if (own := [row[at] for row in opening if row[at : at + 1] not in ([], [""])])}
+    likely = with_telling_cells(likely, sample, set(chosen))
     wanted = {0, *(places if len(body) < _SMALL else []), *(index for each in likely.values() for index in each)}
     read = read_columns(text.name, body, delimiter, len(cells), sorted(wanted))
     positions = choose(likely, read, names, set(chosen))
     columns, count = {key: read[index] for key, index in positions.items()}, len(read[0])
+
+    spoken_for = {index for indices in likely.values() for index in indices}
 
     told, starts = [facts], [0]
     if ("strike", "") in columns:
@@ -155,14 +173,14 @@ def _block(
         ragged=is_filled(read[len(cells)])[kept],
         above=above,
         below=_footer(text, delimiter),
+        unused={cells[at]: own for at, own in sample.items() if cells[at] and at not in spoken_for},
     ), told[-1]
 
 
-def _grid_table(text: Text, rows: Rows, line: int, delimiter: str) -> Table:
-    cells, lines = grid.unrolled(text, rows[line], line, delimiter)
+def _made_table(text: Text, cells: dict[str, pd.Categorical], lines: np.ndarray, above: Rows, delimiter: str) -> Table:
     columns, names = {(meaning, ""): column for meaning, column in cells.items()}, {(each, ""): each for each in cells}
     ragged = np.zeros(len(lines), bool)
-    return Table(text.name, PLAIN, delimiter, columns, names, lines, ragged, rows[:line], _footer(text, delimiter))
+    return Table(text.name, PLAIN, delimiter, columns, names, lines, ragged, above, _footer(text, delimiter))
 
 
 def _stacked(blocks: list[Table]) -> Table:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from calibration.readers import surroundings
 from calibration.readers.cells import Cells
-from calibration.readers.dates import Stamp, parse_stamp
+from calibration.readers.dates import Stamp, parse_month, parse_stamp
 from calibration.readers.delimited import categorical
-from calibration.readers.venues import Venue, family
+from calibration.readers.products import family
+from calibration.readers.venues import Venue
 from jaxopt_pricing import InputError
 
 
@@ -48,6 +49,8 @@ def expiries(cells: Cells, venue: Venue, roots: np.ndarray, given: Any, date: An
             parse_stamp(cell, cells.date_order, table.name if key not in table.headers else cells.where(key))
             for cell in column.categories
         ]
+        if key == ("expiry", "") and not any(stamps):
+            stamps = _standard_expiries(cells, venue, column.categories.tolist())
         return settlements(venue, roots, stamps, column.codes)
 
     found, years = from_column(("expiry", "")), np.full(count, np.nan)
@@ -62,6 +65,19 @@ def expiries(cells: Cells, venue: Venue, roots: np.ndarray, given: Any, date: An
     stamp = user_stamp("expiry", given) or _lone_expiry(cells, date)
     cells.notes.append(f"Every option expires on {stamp.moment:%Y-%m-%d}.")
     return settlements(venue, roots, [stamp], np.zeros(count, int)), years
+
+
+def _standard_expiries(cells: Cells, venue: Venue, texts: list[str]) -> list[Stamp | None]:
+    days = [parse_month(text) for text in texts]
+    if any(days) and not (cells.table.has("days") or cells.table.has("years")):
+        if venue.name not in ("", "us", "eurex"):
+            raise InputError(
+                f"{cells.example('expiry')} in {cells.table.name}, and this exchange's options do not expire on the "
+                "third Friday of their month. Give the dates."
+            )
+        cells.notes.append("The expiries are months, so each is assumed to be the standard one: the third Friday.")
+        return [Stamp(dt.datetime.combine(day, dt.time()), False) if day else None for day in days]
+    return [None] * len(texts)
 
 
 def _lone_expiry(cells: Cells, date: Any) -> Stamp:
@@ -86,22 +102,24 @@ def _lone_expiry(cells: Cells, date: Any) -> Stamp:
             f"{table.name} gives just one date, {days[0]}. If that is the expiry, pass the day of the quotes as "
             "--date. If it is the day of the quotes, pass --expiry."
         )
-    raise InputError(f"{table.name} gives no expiry. Pass --expiry DATE, or --columns expiry=NAME.")
+    raise InputError(
+        f"{table.name} gives no expiry. Pass --expiry DATE, or --columns expiry=NAME.{table.might_hold('expiry')}"
+    )
 
 
 def with_times(cells: Cells, venue: Venue, ticker: str, frame: pd.DataFrame, date: Any) -> tuple[pd.DataFrame, str]:
     """The frame with its quote times and its years to settlement, cut down to `date`; and where the time came from."""
     table, wanted = cells.table, user_stamp("date", date)
-    live = "" if table.vendor.stamped else family(ticker)
+    ticker, is_live = family(ticker), not table.vendor.stamped
     key = _date_column(cells, frame)
     if key:
         stamps, codes = _column_stamps(cells, key)
         origin, codes = f"column {table.headers[key]!r}", codes[frame.index]
     else:
         stamp, origin = _implied_stamp(cells, frame, wanted)
-        stamps, codes, live = [stamp], np.zeros(len(frame), int), ""
+        stamps, codes, is_live = [stamp], np.zeros(len(frame), int), False
     written = np.array([stamp and venue.local(stamp) for stamp in stamps], "datetime64[s]")[codes]
-    times = np.array([stamp and venue.quoted(stamp, live) for stamp in stamps], "datetime64[s]")[codes]
+    times = np.array([stamp and venue.quoted(stamp, ticker, is_live) for stamp in stamps], "datetime64[s]")[codes]
     is_loose = bool(key) and _is_one_snapshot(frame, times)
     if is_loose:
         frame = frame.assign(last_trade=frame["last_trade"].fillna(pd.Series(times, frame.index)))
@@ -112,6 +130,7 @@ def with_times(cells: Cells, venue: Venue, ticker: str, frame: pd.DataFrame, dat
         cause = f" {cells.example('date')}." if table.has("date") else ""
         raise InputError(
             f"{table.name} does not say when its quotes were taken.{cause} Pass --date, as in --date 2024-03-15."
+            + table.might_hold("date")
         )
     frame = frame.assign(quote_time=times)
     if wanted and (key and not is_loose or wanted.has_time or origin == _AROUND):
@@ -208,6 +227,7 @@ def _implied_stamp(cells: Cells, frame: pd.DataFrame, wanted: Stamp | None) -> t
         if stamp:
             cells.notes.append(
                 f"The quote date, {stamp.moment:%Y-%m-%d}, comes from {origin}. Pass --date to change it."
+                + cells.table.might_hold("date")
             )
             return stamp, origin
     return None, "the file counts the time to expiry itself"

@@ -1,10 +1,9 @@
-"""Where options trade: each exchange's clock, and what a ticker says of its options."""
+"""Where options trade: each exchange's clock."""
 
-import contextlib
 import dataclasses
 import datetime as dt
 import functools
-import re
+import importlib
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -13,36 +12,25 @@ import pandas as pd
 from dateutil.easter import easter
 
 from calibration.readers.dates import Stamp
+from calibration.readers.products import family, product_of
 
 CLOSE, OPEN = dt.time(16), dt.time(9, 30)
 _DAY, _YEAR = dt.timedelta(days=1), np.timedelta64(365 * 86400, "s")
 
-# US indices, and the other roots of their options. All are European but OEX.
-_INDEX_ROOTS = {"SPX": "SPXW SPXPM SPXQ GSPC", "NDX": "NDXP", "RUT": "RUTW", "VIX": "VIXW"}
-_FAMILIES = {root: index for index, roots in _INDEX_ROOTS.items() for root in roots.split()}
-_MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX", "MNX"}
-_OVERNIGHT_INDICES, _OVERNIGHT = {"SPX", "XSP", "VIX"}, (dt.time(20, 15), dt.time(9, 25))
-_INDICES = {
-    "us": "SPX NDX RUT VIX DJX MNX XSP XND NQX MRUT XEO MXEA MXEF NANOS",
-    "india": "NIFTY BANKNIFTY FINNIFTY MIDCPNIFTY SENSEX",
-    "crypto": "BTC ETH",
-    "china": "510050 510300 510500 588000 588080 159919 159915 159922 159901 IO MO HO",
-    "": "DAX ODAX SX5E OESX ESTX50 STOXX FTSE UKX SMI OSMI CAC AEX OMX IBEX MIB HSI NKY N225 NIKKEI KOSPI XJO TXO",
+_OVERNIGHT_INDICES, _OVERNIGHT = {"SPX", "XSP", "VIX", "RUT", "MRUT"}, (dt.time(20, 15), dt.time(9, 25))
+# NSE's sessions on weekends and holidays: budget days, drills, and the hour of Muhurat trading.
+_SPECIAL_SESSIONS = {
+    ("india", dt.date.fromisoformat(day)): tuple(map(dt.time.fromisoformat, hours.split()))
+    for hours, days in {
+        "09:15 15:30": "2015-02-28 2020-02-01 2024-01-20 2025-02-01 2026-02-01",
+        "09:15 12:30": "2024-03-02 2024-05-18",
+        "18:15 19:15": "2019-10-27 2020-11-14 2021-11-04 2022-10-24 2023-11-12",
+        "18:00 19:00": "2024-11-01",
+        "13:45 14:45": "2025-10-21",
+    }.items()
+    for day in days.split()
 }
-INDEX_VENUES = {ticker: venue for venue, tickers in _INDICES.items() for ticker in tickers.split()}
-# Enough of the busiest to be recognised among the other words of a file's name.
-BUSY_STOCKS = {"SPY", "QQQ", "IWM", "TLT", "GLD", "SLV", "EEM", "HYG", "AAPL", "AMZN", "MSFT", "NVDA", "TSLA"}
-BUSY_STOCKS |= {"GOOG", "GOOGL", "NFLX", "AMD", "INTC", "GME", "PLTR", "BABA", "JPM"}
 _US_CLOSURES = {"2001-09", "2004-06", "2012-10", "2018-12", "2025-01"}  # months with one that no rule foretold
-
-
-def family(root: str) -> str:
-    """The underlying of a root's options."""
-    return _FAMILIES.get(root, root)
-
-
-def is_stock(ticker: str) -> bool:
-    return family(ticker) not in INDEX_VENUES and bool(re.fullmatch(r"[A-Z]{1,5}([./-][A-C])?", ticker))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,28 +43,31 @@ class Venue:
     closes: dt.time = CLOSE
     calendar: str = ""  # in exchange-calendars. With none, it is always open.
     exercise: str = ""  # of all its options
+    currency: str = ""
 
     def local(self, stamp: Stamp) -> dt.datetime:
-        """A date alone means the close."""
-        if not stamp.has_time:
+        """A date alone means the close. So does midnight, which spreadsheets add, except for a coin."""
+        if not (stamp.has_time or (stamp.is_midnight and self.name == "crypto")):
             return dt.datetime.combine(stamp.moment, self.closes)
         moment = stamp.moment.astimezone(self.zone) if stamp.moment.tzinfo and self.zone else stamp.moment
         return moment.replace(tzinfo=None)
 
-    def quoted(self, stamp: Stamp, live_ticker: str = "") -> dt.datetime:
+    def quoted(self, stamp: Stamp, ticker: str = "", is_live: bool = False) -> dt.datetime:
         """When the quotes so stamped were made: outside market hours, at the last close.
 
-        `live_ticker` is the underlying, if the stamp is each quote's own and so may be from its overnight session.
+        If it `is_live`, the stamp is each quote's own, and so may be from the ticker's overnight session.
         """
         moment = self.local(stamp)
         day, time = moment.date(), moment.time()
         if not self.calendar:
             return moment
         is_night = stamp.has_time and not _OVERNIGHT[1] < time < _OVERNIGHT[0]
-        if is_night and live_ticker in _OVERNIGHT_INDICES and (day + _DAY * (time > self.closes)).weekday() < 5:
+        if is_night and is_live and ticker in _OVERNIGHT_INDICES and (day + _DAY * (time > self.closes)).weekday() < 5:
             return moment
-        if time >= self.opens and (close := self._close_on(day)):
-            return min(moment, close)
+        if time >= _SPECIAL_SESSIONS.get((self.name, day), [self.opens])[0] and (close := self._close_on(day)):
+            product = product_of(ticker, self.name)
+            is_late = product and product.last_trade and close.time() == self.closes < time <= product.last_trade
+            return moment if is_late else min(moment, close)
         return self._last_close(day - _DAY)
 
     def settlement(self, root: str, stamp: Stamp) -> dt.datetime:
@@ -85,12 +76,13 @@ class Venue:
         is_date = not stamp.has_time or stamp.moment.time() == dt.time(0)
         if not is_date and (not self.calendar or self.opens <= moment.time() <= self.closes):
             return moment
+        settles = (product := product_of(root, self.name)) and product.settles
         if self.name != "us":
-            return dt.datetime.combine(day, self.closes)
+            return dt.datetime.combine(day, (self.name and settles) or self.closes)
         # Monthly options were dated Saturday until 2015, and a holiday brings an expiry forward.
         close = self._last_close(day) if day.weekday() < 6 else dt.datetime.combine(day, self.closes)
         friday = close.date() + _DAY * (4 - close.weekday())
-        is_monthly = root in _MORNING_ROOTS and 15 <= friday.day <= 21 and self._last_close(friday) == close
+        is_monthly = settles == OPEN and 15 <= friday.day <= 21 and self._last_close(friday) == close
         return dt.datetime.combine(close, OPEN) if is_monthly or family(root) == "VIX" else close
 
     def aware(self, moment: dt.datetime | None) -> dt.datetime | None:
@@ -115,6 +107,8 @@ class Venue:
         return self._close_on(day) or self._last_close(day - _DAY)
 
     def _close_on(self, day: dt.date) -> dt.datetime | None:
+        if hours := _SPECIAL_SESSIONS.get((self.name, day)):
+            return dt.datetime.combine(day, hours[1])
         if day.weekday() > 4:
             return None
         is_plain = not self.calendar or (self.name == "us" and not may_be_special_in_us(day))
@@ -145,25 +139,30 @@ def _calendar(name: str, decade: int) -> tuple[dt.date, dt.date, dict[dt.date, A
     """The first and last days that are known, and each session with its close if that is early."""
     import exchange_calendars
 
+    # Some exchanges' holidays are known only a year or so ahead.
+    kind = getattr(
+        importlib.import_module(f"exchange_calendars.exchange_calendar_{name.lower()}"), f"{name}ExchangeCalendar"
+    )
     first, last = dt.date(10 * decade, 1, 1), dt.date(10 * decade + 9, 12, 31)
-    # Some exchanges' holidays are known only a year ahead.
-    for end in (last, min(last, dt.date.today())):
-        with contextlib.suppress(ValueError):
-            known = exchange_calendars.get_calendar(name, start=str(first), end=str(end))
-            early = {day.date(): known.closes[day].to_pydatetime() for day in known.early_closes}
-            return first, end, dict.fromkeys(known.sessions.date) | early
-    return None
+    first = max(first, kind.bound_min().date()) if kind.bound_min() else first
+    last = min(last, kind.bound_max().date()) if kind.bound_max() else last
+    if first >= last:
+        return None
+    known = exchange_calendars.get_calendar(name, start=str(first), end=str(last))
+    early = {day.date(): known.closes[day].to_pydatetime() for day in known.early_closes}
+    return first, last, dict.fromkeys(known.sessions.date) | early
 
 
 VENUES = {
     venue.name: venue
     for venue in (
         Venue(),
-        Venue("us", ZoneInfo("America/New_York"), calendar="XNYS"),
-        Venue("futures", ZoneInfo("America/New_York")),
-        Venue("crypto", dt.UTC, closes=dt.time(8), exercise="european"),
-        Venue("india", ZoneInfo("Asia/Kolkata"), dt.time(9, 15), dt.time(15, 30), "XBOM", "european"),
-        Venue("china", ZoneInfo("Asia/Shanghai"), dt.time(9, 30), dt.time(15), "XSHG"),
-        Venue("brazil", ZoneInfo("America/Sao_Paulo"), dt.time(10), dt.time(17), "BVMF"),
+        Venue("us", ZoneInfo("America/New_York"), calendar="XNYS", currency="USD"),
+        Venue("futures", ZoneInfo("America/New_York"), currency="USD"),
+        Venue("crypto", dt.UTC, closes=dt.time(8), exercise="european", currency="USD"),
+        Venue("eurex", ZoneInfo("Europe/Berlin"), dt.time(9), dt.time(17, 30), "XFRA", currency="EUR"),
+        Venue("india", ZoneInfo("Asia/Kolkata"), dt.time(9, 15), dt.time(15, 30), "XBOM", "european", "INR"),
+        Venue("china", ZoneInfo("Asia/Shanghai"), dt.time(9, 30), dt.time(15), "XSHG", currency="CNY"),
+        Venue("brazil", ZoneInfo("America/Sao_Paulo"), dt.time(10), dt.time(17), "BVMF", currency="BRL"),
     )
 }

@@ -15,6 +15,7 @@ from calibration.marking.surface import Marks, Move
 from calibration.quotes.vols import model_vols
 from calibration.readers.text import decode, read_bytes
 from calibration.results.ageing import fields_after
+from calibration.results.checking import check_keys
 from calibration.results.names import model_named, names_of
 from calibration.results.versions import FORMAT_VERSION, migrated
 from jaxopt_pricing import InputError
@@ -196,6 +197,7 @@ def load_fit(path: str | os.PathLike[str], *models: type[jp.Model]) -> SavedFit:
     text = decode(path.name, read_bytes(path))
     try:
         saved = migrated(path.name, json.loads(text))
+        check_keys(path.name, saved)
         with known_units():
             model = model_named(saved["model"], models)(**saved["parameters"])
             market = _market(saved["spot"], **saved["market"])

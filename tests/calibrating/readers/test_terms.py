@@ -1,0 +1,108 @@
+"""Contracts' own terms, and files that were once misread."""
+
+import datetime as dt
+import json
+
+import numpy as np
+import pytest
+import QuantLib as ql
+from cases import ROOT, assert_within
+
+import jaxopt_pricing as jp
+from calibration import load_fit, read_chain
+from calibration.readers.dates import parse_stamp
+from calibration.readers.venues import VENUES
+from calibration.synthetic import synthetic_quotes
+
+HARDER = ROOT / "tests/data/harder"
+
+
+@pytest.mark.parametrize(
+    "path", sorted(set(HARDER.iterdir()) - {HARDER / "fx_by_delta.csv"}), ids=lambda path: path.stem
+)
+def test_harder_files_have_their_date_their_expiries_and_their_vol(path):
+    chain = read_chain(path)
+    vols = chain.to_frame().query("used").groupby("expiry")["vol"].median()
+    assert chain.quote_time.date() == dt.date(2025, 1, 15) and set(np.round(365 * vols.index)) == {37, 65}
+    assert_within(vols, 0.2, 0.01)
+    assert len(vols) == (4 if "optionroot" in path.name else 2)
+    assert ("third Friday" in " ".join(chain.notes)) == ("month" in path.name)
+
+
+@pytest.mark.parametrize(
+    ("convention", "kind"),
+    [
+        (None, ql.DeltaVolQuote.Spot),
+        ("forward", ql.DeltaVolQuote.Fwd),
+        ("spot-premium", ql.DeltaVolQuote.PaSpot),
+        ("forward-premium", ql.DeltaVolQuote.PaFwd),
+    ],
+)
+def test_vols_by_delta_have_quantlibs_strikes(convention, kind):
+    market = {"spot": 1.1, "rate": 0.04, "dividend_yield": 0.02, "delta_convention": convention}
+    year = read_chain(HARDER / "fx_by_delta.csv", **market).to_frame().query("expiry == 1").sort_values("strike")
+    assert_within(year["vol"], [0.1145, 0.103, 0.095, 0.093, 0.0955], 1e-9)
+    for row, delta in zip(year.itertuples(), [-0.1, -0.25, 0, 0.25, 0.1], strict=True):
+        side = ql.Option.Put if delta < 0 else ql.Option.Call
+        theirs = ql.BlackDeltaCalculator(side, kind, 1.1, np.exp(-0.04), np.exp(-0.02), row.vol)
+        strike = theirs.strikeFromDelta(delta) if delta else theirs.atmStrike(ql.DeltaVolQuote.AtmDeltaNeutral)
+        assert_within(row.strike, strike, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("root", "as_symbols", "venue", "exercise"),
+    [
+        ("MO", False, "us", "american"),
+        *((root, True, "us", "american") for root in ("BTC", "DAX", "IBEX", "CL")),
+        *((root, False, "us", "european") for root in ("CBTX", "SPEQX", "SOX")),
+        ("CL", False, "futures", "american"),
+        ("DAX", False, "eurex", "european"),
+    ],
+)
+def test_a_symbols_form_outranks_a_bare_ticker(root, as_symbols, venue, exercise):
+    quotes = synthetic_quotes().drop(columns="exercise").query("expiry == '2025-02-14'")
+    symbols = [f"{root}250214{row.kind[0].upper()}{round(1000 * row.strike):08}" for row in quotes.itertuples()]
+    chain = read_chain(quotes.assign(symbol=symbols) if as_symbols else quotes.assign(underlying=root), rate=0.04)
+    assert (chain._frame["venue"].iloc[0], chain.exercise) == (venue, exercise)
+    assert ("assumed" in " ".join(chain.notes)) == as_symbols
+
+
+@pytest.mark.parametrize(
+    ("venue", "ticker", "stamp", "quoted"),
+    [
+        ("us", "SPY", "2025-01-15 16:10", "2025-01-15 16:10"),
+        ("us", "AAPL", "2025-01-15 16:10", "2025-01-15 16:00"),
+        ("us", "RUT", "2026-03-11 03:00", "2026-03-11 03:00"),
+        ("india", "NIFTY", "2025-02-01 11:00", "2025-02-01 11:00"),
+        ("india", "NIFTY", "2024-11-01 18:30", "2024-11-01 18:30"),
+        ("india", "NIFTY", "2024-08-15 11:00", "2024-08-14 15:30"),
+        ("china", "510050", "2024-10-03 11:00", "2024-09-30 15:00"),
+        ("crypto", "BTC", "2025-01-15T00:00:00Z", "2025-01-15 00:00"),
+    ],
+)
+def test_each_venues_clock(venue, ticker, stamp, quoted):
+    assert VENUES[venue].quoted(parse_stamp(stamp, None, ""), ticker, True) == dt.datetime.fromisoformat(quoted)
+
+
+def test_a_message_names_the_columns_that_might_hold_a_fact_and_every_flag_that_calls_alone_need():
+    calls = synthetic_quotes().query("kind == 'call'").drop(columns="spot").rename(columns={"date": "Stichwort"})
+    with pytest.raises(jp.InputError, match="--date.*'Stichwort'.*--spot and --rate.*--dividend-yield"):
+        read_chain(calls)
+
+
+@pytest.mark.slow
+def test_forwards_far_below_the_spot_show_a_stock_that_is_hard_to_borrow():
+    table = synthetic_quotes().query("expiry == '2025-03-21'").assign(exercise="american", spot=5300.0)
+    assert "hard to borrow" in " ".join(read_chain(table, rate=0.04).warnings)
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("market.future", "false"), ("quote_time", "yesterday"), ("market.rate", 4), ("spot", "100"), ("venue", "NYSE")],
+)
+def test_a_fit_that_was_edited_wrongly_names_the_key(tmp_path, key, value):
+    saved = json.loads((ROOT / "tests/data/fit_format_2.json").read_text())
+    (saved["market"] if "." in key else saved)[key.rpartition(".")[2]] = value
+    (tmp_path / "fit.json").write_text(json.dumps(saved))
+    with pytest.raises(jp.InputError, match=f'"{key}"'):
+        load_fit(tmp_path)
