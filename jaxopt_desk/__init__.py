@@ -6,9 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxopt_desk.backtesting.running import Backtest, backtest
     from jaxopt_desk.book.risk import Risk, risk
+    from jaxopt_desk.positions.account import read_positions
 
-_HOMES = {"backtesting.running": ["Backtest", "backtest"], "book.risk": ["Risk", "risk"]}
-__all__ = ["Backtest", "Risk", "backtest", "risk"]
+_HOMES = {
+    "backtesting.running": ["Backtest", "backtest"],
+    "book.risk": ["Risk", "risk"],
+    "positions.account": ["read_positions"],
+}
+__all__ = ["Backtest", "Risk", "backtest", "read_positions", "risk"]
 
 
 def __getattr__(name: str) -> Any:

@@ -9,15 +9,18 @@ import pandas as pd
 
 from calibration.marking.listed import GREEKS
 from calibration.marking.surface import Marks, Move
+from calibration.readers.products import product_of
 from calibration.results.clock import Clock
 from calibration.results.earlier import years_since
 from calibration.results.saved import SavedFit
 from jaxopt_desk.book.basis import Basis
 from jaxopt_desk.book.explaining import explained
 from jaxopt_desk.book.hedging import best_hedge, liquid_options
-from jaxopt_desk.book.positions import EXOTIC_COLUMNS, US_MULTIPLIER
 from jaxopt_desk.book.result import Assessment
 from jaxopt_desk.book.valuing import Valuer
+from jaxopt_desk.positions.account import EXOTIC_COLUMNS
+from jaxopt_desk.positions.costs import with_costs_checked
+from jaxopt_desk.positions.terms import US_MULTIPLIER
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import Futures, domains
 
@@ -54,15 +57,25 @@ def _moves(name: str, values: Sequence[float], low: float, high: float) -> np.nd
 
 
 def assess(
-    book: pd.DataFrame, basis: Basis, asked: Scenarios, since: SavedFit | None, say: Callable[[str], Any]
-) -> Assessment:
+    book: pd.DataFrame,
+    basis: Basis,
+    asked: Scenarios,
+    since: SavedFit | None,
+    say: Callable[[str], Any],
+    beta: float = 1.0,
+) -> tuple[Assessment, np.ndarray]:
+    """The risk, and the ladder of an account in which this underlying moves by `beta` times each move."""
     (fit, chain, underlying, clock), (spots, vols, days, stickiness) = basis, asked
     marks, units, count = fit._marks, (book["quantity"] * book["multiplier"]).to_numpy(), len(book)
-    instruments = _instruments(book, chain, fit.exercise, US_MULTIPLIER if clock.venue.name == "us" else 1.0)
+    listed = getattr(product_of(underlying, clock.venue.name), "multiplier", None)
+    instruments = _instruments(
+        book, chain, fit.exercise, listed or (US_MULTIPLIER if clock.venue.name == "us" else 1.0)
+    )
     valuer, hedges = Valuer(book, marks), Valuer(instruments, marks)
 
     say("Taking the Greeks")
-    table = _valued(book, valuer.greeks(stickiness), units, marks)
+    costs, doubts = with_costs_checked(book, (greeks := valuer.greeks(stickiness))["price"])
+    table = _valued(book.assign(cost=costs), greeks, units, marks)
     say("Repricing the scenarios")
     changes, hedge_changes = (_changes(each, asked) for each in (valuer, hedges))
     profits, per_contract = changes @ units, hedge_changes * instruments["multiplier"].to_numpy()
@@ -82,7 +95,8 @@ def assess(
     totals = live[["value", *GREEKS, *["pnl"] * bool(live["cost"].notna().all())]].sum(skipna=False)
     market_totals = live[["value", *MARKET_GREEKS]].sum(skipna=False).rename(lambda name: name.removeprefix("market_"))
     trades = instruments.assign(quantity=quantities, cost=np.abs(quantities) * costs)[quantities != 0]
-    return Assessment(
+    at_beta = profits if beta == 1 else _changes(valuer, asked._replace(spots=scaled(spots, beta))) @ units
+    found = Assessment(
         title=f"Risk of {count:,} position{'s' * (count > 1)}" + f" on {underlying}" * bool(underlying),
         spot=float(fit.market.spot),
         positions=table,
@@ -93,18 +107,26 @@ def assess(
         hedged_ladder=as_ladder(hedged),
         decay=pd.DataFrame({"days": days, "value": totals["value"] + decay, "pnl": decay}),
         notes=_circumstances(fit, chain, stickiness),
-        warnings=_warnings(table, fit, np.isnan(changes).any(axis=0)),
+        warnings=_warnings(table, fit, np.isnan(changes).any(axis=0)) + doubts,
         market_totals=market_totals,
         scenarios=pd.DataFrame({"scenario": list(_SHAPES), "pnl": profits[cells:], "hedged_pnl": hedged[cells:]}),
         explained=since and _explained(book, since, basis, stickiness).mul(units, axis=0).assign(line=book["line"]),
     )
+    return found, as_ladder(at_beta).to_numpy()
+
+
+def scaled(moves: np.ndarray, beta: float) -> np.ndarray:
+    return np.maximum(beta * moves, -0.999)
 
 
 def _changes(valuer: Valuer, asked: Scenarios) -> np.ndarray:
     """(scenarios, positions): the ladder a row at a time, and then the `_SHAPES`."""
     ladder = np.stack([valuer.prices(Move(1 + asked.spots, vol, stickiness=asked.stickiness)) for vol in asked.vols], 1)
     shapes = [valuer.prices(move) for move in _SHAPES.values()]
-    return np.vstack([ladder.reshape(-1, ladder.shape[-1]), *shapes]) - ladder[asked.spots == 0, asked.vols == 0]
+    return (
+        np.vstack([ladder.reshape(-1, ladder.shape[-1]), *shapes])
+        - ladder[np.argmax(asked.spots == 0), asked.vols == 0]
+    )
 
 
 def _explained(book: pd.DataFrame, since: SavedFit, basis: Basis, stickiness: float) -> pd.DataFrame:

@@ -1,13 +1,15 @@
 """A fit, with what else a book needs of it: its quotes, its underlying and its clock."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from calibration.readers.products import family
 from calibration.readers.symbols import parse_symbol
-from calibration.readers.venues import VENUES, family
+from calibration.readers.venues import VENUES
 from calibration.results.clock import Clock
 from calibration.results.earlier import years_since
 from calibration.results.saved import SavedFit, load_fit
@@ -43,6 +45,21 @@ class Basis(NamedTuple):
             forward = chain["forward"] * fit.market.spot / self.fit.market.spot
             chain = chain.assign(expiry=chain["expiry"] - years, forward=forward).query("expiry > 0")
         return self._replace(fit=fit, chain=chain if chain is not None and chain["used"].any() else None)
+
+
+def bases_of(sources: Any, date: str | None = None) -> dict[str, Basis]:
+    """By underlying: from a fit, a folder of fits, or a list of either."""
+    found: dict[str, Basis] = {}
+    for source in sources if isinstance(sources, list | tuple) else [] if sources is None else [sources]:
+        is_folder = not isinstance(source, SavedFit) and not (Path(source) / "fit.json").exists()
+        for each in (is_folder and sorted(path.parent for path in Path(source).glob("*/fit.json"))) or [source]:
+            if (name := re.sub(r"\W", "", (basis := Basis.of(each, date)).underlying)) in found:
+                what = f"of {name}" if name else "that name no underlying"
+                raise InputError(f"There are two fits {what}. Give one for each, made with calibrate --underlying.")
+            found[name] = basis
+    if "" in found and len(found) > 1:
+        raise InputError(f"The fit of {found[''].fit.source} names no underlying. Fit it again with --underlying.")
+    return found
 
 
 def _chain_of(fit: Any) -> pd.DataFrame | None:

@@ -39,6 +39,21 @@ def both_totals(risk: Assessment) -> Listing:
     return Listing("Totals", ["Greeks", *labels], rows)
 
 
+def account(risk: Assessment) -> list[Listing]:
+    """Each underlying's market totals, those of each currency, and the ladder if there is one."""
+    labels, rows = [label for label in _UNITS if label != "Delta"], []
+    for name, row in [
+        *pd.DataFrame(risk.by_underlying).iterrows(),
+        *(("Total", row) for _, row in risk.by_currency.reset_index().iterrows()),
+    ]:
+        cash = (shown(row[_UNITS[label][0]], _MONEY, _UNITS[label][1]) for label in labels)
+        rows.append([name, row["currency"], shown(row.get("beta"), "g"), shown(row["value"], _MONEY), *cash])
+    totals = Listing(
+        "The account, with market Greeks", ["Underlying", "Currency", "Beta", "Value", *labels], rows, (0, 1)
+    )
+    return [totals, *([ladders(risk)[0], decay(risk)] if len(risk.by_currency) == 1 else [])]
+
+
 def _described(row: Any) -> str:
     if row["product"] == "stock":
         return row["symbol"] or "stock"

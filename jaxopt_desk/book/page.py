@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from calibration.report.charts import MARKET_COLOUR, label_axes, panel
 from calibration.report.files import csv_text, write_files
-from calibration.report.markup import document, image, sections
+from calibration.report.markup import document, escaped, image, sections
 from jaxopt_desk.book import listings
 from jaxopt_desk.book.result import Assessment
 
@@ -19,6 +19,16 @@ def save_risk(risk: Assessment, directory: Path) -> None:
 
 
 def _render(risk: Assessment) -> str:
+    if risk.by_underlying is None:
+        return document(risk.title, risk.notes, listings.totals(risk), risk.warnings, _body(risk))
+    parts = [sections(*listings.account(risk))]
+    for own in risk.underlyings.values():
+        parts += [f'<h1>{escaped(own.title)}</h1><p class="notes">{escaped(" ".join(own.notes))}</p>', _body(own)]
+    figures = [(label, text) for label, text in listings.totals(risk) if text != "–"]
+    return document(risk.title, risk.notes, figures, risk.warnings, "\n".join(parts))
+
+
+def _body(risk: Assessment) -> str:
     charts = [_ladder(risk, risk.ladder, "Profit and loss"), _ladder(risk, risk.hedged_ladder, "With the hedge")]
     charts += [_vega(risk)] * bool(len(risk.vega_by_expiry))
     parts = [
@@ -28,7 +38,7 @@ def _render(risk: Assessment) -> str:
         sections(listings.hedge(risk), listings.scenarios(risk), listings.decay(risk), listings.vega_by_expiry(risk)),
         sections(listings.positions(risk)),
     ]
-    return document(risk.title, risk.notes, listings.totals(risk), risk.warnings, "\n".join(parts))
+    return "\n".join(parts)
 
 
 def _ladder(risk: Assessment, ladder: pd.DataFrame, title: str) -> Figure:

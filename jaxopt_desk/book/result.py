@@ -27,14 +27,31 @@ class Assessment:
     market_totals: pd.Series = dataclasses.field(default_factory=pd.Series)
     scenarios: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
     explained: pd.DataFrame | None = None
+    underlyings: dict[str, "Assessment"] = dataclasses.field(default_factory=dict)
+    by_underlying: pd.DataFrame | None = None
+
+    @property
+    def by_currency(self) -> pd.DataFrame:
+        """For an account, the market totals that are in cash."""
+        table = pd.DataFrame(self.by_underlying)[
+            ["currency", "value", "cash_delta", "cash_gamma", "vega", "theta", "rho"]
+        ]
+        return table.groupby("currency").agg(lambda each: each.sum(skipna=False))
 
     def to_dict(self) -> dict[str, Any]:
         names = "positions", "vega_by_expiry", "hedge", "decay", "scenarios"
         tables = {name: getattr(self, name).to_dict("records") for name in names}
         tables["market_totals"] = self.market_totals.to_dict()
         if self.explained is not None:
-            totals = self.explained.drop(columns="line").sum(skipna=False).to_dict()
-            tables["explained"] = {"totals": totals, "positions": self.explained.to_dict("records")}
+            totals = self.explained.drop(columns="line").sum(skipna=False, numeric_only=True)
+            is_summed = self.by_underlying is None or len(self.by_currency) == 1
+            tables["explained"] = {
+                "totals": totals.to_dict() if is_summed else None,
+                "positions": self.explained.to_dict("records"),
+            }
+        if self.by_underlying is not None:
+            tables |= {name: getattr(self, name).to_dict("index") for name in ("by_underlying", "by_currency")}
+            tables["underlyings"] = {name: risk.to_dict() for name, risk in self.underlyings.items()}
         ladder = {
             "spot_moves": self.ladder.index,
             "vol_moves": self.ladder.columns,

@@ -6,13 +6,18 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from calibration.readers.cells import Format
+from calibration.results.clock import Clock
 from jaxopt_desk.book.assessing import Scenarios, assess
-from jaxopt_desk.book.basis import Basis, FitSource
-from jaxopt_desk.book.positions import read_positions
+from jaxopt_desk.book.basis import FitSource, bases_of
+from jaxopt_desk.book.combining import Part, combined
+from jaxopt_desk.book.matching import checked_betas, currency_of, matched
 from jaxopt_desk.book.result import Assessment
+from jaxopt_desk.positions.account import COLUMNS, Account, dated
+from jaxopt_pricing import InputError
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -29,6 +34,8 @@ class Risk(Assessment):
         hedge: the trades that flatten both.
         decay: the book's value and profit as `days` pass, with the spot and the vols unchanged.
         explained: each position's `change` in value `since` an earlier fit, and a column for each cause. Or None.
+        underlyings, by_underlying, by_currency: for an account on several, each one's own `Risk`, and market totals.
+            The account's totals are then only those in cash, and its hedges are those of each underlying.
 
     >>> import pandas as pd, jaxopt_pricing as jp
     >>> from calibration import calibrate, read_chain, synthetic
@@ -46,7 +53,7 @@ class Risk(Assessment):
 
 def risk(
     positions: pd.DataFrame | str | os.PathLike[str],
-    fit: FitSource,
+    fit: FitSource | Sequence[FitSource] | None = None,
     *,
     spot_moves: Sequence[float] = (-0.1, -0.08, -0.06, -0.04, -0.02, 0.0, 0.02, 0.04, 0.06, 0.08, 0.1),
     vol_moves: Sequence[float] = (-0.05, -0.025, 0.0, 0.025, 0.05),
@@ -59,18 +66,24 @@ def risk(
     progress: Callable[[str], Any] | None = None,
     spot: float | None = None,
     stickiness: float = 1.0,
-    since: FitSource | None = None,
+    since: FitSource | Sequence[FitSource] | None = None,
+    underlying: str | None = None,
+    beta: Mapping[str, float] | None = None,
+    skip_unfitted: bool = False,
 ) -> Risk:
-    """The value, Greeks, scenarios and hedge of a book on one underlying.
+    """The value, Greeks, scenarios and hedge of a book, on one underlying or on several.
 
     Args:
         positions: a table or a file, with a quantity and either a symbol, or a strike, expiry and kind.
-        fit: a fit, or the directory that it was saved in. The hedge's options come from its quotes.
+        fit: a fit, the directory that it was saved in, a folder of those, or a list. Shares with a price need none.
         spot_moves, vol_moves: the ladder's, as shares of the spot, and as decimals added to every implied vol.
         days: the horizons at which to value the book again.
         spot, date: to mark the book again between fits. The date also serves a fit that has no quote time.
         stickiness: how the smile moves with the spot, as for a fit's `greeks`.
-        since: an earlier fit, from which to explain the profit.
+        since: an earlier fit, or several, from which to explain the profit.
+        underlying: picks one of the book's.
+        beta: by underlying, how far it moves in an account's ladder, for each move there. The default is 1.
+        skip_unfitted: leave out the positions that have no fit, and say so.
         columns, decimal, date_order, expiry_unit: as for `read_chain`.
         progress: called with a few words as each stage begins.
 
@@ -81,9 +94,29 @@ def risk(
     >>> print(f"{risk(book, fit).market_totals['delta']:.0f}")
     10
     """
-    asked = Scenarios.of(spot_moves, vol_moves, days, stickiness)
-    basis, earlier = Basis.of(fit, date).marked(spot, stickiness), None if since is None else Basis.of(since).fit
-    stated = Format(columns or {}, decimal, date_order, expiry_unit=expiry_unit)
-    book, notes = read_positions(positions, stated, basis.clock, basis.underlying, basis.fit.exercise)
-    found = assess(book, basis, asked, earlier, progress or (lambda stage: None))
-    return Risk(**vars(found) | {"notes": found.notes + notes})
+    asked, say = Scenarios.of(spot_moves, vol_moves, days, stickiness), progress or (lambda stage: None)
+    bases, earlier = bases_of(fit, date), bases_of(since)
+    account = Account.read(positions, Format(columns or {}, decimal, date_order, expiry_unit=expiry_unit))
+    fitted, shares, notes, left_out = matched(account, bases, underlying, skip_unfitted)
+    betas = checked_betas(beta or {}, [*fitted, *shares, *account.rows["underlying"]])
+    if spot is not None and (len(fitted) != 1 or shares):
+        raise InputError("--spot is for one underlying. Pick it with --underlying.")
+    parts = {}
+    for name, (rows, basis) in fitted.items():
+        basis = basis.marked(spot, stickiness)
+        book, note = dated(account.name, rows, basis.clock, basis.fit.exercise, float(basis.fit.market.spot))
+        before = earlier.get(name) or (next(iter(earlier.values())) if len(earlier) == len(fitted) == 1 else None)
+        if earlier and not before:
+            raise InputError(f"--since has no fit of {name}.")
+        own, ladder = assess(book, basis, asked, before and before.fit, say, betas.get(name, 1.0))
+        own = dataclasses.replace(Risk(**vars(own)), notes=[*own.notes, note])
+        parts[name] = Part(own.positions, ladder, currency_of(rows, basis), betas.get(name, 1.0), own)
+    usual = next((part.currency for part in parts.values()), "")
+    for name, rows in shares.items():
+        book = dated(account.name, rows, Clock(None), "", np.nan)[0][COLUMNS]
+        currency = rows["currency"].iloc[0] or usual
+        parts[name] = Part.of_shares(book, rows["mark"].abs().to_numpy(), currency, betas.get(name, 1.0), asked)
+    first = next(iter(parts.values()))
+    found = first.risk if len(parts) == 1 and first.risk and first.beta == 1 else combined(parts, asked)
+    warnings = left_out + found.warnings + account.warnings
+    return dataclasses.replace(Risk(**vars(found)), notes=found.notes + account.notes + notes, warnings=warnings)

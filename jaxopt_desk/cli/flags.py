@@ -35,7 +35,9 @@ Stickiness = Annotated[
     float, flag("How the smile moves with the spot, for market Greeks. The default is 1, sticky strike.", MARKET)
 ]
 Exercise = Annotated[str | None, flag("Overrule the file's style.", MARKET, metavar="european|american")]
-Underlying = Annotated[str | None, flag("Picks one of several tickers, or supplies it.", FILE, metavar="TICKER")]
+Underlying = Annotated[
+    str | None, flag("Picks one of several tickers, or supplies it. calibrate takes all too.", FILE, metavar="TICKER")
+]
 Kind = Annotated[str | None, flag("For a file that does not say.", FILE, metavar="call|put")]
 Expiry = Annotated[str | None, flag("The expiry date, for a file that has none.", FILE)]
 Columns = Annotated[
@@ -46,6 +48,9 @@ DateOrder = Annotated[str | None, flag("Day first or month first.", FILE, metava
 VolUnit = Annotated[str | None, flag("How the file's vols are written.", FILE, metavar="percent|decimal")]
 RateUnit = Annotated[str | None, flag("How its rates and yields are written.", FILE, metavar="percent|decimal")]
 ExpiryUnit = Annotated[str | None, flag("What a bare number of an expiry counts.", FILE, metavar="days|years")]
+DeltaConvention = Annotated[
+    str | None, flag("For vols by delta.", FILE, metavar="spot|forward|spot-premium|forward-premium")
+]
 
 
 def with_optional_values(arguments: list[str]) -> list[str]:

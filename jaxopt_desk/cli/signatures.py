@@ -66,6 +66,7 @@ def calibrate(
     vol_unit: flags.VolUnit = None,
     rate_unit: flags.RateUnit = None,
     expiry_unit: flags.ExpiryUnit = None,
+    delta_convention: flags.DeltaConvention = None,
     days: Annotated[str | None, flag("Days to expiry, as in 14:730.", FILTER, metavar="LOW:HIGH")] = None,
     moneyness: Annotated[str | None, flag("Strike over forward, as in 0.8:1.2.", FILTER, metavar="LOW:HIGH")] = None,
     min_volume: Annotated[float | None, flag("The least volume.", FILTER)] = None,
@@ -94,7 +95,9 @@ def calibrate(
 
 
 def read(
-    file: Annotated[Path, typer.Argument(help="An option chain.", show_default=False, readable=False)],
+    file: Annotated[
+        Path, typer.Argument(help="An option chain, or a file of positions.", show_default=False, readable=False)
+    ],
     csv: Annotated[
         bool, flag("Write the clean chain: to the file that follows, or else print it.", None, "--csv")
     ] = False,
@@ -115,6 +118,7 @@ def read(
     vol_unit: flags.VolUnit = None,
     rate_unit: flags.RateUnit = None,
     expiry_unit: flags.ExpiryUnit = None,
+    delta_convention: flags.DeltaConvention = None,
 ) -> None:
     """Show how a file is read, and why. Nothing is fitted."""
     _run("read", locals())
@@ -161,18 +165,28 @@ def risk(
     positions: Annotated[
         Path,
         typer.Argument(
-            help="A table with a quantity, and a symbol or a strike, expiry and kind.",
+            help="A broker's export, or a table with a quantity and a symbol, or a strike, expiry and kind.",
             show_default=False,
             readable=False,
         ),
     ],
-    fit: Annotated[Path, flag("Where calibrate --out saved the fit.", metavar="DIR")],
+    fit: Annotated[
+        list[Path] | None,
+        flag("Where calibrate --out saved a fit, or a folder of them. Repeat it for more.", metavar="DIR"),
+    ] = None,
+    underlying: Annotated[str | None, flag("Only the positions on this one.", metavar="TICKER")] = None,
+    beta: Annotated[
+        list[str] | None, flag("For an account's ladder. The default is 1.", SCENARIOS, metavar="TICKER=BETA")
+    ] = None,
+    skip_unfitted: Annotated[bool, flag("Leave out what has no fit, and say so.", None, "--skip-unfitted")] = False,
     out: Annotated[Path | None, flag("Write risk.csv and risk.html here.", metavar="DIR")] = None,
     json: flags.Json = False,
     spot_moves: Annotated[list[str] | None, flag("As in -20%,-10%,10%. The default is -10% to 10%.", SCENARIOS)] = None,
     vol_moves: Annotated[list[str] | None, flag("Added to every vol. The default is -5% to 5%.", SCENARIOS)] = None,
     days: Annotated[list[str] | None, flag("When to value the book again. The default is 1,7,30.", SCENARIOS)] = None,
-    since: Annotated[Path | None, flag("Explain the profit since this earlier fit.", metavar="DIR")] = None,
+    since: Annotated[
+        list[Path] | None, flag("Explain the profit since this earlier fit, or these.", metavar="DIR")
+    ] = None,
     spot: Annotated[float | None, flag("Mark again at this spot, with no new fit.", MARKET)] = None,
     date: Annotated[str | None, flag("Mark again at this time. It also dates a fit that has none.", MARKET)] = None,
     stickiness: flags.Stickiness = 1.0,

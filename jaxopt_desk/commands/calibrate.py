@@ -15,6 +15,7 @@ from calibration.results.names import model_named, names_of
 from calibration.results.saved import SavedFit, load_fit
 from calibration.series import Request
 from jaxopt_desk.commands import terminal, values
+from jaxopt_desk.commands.underlyings import fit_each_underlying
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import domains, in_background, known_units
 
@@ -47,6 +48,11 @@ def run(asked: Any) -> None:
                 )
                 for kind in kinds
             }
+        if asked.underlying == "all":
+            if len(kinds) > 1 or start:
+                raise InputError("--underlying all fits one model afresh. Leave out --start, and give one --model.")
+            fit_each_underlying(requests[kinds[0]], values.expanded(asked.files), kinds[0], asked.out, asked.json)
+            return
         dated, failures = requests[kinds[0]].read(values.expanded(asked.files))
         if asked.out is not None:
             check_writable(asked.out)

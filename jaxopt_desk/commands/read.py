@@ -11,10 +11,15 @@ from calibration.report.files import csv_text, write_files
 from calibration.report.tables import Listing, shown
 from calibration.series import Request
 from jaxopt_desk.commands import terminal, values
+from jaxopt_desk.positions.account import Account
+from jaxopt_desk.positions.sheet import is_of_positions
 from jaxopt_pricing.toolkit import known_units
 
 
 def run(asked: Any) -> None:
+    if is_of_positions(asked.file, stated := values.format_of(asked)):
+        _show_positions(Account.read(asked.file, stated), asked)
+        return
     with known_units():
         request = Request.of(values.reading_of(asked))
     with terminal.progress() as progress:
@@ -32,6 +37,49 @@ def run(asked: Any) -> None:
             terminal.warn(warning)
     else:
         _show(quotes, chain, "--spot" if asked.spot else quotes.origins["spot"] or "put-call parity")
+
+
+def _show_positions(account: Account, asked: Any) -> None:
+    frame = account.to_frame()
+    if asked.out:
+        write_files(asked.out.parent, {asked.out.name: csv_text(frame)})
+    if asked.csv and not asked.out:
+        print(csv_text(frame), end="")
+    else:
+        terminal.say(f"{len(frame):,} positions read from {account.name}", "bold")
+        rows = [[header, meaning.replace("_", " ")] for meaning, header in account.headers.items()]
+        terminal.show(Listing("Columns", ["In the file", "Read as"], rows, (0, 1)))
+        names = [
+            "line",
+            "underlying",
+            "product",
+            "kind",
+            "expiry",
+            "strike",
+            "quantity",
+            "multiplier",
+            "cost",
+            "currency",
+        ]
+        rows = [[_cell(value) for value in row] for row in frame[names].itertuples(index=False)]
+        terminal.show(Listing("Positions", [name.title() for name in names], rows, (1, 2, 3, 4, 9)))
+        terminal.say()
+        for note in account.notes:
+            terminal.say(note)
+    for warning in account.warnings:
+        terminal.warn(warning)
+
+
+def _cell(value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    return (
+        f"{value:%Y-%m-%d}"
+        if isinstance(value, pd.Timestamp)
+        else value
+        if isinstance(value, str)
+        else f"{value:,.10g}"
+    )
 
 
 def _clean(chain: Chain) -> pd.DataFrame:

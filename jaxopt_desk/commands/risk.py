@@ -5,9 +5,13 @@ from typing import Any
 
 from calibration.report.files import check_writable
 from jaxopt_desk.book import listings
+from jaxopt_desk.book.result import Assessment
 from jaxopt_desk.book.risk import Risk, risk
 from jaxopt_desk.commands import terminal, values
 from jaxopt_pricing.toolkit import domains
+
+_OF_THE_BOOK = "spot", "stickiness", "since", "underlying", "skip_unfitted"
+_OF_THE_FILE = "date", "decimal", "date_order", "expiry_unit"
 
 
 def run(asked: Any) -> None:
@@ -19,10 +23,8 @@ def run(asked: Any) -> None:
         if (texts := getattr(asked, name))
     }
     given |= {"days": [values.number("--days", text) for text in values.items(asked.days)]} if asked.days else {}
-    given |= {
-        name: getattr(asked, name)
-        for name in ("spot", "stickiness", "since", "date", "decimal", "date_order", "expiry_unit")
-    }
+    given |= {name: getattr(asked, name) for name in (*_OF_THE_BOOK, *_OF_THE_FILE)}
+    given["beta"] = {name: values.number("--beta", text) for name, text in values.pairs("--beta", asked.beta).items()}
     with terminal.progress() as progress:
         found = risk(
             asked.positions, asked.fit, columns=values.pairs("--columns", asked.columns), progress=progress, **given
@@ -39,14 +41,25 @@ def run(asked: Any) -> None:
 
 
 def show_risk(found: Risk) -> None:
+    for own in found.underlyings.values():
+        _show(own)
+        terminal.say()
+    _show(found)
+    terminal.say()
+    for warning in found.warnings:
+        terminal.say(f"Warning: {warning}", "yellow")
+
+
+def _show(found: Assessment) -> None:
     terminal.say(found.title, "bold")
     for note in found.notes:
         terminal.say(note)
+    if found.by_underlying is not None:
+        for listing in listings.account(found):
+            terminal.show(listing)
+        return
     before, after = listings.ladders(found)
     tables = [listings.positions(found), listings.both_totals(found), *listings.explained(found)]
     tables += [listings.vega_by_expiry(found), listings.decay(found), before, listings.hedge(found), after]
     for listing in (*tables, listings.scenarios(found)):
         terminal.show(listing)
-    terminal.say()
-    for warning in found.warnings:
-        terminal.say(f"Warning: {warning}", "yellow")

@@ -15,7 +15,9 @@ from calibration.readers.venues import VENUES
 from calibration.results.clock import Clock
 from calibration.synthetic import synthetic_quotes
 from jaxopt_desk import risk
-from jaxopt_desk.book.positions import read_positions
+from jaxopt_desk.book.basis import Basis
+from jaxopt_desk.book.matching import matched
+from jaxopt_desk.positions.account import Account, dated
 
 CLOCK = Clock(dt.datetime(2025, 9, 25, 16), VENUES["us"])
 BOOK = """Symbol,Quantity,Cost,Notes
@@ -28,7 +30,9 @@ SPXW  241220C05000000,3,10,
 
 def read(tmp_path, text):
     (path := tmp_path / "book.csv").write_text(text)
-    return read_positions(path, Format(), CLOCK, "SPY", "american")
+    account = Account.read(path, Format())
+    ((rows, _),) = matched(account, {"SPY": Basis(None, None, "SPY", CLOCK)}, None, False).fitted.values()
+    return dated(account.name, rows, CLOCK, "american", 658.0)
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,1 @@
+"""Reading positions, from a broker's export or a table of your own."""

@@ -1,0 +1,190 @@
+"""All the positions in a file. They need no fit until their dates become years."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from calibration.readers.cells import Cells, Format, first_known
+from calibration.readers.dates import parse_stamp
+from calibration.readers.delimited import categorical
+from calibration.readers.options import LONGEST_BARE_EXPIRY
+from calibration.readers.products import product_of
+from calibration.readers.table import Table
+from calibration.readers.vendors import PLAIN
+from calibration.results.clock import Clock
+from jaxopt_desk.positions.costs import fits_the_prices, holds_multiplier, with_unit_costs
+from jaxopt_desk.positions.descriptions import described
+from jaxopt_desk.positions.sheet import Sheet, read_sheet
+from jaxopt_desk.positions.terms import US_MULTIPLIER, position
+from jaxopt_pricing import InputError
+
+_NUMBERS = ["strike", "quantity", "multiplier", "cost", "total_cost", "barrier", "rebate", "past_dates", "past_average"]
+_WORDS = ["symbol", "description", "underlying", "heading", "kind", "product", "side", "exercise", "knock", "average"]
+_WORDS += ["dates", "currency"]
+COLUMNS = ["line", "symbol", "product", "kind", "strike", "expiry", "exercise", "quantity", "multiplier", "cost"]
+EXOTIC_COLUMNS = ["barrier", "knock", "rebate", "dates", "average", "past_dates", "past_average", "next_date"]
+_OTHERS = ["underlying", "currency", "root", "venue", "years", "next_years", "total_cost", "mark", "underlying_price"]
+
+
+class Account(NamedTuple):
+    """In `rows`, an `expiry` or a `next_date` is a stamp, or else None beside its `years` or `next_years`."""
+
+    name: str
+    rows: pd.DataFrame
+    headers: dict[str, str]
+    notes: list[str]
+    warnings: list[str]
+
+    @classmethod
+    def read(cls, source: Any, stated: Format) -> "Account":
+        sheet, rows = read_sheet(source, stated.columns), []
+        for line, row in _typed(sheet, stated).iterrows():
+            try:
+                rows.append({"line": line} | position(dict(row), sheet.date) | {"is_sized": row["multiplier"] > 0})
+            except InputError as error:
+                raise InputError(f"Line {line} of {sheet.name} {error}") from None
+        table = pd.DataFrame(rows, columns=[*COLUMNS, *EXOTIC_COLUMNS, *_OTHERS, "is_sized"])
+        notes, header = list(sheet.notes), sheet.headers.get("cost", "")
+        # Interactive Brokers' programs give the cost of a whole contract, under these headers.
+        is_whole = header in ("avgCost", "averageCost") and not fits_the_prices(table["cost"], table["mark"], table)
+        if is_whole or holds_multiplier(table, table["mark"]):
+            table = table.assign(total_cost=table["cost"] * table["quantity"], cost=np.nan)
+            notes.append(f"Column {header!r} is taken to be for a whole contract, with its multiplier.")
+        elif header:
+            notes.append(f"Column {header!r} is taken to be per unit, as options are quoted.")
+        elif header := sheet.headers.get("total_cost", ""):
+            notes.append(f"Column {header!r} is taken to be the whole position's.")
+        return cls(sheet.name, table, sheet.headers, notes, sheet.warnings)
+
+    def to_frame(self) -> pd.DataFrame:
+        rows = self.rows
+        listed = [
+            getattr(product_of(root), "multiplier", None) or US_MULTIPLIER if root else 1.0 for root in rows["root"]
+        ]
+        rows = with_unit_costs(
+            rows.assign(multiplier=rows["multiplier"].fillna(pd.Series(listed))), rows["underlying_price"]
+        )
+
+        def when(stamps: pd.Series, years: pd.Series) -> pd.Series:
+            dates = pd.to_datetime([stamp.moment.replace(tzinfo=None) if stamp else None for stamp in stamps])
+            return (
+                pd.Series(dates).astype(object).where(dates.notna(), years)
+                if (years.notna() & dates.isna()).any()
+                else pd.Series(dates)
+            )
+
+        rows = rows.assign(
+            expiry=when(rows["expiry"], rows["years"]), next_date=when(rows["next_date"], rows["next_years"])
+        )
+        used = [name for name in EXOTIC_COLUMNS if (rows[name].notna() & (rows[name] != "")).any()]
+        kinds = rows["kind"].where(rows["kind"] != "", rows["product"])
+        return rows.assign(kind=kinds, price=rows["mark"].abs())[["underlying", *COLUMNS, "price", "currency", *used]]
+
+
+def read_positions(
+    source: Any,
+    *,
+    columns: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    expiry_unit: str | None = None,
+) -> pd.DataFrame:
+    """A row for each position in a broker's export, or in a table of your own. It needs no fit.
+
+    It has the `underlying`, the `kind` ("call", "put" or "stock"), the `strike`, the `expiry` as a date or else in
+    years, the signed `quantity`, the `multiplier`, and the `cost` of one unit. `attrs` holds `notes` and `warnings`.
+
+    Args:
+        source: a file or a DataFrame.
+        columns, decimal, date_order, expiry_unit: as for `read_chain`.
+
+    >>> import pandas as pd
+    >>> book = pd.DataFrame({"Symbol": ["XYZ 21MAR25 210 C"], "Action": ["Sell to Open"], "Qty": [2]})
+    >>> read_positions(book)[["underlying", "strike", "quantity", "multiplier"]].values.tolist()
+    [['XYZ', 210.0, -2.0, 100.0]]
+    """
+    account = Account.read(source, Format(columns or {}, decimal, date_order, expiry_unit=expiry_unit))
+    for warning in account.warnings:
+        warnings.warn(warning, stacklevel=2)
+    (frame := account.to_frame()).attrs.update(notes=account.notes, warnings=account.warnings)
+    return frame
+
+
+def _typed(sheet: Sheet, stated: Format) -> pd.DataFrame:
+    """Every meaning as a column. Numbers and times are parsed, and one that is there must be readable."""
+    raw, lines = sheet.cells, sheet.cells.index.to_numpy()
+
+    def cells_of(columns: dict[str, Any]) -> Cells:
+        keyed = {(meaning, ""): categorical(column) for meaning, column in columns.items()}
+        names = {key: sheet.headers.get(key[0], key[0]) for key in keyed}
+        return Cells(Table(sheet.name, PLAIN, sheet.delimiter, keyed, names, lines, lines < 0, [], []), stated)
+
+    def refuse(is_bad: Any, meaning: str, why: str) -> None:
+        if np.any(is_bad):
+            line = lines[np.argmax(is_bad)]
+            raise InputError(f"Line {line} of {sheet.name} has {raw[meaning][line]!r} for {meaning}{why}")
+
+    def times(cells: Cells, meaning: str) -> tuple[list[Any], np.ndarray]:
+        texts = cells.each(("expiry", ""), str, "")
+        stamps = [parse_stamp(text, cells.date_order or order, sheet.name) for text in texts]
+        bare = np.where([stamp is None for stamp in stamps], cells.numbers(("expiry", "")), np.nan)
+        if meaning in raw:
+            refuse(
+                (bare > LONGEST_BARE_EXPIRY) & (not stated.expiry_unit), meaning, ". Pass --expiry-unit days or years."
+            )
+        return stamps, cells.years("years")
+
+    cells = cells_of(dict(raw))
+    order = (
+        "mdy"
+        if raw.get("symbol", raw["heading"]).map(lambda cell: described(cell).listing.venue == "us").any()
+        else None
+    )
+    found: dict[str, Any] = {
+        meaning: cells.numbers((meaning, "")) for meaning in (*_NUMBERS, "mark", "underlying_price")
+    }
+    found["expiry"], found["years"] = times(cells, "expiry")
+    found["next_date"], found["next_years"] = times(
+        cells_of({"expiry": raw.get("next_date", raw["heading"] * 0)}), "next_date"
+    )
+    found["days"] = cells.each(
+        ("days", ""), lambda cell: float(cell.rstrip("d")) if re.fullmatch(r"\d+d?", cell) else np.nan, np.nan, float
+    )
+    readable = found | {
+        name: first_known(np.where([stamp is None for stamp in found[name]], np.nan, 0.0), found[years])
+        for name, years in [("expiry", "years"), ("next_date", "next_years")]
+    }
+    for meaning in raw.columns.intersection([*_NUMBERS, "expiry", "next_date"]):
+        refuse((raw[meaning] != "") & np.isnan(readable[meaning]), meaning, ", which cannot be read.")
+        refuse(raw[meaning].str.contains("%"), meaning, ". Give the amount itself, and not a percentage.")
+    stamps = {name: pd.Series(found[name], raw.index, object) for name in ("expiry", "next_date")}
+    return raw.reindex(columns=_WORDS, fill_value="").assign(**found | stamps)
+
+
+def dated(name: str, rows: pd.DataFrame, clock: Clock, exercise: str, spot: float) -> tuple[pd.DataFrame, str]:
+    """One underlying's positions, with their times in years and what they left to the fit; and a note."""
+
+    def years(stamps: pd.Series, otherwise: pd.Series) -> np.ndarray:
+        if clock.now is None and stamps.notna().any():
+            raise InputError(f"{name} gives expiries as dates. Pass --date, as in --date 2024-03-15.")
+        each = zip(stamps, rows["root"].where(rows["venue"] != "", ""), otherwise, strict=True)
+        return np.array([clock.years(stamp, root) if stamp else known for stamp, root, known in each], float)
+
+    listed = [getattr(product_of(root, clock.venue.name), "multiplier", None) for root in rows["root"]]
+    usual = US_MULTIPLIER if clock.venue.name == "us" else 1.0
+    multiplier = rows["multiplier"].fillna(pd.Series([size or usual for size in listed], rows.index))
+    book = with_unit_costs(rows.assign(multiplier=multiplier), spot).assign(
+        expiry=years(rows["expiry"], rows["years"]),
+        next_date=years(rows["next_date"], rows["next_years"]),
+        exercise=rows["exercise"].where((rows["exercise"] != "") | (rows["product"] != "option"), exercise),
+    )
+    assumed = book[~rows["is_sized"]].groupby("multiplier")["product"].unique()
+    parts = [f"{size:g} for {', '.join(products)} rows" for size, products in assumed[::-1].items()]
+    is_guessed = (~rows["is_sized"] & (rows["product"] == "option") & pd.isna(listed)).any()
+    note = f"Multipliers: {'; '.join(['as the file gives them'] * bool(rows['is_sized'].any()) + parts)}."
+    note += " The options' is assumed: they are not in the table of products." * bool(is_guessed)
+    return book[[*COLUMNS, *EXOTIC_COLUMNS]].reset_index(drop=True), note

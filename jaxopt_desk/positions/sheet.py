@@ -1,0 +1,174 @@
+"""A file of positions as text: its sections, and which of their rows are positions."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from calibration.readers.cells import Format
+from calibration.readers.columns import squeezed
+from calibration.readers.containers import load_texts
+from calibration.readers.dates import Stamp, stamps_in
+from calibration.readers.delimited import cells_of
+from calibration.readers.text import Text
+from jaxopt_desk.positions import columns
+from jaxopt_desk.positions.descriptions import described
+from jaxopt_pricing import InputError
+
+_BLANK = re.compile(r"-+|–|—|[Nn]/[Aa]|#N/A|nan|None")
+_SUMMARY = re.compile(r"((account|grand|overall|sub|positions?) ?)?totals?\b.*|cash( .*)?|pending activity", re.I)
+_CASH = re.compile(r"money market|\bsweep\b|\bcash reserves\b|fdic.insured|core account", re.I)
+_TRADES = {"exectime", "timeplaced", "datetime", "tprice", "poseffect", "orderid", "transactiontype"}
+_OF_CHAINS = "size", "contracts", "lots"
+
+Row = tuple[int, list[str]]  # its line, and its cells
+
+
+class Sheet(NamedTuple):
+    name: str
+    delimiter: str
+    cells: pd.DataFrame  # by meaning and by line. `heading` has the ticker of any heading above a row.
+    headers: dict[str, str]  # by meaning
+    date: Stamp | None  # of the statement, if its title has one
+    notes: list[str]
+    warnings: list[str]
+
+
+class _Section(NamedTuple):
+    names: list[str]
+    rows: list[Row]
+
+
+def is_of_positions(source: Any, stated: Format) -> bool:
+    """Whether a file has a header that no chain would have. A chain may well have sizes, contracts or lots."""
+    if stated.columns:
+        return "quantity" in stated.columns
+    for text in load_texts(source):
+        for line in re.findall(r"(?im)^.*\b(?:quantity|qty|position|pos|anzahl|menge)\b.*$", text.content[:1_000_000]):
+            for names in (cells_of(line, delimiter) for delimiter in ",;\t|"):
+                if (
+                    columns.is_header(names, {})
+                    and squeezed(names[columns.by_header(names, {})["quantity"]]) not in _OF_CHAINS
+                ):
+                    return True
+    return False
+
+
+def read_sheet(source: Any, chosen: Mapping[str, str]) -> Sheet:
+    if unknown := chosen.keys() - {*columns.SPELLINGS, "ignore"}:
+        known = ", ".join(columns.SPELLINGS)
+        raise InputError(f"--columns does not know {min(unknown)!r}. For positions it takes ignore, {known}.")
+    texts = load_texts(source)
+    found = [(text, delimiter) for text in texts if (delimiter := _delimiter(text, chosen))]
+    if not found:
+        opening = texts[0].content.strip().partition("\n")[0][:80]
+        raise InputError(
+            f"{texts[0].name} needs a header with a quantity, and a symbol or a strike: it starts {opening!r}. "
+            "If they have other names, pass --columns quantity=NAME."
+        )
+    if len(found) > 1:
+        parts = ", ".join(repr(text.part) for text, _ in found)
+        raise InputError(f"{texts[0].name} has positions in several parts: {parts}. Put the book in one.")
+    text, delimiter = found[0]
+    rows, notes, warnings = list(_rows(text, delimiter)), list[str](), list[str]()
+    title = itertools.takewhile(lambda row: not columns.is_header(row[1], chosen), rows[:8])
+    dates = [stamp for _, cells in title for stamp in stamps_in(" ".join(cells), "mdy", text.name)]
+    headers, tables = dict[str, str](), []
+    for section in _held(rows, chosen, notes):
+        places, cells = _positions(text.name, section, chosen, notes, warnings)
+        headers = {meaning: section.names[at] for meaning, at in places.items()} | headers
+        tables.append(cells)
+    if not sum(map(len, tables)):
+        raise InputError(f"{text.name} has a header but no positions under it.")
+    cells, words = pd.concat(tables).fillna(""), (list(dict.fromkeys(each)) for each in (notes, warnings))
+    return Sheet(text.name, delimiter, cells, headers, max(dates, default=None), *words)
+
+
+def _delimiter(text: Text, chosen: Mapping[str, str]) -> str | None:
+    for line in text.content[:5_000_000].split("\n"):
+        if chosen or re.search(r"(?i)q|pos|contr|share|unit|lot|size|anz|menge|st.ck|cant", line):
+            for delimiter in filter(line.__contains__, ",;\t|"):
+                if columns.is_header(cells_of(line, delimiter), chosen):
+                    return delimiter
+    return None
+
+
+def _rows(text: Text, delimiter: str) -> Iterator[Row]:
+    reader, line = csv.reader(io.StringIO(text.content), delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for row in reader:
+            if any(cells := ["" if _BLANK.fullmatch(cell.strip()) else " ".join(cell.split()) for cell in row]):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{text.name} cannot be read as a table, from line {line}: {error}.") from None
+
+
+def _held(rows: list[Row], chosen: Mapping[str, str], notes: list[str]) -> list[_Section]:
+    """The sections that list what is held. A statement lists its trades and much else too."""
+    if any(cells[1:2] == ["Header"] for _, cells in rows):  # each row begins with its section's name and its own role
+        notes.append("Only the Open Positions section is read.")
+        rows = [
+            (line, cells[2:]) for line, cells in rows if cells[0] == "Open Positions" and cells[1] in ("Header", "Data")
+        ]
+    sections: list[_Section] = []
+    is_open = False
+    for line, cells in rows:
+        has_number = any(re.fullmatch(r"\W*\d[\d\W]*", cell) for cell in cells)
+        if not has_number and columns.is_header(cells, chosen):
+            sections.append(_Section(cells, []))
+            is_open = True
+        elif not has_number and len(columns.by_header(cells, {})) > 1 and sum(map(bool, cells)) > 3:
+            is_open = False  # the header of some other table
+        elif is_open:
+            sections[-1].rows.append((line, cells))
+    held = [section for section in sections if not _TRADES & set(map(squeezed, section.names))]
+    notes += ["Its lists of trades and orders are left out."] * (0 < len(held) < len(sections))
+    return held or sections
+
+
+def _positions(
+    name: str, section: _Section, chosen: Mapping[str, str], notes: list[str], warnings: list[str]
+) -> tuple[dict[str, int], pd.DataFrame]:
+    names, places, heading, kept = section.names, columns.by_header(section.names, chosen), "", {}
+    has_headings = squeezed(names[places.get("symbol", 0)]) == "instrument" and "strike" not in places
+    for line, cells in section.rows:
+        cells = cells + [""] * (len(names) - len(cells))
+        row = {meaning: cells[at] for meaning, at in places.items()}
+        if has_headings and re.fullmatch(r"[/$.]?[A-Z][A-Z\d./]{0,7}", row["symbol"]) and not row["quantity"]:
+            heading = row["symbol"]
+        elif row.get("detail", "").lower() == "lot" or (heading and row["quantity"] == "0"):
+            continue
+        elif _is_aside(cells, row):
+            notes.append(f"Line {line} is not a position: {(row.get('symbol') or next(filter(None, cells)))[:40]!r}.")
+        elif any(cells[len(names) :]):
+            raise InputError(f"Line {line} of {name} has more cells than the header.")
+        else:
+            kept[line] = [*cells[: len(names)], heading]
+    table = pd.DataFrame(list(kept.values()), list(kept), range(len(names) + 1), dtype=object)
+    places, doubts = columns.meanings(names, [set(table[at]) - {""} for at in range(len(names))], chosen)
+    warnings += doubts
+    if unused := [header for at, header in enumerate(names) if header and at not in places.values()]:
+        notes.append(f"Columns not used: {', '.join(unused)}.")
+    return places, pd.DataFrame({meaning: table[at] for meaning, at in (places | {"heading": len(names)}).items()})
+
+
+def _is_aside(cells: list[str], row: dict[str, str]) -> bool:
+    """Totals, cash, titles and lines of prose."""
+    label, first = row.get("symbol") or row.get("description", ""), next(filter(None, cells))
+    is_named = any(described(row.get(meaning, "")).listing.kind for meaning in ("symbol", "description"))
+    if is_named or re.search(r"\d.* (c|p|call|put)$", label, re.I):
+        return False
+    if label.endswith("**") or columns.product_named(row.get("product", "")) == "cash":
+        return True
+    if not row.get("expiry") and (_SUMMARY.fullmatch(label or first) or _CASH.search(row.get("description", ""))):
+        return label != "CASH" or not row["quantity"]  # which is also a ticker
+    if row.get("strike") or row.get("expiry"):
+        return False
+    has_quantity = bool(re.fullmatch(r"[-+−(]?[\d.,' ]+[-)]?", row["quantity"]))
+    is_ticker = bool(re.fullmatch(r"[$^/]?[A-Z]{1,5}([./ -][A-Z])?", label))
+    return not (has_quantity or is_ticker) and (not row["quantity"] or (" " in label and sum(map(bool, cells)) < 3))

@@ -1,0 +1,172 @@
+"""The terms of one position, from its row. A row that cannot be understood stops the reading."""
+
+import datetime as dt
+import re
+from typing import Any
+
+import numpy as np
+
+from calibration.readers.dates import Stamp
+from calibration.readers.options import STYLES
+from calibration.readers.products import family, product_of
+from calibration.readers.spellings import KINDS
+from calibration.readers.venues import VENUES
+from jaxopt_desk.positions.columns import KNOCKS, product_named, side_of
+from jaxopt_desk.positions.descriptions import Described, described
+from jaxopt_pricing import InputError
+
+US_MULTIPLIER = 100.0
+_AVERAGES = {
+    word: name for name in ("arithmetic", "geometric") for word in (name, name[0], name[:3], name[:4], name[:5])
+}
+_FUTURE = re.compile(r"/(\w{2,3}?)(?:[FGHJKMNQUVXZ]\d\d?)?(?::\w+)?")
+_BARRIER_RANGE = 0.1, 10.0  # as multiples of the strike
+
+Row = dict[str, Any]
+
+
+def position(row: Row, today: Stamp | None) -> Row:
+    """`row` has every meaning, with its numbers and dates parsed. `today` is the statement's date."""
+    label, named = next(
+        (
+            (row[meaning], found)
+            for meaning in ("symbol", "description")
+            if (found := described(row[meaning])).listing.kind
+        ),
+        (row["symbol"] or row["description"], Described()),
+    )
+    word = row["kind"].lower().rstrip(".")
+    row |= {"symbol": label, "kind": KINDS.get(word, word if word == "straddle" else ""), "quantity": _quantity(row)}
+    if row["expiry"] is None and today and row["days"] >= 0:
+        row["expiry"] = Stamp(dt.datetime.combine(today.moment, dt.time()) + dt.timedelta(int(row["days"])), False)
+    if named.listing.kind:
+        row |= _named_terms(row, named)
+    row |= _underlying(row, named)
+    row["product"] = _product(row, word)
+    row |= (
+        {"expiry": None, "years": np.nan, "strike": np.nan, "exercise": ""}
+        if row["product"] in ("stock", "other")
+        else _terms(row)
+    )
+    if np.isnan(row["multiplier"]):
+        row["multiplier"] = named.multiplier if named.multiplier > 0 else _listed_multiplier(row)
+    if row["multiplier"] <= 0:
+        raise InputError("has a multiplier that is not positive.")
+    listed = product_of(row["root"], row["venue"]) if row["venue"] else None
+    currency = row["currency"].upper() or (listed.currency if listed else VENUES[row["venue"]].currency)
+    return row | {"dates": _count(row["dates"]), "currency": "USD" if row["venue"] == "crypto" else currency}
+
+
+def _quantity(row: Row) -> float:
+    quantity, side = row["quantity"], side_of(row["side"])
+    if np.isnan(quantity):
+        raise InputError("has no quantity.")
+    if side == 1 and quantity < 0:
+        raise InputError(f"is {row['side']!r}, but its quantity is negative.")
+    if side is None and row["side"].lower() not in ("", "cash", "margin"):
+        raise InputError(f"has the side {row['side']!r}, which is neither long nor short.")
+    return side * abs(quantity) if side else quantity
+
+
+def _named_terms(row: Row, named: Described) -> Row:
+    listing, stated = named.listing, row["expiry"]
+    is_misdated = stated and listing.day and not named.is_month and abs((stated.moment.date() - listing.day).days) > 1
+    if is_misdated or row["kind"] not in ("", listing.kind) or abs(row["strike"] / listing.strike - 1) > 1e-6:
+        raise InputError(f"has a strike, expiry or kind that disagrees with its symbol {row['symbol']!r}.")
+    is_dated = listing.day and not (named.is_month and (stated or row["years"] >= 0))
+    expiry = Stamp(dt.datetime.combine(listing.day, dt.time()), False) if listing.day and is_dated else stated
+    return {
+        "kind": listing.kind,
+        "strike": row["strike"] if np.isnan(listing.strike) else listing.strike,
+        "expiry": expiry,
+    }
+
+
+def _underlying(row: Row, named: Described) -> Row:
+    """Its `root`, its `underlying`, and its `venue` if anything but a bare ticker tells."""
+    listing, stated = named.listing, row["underlying"] or row["heading"]
+    root, venue = listing.root or ticker_of(stated or row["symbol"]), listing.venue
+    if stated and listing.root and family(ticker_of(stated)) != family(listing.root) and venue != "futures":
+        raise InputError(f"has the underlying {stated!r}, but the symbol {row['symbol']!r}.")
+    if _FUTURE.fullmatch(stated or row["symbol"]) or re.search(r"(?i)futur|\bfop\b|\bfut\b", row["product"]):
+        venue = "futures"
+    if venue == "crypto":
+        root = root.partition("_")[0]
+    return {"root": root, "underlying": family(root), "venue": venue}
+
+
+def ticker_of(text: str) -> str:
+    """The underlying that a bare symbol names, or empty."""
+    if future := _FUTURE.fullmatch(text.strip().upper()):
+        return future[1]
+    text = re.sub(r"^([A-Z]{1,5}) .*\d.*", r"\1", text)  # a description that is no symbol may still name it
+    match = re.fullmatch(
+        r"[$^.]?([A-Z][A-Z\d./-]{0,9}(?: [A-C])?)(?: [A-Z]{2})?(?: EQUITY| INDEX)?", text.strip().upper()
+    )
+    return re.sub(r"\W", "", match[1]) if match and not (product_named(text) and not text.isupper()) else ""
+
+
+def _product(row: Row, word: str) -> str:
+    named = (
+        product_named(row["product"]) or product_named(word) or (None if row["root"] else product_named(row["symbol"]))
+    )
+    is_bare = not (row["kind"] or row["strike"] > 0 or ((row["expiry"] or row["years"] >= 0) and named != "stock"))
+    has_terms = re.search(r" .*\d", row["symbol"]) and not (row["heading"] and not re.search("CALL|PUT", row["symbol"]))
+    if is_bare and (named == "stock" or (row["root"] and not (has_terms or named or word or row["product"]))):
+        return "stock"
+    if is_bare and not named and (row["product"] or re.fullmatch(r"\d[\dA-Z]{8}", row["symbol"])):
+        return "other"  # a bond, say
+    if is_bare:
+        what = f"the symbol {row['symbol']!r}, which cannot be read, and " * bool(row["symbol"])
+        raise InputError(f"has {what}no strike, expiry or kind.")
+    implied = ["barrier"] * bool(row["barrier"] == row["barrier"] or row["knock"])
+    implied += ["asian"] * bool(row["average"] or row["past_dates"] > 0 or (row["dates"] and not implied))
+    if named == "stock" and not row["kind"]:
+        raise InputError("is the underlying, but has a strike or an expiry.")
+    if len(products := {*implied, named} - {None, "stock", "option"}) > 1:
+        raise InputError(f"has the terms of both {' and '.join(sorted(map(str, products)))} options.")
+    if not (products or named or re.search("^$|call|put", row["product"], re.IGNORECASE)):
+        raise InputError(f"is a {row['product']!r}, which is not a stock, option, barrier, asian or digital.")
+    return str(products.pop()) if products else "option"
+
+
+def _terms(row: Row) -> Row:
+    product, style = row["product"], STYLES.get(row["exercise"].lower(), row["exercise"].lower())
+    found = {"exercise": style or ("" if product == "option" else "european")}
+    if product != "option" and found["exercise"] != "european":
+        raise InputError(f"is {style}, but {product} options are priced only as European.")
+    if product == "barrier":
+        found["knock"] = KNOCKS.get(re.sub("[^a-z]", "", row["knock"].lower()), "")
+        if (
+            not _BARRIER_RANGE[0] < row["barrier"] / max(row["strike"], 1e-300) < _BARRIER_RANGE[1]
+            and row["strike"] > 0 < row["barrier"]
+        ):
+            raise InputError(
+                f"has a barrier of {row['barrier']:g} and a strike of {row['strike']:g}. Give both as prices."
+            )
+    if product == "asian":
+        found["average"] = _AVERAGES.get(row["average"].lower() or "arithmetic", "")
+    needed = {"barrier": ["barrier", "knock"], "asian": ["dates", "average"]}.get(product, [])
+    values = row | found | {"expiry": row["expiry"] or row["years"]}
+    for name in ("strike", "expiry", "kind", *needed):
+        if (value := values[name]) == "" or value != value:
+            raise InputError(f"has no {name} that can be read." + " Write it as down-and-out, say." * (name == "knock"))
+    return found
+
+
+def _listed_multiplier(row: Row) -> float:
+    """NaN where only the fit's venue can tell."""
+    listed = product_of(row["root"], row["venue"]) if row["venue"] else None
+    if row["venue"] == "futures" and row["root"] and not listed:
+        raise InputError(f"is on the future {row['root']}, whose multiplier is not known. Add a multiplier column.")
+    if row["product"] != "option" and not (row["product"] == "stock" and row["venue"] == "futures"):
+        return 1.0
+    return listed.multiplier if listed and listed.multiplier else US_MULTIPLIER if row["venue"] == "us" else np.nan
+
+
+def _count(cell: str) -> float:
+    if cell.lower() in ("", "continuous"):
+        return np.nan
+    if not re.fullmatch(r"[1-9]\d{0,3}([.,]0+)?", cell):
+        raise InputError(f"has {cell!r} for dates, which should count the dates that are still to come.")
+    return float(cell.replace(",", "."))

@@ -1,0 +1,112 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import ROOT, assert_within
+
+import jaxopt_pricing as jp
+from calibration.synthetic import synthetic_quotes
+from jaxopt_desk import read_positions, risk
+
+MARCH = pd.Timestamp("2025-03-21")
+TERMS = ["underlying", "kind", "strike", "expiry", "quantity", "multiplier", "cost"]
+XYZ = ["XYZ", "stock", None, None, 100, 1, 180]
+EXPORTS = {
+    "fidelity": [XYZ, ["XYZ", "call", 210, MARCH, -2, 100, 4], ["ABC", "stock", None, None, 50, 1, 30]],
+    "fidelity_statement": [XYZ, ["XYZ", "call", 210, MARCH, 2, 100, 4]],
+    "ib_activity": [["XYZ", "call", 210, MARCH, 2, 100, 4]],
+    "thinkorswim": [
+        ["XYZ", "put", 190, MARCH, 1, 100, 2.5],
+        ["XYZ", "put", 195, pd.Timestamp("2025-02-07"), -1, 100, 2],
+    ],
+    "tastytrade_futures_options": [
+        ["MES", "put", 5000, pd.Timestamp("2025-02-21"), -2, 5, 10],
+        ["ZC", "call", 480, pd.Timestamp("2025-02-21"), -1, 50, 8],
+        ["XYZ", "call", 210, MARCH, -1, 100, 4],
+    ],
+    "two_underlyings": [["XYZ", "call", 210, MARCH, -1, 100, 4], ["ABC", "put", 40, MARCH, 1, 100, 1]],
+}
+CALL = "SPX250321C05000000"
+
+
+def read(tmp_path, text, **keywords):
+    (path := tmp_path / "book.csv").write_text(text)
+    return read_positions(path, **keywords)
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_a_brokers_export_is_read_as_it_comes(name):
+    found = read_positions(ROOT / f"tests/data/positions/{name}.csv")[TERMS].astype(object)
+    assert found.where(found.notna(), None).to_numpy().tolist() == EXPORTS[name]
+
+
+@pytest.mark.parametrize("header", ["Side", "Action", "B/S", "L/S", "Way"])
+@pytest.mark.parametrize("cell", ["Sell to Open", "SLD", "-1", "S", "SHORT"])
+def test_a_short_is_never_a_long(tmp_path, header, cell):
+    assert read(tmp_path, f"Symbol,Qty,{header}\n{CALL},10,{cell}\n")["quantity"].tolist() == [-10]
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "words"),
+    [
+        ("Action", "Assigned", "neither long nor short"),
+        ("barrier,knock", "80%,down-and-out", "not a percentage"),
+        ("barrier,knock", "80,down-and-out", "Give both as prices"),
+        ("KO Trigger", "4000", "may change a position"),
+        ("Feature,H", "down-and-out,4000", "no barrier"),
+    ],
+)
+def test_what_could_change_a_position_and_is_not_understood_stops_the_reading(tmp_path, columns, cells, words):
+    with pytest.raises(jp.InputError, match=words):
+        read(tmp_path, f"Symbol,Qty,{columns}\n{CALL},10,{cells}\n")
+
+
+def test_any_other_strange_column_is_named_unless_it_is_ignored(tmp_path):
+    with pytest.warns(UserWarning, match="not understood, and are not used: H"):
+        read(tmp_path, text := f"Symbol,Qty,H\n{CALL},10,4000\n")
+    assert len(read(tmp_path, text, columns={"ignore": "H"})) == 1
+
+
+def test_a_cost_is_for_one_unit_and_in_cash(tmp_path):
+    assert read(tmp_path, f"localSymbol,position,avgCost\n{CALL},-2,15000\n")["cost"].tolist() == [150]
+    assert read(tmp_path, f"Symbol,Qty,Avg Cost,Mark\n{CALL},-2,15000,140\n")["cost"].tolist() == [150]
+    coin = "instrument_name,size,average_price,index_price\nBTC-28MAR25-100000-C,-2,0.05,90000\n"
+    assert read(tmp_path, coin)[["multiplier", "cost"]].to_numpy().tolist() == [[1, 4500]]
+
+
+@pytest.mark.slow
+def test_an_account_is_the_sum_of_its_underlyings_in_cash(run, tmp_path):
+    quotes = synthetic_quotes()
+    chains = [quotes.assign(underlying=name) for name in ("SPX", "NDX", "DAX")] + [
+        quotes[:1].assign(underlying="BAD", bid=0)
+    ]
+    pd.concat(chains).to_csv(tmp_path / "all.csv", index=False)
+    run(
+        "calibrate",
+        tmp_path / "all.csv",
+        "--underlying",
+        "all",
+        "--model",
+        "black-scholes",
+        "--out",
+        fits := tmp_path / "fits",
+    )
+    assert sorted(path.name for path in fits.iterdir()) == ["DAX", "NDX", "SPX"]
+    (book := tmp_path / "book.csv").write_text(
+        f"Symbol,Quantity,Last Price\n{CALL},-1,\nNDX250321P04800000,2,\nABC,50,40\n./ZCH5 OZCH5 250221C480,1,\n"
+    )
+    assert "ZC futures" in (error := run("risk", book, "--fit", fits, status=2)) and "--skip-unfitted" in error
+    flags = "--fit", fits, "--skip-unfitted", "--beta", "NDX=2"
+    found = json.loads(run("risk", book, *flags, "--json"))
+    spx, ndx = (risk(book, fits, underlying=name) for name in ("SPX", "NDX"))
+    assert "leaves out ZC futures" in found["warnings"][0] and found["market_totals"]["delta"] is None
+    cash_delta = spx.market_totals["cash_delta"] + ndx.market_totals["cash_delta"] + 2000
+    assert_within(found["market_totals"]["cash_delta"], cash_delta, 1e-6)
+    assert_within(found["ladder"]["pnl"][4][2], spx.ladder.loc[-0.02, 0.0] + ndx.ladder.loc[-0.04, 0.0] - 40, 1e-6)
+    assert "The account" in run("risk", book, *flags, "--out", tmp_path) and "Multiplier" in run("read", book)
+
+    mixed = pd.DataFrame({"underlying": ["SPX", "DAX"], "strike": 5000, "expiry": "3m", "kind": "put", "quantity": 1})
+    found = risk(mixed, fits)
+    assert np.isnan(found.totals["value"]) and list(found.by_currency.index) == ["EUR", "USD"]
+    assert_within(found.by_currency["value"]["USD"] / found.by_currency["value"]["EUR"], 100 / 5, 0.1)
