@@ -139,6 +139,10 @@ def with_times(cells: Cells, venue: Venue, ticker: str, frame: pd.DataFrame, dat
         cells.notes.append(
             f"The stamp {written[moved][0]} is outside market hours, so the quotes count as the last close."
         )
+    is_timed = any(stamp and stamp.has_time for stamp in [*stamps, wanted])
+    if venue.name == "eurex" and not is_timed and frame[["bid", "ask", "price"]].isna().all(axis=None):
+        # Vols with dates alone were struck on whole days, and not to the midday settlement.
+        frame["settlement"] = frame["settlement"].dt.normalize() + pd.Timedelta(str(venue.closes))
     years = venue.years(frame["quote_time"], frame["settlement"])
     return frame.assign(expiry=np.where(np.isnan(years), frame["expiry"], years)), origin
 
