@@ -25,7 +25,8 @@ class Part(NamedTuple):
     def of_shares(cls, book: pd.DataFrame, prices: np.ndarray, currency: str, beta: float, asked: Scenarios) -> "Part":
         """Shares with no fit, at the file's own prices."""
         units = book["quantity"] * book["multiplier"]
-        value, greeks = units * prices, dict[str, Any].fromkeys([*GREEKS, *MARKET_GREEKS], 0.0)
+        value = units * prices
+        greeks: dict[str, Any] = dict.fromkeys([*GREEKS, *MARKET_GREEKS], 0.0)
         greeks.update(delta=units, market_delta=units, market_cash_delta=value, underlying_price=prices)
         table = book.assign(status="live", price=prices, value=value, pnl=value - units * book["cost"], **greeks)
         return cls(table, np.outer(value.sum() * scaled(asked.spots, beta), np.ones(len(asked.vols))), currency, beta)
