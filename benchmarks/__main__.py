@@ -19,6 +19,7 @@ BENCHMARKS = [
     "one_option",
     "implied_vols",
     "exotics",
+    "structured",
     "real_fits",
     "simulation",
     "fitting",

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from calibration.calibrating import Fit, calibrate
     from calibration.fitting.optimiser import levenberg_marquardt
     from calibration.fitting.returns import ReturnsFit, fit_variance_gamma
+    from calibration.marking.joint import joint_greeks
     from calibration.quotes.chain import Chain, read_chain
     from calibration.results.history import History
     from calibration.results.saved import SavedFit, load_fit
@@ -16,6 +17,7 @@ _HOMES = {
     "calibrating": ["Fit", "calibrate"],
     "fitting.optimiser": ["levenberg_marquardt"],
     "fitting.returns": ["ReturnsFit", "fit_variance_gamma"],
+    "marking.joint": ["joint_greeks"],
     "quotes.chain": ["Chain", "read_chain"],
     "results.history": ["History"],
     "results.saved": ["SavedFit", "load_fit"],
@@ -30,6 +32,7 @@ __all__ = [
     "calibrate",
     "calibrate_dates",
     "fit_variance_gamma",
+    "joint_greeks",
     "levenberg_marquardt",
     "load_fit",
     "read_chain",

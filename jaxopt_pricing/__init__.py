@@ -4,8 +4,10 @@ import os
 
 import jax
 
-from jaxopt_pricing.contracts.exotics import AsianOption, BarrierOption, DigitalOption, PathOption
+from jaxopt_pricing.contracts.barriers import BarrierOption, DoubleBarrierOption, TouchOption
+from jaxopt_pricing.contracts.exotics import AsianOption, DigitalOption, ForwardStartOption
 from jaxopt_pricing.contracts.options import BasketOption, Bermudan, Option
+from jaxopt_pricing.contracts.paths import CallableNote, PathOption
 from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.errors import AccuracyWarning, InputError, UnitWarning
 from jaxopt_pricing.execution.store import keep_compiled
@@ -37,6 +39,8 @@ from jaxopt_pricing.models.base import Dynamics, Model, Step, Transition, parame
 from jaxopt_pricing.models.bates import Bates
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.models.heston import Heston
+from jaxopt_pricing.models.joint import Joint
+from jaxopt_pricing.models.local_vol import LocalVol
 from jaxopt_pricing.models.merton import Merton
 from jaxopt_pricing.models.moves import Moves
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
@@ -54,7 +58,7 @@ from jaxopt_pricing.verbs.exercise_report import ExerciseReport, exercise_report
 from jaxopt_pricing.verbs.greeks import greeks
 from jaxopt_pricing.verbs.implied_vol import ImpliedVol, VolStatus, implied_vol
 from jaxopt_pricing.verbs.price import price
-from jaxopt_pricing.verbs.simulate import Paths, WeightedPaths, simulate
+from jaxopt_pricing.verbs.simulate import Paths, WeightedPaths, return_correlation, simulate
 
 if "JAX_ENABLE_X64" not in os.environ and not _is_bound_for_tpu():  # a TPU has no complex128
     jax.config.update("jax_enable_x64", True)
@@ -79,15 +83,18 @@ __all__ = [
     "BroadieDetemple",
     "BunchJohnson",
     "Bundling",
+    "CallableNote",
     "ClosedForm",
     "Curve",
     "DigitalOption",
     "Dividends",
+    "DoubleBarrierOption",
     "Dynamics",
     "Estimate",
     "ExerciseAtBoundary",
     "ExerciseReport",
     "FiniteDifference",
+    "ForwardStartOption",
     "Fourier",
     "FourierGrid",
     "GaussKronrod",
@@ -97,7 +104,9 @@ __all__ = [
     "ImpliedVol",
     "ImportanceSampling",
     "InputError",
+    "Joint",
     "KimIntegral",
+    "LocalVol",
     "LongstaffSchwartz",
     "Market",
     "Merton",
@@ -118,6 +127,7 @@ __all__ = [
     "Step",
     "StochasticMesh",
     "TermBates",
+    "TouchOption",
     "Transition",
     "UnitWarning",
     "VarianceGamma",
@@ -136,5 +146,6 @@ __all__ = [
     "parameter",
     "price",
     "pytree",
+    "return_correlation",
     "simulate",
 ]

@@ -1,5 +1,7 @@
 """The market in which an option is priced: the spot, rates, yields and cash dividends."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ from jax import Array
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.domains import within
-from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.errors import InputError, known_units
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, replace
@@ -129,6 +131,32 @@ class Market:
         """
         return Futures(price, rate)
 
+    @staticmethod
+    def joint(markets: "Sequence[Market]") -> "Market":
+        """The market for a `Joint` model.
+
+        Each asset keeps its own curves and dividends, and the first's rate discounts.
+
+        >>> import jaxopt_pricing as jp
+        >>> payer = jp.Market(50, 0.0, dividends=jp.Dividends([0.5], [1]))
+        >>> print(jp.Market.joint([jp.Market(100, 0.0), payer]).forward(1.0))
+        [100.  49.]
+        """
+        parts = tuple(markets) if isinstance(markets, list | tuple) else ()
+        if not parts or not all(type(part) in (Market, Futures) and not np.ndim(part.spot) for part in parts):
+            raise InputError("Market.joint needs a list of markets of one spot each. For a fit, pass fit.market.")
+        spots = [part.spot for part in parts]
+        with known_units():
+            spot = np.array(spots) if is_concrete(spots) else jnp.stack(spots)
+            return JointMarket(
+                spot, parts[0].rate, np.zeros(len(parts)), None, tuple(replace(part, spot=1.0) for part in parts)
+            )
+
+    def aged(self, elapsed: Numeric) -> "Market":
+        """With the dividends that much nearer."""
+        paid = self.dividends
+        return self if paid is None else replace(self, dividends=replace(paid, times=paid.times - elapsed))
+
     def underlying(self, expiry: Numeric) -> "Market":
         """The market of what an option with this `expiry` is written on."""
         return self
@@ -192,6 +220,47 @@ class Futures(Market):
 @pytree
 class Driftless(Market):
     """One future, as the methods see it: an asset whose yield is the rate, and moves with it."""
+
+
+@pytree
+class JointMarket(Market):
+    """Its `rate` and its `dividend_yield`, which is 0, are what the Greeks move. The `parts` hold the rest."""
+
+    parts: tuple[Market, ...] = ()
+
+    @property
+    def has_curves(self) -> bool:
+        return True
+
+    @property
+    def ex_dates(self) -> Array:
+        return jnp.concatenate([jnp.zeros(0), *(part.dividends.times for part in self.parts if part.dividends)])
+
+    def aged(self, elapsed: Numeric) -> Market:
+        return replace(self, parts=tuple(part.aged(elapsed) for part in self.parts))
+
+    @promoting
+    def log_growth(self, t: Numeric) -> Array:
+        rise = accrued(self.rate, t) - accrued(self.parts[0].rate, t)
+        own = [part.log_growth(t) + rise * (not isinstance(part, Futures)) for part in self.parts]
+        return jnp.stack(own, axis=-1) - jnp.asarray(t)[..., None] * self.dividend_yield
+
+    @promoting
+    def forward(self, t: Numeric) -> Array:
+        parts = (replace(part, spot=self.spot[..., asset]) for asset, part in enumerate(self.parts))
+        return jnp.stack([part.forward(t) * jnp.exp(-part.log_growth(t)) for part in parts], -1) * jnp.exp(
+            self.log_growth(t)
+        )
+
+    def paid_between(self, since: Array, until: Array) -> Array:
+        """Each asset's dividends. A tie in all but rounding is a tie, and today's are paid in the first step."""
+
+        def paid(dividends: Dividends | None) -> Array:
+            times = jnp.zeros(0) if dividends is None else dividends.times * (1 - max(1e-11, 4 * epsilon()))
+            is_due = ((times > since) | ((times == 0) & (since == 0))) & (times <= until)
+            return jnp.sum(jnp.where(is_due, getattr(dividends, "amounts", 0.0), 0.0))
+
+        return jnp.stack([paid(part.dividends) for part in self.parts])
 
 
 def accrued(rate: Numeric, t: Numeric) -> Array:

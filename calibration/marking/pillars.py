@@ -46,8 +46,8 @@ def pillars(marks: Marks, expiries: np.ndarray) -> pd.DataFrame:
     return table.assign(weight=tolerances(table) ** -2)
 
 
-def _fitter(model: Any, before: pd.DataFrame, after: pd.DataFrame) -> tuple[Fitter, np.ndarray]:
-    """One that stays as near to the model as the change in the pillars allows, and where it should start."""
+def staying_near(model: Any, before: pd.DataFrame, after: pd.DataFrame) -> tuple[Fitter, np.ndarray]:
+    """A fitter that stays as near to the model as the change in the pillars allows, and where it should start."""
     recipe, template = recipe_for(model), template_of(model)
     penalty, start = recipe.inertia(template, before, after)
     rules, values = Settings().rules(template, recipe, True, after["target"].max()), vector_of(template)
@@ -69,7 +69,7 @@ def moved_marks(marks: Marks, move: Move, horizon: float | None = None) -> Marks
     expiries = found.expiries[: np.searchsorted(found.expiries, horizon or np.inf) + 1]
     after = pillars(found, expiries)
     before = pillars(Marks(found.model, found.market, expiries), expiries)
-    fitter, start = _fitter(found.model, before, after)
+    fitter, start = staying_near(found.model, before, after)
     if horizon:
         after = _focused(found.model, after, horizon)
     return dataclasses.replace(found, model=fitter.model(fitter.run(after, start).parameters))
@@ -102,7 +102,7 @@ class Linearised:
         self.expiries = expiries[-1:] if has_periods else expiries
         added = self.expiries[self.expiries > marks.expiries[-1]] if has_periods else expiries
         self.table = pillars(self.marks, np.union1d(marks.expiries, added))
-        self.fitter, _ = _fitter(marks.model, self.table, self.table)
+        self.fitter, _ = staying_near(marks.model, self.table, self.table)
         self.coordinates, values = self.fitter.penalty.coordinates, vector_of(self.fitter.template)
         self.point, self.is_free = self.coordinates.of(values), ~at_bound(self.fitter, values)
         self.pricer = self.recipe.pricer(self.fitter.template, self.table)

@@ -118,6 +118,12 @@ class SavedFit:
 
         return vega_map(self._marks, option, quantities, method, key)
 
+    def price_range(self, option: Any, *, method: Any = None, key: Any = None) -> Any:
+        """The `price`, its `low` and `high` among parameters that fit about as well, and that under `local_vol`."""
+        from calibration.marking.model_risk import price_range
+
+        return price_range(self._marks, self.rmse_vol, option, method, key)
+
     def moved(self, spot: float | None = None, vol: float = 0, days: float = 0, stickiness: float = 1) -> "SavedFit":
         """The fit after the spot goes to `spot`, `vol` is added to every implied vol, and `days` pass.
 

@@ -75,7 +75,7 @@ def assess(
 
     say("Taking the Greeks")
     costs, doubts = with_costs_checked(book, (greeks := valuer.greeks(stickiness))["price"])
-    table = _valued(book.assign(cost=costs), greeks, units, marks)
+    table = _valued(book.assign(cost=costs), greeks, units, marks).join(valuer.ranges(fit.rmse_vol))
     say("Repricing the scenarios")
     changes, hedge_changes = (_changes(each, asked) for each in (valuer, hedges))
     profits, per_contract = changes @ units, hedge_changes * instruments["multiplier"].to_numpy()
@@ -152,6 +152,7 @@ def _instruments(book: pd.DataFrame, chain: pd.DataFrame | None, exercise: str, 
 
 def _valued(book: pd.DataFrame, greeks: pd.DataFrame, units: np.ndarray, marks: Marks) -> pd.DataFrame:
     unused = [name for name in EXOTIC_COLUMNS if (book[name].isna() | (book[name] == "")).all()]
+    book = book.assign(contract=book["contract"].map(lambda contract: type(contract).__name__, na_action="ignore"))
     table = book.drop(columns=unused).assign(
         status=np.where(book["expiry"] <= 0, "expired", "live"), price=greeks["price"], value=greeks["price"] * units
     )

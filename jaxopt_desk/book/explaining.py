@@ -21,7 +21,7 @@ CAUSES = ["delta", "gamma", "theta", "vega", "smile", "rates_and_dividends", "un
 
 def explained(book: pd.DataFrame, before: Marks, now: Marks, years: float, stickiness: float) -> pd.DataFrame:
     """For one unit of each position. One that has expired in between ends at its payoff on today's spot."""
-    earlier = Valuer(book.assign(expiry=book["expiry"] + years, next_date=book["next_date"] + years), before)
+    earlier = Valuer(book.assign(**{name: book[name] + years for name in ("expiry", "next_date", "start")}), before)
     greeks, spot = earlier.greeks(stickiness, of_model=False), float(before.market.spot)
     move = Move(float(now.market.spot) / spot, years=years, stickiness=stickiness)
     own_spot = (

@@ -6,6 +6,7 @@ import pandas as pd
 
 from calibration.report.tables import Listing, shown
 from jaxopt_desk.book.result import Assessment
+from jaxopt_desk.book.valuing import RANGE
 
 _MONEY = "z,.2f"
 
@@ -57,9 +58,17 @@ def account(risk: Assessment) -> list[Listing]:
 def _described(row: Any) -> str:
     if row["product"] == "stock":
         return row["symbol"] or "stock"
-    terms = f"{365 * row['expiry']:.0f}d {row['strike']:g} {row['kind']}"
-    if row["product"] == "barrier":
-        return f"{terms}, {row['knock']} at {row['barrier']:g}"
+    days = f"{365 * row['expiry']:.0f}d"
+    terms = f"{days} {row['strike']:g} {row['kind']}"
+    walls = " or ".join(f"{row[name]:g}" for name in ("barrier", "lower", "upper") if row.get(name, 0) > 0)
+    if row["product"] in ("barrier", "double barrier"):
+        return f"{terms}, {row['knock']} at {walls}" + ", American" * (row["exercise"] == "american")
+    if row["product"] == "touch":
+        return f"{days} {'no-' * (row['pay'] == 'untouched')}touch at {walls}"
+    if row["product"] == "forward start":
+        return f"{days} {row['moneyness']:.0%} {row['kind']}, struck in {365 * row['start']:.0f}d"
+    if row["product"] == "contract":
+        return f"{days} {row['contract']}"
     return (row["symbol"] or terms) if row["product"] == "option" else f"{terms}, {row['product']}"
 
 
@@ -79,6 +88,16 @@ def positions(risk: Assessment) -> Listing:
     ]
     headers = ["Line", "Position", "Quantity", "Multiplier", "Price", "Value", *units, "Model delta"]
     return Listing("Positions, with market Greeks", headers, rows, (1,))
+
+
+def model_risk(risk: Assessment) -> list[Listing]:
+    if "price_low" not in risk.positions:
+        return []
+    rows = [
+        [_described(row), *(shown(row[name], ",.4f") for name in ("price", *RANGE))]
+        for row in risk.positions.dropna(subset="price_low").to_dict("records")
+    ]
+    return [Listing("Prices among models that fit as well", ["Position", "Price", "Low", "High", "Local vol"], rows)]
 
 
 def explained(risk: Assessment) -> list[Listing]:

@@ -36,7 +36,7 @@ def _body(risk: Assessment) -> str:
         f'<div class="charts wide">{"".join(map(image, charts))}</div>',
         sections(*listings.ladders(risk)),
         sections(listings.hedge(risk), listings.scenarios(risk), listings.decay(risk), listings.vega_by_expiry(risk)),
-        sections(listings.positions(risk)),
+        sections(listings.positions(risk), *listings.model_risk(risk)),
     ]
     return "\n".join(parts)
 

@@ -11,6 +11,7 @@ import pandas as pd
 import jaxopt_pricing as jp
 from calibration.marking.greeks import is_a_spread, market_greeks
 from calibration.marking.listed import GREEKS, Listed, call_spread
+from calibration.marking.model_risk import price_range
 from calibration.marking.pillars import moved_marks
 from calibration.marking.surface import Marks, Move
 from jaxopt_desk.portfolio import exercise_named
@@ -18,6 +19,7 @@ from jaxopt_pricing import InputError
 
 # Scenarios share their random numbers, so their differences need far fewer paths than a price does.
 _SCENARIO_PATHS, _SCENARIO_STEPS = 2**14, 48
+RANGE = ["price_low", "price_high", "price_local_vol"]
 
 
 class Batch(NamedTuple):
@@ -70,6 +72,15 @@ class Valuer:
                 found[:, rows] = [exotic_prices(contract, marks.market, marks.model, move.years) for marks in after]
         return found
 
+    def ranges(self, rmse_vol: float) -> pd.DataFrame:
+        """How much the model matters to each exotic. A book that has none gets no columns."""
+        found = pd.DataFrame(index=range(len(self.is_stock)))
+        for rows, contract in self.batches:
+            if not (self.is_listed(contract) or self.marks.model.is_lognormal):
+                each = price_range(self.marks, rmse_vol, contract)
+                found.loc[rows, RANGE] = np.column_stack(each[1:])
+        return found
+
     def is_listed(self, contract: Any) -> bool:
         return contract.is_vanilla or is_a_spread(self.marks, contract, None)
 
@@ -87,11 +98,12 @@ def exotic_prices(contract: Any, market: jp.Market, model: Any, years: float) ->
     is_simulated = contract.style == "path" or (
         contract.style == "asian" and (contract.average == "arithmetic" or market.dividends is not None)
     )
+    is_simulated &= not isinstance(contract, jp.CallableNote)  # which needs a policy too
     method = (
         jp.MonteCarlo(_SCENARIO_PATHS, steps=None if model.exact_steps else _SCENARIO_STEPS) if is_simulated else None
     )
     aged = contract.aged(np.minimum(years, contract.expiry))
-    return np.asarray(jp.price(aged, market, model, method, key=jax.random.key(0)))
+    return np.atleast_1d(jp.price(aged, market, model, method, key=jax.random.key(0)))
 
 
 def dividends_paid(market: jp.Market, years: float) -> float:
@@ -101,8 +113,10 @@ def dividends_paid(market: jp.Market, years: float) -> float:
 
 def _batches(book: pd.DataFrame) -> Iterator[Batch]:
     live = book[book["expiry"] > 0]
-    shapes = [live[name].fillna(0) for name in ("product", "exercise", "dates", "average")]
-    for _, rows in live.groupby([*shapes, live["past_dates"] > 0, live["next_date"].notna()]):
+    shapes = [live[name].fillna(0) for name in ("product", "exercise", "dates", "average", "pay")]
+    shapes += [live[name].notna() for name in ("next_date", "lower", "upper")]
+    shapes += [live["past_dates"] > 0, live.index.where(live["contract"].notna(), -1)]
+    for _, rows in live.groupby(shapes):
         try:
             yield Batch(rows.index.to_numpy(), _contract(rows))
         except InputError as error:
@@ -117,9 +131,18 @@ def _contract(rows: pd.DataFrame) -> Any:
 
     first, terms = rows.iloc[0], (column("strike"), column("expiry"), rows["kind"].to_numpy(str))
     dates = None if np.isnan(first["dates"]) else int(first["dates"])
+    knocks, rebate = rows["knock"].to_numpy(str), rows["rebate"].fillna(0.0).to_numpy()
+    if first["product"] == "contract":
+        elapsed = float(first["contract"].expiry) - first["expiry"]
+        return first["contract"].aged(elapsed) if elapsed else first["contract"]
     if first["product"] == "barrier":
-        rebate = rows["rebate"].fillna(0.0).to_numpy()
-        return jp.BarrierOption(*terms, column("barrier"), rows["knock"].to_numpy(str), rebate, dates)
+        return jp.BarrierOption(*terms, column("barrier"), knocks, rebate, dates, first["exercise"])
+    if first["product"] == "double barrier":
+        return jp.DoubleBarrierOption(*terms, column("lower"), column("upper"), knocks, rebate, dates)
+    if first["product"] == "touch":
+        return jp.TouchOption(column("expiry"), column("lower"), column("upper"), first["pay"], dates)
+    if first["product"] == "forward start":
+        return jp.ForwardStartOption(column("moneyness"), column("start"), *terms[1:])
     if first["product"] == "asian":
         count, mean = (column("past_dates"), column("past_average")) if first["past_dates"] > 0 else (0.0, None)
         return jp.AsianOption(*terms, dates or 0, first["average"], count, mean, column("next_date"))

@@ -14,9 +14,11 @@ from calibration.report.files import csv_text
 from calibration.report.tables import Listing, shown
 from calibration.results.clock import Clock
 from calibration.results.names import name_key
-from calibration.results.saved import jsonable, load_fit
+from calibration.results.saved import SavedFit, jsonable, load_fit
+from jaxopt_desk.book.valuing import RANGE
 from jaxopt_desk.commands import terminal, values
 from jaxopt_desk.commands.declared import parameter_domains
+from jaxopt_desk.commands.exotics import exotics_in, valued_exotics
 from jaxopt_desk.commands.inputs import assemble, completed, dividends_from, flag_for
 from jaxopt_desk.portfolio import valued
 from jaxopt_pricing import InputError
@@ -34,6 +36,25 @@ def run(asked: Any) -> None:
     clock = Clock.of(saved, asked.date)
     if asked.file and (asked.strike or asked.expiry):
         raise InputError("Give either a file of options or --strike and --expiry, and not both.")
+    if (cells := exotics_in(asked.file, stated) if asked.file else None) is None:
+        table, model = _vanillas(asked, stated, saved, clock, parameters)
+    else:
+        changes = [*parameters, *values.market_of(asked).values(), asked.model, asked.method, asked.dividend or None]
+        if not saved or any(change is not None for change in changes):
+            raise InputError("Exotics are priced from --fit alone, with no flags for the market, model or method.")
+        table, model = valued_exotics(cells, stated, saved, clock, asked.stickiness), saved.model
+    if asked.json or asked.format == "json":
+        for row in table.to_dict("records"):
+            print(json_format.dumps(jsonable(row)))
+    elif asked.csv or asked.format == "csv":
+        print(csv_text(table), end="")
+    else:
+        leading = ", with market Greeks" * ("market_delta" in table)
+        terminal.show(price_listing(table)._replace(title=f"Under {type(model).__name__}{leading}"))
+
+
+def _vanillas(asked: Any, stated: Format, saved: SavedFit | None, clock: Clock, parameters: Any) -> tuple[Any, Any]:
+    """The table, and the model that it is under."""
     options = (
         read_options(asked.file, stated, clock)
         if asked.file
@@ -45,31 +66,30 @@ def run(asked: Any) -> None:
     with terminal.progress() as progress:
         progress("Pricing")
         method = asked.method and _method_named(asked.method)
-        table = valued(*inputs, method, asked.greeks, asked.seed, saved._marks if saved else None, asked.stickiness)
-    if asked.json or asked.format == "json":
-        for row in table.to_dict("records"):
-            print(json_format.dumps(jsonable(row)))
-    elif asked.csv or asked.format == "csv":
-        print(csv_text(table), end="")
-    else:
-        leading = ", with market Greeks" * ("market_delta" in table)
-        terminal.show(price_listing(table)._replace(title=f"Under {type(inputs[2]).__name__}{leading}"))
+        marks = saved._marks if saved else None
+        return valued(*inputs, method, asked.greeks, asked.seed, marks, asked.stickiness), inputs[2]
 
 
 def price_listing(table: pd.DataFrame) -> Listing:
-    words = [name for name in ("symbol", "kind", "exercise") if name in table]
+    words = [name for name in ("symbol", "product", "kind", "exercise") if name in table]
     if "market_delta" in table:
         table = table.rename(
             columns={name: f"model {name}" for name in GREEKS} | {f"market_{name}": name for name in GREEKS}
         )
     of_model = [f"model {name}" for name in ("delta", "vega", "theta")]
-    numbers = [name for name in ("strike", "expiry", "price", "stderr", *GREEKS[:5], *of_model) if name in table]
+    shown_too = [*RANGE, *GREEKS[:5]] if RANGE[0] in table else ["stderr", *GREEKS[:5], *of_model]
+    numbers = [name for name in ("strike", "expiry", "price", *shown_too) if name in table]
     styles = {"strike": "g", "price": ".7g"}
     rows = [
         [*(row[name] for name in words), *(shown(row[name], styles.get(name, ".4g")) for name in numbers)]
         for row in table.to_dict("records")
     ]
-    return Listing("", [name.capitalize() for name in words + numbers], rows, tuple(range(len(words))))
+    return Listing(
+        "",
+        [name.removeprefix("price_").replace("_", " ").capitalize() for name in words + numbers],
+        rows,
+        tuple(range(len(words))),
+    )
 
 
 def _from_flags(strike: list[str] | None, expiry: list[str] | None, stated: Format, clock: Clock) -> pd.DataFrame:

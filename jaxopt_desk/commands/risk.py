@@ -59,7 +59,12 @@ def _show(found: Assessment) -> None:
             terminal.show(listing)
         return
     before, after = listings.ladders(found)
-    tables = [listings.positions(found), listings.both_totals(found), *listings.explained(found)]
+    tables = [
+        listings.positions(found),
+        *listings.model_risk(found),
+        listings.both_totals(found),
+        *listings.explained(found),
+    ]
     tables += [listings.vega_by_expiry(found), listings.decay(found), before, listings.hedge(found), after]
     for listing in (*tables, listings.scenarios(found)):
         terminal.show(listing)

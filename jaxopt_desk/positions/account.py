@@ -13,6 +13,7 @@ from calibration.readers.dates import parse_stamp
 from calibration.readers.delimited import categorical
 from calibration.readers.options import LONGEST_BARE_EXPIRY
 from calibration.readers.products import product_of
+from calibration.readers.spellings import KINDS
 from calibration.readers.table import Table
 from calibration.readers.vendors import PLAIN
 from calibration.results.clock import Clock
@@ -24,10 +25,24 @@ from jaxopt_pricing import InputError
 
 _NUMBERS = ["strike", "quantity", "multiplier", "cost", "total_cost", "barrier", "rebate", "past_dates", "past_average"]
 _WORDS = ["symbol", "description", "underlying", "heading", "kind", "product", "side", "exercise", "knock", "average"]
-_WORDS += ["dates", "currency"]
+_WORDS += ["dates", "currency", "pay", "contract"]
+_NUMBERS += ["lower", "upper", "moneyness"]
 COLUMNS = ["line", "symbol", "product", "kind", "strike", "expiry", "exercise", "quantity", "multiplier", "cost"]
 EXOTIC_COLUMNS = ["barrier", "knock", "rebate", "dates", "average", "past_dates", "past_average", "next_date"]
-_OTHERS = ["underlying", "currency", "root", "venue", "years", "next_years", "total_cost", "mark", "underlying_price"]
+EXOTIC_COLUMNS += ["lower", "upper", "pay", "moneyness", "start", "contract"]
+_TIMES = {"expiry": "years", "next_date": "next_years", "start": "start_years"}
+_OTHERS = [
+    "start_years",
+    "underlying",
+    "currency",
+    "root",
+    "venue",
+    "years",
+    "next_years",
+    "total_cost",
+    "mark",
+    "underlying_price",
+]
 
 
 class Account(NamedTuple):
@@ -41,10 +56,12 @@ class Account(NamedTuple):
 
     @classmethod
     def read(cls, source: Any, stated: Format) -> "Account":
+        source, contracts = _without_contracts(source)
         sheet, rows = read_sheet(source, stated.columns), []
         for line, row in _typed(sheet, stated).iterrows():
             try:
-                rows.append({"line": line} | position(dict(row), sheet.date) | {"is_sized": row["multiplier"] > 0})
+                cells = dict(row) | {"contract": contracts.get(row["contract"])}
+                rows.append({"line": line} | position(cells, sheet.date) | {"is_sized": row["multiplier"] > 0})
             except InputError as error:
                 raise InputError(f"Line {line} of {sheet.name} {error}") from None
         table = pd.DataFrame(rows, columns=[*COLUMNS, *EXOTIC_COLUMNS, *_OTHERS, "is_sized"])
@@ -77,9 +94,7 @@ class Account(NamedTuple):
                 else pd.Series(dates)
             )
 
-        rows = rows.assign(
-            expiry=when(rows["expiry"], rows["years"]), next_date=when(rows["next_date"], rows["next_years"])
-        )
+        rows = rows.assign(**{name: when(rows[name], rows[years]) for name, years in _TIMES.items()})
         used = [name for name in EXOTIC_COLUMNS if (rows[name].notna() & (rows[name] != "")).any()]
         kinds = rows["kind"].where(rows["kind"] != "", rows["product"])
         return rows.assign(kind=kinds, price=rows["mark"].abs())[["underlying", *COLUMNS, "price", "currency", *used]]
@@ -114,9 +129,29 @@ def read_positions(
     return frame
 
 
+def _without_contracts(source: Any) -> tuple[Any, dict[str, Any]]:
+    """A table with a name in place of each object in its `contract` column; and the objects, by name."""
+    cells = list(source["contract"]) if isinstance(source, pd.DataFrame) and "contract" in source else []
+    found = {f"#{row}": cell for row, cell in enumerate(cells) if hasattr(cell, "payoff")}
+    if not found:
+        return source, {}
+    if any(np.ndim(getattr(contract, name)) for contract in found.values() for name in ("strike", "expiry")):
+        raise InputError("Each cell of the contract column must hold one contract, and not a batch.")
+    names = [f"#{row}" * (f"#{row}" in found) for row in range(len(cells))]
+    return source.drop(columns="contract").assign(contract_object=names), found
+
+
+def _without_stray_terms(raw: pd.DataFrame) -> pd.DataFrame:
+    """Brokers print a moneyness or a start beside listed options, where neither is a term of the contract."""
+    cells = raw.reindex(columns=["symbol", "description", "strike", "kind"], fill_value="")
+    is_named = cells[["symbol", "description"]].map(lambda cell: bool(described(cell).listing.kind)).any(axis=1)
+    is_struck_later = (cells["strike"] == "") & ~is_named & cells["kind"].str.lower().isin([*KINDS, "straddle"])
+    return raw.assign(**{name: raw[name].where(is_struck_later, "") for name in ("moneyness", "start") if name in raw})
+
+
 def _typed(sheet: Sheet, stated: Format) -> pd.DataFrame:
     """Every meaning as a column. Numbers and times are parsed, and one that is there must be readable."""
-    raw, lines = sheet.cells, sheet.cells.index.to_numpy()
+    raw, lines = _without_stray_terms(sheet.cells), sheet.cells.index.to_numpy()
 
     def cells_of(columns: dict[str, Any]) -> Cells:
         keyed = {(meaning, ""): categorical(column) for meaning, column in columns.items()}
@@ -148,20 +183,19 @@ def _typed(sheet: Sheet, stated: Format) -> pd.DataFrame:
         meaning: cells.numbers((meaning, "")) for meaning in (*_NUMBERS, "mark", "underlying_price")
     }
     found["expiry"], found["years"] = times(cells, "expiry")
-    found["next_date"], found["next_years"] = times(
-        cells_of({"expiry": raw.get("next_date", raw["heading"] * 0)}), "next_date"
-    )
+    for name in ("next_date", "start"):
+        found[name], found[_TIMES[name]] = times(cells_of({"expiry": raw.get(name, raw["heading"] * 0)}), name)
     found["days"] = cells.each(
         ("days", ""), lambda cell: float(cell.rstrip("d")) if re.fullmatch(r"\d+d?", cell) else np.nan, np.nan, float
     )
     readable = found | {
         name: first_known(np.where([stamp is None for stamp in found[name]], np.nan, 0.0), found[years])
-        for name, years in [("expiry", "years"), ("next_date", "next_years")]
+        for name, years in _TIMES.items()
     }
-    for meaning in raw.columns.intersection([*_NUMBERS, "expiry", "next_date"]):
+    for meaning in raw.columns.intersection([*_NUMBERS, *_TIMES]):
         refuse((raw[meaning] != "") & np.isnan(readable[meaning]), meaning, ", which cannot be read.")
         refuse(raw[meaning].str.contains("%"), meaning, ". Give the amount itself, and not a percentage.")
-    stamps = {name: pd.Series(found[name], raw.index, object) for name in ("expiry", "next_date")}
+    stamps = {name: pd.Series(found[name], raw.index, object) for name in _TIMES}
     return raw.reindex(columns=_WORDS, fill_value="").assign(**found | stamps)
 
 
@@ -178,8 +212,7 @@ def dated(name: str, rows: pd.DataFrame, clock: Clock, exercise: str, spot: floa
     usual = US_MULTIPLIER if clock.venue.name == "us" else 1.0
     multiplier = rows["multiplier"].fillna(pd.Series([size or usual for size in listed], rows.index))
     book = with_unit_costs(rows.assign(multiplier=multiplier), spot).assign(
-        expiry=years(rows["expiry"], rows["years"]),
-        next_date=years(rows["next_date"], rows["next_years"]),
+        **{name: years(rows[name], rows[known]) for name, known in _TIMES.items()},
         exercise=rows["exercise"].where((rows["exercise"] != "") | (rows["product"] != "option"), exercise),
     )
     assumed = book[~rows["is_sized"]].groupby("multiplier")["product"].unique()

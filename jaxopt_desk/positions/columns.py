@@ -26,6 +26,12 @@ SPELLINGS = {name: HEADERS[name] for name in ("strike", "expiry", "days", "years
     "barrier": "barrier barrierlevel barrierprice knocklevel kolevel kilevel knockoutlevel knockinlevel",
     "knock": "knock knocktype barriertype barrierkind",
     "rebate": "rebate",
+    "lower": "lower lowerbarrier lowbarrier",
+    "upper": "upper upperbarrier highbarrier",
+    "pay": "pay pays touch touchtype",
+    "moneyness": "moneyness",
+    "start": "start startdate strikedate",
+    "contract": "contractobject",
     "dates": "dates fixings fixingdates observations observationdates monitoringdates",
     "average": "average averaging averagetype asian",
     "past_dates": "pastdates pastfixings fixingsdone",
@@ -44,10 +50,15 @@ _PRODUCTS = {
     "option": r".*opt.*|fop|vanilla|listed",
     "cash": r".*(cash|money market|forex).*",
     "stock": r"(common )?stocks?|stk|shares?|equity|equities|etfs?( .*)?|(mutual )?funds?|underlying|futures?|fut",
+    "double barrier": "double.?barrier",
+    "touch": "(one|no|double)?.?touch",
+    "forward start": "forward.?start(ing)?",
     "barrier": "barrier",
     "asian": "asian",
     "digital": "digital|binary",
 }
+_EXOTICS = "double barrier", "touch", "forward start", "barrier", "asian", "digital"
+_STRIKELESS = "lower", "upper", "moneyness", "contract"
 _SIDES = {
     1.0: r"(long|buy|bought|bot)\b.*|[lb]|bt[oc]|\+?1(\.0*)?",
     -1.0: r"(short|sell|sold|sld)\b.*|s|ss|st[oc]|-1(\.0*)?",
@@ -68,7 +79,7 @@ def side_of(cell: str) -> float | None:
 
 
 def product_named(cell: str) -> str | None:
-    for product in ("barrier", "asian", "digital"):
+    for product in _EXOTICS:
         if re.search(rf"\b({_PRODUCTS[product]})\b", cell.lower()):
             return product
     return next((name for name, words in _PRODUCTS.items() if re.fullmatch(words, cell.lower())), None)
@@ -87,7 +98,9 @@ def by_header(names: list[str], chosen: Mapping[str, str]) -> dict[str, int]:
 
 def is_header(names: list[str], chosen: Mapping[str, str]) -> bool:
     places = by_header(names, chosen)
-    return "quantity" in places and bool(places.keys() & {"symbol", "description", "strike", "underlying"})
+    return "quantity" in places and bool(
+        places.keys() & {"symbol", "description", "strike", "underlying", *_STRIKELESS}
+    )
 
 
 def meanings(names: list[str], cells: list[set[str]], chosen: Mapping[str, str]) -> tuple[dict[str, int], list[str]]:
@@ -139,10 +152,7 @@ def _told_by(key: str, cells: set[str]) -> str | None:
         return "exercise"
     if lowered <= {"cash", "margin"}:
         return "side" if key == "side" else None
-    if (
-        any(product_named(cell) in ("barrier", "asian", "digital") and len(cell) < 16 for cell in cells)
-        and not is_vague
-    ):
+    if any(product_named(cell) in _EXOTICS and len(cell) < 16 for cell in cells) and not is_vague:
         return "product" if "note" not in key and "comment" not in key else None
     if is_vague and any(map(product_named, cells)):
         return "product"

@@ -167,7 +167,7 @@ def _is_aside(cells: list[str], row: dict[str, str]) -> bool:
         return True
     if not row.get("expiry") and (_SUMMARY.fullmatch(label or first) or _CASH.search(row.get("description", ""))):
         return label != "CASH" or not row["quantity"]  # which is also a ticker
-    if row.get("strike") or row.get("expiry"):
+    if row.get("strike") or row.get("expiry") or row.get("contract"):
         return False
     has_quantity = bool(re.fullmatch(r"[-+−(]?[\d.,' ]+[-)]?", row["quantity"]))
     is_ticker = bool(re.fullmatch(r"[$^/]?[A-Z]{1,5}([./ -][A-Z])?", label))

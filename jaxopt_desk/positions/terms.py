@@ -22,6 +22,14 @@ _AVERAGES = {
 _FUTURE = re.compile(r"/(\w{2,3}?)(?:[FGHJKMNQUVXZ]\d\d?)?(?::\w+)?")
 _BARRIER_RANGE = 0.1, 10.0  # as multiples of the strike
 
+_NEEDED = {
+    "barrier": "strike expiry kind barrier knock",
+    "asian": "strike expiry kind dates average",
+    "double barrier": "strike expiry kind lower upper knock",
+    "touch": "expiry",
+    "forward start": "moneyness start expiry kind",
+}
+
 Row = dict[str, Any]
 
 
@@ -107,6 +115,8 @@ def ticker_of(text: str) -> str:
 
 
 def _product(row: Row, word: str) -> str:
+    if row["contract"] is not None:
+        return "contract"
     named = (
         product_named(row["product"]) or product_named(word) or (None if row["root"] else product_named(row["symbol"]))
     )
@@ -119,22 +129,32 @@ def _product(row: Row, word: str) -> str:
     if is_bare:
         what = f"the symbol {row['symbol']!r}, which cannot be read, and " * bool(row["symbol"])
         raise InputError(f"has {what}no strike, expiry or kind.")
-    implied = ["barrier"] * bool(row["barrier"] == row["barrier"] or row["knock"])
+    has_walls = row["lower"] == row["lower"] or row["upper"] == row["upper"]
+    is_touch = named == "touch" or (has_walls and row["pay"])
+    implied = ["touch" if is_touch else "double barrier"] * has_walls + ["forward start"] * (row["moneyness"] > 0)
+    implied += ["barrier"] * bool(row["barrier"] == row["barrier"] or (row["knock"] and not has_walls))
+    named = None if named == "barrier" and has_walls else named
     implied += ["asian"] * bool(row["average"] or row["past_dates"] > 0 or (row["dates"] and not implied))
     if named == "stock" and not row["kind"]:
         raise InputError("is the underlying, but has a strike or an expiry.")
     if len(products := {*implied, named} - {None, "stock", "option"}) > 1:
         raise InputError(f"has the terms of both {' and '.join(sorted(map(str, products)))} options.")
     if not (products or named or re.search("^$|call|put", row["product"], re.IGNORECASE)):
-        raise InputError(f"is a {row['product']!r}, which is not a stock, option, barrier, asian or digital.")
+        raise InputError(f"is a {row['product']!r}, which is not a stock, option, {', '.join(_NEEDED)} or digital.")
     return str(products.pop()) if products else "option"
 
 
 def _terms(row: Row) -> Row:
     product, style = row["product"], STYLES.get(row["exercise"].lower(), row["exercise"].lower())
     found = {"exercise": style or ("" if product == "option" else "european")}
-    if product != "option" and found["exercise"] != "european":
+    if product == "contract":
+        return {"exercise": "", "expiry": None, "years": float(row["contract"].expiry)}
+    if product != "option" and found["exercise"] not in ("european", "american")[: 1 + (product == "barrier")]:
         raise InputError(f"is {style}, but {product} options are priced only as European.")
+    if product == "double barrier":
+        found["knock"] = re.sub("knock|double|[^a-z]", "", row["knock"].lower())
+    if product == "touch":
+        found["pay"] = _pay(row)
     if product == "barrier":
         found["knock"] = KNOCKS.get(re.sub("[^a-z]", "", row["knock"].lower()), "")
         if (
@@ -146,12 +166,25 @@ def _terms(row: Row) -> Row:
             )
     if product == "asian":
         found["average"] = _AVERAGES.get(row["average"].lower() or "arithmetic", "")
-    needed = {"barrier": ["barrier", "knock"], "asian": ["dates", "average"]}.get(product, [])
-    values = row | found | {"expiry": row["expiry"] or row["years"]}
-    for name in ("strike", "expiry", "kind", *needed):
+    values = row | found | {"expiry": row["expiry"] or row["years"], "start": row["start"] or row["start_years"]}
+    for name in _NEEDED.get(product, "strike expiry kind").split():
         if (value := values[name]) == "" or value != value:
-            raise InputError(f"has no {name} that can be read." + " Write it as down-and-out, say." * (name == "knock"))
+            raise InputError(
+                f"has no {name} that can be read."
+                + " Write it as down-and-out, say." * (name == "knock" and product == "barrier")
+            )
     return found
+
+
+def _pay(row: Row) -> str:
+    is_no_touch = re.search(r"(?i)\bno.?touch", f"{row['product']} {row['pay']}")
+    if is_no_touch and row["pay"].lower() == "hit":
+        raise InputError("is a no-touch, but pays on a hit.")
+    if np.isnan(row["lower"]) and np.isnan(row["upper"]):
+        raise InputError("is a touch, but has neither a lower nor an upper barrier.")
+    if row["strike"] == row["strike"] or row["rebate"] > 0:
+        raise InputError("is a touch, which pays 1, but has a strike or a rebate. Give its amount as the multiplier.")
+    return "untouched" if is_no_touch else row["pay"].lower() or "hit"
 
 
 def _listed_multiplier(row: Row) -> float:

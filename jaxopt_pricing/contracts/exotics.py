@@ -1,10 +1,8 @@
-"""Digitals, and contracts that depend on the path."""
+"""Digitals, Asians and forward starts, and what all exotics share."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,11 +11,7 @@ from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import Contract, Option
 from jaxopt_pricing.domains import within
 from jaxopt_pricing.errors import InputError
-from jaxopt_pricing.numerics.tracing import Traced
 from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, replace, static
-
-# The sign is that of the spot less the barrier, before it is crossed.
-KNOCKS = {"down-and-out": 1.0, "down-and-in": 2.0, "up-and-out": -1.0, "up-and-in": -2.0}
 
 
 class Exotic(Contract):
@@ -47,8 +41,13 @@ class Exotic(Contract):
         return first + (whole - first) * np.linspace(0, 1, count) - self.elapsed
 
 
-def _hidden(default: Any = None) -> Any:
+def hidden(default: Any = None) -> Any:
     return dataclasses.field(default=default, init=False, repr=False)
+
+
+def unit() -> Any:
+    """A field that the methods expect, for a contract that does not take it."""
+    return dataclasses.field(default=1.0, init=False, repr=False, metadata={"domain": domains.POSITIVE})
 
 
 @pytree
@@ -79,68 +78,6 @@ class DigitalOption(Exotic):
 
 
 @pytree
-class Knocks:
-    """An array of `KNOCKS`, held as numbers so that JAX can batch it."""
-
-    signs: Numeric
-
-
-@pytree
-class BarrierOption(Exotic):
-    """A European option that a barrier cancels or brings to life. All fields but `dates` broadcast.
-
-    Args:
-        knock: "down-and-out", "down-and-in", "up-and-out" or "up-and-in", or an array of them.
-        rebate: paid on knocking out, or at expiry if it never knocks in.
-        dates: how many evenly spaced dates it is watched on: the last at expiry, and none today. By default it is
-            watched all the time, so a spot that is at or beyond the barrier has crossed it.
-
-    >>> import jaxopt_pricing as jp
-    >>> call = jp.BarrierOption(100, 1, "call", 90, "down-and-out")
-    >>> print(f"{jp.price(call, jp.Market(100, 0.05), jp.BlackScholes(0.2)):.4f}")
-    8.6655
-    """
-
-    style = "barrier"
-
-    strike: Numeric = within(domains.NON_NEGATIVE)
-    expiry: Numeric = within(domains.NON_NEGATIVE)
-    kind: Any = dataclasses.field()
-    barrier: Numeric = within(domains.POSITIVE)
-    knock: Any = dataclasses.field()
-    rebate: Numeric = within(domains.NON_NEGATIVE, default=0.0)
-    dates: int | None = static(None)
-    _elapsed: Numeric = _hidden()
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        domains.check_count("dates", 1 if self.dates is None else self.dates)
-        if not isinstance(self.knock, Knocks):
-            names = np.asarray(self.knock).astype(str)
-            for name in np.unique(names):
-                domains.check_choice("knock", str(name), KNOCKS)
-            self.__dict__["knock"] = Knocks(np.select([names == name for name in KNOCKS], [*KNOCKS.values()]))
-
-    @property
-    def side(self) -> Array:
-        """1 if the spot starts above the barrier, and -1 if below."""
-        return jnp.sign(self.knock.signs)
-
-    @property
-    def is_in(self) -> Array:
-        return jnp.abs(self.knock.signs) == 2
-
-    def is_beyond(self, spot: Numeric) -> Array:
-        return self.side * (spot - self.barrier) <= 0
-
-    def schedule(self) -> Array:
-        return self._even_dates(self.dates) if self.dates else jnp.zeros(0)
-
-    def payoff(self, level: Numeric) -> Array:
-        return jnp.where(self.is_beyond(level) == self.is_in, self.vanilla.payoff(level), self.rebate)
-
-
-@pytree
 class AsianOption(Exotic):
     """A European option on the average of `dates` evenly spaced fixings, the last at expiry.
 
@@ -168,7 +105,7 @@ class AsianOption(Exotic):
     past_dates: Numeric = within(domains.NON_NEGATIVE, default=0.0)
     past_average: Numeric = within(domains.POSITIVE, default=None)
     next_date: Numeric = within(domains.NON_NEGATIVE, default=None)
-    _elapsed: Numeric = _hidden()
+    _elapsed: Numeric = hidden()
 
     def __post_init__(self) -> None:
         domains.NON_NEGATIVE.check("strike", self.strike), domains.NON_NEGATIVE.check("expiry", self.expiry)
@@ -201,45 +138,33 @@ class AsianOption(Exotic):
 
 
 @pytree
-class PathOption(Exotic):
-    """Any payoff that is written in `jax.numpy`. It may jump.
+class ForwardStartOption(Exotic):
+    """A European option whose strike is `moneyness` times the spot at `start`. All the fields broadcast.
 
-    Args:
-        payoff: takes one path's spots at `times`, and returns an amount paid at the last, or an amount for each.
-        times: increasing years. A time of 0 gives today's spot.
-
-    >>> import jax, jaxopt_pricing as jp
-    >>> lookback = jp.PathOption(lambda spots: spots.max() - spots[-1], [0.25, 0.5, 0.75, 1.0])
-    >>> print(f"{jp.price(lookback, jp.Market(100, 0.05), jp.BlackScholes(0.2), key=jax.random.key(0)):.0f}")
-    7
+    >>> import jaxopt_pricing as jp
+    >>> print(f"{jp.price(jp.ForwardStartOption(1, 1, 2, 'call'), jp.Market(100, 0.05), jp.BlackScholes(0.2)):.4f}")
+    10.4506
     """
 
-    style, kind = "path", "call"
+    style = "forward start"
 
-    payoff: Callable[[Array], Array] = static()  # type: ignore[assignment]
-    times: Numeric = dataclasses.field()
-    strike: Numeric = dataclasses.field(default=1.0, init=False, repr=False, metadata={"domain": domains.POSITIVE})
-    expiry: Numeric = dataclasses.field(default=1.0, init=False, repr=False, metadata={"domain": domains.POSITIVE})
+    moneyness: Numeric = within(domains.POSITIVE)
+    start: Numeric = within(domains.NON_NEGATIVE)
+    expiry: Numeric = within(domains.NON_NEGATIVE)
+    kind: Any = dataclasses.field()
+    strike: Numeric = unit()
 
     def __post_init__(self) -> None:
-        times = self.__dict__["times"] = domains.check_times("times", self.times)
-        if not times.size or (is_concrete(times) and times[-1] == 0):
-            raise InputError("A PathOption needs at least one time after today.")
-        self.__dict__.update(expiry=times[-1], strike=1.0)
-        if not callable(self.payoff):
-            raise InputError(f"payoff={self.payoff!r} must be a function of one path's spots.")
-        try:
-            found = jax.eval_shape(lambda spots: jnp.asarray(self.payoff(spots), float), np.zeros(len(times)))
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
-            raise InputError("The payoff must be written in jax.numpy, with jnp.where in place of `if`.") from None
-        if found.shape not in [(), (1,), times.shape]:
-            raise InputError(
-                f"Given one path's {len(times)} spots, the payoff must return one amount, or one for each time, "
-                f"but it returned shape {found.shape}."
-            )
+        self.__dict__["strike"] = 1.0
+        super().__post_init__()
+        if is_concrete(self) and np.any(np.greater(self.start, self.expiry)):
+            raise InputError("start is past the expiry.")
 
-    def traced(self, market: Any) -> Self:
-        return replace(self, payoff=Traced.of(self.payoff, np.ones(len(self.times))))
+    def aged(self, elapsed: Numeric) -> Self:
+        return replace(self, start=jnp.maximum(self.start - elapsed, 0.0), expiry=self.expiry - elapsed)
 
     def schedule(self) -> Array:
-        return jnp.where(self.times > 0, self.times + (self.expiry - self.times[-1]), 0.0)
+        return jnp.stack([self.start, self.expiry])
+
+    def payoff(self, level: Numeric, first: Numeric = None) -> Array:
+        return replace(self.vanilla, strike=self.moneyness * (level if first is None else first)).payoff(level)

@@ -140,7 +140,7 @@ class Contract:
     def with_elapsed(self, elapsed: Numeric) -> Self:
         return replace(self, exercise=replace(self.exercise, _elapsed=elapsed))
 
-    def traced(self, market: Any) -> Self:
+    def traced(self, market: Any, assets: int = 0) -> Self:
         """The contract with any function of the user's as it behaves now."""
         return self
 
@@ -201,7 +201,7 @@ class BasketOption(Contract):
         if not callable(self.basket):
             domains.check_choice("basket", self.basket, BASKETS)
 
-    def traced(self, market: Any) -> Self:
+    def traced(self, market: Any, assets: int = 0) -> Self:
         if not callable(self.basket) or isinstance(self.basket, Traced):
             return self
         basket = Traced.of(self.basket, spots := np.ones(np.shape(market.spot)[-1]))

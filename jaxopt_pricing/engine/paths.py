@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline
-from jaxopt_pricing.market import Market
+from jaxopt_pricing.market import JointMarket, Market
 from jaxopt_pricing.models.base import Model, advanced
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric
@@ -78,6 +78,8 @@ def walk(
         step = advanced(model, state.own, since, until - since, noise(index), spot=spots, log_return=log_returns)
         growth = jnp.reshape(market.log_growth(until) - market.log_growth(since), (-1, 1))
         spot = state.spot * jnp.exp(growth + step.log_return)
+        if isinstance(market, JointMarket) and len(market.ex_dates):
+            spot = jnp.maximum(spot - market.paid_between(since, until)[:, None], 0.0)
         return State(
             spot, state.log_return + step.log_return, tuple(step.state), state.log_likelihood + step.log_likelihood
         )

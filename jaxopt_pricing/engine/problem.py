@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.contracts.options import DATE_SLACK, BasketOption, Bermudan
+from jaxopt_pricing.contracts.options import DATE_SLACK, Bermudan
 from jaxopt_pricing.market import Curve, Market
 from jaxopt_pricing.pytrees import Numeric, replace
 
@@ -29,7 +29,7 @@ class Problem(NamedTuple):
     @property
     def assets(self) -> int:
         """How many assets a basket has, or 0 for an option on one."""
-        return np.shape(self.market.spot)[-1] if isinstance(self.option, BasketOption) else 0
+        return np.shape(self.market.spot)[-1] if self.model.is_multi_asset else 0
 
     def columns(self) -> dict[str, Numeric]:
         """The columns by name. A model's are prefixed with "model.", and a basket has "spot:0", "spot:1" and so on."""
@@ -52,10 +52,7 @@ class Problem(NamedTuple):
 
     def aged(self, elapsed: Numeric) -> "Problem":
         """The same calendar dates, seen `elapsed` years later, with the spot, the curves and the state unchanged."""
-        option, market, model = self
-        if market.dividends is not None:
-            market = replace(market, dividends=replace(market.dividends, times=market.dividends.times - elapsed))
-        return Problem(option.aged(elapsed), market, model.aged(elapsed))
+        return Problem(*(part.aged(elapsed) for part in self))
 
     def with_columns(self, columns: dict[str, Numeric]) -> "Problem":
         changes: dict[int, dict[str, Any]] = {id(record): {} for record in self}

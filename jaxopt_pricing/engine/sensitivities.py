@@ -66,7 +66,7 @@ def moved(problem: Problem, shifts: dict[str, Numeric]) -> Problem:
         if kind == "spot":
             market = replace(market, spot=market.spot + shifts[name] * one)
         elif kind == "vol":
-            model = replace(model, vols=model.vols + shifts[name] * one)
+            model = model.with_vol_shift_of(int(assets[0]), shifts[name])
         else:
             pair = jnp.outer(one, other[0])
             model = replace(model, correlation=model.correlation + shifts[name] * (pair + pair.T))
@@ -128,7 +128,7 @@ def as_model(model: Model, sensitivities: dict[str, Array], axes: int) -> Model:
     for name, each in sensitivities.items():
         if each.ndim > axes and each.shape[-1] != (length := np.shape(values[name])[-1]):
             found[name] = jax.device_put(np.asarray(each)[..., :length])  # only concrete inputs are padded
-    return with_parameters(model, found)
+    return with_parameters(model, found | ({"models": None} if hasattr(model, "models") else {}))
 
 
 def derivatives(function: Callable[[Problem], Any], problem: Problem, names: list[str]) -> tuple[Any, dict[str, Any]]:
@@ -166,10 +166,19 @@ def collect(problem: Problem, wanted: Wanted, price: Array, derivative: Callable
         if not assets:
             return by_parameter(problem.model, jnp.stack([*map(derivative, parameter_shifts(problem.model)), price]))
         rows = [jnp.stack([to_correlation(i, j) for j in assets], axis=-1) for i in assets]
-        return {"vols": greek(("vol",)), "correlation": jnp.stack(rows, axis=-1)}
+        of_vols = {"vols": greek(("vol",))} if "vols" in flat_parameters(problem.model) else {}
+        return of_vols | {"correlation": jnp.stack(rows, axis=-1)}
 
     found = {name: to_parameters() if name == "model" else greek(DERIVATIVES[name]) for name in wanted.greeks or ()}
+    if "gamma" in found and has_cross_gammas(problem):
+        rows = [jnp.stack([derivative(f"spot:{i}", f"spot:{j}") for j in assets], axis=-1) for i in assets]
+        found["gamma"] = jnp.stack(rows, axis=-1)
     return Greeks(price, **found)
+
+
+def has_cross_gammas(problem: Problem) -> bool:
+    """Whether gamma is a matrix, as it is under `Joint`."""
+    return hasattr(problem.model, "models")
 
 
 def differentiate(solve_price: Callable[[Problem], Solution], problem: Problem, wanted: Wanted) -> Solution:

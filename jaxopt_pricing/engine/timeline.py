@@ -34,7 +34,9 @@ def _events(problem: Problem, breaks: Numeric = None) -> tuple[Numeric, ...]:
     return (
         getattr(market.dividends, "times", nothing),
         getattr(model.scheduled_moves, "times", nothing),
-        model.period_ends if breaks is None else jnp.append(model.period_ends, breaks),
+        jnp.concatenate(
+            [model.period_ends, getattr(market, "ex_dates", nothing), nothing if breaks is None else breaks]
+        ),
         option.schedule(),
     )
 

@@ -63,7 +63,7 @@ def living(problem: Problem) -> Problem:
 def _after_dividends(problem: Problem) -> Problem:
     """Once today's are paid. A barrier that the spot had crossed before them stays crossed."""
     (option, market, model), paid = problem, problem.market.after_dividends_today()
-    if option.style == "barrier" and option.dates is None and market.dividends is not None:
+    if hasattr(option, "barrier") and option.dates is None and market.dividends is not None:
         is_undone = option.is_beyond(market.spot) & ~option.is_beyond(paid.spot)
         option = replace(option, barrier=jnp.where(is_undone, jax.lax.stop_gradient(paid.spot) / 2, option.barrier))
     return Problem(option, paid, model)
@@ -73,7 +73,7 @@ def payoff(problem: Problem) -> Array:
     """What exercise today pays. An American may exercise before today's dividend, and any other only after it."""
     option, market, _ = problem
     if option.style == "path":  # it has never expired
-        return 0.0 * market.spot
+        return 0.0 * (market.spot[..., 0] if problem.assets else market.spot)
     before, after = (option.payoff(option.level(each.spot)) for option, each, _ in (problem, _after_dividends(problem)))
     return jnp.where(before > after, before, after) if option.style == "american" else after
 

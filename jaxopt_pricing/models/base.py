@@ -135,6 +135,12 @@ class Model:
     # Whether it is Black-Scholes, with a field named `vol`. The formulas and the trees need that.
     is_lognormal: ClassVar[bool] = False
 
+    # Whether it has `assets`, `vols` and a `correlation`, and its steps have the assets on a first axis.
+    is_multi_asset: ClassVar[bool] = False
+
+    # Whether it has `local_variance(period, log_moneyness)`, which is all that moves its spot.
+    has_local_vol: ClassVar[bool] = False
+
     def __init_subclass__(cls) -> None:
         if not cls.__module__.startswith("jaxopt_pricing."):
             adapt(cls, Model)
@@ -267,6 +273,11 @@ class Model:
 def advanced(model: Model, state: tuple[Array, ...], t: Array, dt: Array, noise: Noise, **paths: Array) -> Transition:
     """`model.advance`, with whichever it takes of the paths' `spot` and `log_return`."""
     return model.advance(state, t, dt, noise, **named_by(model.advance, **paths))
+
+
+def without_grid(model: Model) -> str | None:
+    """Why the barrier grid cannot take the model, or None if it can."""
+    return None if model.has_local_vol else model.without_dynamics()
 
 
 def square_root_of(model: Model) -> SquareRoot | None:

@@ -47,5 +47,5 @@ class Bates(SquareRootVariance):
 
     def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
         variance, explained, rest = variance_step(self.square_root, variance, dt, noise.normal[1], noise.uniform[1])
-        step = self.jumps.step(variance, rest, dt, noise.normal[0], noise.uniform[2])
+        step = self.jumps.step(variance, rest, dt, noise.normal[0], noise.uniform[2], *noise.normal[self.factors :])
         return step._replace(log_return=step.log_return + explained)

@@ -8,15 +8,19 @@ from jax import Array, lax
 from jaxopt_pricing import domains
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.batching import where_needed
-from jaxopt_pricing.pytrees import Numeric, pytree, replace
+from jaxopt_pricing.pytrees import Numeric, pytree, replace, static
 
 
 @pytree
 class ForwardReturn(Model):
-    """X(start + t) - X(start), under a `model` that gives its dynamics. The variance at the start is averaged over."""
+    """X(start + t) - X(start), under a `model` that gives its dynamics. The variance at the start is averaged over.
+
+    If it is `in_shares`, each path weighs as much as its spot at the start.
+    """
 
     model: Any
     start: Numeric = domains.within(domains.NON_NEGATIVE)
+    in_shares: bool = static(False)
 
     def padded(self) -> Self:
         return replace(self, model=self.model.padded())
@@ -31,7 +35,7 @@ class ForwardReturn(Model):
             low, middle, high = (jnp.clip(time, edges[period], edges[period + 1]) for time in (0.0, start, end))
             if variance is not None:
                 within, loading = variance.riccati(u, high - middle, loading)
-                before, loading = variance.riccati(zeros, middle - low, loading)
+                before, loading = variance.riccati(zeros - 1j * self.in_shares, middle - low, loading)
                 constant += within + before
             return constant + (high - middle) * jump_exponent(u), loading
 

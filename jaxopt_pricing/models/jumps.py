@@ -24,6 +24,13 @@ mean_parameter = functools.partial(parameter, _LOG_SIZE, typical=(-0.3, 0.02), s
 std_parameter = functools.partial(parameter, domains.Domain(0.0, 5.0), typical=(0.04, 0.3), search=(0.005, 2.0))
 
 
+def normal_parts(diffusion: Array, of_jumps: Array, normal: Array, *spare: Array) -> Array:
+    """One draw serves both variances. But if other assets share it, the jumps' sizes take a `spare` one."""
+    if spare:
+        return normal_return(diffusion, normal) + normal_return(of_jumps, spare[0])
+    return normal_return(diffusion + of_jumps, normal)
+
+
 class Jumps(NamedTuple):
     """`rate` jumps a year, each with a normal log size. They are compensated, so they leave the forward alone."""
 
@@ -48,10 +55,10 @@ class Jumps(NamedTuple):
         count, log_likelihood = poisson(self.rate * dt, uniform)
         return count * (self.finite_mean + self.std**2 / 2) + self.drift * dt, count * self.std**2, log_likelihood
 
-    def step(self, variance: Array, diffusion: Array, dt: Array, normal: Array, uniform: Array) -> Step:
-        """The jumps in `dt`, and a normal return of variance `diffusion`. Given their count, one draw serves both."""
+    def step(self, variance: Array, diffusion: Array, dt: Array, normal: Array, uniform: Array, *spare: Array) -> Step:
+        """The jumps in `dt`, and a normal return of variance `diffusion`."""
         growth, of_jumps, log_likelihood = self.draw(dt, uniform)
-        return Step(growth + normal_return(diffusion + of_jumps, normal), variance, log_likelihood)
+        return Step(growth + normal_parts(diffusion, of_jumps, normal, *spare), variance, log_likelihood)
 
     def swing(self, u: Array) -> Array:
         # Jumps of nearly one size make the transform nearly periodic.

@@ -48,4 +48,6 @@ class Merton(Model):
         return jnp.isfinite(order)
 
     def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
-        return self.jumps.step(variance, self.vol**2 * dt, dt, noise.normal[0], noise.uniform[1])
+        return self.jumps.step(
+            variance, self.vol**2 * dt, dt, noise.normal[0], noise.uniform[1], *noise.normal[self.factors :]
+        )

@@ -9,7 +9,7 @@ from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.models.base import Model, Step
 from jaxopt_pricing.numerics.elementary import epsilon, safe_sqrt
 from jaxopt_pricing.numerics.random import Noise
-from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree
+from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, replace
 
 _ROUNDING = 1e-6
 
@@ -27,6 +27,8 @@ class MultiBlackScholes(Model):
     2
     """
 
+    is_multi_asset = True
+
     vols: Numeric = domains.within(domains.VOL)
     correlation: Numeric = None
 
@@ -35,19 +37,13 @@ class MultiBlackScholes(Model):
         if not np.ndim(self.vols) or not self.assets:
             raise InputError(f"vols={self.vols} must list one vol for each asset.")
         given = np.eye(self.assets) if self.correlation is None else self.correlation
-        matrix = self.__dict__["correlation"] = domains.REAL.check("correlation", given)
-        if np.shape(matrix) != (self.assets,) * 2:
-            raise InputError(
-                f"correlation must be a {self.assets} by {self.assets} matrix, but has shape {np.shape(matrix)}."
-            )
-        if is_concrete(matrix):
-            for fault, is_present in _faults(np.asarray(matrix), np).items():
-                if is_present:
-                    raise InputError(f"correlation is not a correlation matrix: {fault}.")
+        self.__dict__["correlation"] = checked_correlation(given, self.assets)
 
     def is_valid(self) -> Array:
-        faults = _faults(lax.stop_gradient(jnp.asarray(self.correlation)), jnp)
-        return jnp.isfinite(self.correlation).all() & ~jnp.array(list(faults.values())).any()
+        return is_correlation(self.correlation)
+
+    def with_vol_shift_of(self, asset: int, shift: Numeric) -> "MultiBlackScholes":
+        return replace(self, vols=self.vols + shift * jnp.eye(self.assets)[asset])
 
     @property
     def assets(self) -> int:
@@ -63,18 +59,39 @@ class MultiBlackScholes(Model):
 
     @property
     def loadings(self) -> Array:
-        """Each asset's exposure to each independent factor: a Cholesky factor that allows a singular matrix."""
-        rest, columns = jnp.asarray(self.correlation), []
-        for index in range(self.assets):
-            usable = rest[index, index] > 100 * epsilon()
-            columns.append(jnp.where(usable, rest[index], 0.0) / jnp.where(usable, safe_sqrt(rest[index, index]), 1.0))
-            rest -= jnp.outer(columns[-1], columns[-1])
-        return jnp.asarray(self.vols)[:, None] * jnp.stack(columns, axis=1)
+        """Each asset's exposure to each independent factor."""
+        return jnp.asarray(self.vols)[:, None] * cholesky(self.correlation)
 
     def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
         loadings = self.loadings * jnp.sqrt(dt)
         shocks = sum(loadings[:, [factor]] * normal for factor, normal in enumerate(noise.normal))
         return Step(shocks - jnp.asarray(self.vols)[:, None] ** 2 * dt / 2, variance)
+
+
+def cholesky(correlation: Numeric) -> Array:
+    """A factor that allows a singular matrix."""
+    rest, columns = jnp.asarray(correlation), []
+    for index in range(len(rest)):
+        usable = rest[index, index] > 100 * epsilon()
+        columns.append(jnp.where(usable, rest[index], 0.0) / jnp.where(usable, safe_sqrt(rest[index, index]), 1.0))
+        rest -= jnp.outer(columns[-1], columns[-1])
+    return jnp.stack(columns, axis=1)
+
+
+def checked_correlation(given: Numeric, assets: int) -> Numeric:
+    matrix = domains.REAL.check("correlation", given)
+    if np.shape(matrix) != (assets,) * 2:
+        raise InputError(f"correlation must be a {assets} by {assets} matrix, but has shape {np.shape(matrix)}.")
+    if is_concrete(matrix):
+        for fault, is_present in _faults(np.asarray(matrix), np).items():
+            if is_present:
+                raise InputError(f"correlation is not a correlation matrix: {fault}.")
+    return matrix
+
+
+def is_correlation(matrix: Numeric) -> Array:
+    faults = _faults(lax.stop_gradient(jnp.asarray(matrix)), jnp)
+    return jnp.isfinite(matrix).all() & ~jnp.array(list(faults.values())).any()
 
 
 def _faults(matrix: Numeric, numbers: Numeric) -> dict[str, Numeric]:

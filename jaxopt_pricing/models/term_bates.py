@@ -14,7 +14,6 @@ from jaxopt_pricing import domains
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.models import heston, jumps
 from jaxopt_pricing.models.base import LEAST_VOL_SHARE, Dynamics, Model, Transition, parameter, schedule
-from jaxopt_pricing.models.black_scholes import normal_return
 from jaxopt_pricing.models.moves import Moves, entry
 from jaxopt_pricing.models.quadratic_exponential import variance_step
 from jaxopt_pricing.models.square_root import SquareRoot, diffusion_cumulants
@@ -176,7 +175,8 @@ class TermBates(Model):
         if self.moves is not None:
             move, of_move = self.moves.step(self._now + t, self._now + t + dt, noise.uniform[3])
             growth, likelihood = growth + move, likelihood + of_move
-        return Transition(growth + explained + normal_return(rest + of_jumps, noise.normal[0]), (variance,), likelihood)
+        normal = jumps.normal_parts(rest, of_jumps, noise.normal[0], *noise.normal[self.factors :])
+        return Transition(growth + explained + normal, (variance,), likelihood)
 
     # The grid
 

@@ -14,11 +14,11 @@ from jaxopt_pricing.engine.refinement import inaccurate, refine
 from jaxopt_pricing.engine.solution import PRICE, Solution, Wanted
 from jaxopt_pricing.errors import AccuracyWarning, InputError, warn
 from jaxopt_pricing.execution.running import compile_ahead, execute
-from jaxopt_pricing.market import Curve, Market
+from jaxopt_pricing.market import Curve, JointMarket, Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
+from jaxopt_pricing.models.joint import Joint
 from jaxopt_pricing.pytrees import Numeric, replace
 
 
@@ -63,13 +63,16 @@ def checked_problem(option: Contract, market: Market, model: Model, exotics: boo
             "For a payoff of your own, use PathOption, or least_squares_monte_carlo on paths from simulate."
         )
     market = market.underlying(option.expiry)
-    if isinstance(option, BasketOption) != isinstance(model, MultiBlackScholes):
+    if option.style != "path" and isinstance(option, BasketOption) != model.is_multi_asset:
         raise InputError(
             f"{type(option).__name__} cannot be priced under {type(model).__name__}: "
-            "a BasketOption needs MultiBlackScholes, and an Option needs a model of one asset."
+            "a BasketOption needs MultiBlackScholes or Joint, and an Option needs a model of one asset."
         )
-    market = _per_asset(market, model.assets) if isinstance(model, MultiBlackScholes) else market
-    return Problem(option.traced(market), market, model)
+    if isinstance(market, JointMarket) and not isinstance(model, Joint):
+        raise InputError(f"Market.joint needs a Joint model, and not {type(model).__name__}.")
+    assets = getattr(model, "assets", 0) * model.is_multi_asset
+    market = _per_asset(market, assets) if assets else market
+    return Problem(option.traced(market, assets), market, model)
 
 
 @functools.cache
@@ -90,7 +93,7 @@ def _per_asset(market: Market, assets: int) -> Market:
             f"but its shape is {np.shape(market.spot)}."
         )
     if market.dividends is not None:
-        raise InputError("Cash dividends do not say which asset pays them. Give each asset a dividend_yield.")
+        raise InputError("Cash dividends do not say which asset pays them. Use Market.joint, or yields.")
     if isinstance(market.dividend_yield, Curve):
         return market
     return replace(market, dividend_yield=market.dividend_yield + np.zeros(assets))

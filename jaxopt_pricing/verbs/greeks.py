@@ -33,7 +33,9 @@ def greeks(
 ) -> Greeks:
     """The price, the Greeks and the sensitivity to every model parameter, for each option or for a book.
 
-    A basket's Greeks to its spots and vols have the assets on a last axis. A simulation also fills in `stderr`.
+    A basket's Greeks to its spots and vols have the assets on a last axis. Under `Joint`, gamma has them on two,
+    with the cross-gammas, and `model` holds only the sensitivity to each pair's `correlation`. A simulation also fills
+    in `stderr`.
 
     Args:
         option, market, model, method, key, shard: as for `price`.

@@ -19,7 +19,6 @@ from jaxopt_pricing.execution.compiling import Program
 from jaxopt_pricing.execution.threads import side_by_side
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.batching import LANES
 from jaxopt_pricing.numerics.devices import spread
@@ -36,7 +35,7 @@ class Paths(NamedTuple):
     """What `simulate` returns.
 
     Attributes:
-        spot: (paths, times), and then the assets under `MultiBlackScholes`.
+        spot: (paths, times), and then the assets under `MultiBlackScholes` or `Joint`.
         variance: (paths, times), or None if the model has none. A longer state has its parts on a last axis.
 
     >>> import jax, jaxopt_pricing as jp
@@ -104,7 +103,9 @@ def simulate(
         raise InputError("times is empty: give at least one time.")
     if antithetic and (sobol or paths % 2):
         raise InputError("antithetic=True needs an even number of paths, and cannot be combined with sobol=True.")
-    option = BasketOption(1.0, 1.0, "put", "max") if isinstance(model, MultiBlackScholes) else Option(1.0, 1.0, "put")
+    option = (
+        BasketOption(1.0, 1.0, "put", "max") if getattr(model, "is_multi_asset", False) else Option(1.0, 1.0, "put")
+    )
     problem = checked_problem(option, market, model)
     if problem.shape:
         raise InputError(
@@ -123,6 +124,21 @@ def simulate(
     is_spread = is_concrete(problem, times, seed) and not shard and jax.default_backend() == "cpu" and plan.parts > 1
     spot, state, weight = (_on_every_core if is_spread else _simulate)(problem, times, seed, plan)
     return WeightedPaths(spot, state, weight) if weighted else Paths(spot, state)
+
+
+def return_correlation(model: Model, horizon: float, *, key: Array | None = None, paths: int = 100_000) -> Array:
+    """The correlation matrix of the assets' log returns over `horizon` years, by simulation.
+
+    Independent jumps and variances make it less than that of the Brownian motions. With no key, it uses key 0.
+
+    >>> import jaxopt_pricing as jp
+    >>> print(f"{jp.return_correlation(jp.Joint([jp.Merton(0.2, 4.0, 0.0, 0.1)] * 2, 0.8), 1.0)[0, 1]:.1f}")
+    0.4
+    """
+    if not getattr(model, "is_multi_asset", False):
+        raise InputError("return_correlation needs a model of several assets, such as Joint.")
+    market, key = Market(np.ones(model.assets), 0.0), jax.random.key(0) if key is None else key  # type: ignore[attr-defined]
+    return jnp.corrcoef(jnp.log(simulate(market, model, [horizon], paths, key=key).spot[:, 0] + 1e-300).T)
 
 
 class _Plan(NamedTuple):

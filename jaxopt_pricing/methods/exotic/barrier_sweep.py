@@ -4,6 +4,7 @@ With J the generator of the jumps, the value solves, on the live side of the bar
 
     dV/dt + (r - q) S V_S + v S^2 V_SS / 2 + rho xi v S V_Sv + kappa (theta - v) V_v + xi^2 v V_vv / 2 + J V - r V = 0.
 
+Early exercise is by Ikonen and Toivanen's operator splitting (2009).
 A barrier is a sharp edge, which differences respect and Fourier modes do not. Arrays are (nodes, options, variances).
 Each option has its own nodes, which run from the dead side of its barrier to the live one.
 """
@@ -30,7 +31,12 @@ class Mesh(NamedTuple):
     spots: Float[Array, "nodes options"]
     dead: Float[Array, "nodes options"]  # how much of each node's cell is beyond the barrier
     variances: Float[Array, " variances"]
-    is_continuous: bool
+    ghosts: int  # nodes beyond a barrier that is watched continuously
+    far: Float[Array, " options"] | None = None  # any second barrier, or NaN
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.ghosts > 0
 
 
 def _differences(nodes: Array) -> tuple[Bands, Bands]:
@@ -67,7 +73,7 @@ def sweep(
     rebate: Float[Array, " options"],
 ) -> Float[Array, "nodes options variances"]:
     """Today's values, from the `payoff` at each node. The `rebate` is paid on knocking out."""
-    (_, market, model), spots, v = problem, mesh.spots, mesh.variances
+    (option, market, model), spots, v = problem, mesh.spots, mesh.variances
     side, has_variance = jnp.sign(spots[1] - spots[0]), len(v) > 1
     s, dead, rebate = spots[..., None], mesh.dead[..., None], rebate[:, None]
     live = 1 - dead * mesh.is_continuous
@@ -89,15 +95,26 @@ def sweep(
 
     def shifted(values: Array, targets: Array) -> Array:
         def one(nodes: Array, values: Array, at: Array) -> Array:
-            if mesh.is_continuous:  # the first node is only a ghost
-                nodes, values = nodes[1:], values[1:]
-            return interpolate(nodes, values.T, at, 4).T
+            return interpolate(nodes[mesh.ghosts :], values[mesh.ghosts :].T, at, 4).T
 
         found = jax.vmap(one, 1, 1)(side * spots, values, side * targets)
-        is_hit = (side * (targets - spots[1]) <= 0)[..., None] * dead[1] * mesh.is_continuous
+        is_hit = (side * (targets - spots[mesh.ghosts]) <= 0)[..., None] * dead[1] * mesh.is_continuous
+        if mesh.far is not None and mesh.is_continuous:
+            is_hit += (side * (targets - mesh.far) >= 0)[..., None]
         return jnp.where(is_hit + 1 - live > 0, rebate, found)
 
+    # A holder exercises just before touching a barrier, so the barrier's own node may.
+    is_ghost = (jnp.arange(len(spots)) < mesh.ghosts)[:, None, None] * dead > 0
+    exercise = (
+        None
+        if option.exercise == "european"
+        else jnp.where(is_ghost, -1e30, option.exercise_value(s.swapaxes(1, 2)).swapaxes(1, 2))
+    )
+    is_american = option.exercise == "american"
+
     def through_events(values: Array, step: Timeline) -> Array:
+        if exercise is not None and not is_american:
+            values = jnp.where(step.exercisable, jnp.maximum(values, exercise), values)
         if not mesh.is_continuous:
             values += step.exercisable * dead * (rebate - values)
         if (moves := model.scheduled_moves) is not None:
@@ -112,9 +129,9 @@ def sweep(
         if market.dividends is not None:
             paid = jnp.maximum(spots - step.dividend, 0.0)
             values = lax.cond(step.pays, lambda values: shifted(values, paid), lambda values: values, values)
-        return values
+        return jnp.maximum(values, exercise) if exercise is not None and is_american else values
 
-    def stepped(values: Array, step: Timeline, period: Array, jumps: tuple[Array, Bands]) -> Array:
+    def stepped(values: Array, step: Timeline, period: Array, jumps: tuple[Array, Bands], push: Array) -> Array:
         variance, exponent = model.dynamics(period)
         interest, income = (accrued(r, step.end) - accrued(r, step.start) for r in (market.rate, market.dividend_yield))
         dt, is_jumpy = step.end - step.start, has_jumps(exponent)
@@ -122,6 +139,9 @@ def sweep(
         theta = jnp.where(is_damping, _DAMPING_THETA, _STABLE_THETA)
         clock = dt * (variance.speed if has_variance else 0.0)
         spread = (clock * v + dt * diffusion_variance(exponent)) * s**2 / 2
+        if model.has_local_vol:
+            forward = market.forward((step.start + step.end) / 2)
+            spread = dt * model.local_variance(period, jnp.log(spots / forward))[..., None] * s**2 / 2
         along = Bands(
             *(
                 live * (spread * b + (interest - income) * s * a) + dt * j
@@ -155,7 +175,7 @@ def sweep(
         def solved(change: Array) -> Array:
             return _by(inverse, substituted(factors, change)) if has_variance else substituted(factors, change)
 
-        change = explicit(values) + implicit(values)
+        change = explicit(values) + implicit(values) + dt * push
         guess = solved(change)
         values += solved(change + explicit(guess) / 2 + (0.5 - theta) * implicit(guess))
         return _without_ripples(values, along, 1 - variance.rho**2, live) if has_variance else values
@@ -163,21 +183,33 @@ def sweep(
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(jumps_in, 0))
 
     def jumps_if_any(period: Array) -> Any:
+        if model.has_local_vol:
+            return nothing
         return lax.cond(has_jumps(model.dynamics(period).jump_exponent), jumps_in, lambda _: nothing, period)
 
     @jax.checkpoint
     def step_back(carry: Any, step: Timeline) -> tuple[Any, None]:
-        values, last, jumps = carry
+        values, last, jumps, push = carry
         period = jnp.sum(model.period_ends < (step.start + step.end) / 2)
         if len(model.period_ends):
             jumps = lax.cond(period == last, lambda: jumps, lambda: jumps_if_any(period))
         values = through_events(values, step)
-        values = lax.cond(step.end > step.start, lambda: stepped(values, step, period, jumps), lambda: values)
-        return (values, period, jumps), None
+
+        def with_exercise() -> tuple[Array, Array]:
+            """`push` is what being exercised adds to the value, for each year."""
+            held, dt = stepped(values, step, period, jumps, push), step.end - step.start
+            if exercise is None or not is_american:
+                return held, push
+            return jnp.maximum(held - dt * push, exercise), live * jnp.maximum(
+                push + (exercise - held) / jnp.maximum(dt, 1e-9), 0.0
+            )
+
+        values, push = lax.cond(step.end > step.start, with_exercise, lambda: (values, push))
+        return (values, period, jumps, push), None
 
     last = jnp.broadcast_to(payoff[..., None] + dead * (rebate - payoff[..., None]), (*spots.shape, len(v)))
     first = last, jnp.array(-1), nothing if len(model.period_ends) else jumps_if_any(jnp.array(0))
-    return lax.scan(step_back, first, steps, reverse=True)[0][0]
+    return lax.scan(step_back, (*first, 0 * last if is_american else jnp.zeros(())), steps, reverse=True)[0][0]
 
 
 def _without_ripples(values: Array, along: Bands, own_share: Array, live: Array) -> Array:

@@ -7,13 +7,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
 
+from jaxopt_pricing.contracts.barriers import BarrierOption, Knocks
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import UNSHARED, Sharing, map_options
 from jaxopt_pricing.methods.base import Method, unmet
+from jaxopt_pricing.methods.exotic.double_barrier import double_barrier
 from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.elementary import safe_sqrt
-from jaxopt_pricing.pytrees import pytree
+from jaxopt_pricing.pytrees import pytree, replace
 
 _LEAST_VOL = 1e-5
 _TERMS = 14  # of a series in the rate times the expiry
@@ -33,6 +35,8 @@ class ExoticFormula(Method):
             return "there is no formula for it"
         if option.style == "barrier" and option.dates:
             return "it needs a barrier that is watched continuously"
+        if option.exercise != "european":
+            return "it has no early exercise"
         styles, curves = (option.style,), option.style != "barrier"
         return unmet(problem, styles=styles, lognormal=True, curves=curves, dividends=False)
 
@@ -45,7 +49,38 @@ class ExoticFormula(Method):
             return jnp.broadcast_to(market.discount(option.expiry) * option.payoff(market.spot), problem.shape)
         if option.style == "asian":
             return map_options(_geometric_asian, problem, chunk=512)
-        return _digital(problem) if problem.option.style == "digital" else _barrier(problem)
+        if option.style != "barrier":
+            return _digital(problem) if option.style == "digital" else _forward_start(problem)
+        if len(option.walls) == 2:
+            return double_barrier(problem)
+        return _barrier(problem) if isinstance(option, BarrierOption) else _touch(problem)
+
+
+def _forward_start(problem: Problem) -> Array:
+    option, market, model = problem
+    forward, strike = market.forward(option.expiry), option.moneyness * market.forward(option.start)
+    std = model.vol * safe_sqrt(option.expiry - option.start)
+    return market.discount(option.expiry) * black.price(forward, strike, std, option.sign)
+
+
+def _touch(problem: Problem) -> Array:
+    """It is a barrier option's rebate."""
+    option, market, _ = problem
+    ((side, level),) = option.walls
+    terms = vars(option.vanilla) | {
+        "barrier": level,
+        "knock": Knocks(side * (1 if option.pay == "hit" else 2)),
+        "dates": None,
+    }
+    paid, unpaid = (
+        _barrier(
+            problem._replace(
+                option=replace(object.__new__(BarrierOption), **terms | {"strike": level, "rebate": rebate})
+            )
+        )
+        for rebate in (1.0, 0.0)
+    )
+    return market.discount(option.expiry) - (paid - unpaid) if option.pay == "expiry" else paid - unpaid
 
 
 def _digital(problem: Problem) -> Array:

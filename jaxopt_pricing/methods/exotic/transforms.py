@@ -1,4 +1,4 @@
-"""Digitals and geometric Asians, from a model's characteristic function."""
+"""Digitals, geometric Asians and forward starts, from a model's characteristic function."""
 
 from typing import Any
 
@@ -17,6 +17,7 @@ from jaxopt_pricing.engine.timeline import Timeline, timeline
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.methods.fourier.lewis import Fourier, matching_variance, time_value
 from jaxopt_pricing.models.base import Model
+from jaxopt_pricing.models.forward_return import ForwardReturn
 from jaxopt_pricing.numerics.batching import where_needed
 from jaxopt_pricing.numerics.elementary import is_double
 from jaxopt_pricing.pytrees import pytree, replace
@@ -158,3 +159,36 @@ def _asian(row: Problem) -> Array:
         jnp.exp(jnp.log(market.forward(option.schedule())) @ np.full(option.dates, 1 / option.dates))
     )
     return market.discount(option.expiry) * geometric_value(row, level, option.strike, option.future_share)
+
+
+@pytree
+class ForwardStartFourier(Method):
+    """In units of the spot at the start, it is a European option on the return from then."""
+
+    name = "Fourier"
+
+    def refusal(self, problem: Problem) -> str | None:
+        return problem.model.without_dynamics() or unmet(problem, styles=("forward start",), dividends=False)
+
+    def sharing(self, problem: Problem) -> Sharing:
+        return Sharing(set(problem.columns()) - {"moneyness", "kind"}, row_cost=1000, tiles=(Tile(1, 32),))
+
+    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
+        def greeks_of(row: Problem) -> Greeks:
+            return differenced_greeks(lambda at, _: _forward_start(at), row, wanted, 2e-3 if is_double(1.0) else 5e-2)
+
+        on_row = _forward_start if wanted.greeks is None else greeks_of
+        return Solution.of(each_row(on_row, problem, self.sharing(problem).columns))
+
+
+def _forward_start(row: Problem) -> Array:
+    option, market, model = row
+    law = replace(object.__new__(ForwardReturn), model=model, start=option.start, in_shares=True)
+    forward, strikes = jnp.broadcast_arrays(
+        market.forward(option.expiry), option.moneyness * market.forward(option.start)
+    )
+    life = jnp.maximum(option.expiry - option.start, 1e-12).reshape(1, 1)
+    found = jnp.maximum(time_value(law, life, forward.reshape(1, -1), strikes.reshape(1, -1)), 0.0).reshape(
+        forward.shape
+    )
+    return market.discount(option.expiry) * black.from_time_value(found, forward, strikes, option.sign)

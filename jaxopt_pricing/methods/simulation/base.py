@@ -63,14 +63,17 @@ class Seeded(Method):
         return self.method.name
 
     def sharing(self, problem: Problem) -> Sharing:
-        return Sharing(set(problem.columns()) - {"strike", "kind", "barrier", "knock", "rebate"}, row_cost=1)
+        return Sharing(
+            set(problem.columns()) - {"strike", "kind", "barrier", "lower", "upper", "knock", "rebate"}, row_cost=1
+        )
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
         def greeks_of(one: Problem, seeded: Seeded) -> Greeks:
             def replicates(at: Problem, anchor: Problem) -> Array:
                 return seeded.method.holding_samples(at, anchor, seeded.source).price
 
-            found = (sampled_greeks if problem.option.is_vanilla else bumped_greeks)(replicates, one, wanted)
+            is_smooth = problem.option.is_vanilla and not hasattr(problem.market, "response")
+            found = (sampled_greeks if is_smooth else bumped_greeks)(replicates, one, wanted)
             errors = jax.tree.map(_scaled_errors if wanted.replicates else lambda each: Mean.of(each.T).stderr.T, found)
             return jax.tree.map(lambda each: each.mean(axis=0), found)._replace(stderr=errors)
 

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_pricing.engine.differences import differenced_greeks
+from jaxopt_pricing.engine.joint_differences import joint_greeks
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import Greeks, collect, derivatives, first_order_inputs, moved, shift_names
 from jaxopt_pricing.engine.solution import Wanted
@@ -51,7 +52,7 @@ def sampled_greeks(replicates: Callable[[Problem, Problem], Array], problem: Pro
 
 
 def bumped_greeks(replicates: Callable[[Problem, Problem], Array], problem: Problem, wanted: Wanted) -> Greeks:
-    return differenced_greeks(replicates, problem, wanted, _BUMP)
+    return (joint_greeks if problem.assets else differenced_greeks)(replicates, problem, wanted, _BUMP)
 
 
 def bumped(function: Callable[[Problem, Problem, Any], Any]) -> Callable[[Problem, Any], Any]:

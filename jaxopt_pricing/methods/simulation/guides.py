@@ -11,6 +11,7 @@ from jaxopt_pricing.engine.timeline import Timeline
 from jaxopt_pricing.methods.fourier.lewis import matching_variance, time_value
 from jaxopt_pricing.methods.geometric import geometric_law
 from jaxopt_pricing.methods.simulation.european_table import EuropeanTable
+from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics import normal
 from jaxopt_pricing.numerics.elementary import log
 from jaxopt_pricing.pytrees import Numeric
@@ -194,9 +195,40 @@ class BasketGuides(Guide):
         ]
 
 
+class Forwards(Guide):
+    """For several assets under any models: each one's forward."""
+
+    def today(self) -> Array:
+        return self._values(jnp.zeros_like(self.log_moneyness))
+
+    def at(self, date: Numeric, state: State) -> Array:
+        return self._values(state.log_return)
+
+    def _values(self, log_return: Array) -> Array:
+        return self.discount * self.problem.option.strike * jnp.exp(self.log_moneyness + log_return)
+
+    def closest(self, values: Array) -> Array:
+        return jnp.zeros_like(values[0])
+
+    def features(self, values: Array) -> list[Array]:
+        return list(values)
+
+    def gains(self, date: Numeric, before: Array, after: Array) -> list[Array]:
+        def payoff(forwards: Array) -> Array:
+            option = self.problem.option
+            width = 0.08 * option.strike
+            return jnp.sum(
+                width * jax.nn.softplus(option.exercise_value(option.level(forwards / self.discount, 0)) / width)
+            )
+
+        change, deltas = after - before, lax.stop_gradient(jax.grad(payoff)(before))
+        hedge = (deltas * change).sum(axis=0)
+        return [0 * hedge, hedge, hedge * self._share_left(date), *change]
+
+
 def guide_for(problem: Problem, dates: Timeline, wanted: bool) -> Guide:
     if not wanted:
         return Guide(problem, dates.end)
     if problem.assets:
-        return BasketGuides(problem, dates.end)
+        return (BasketGuides if isinstance(problem.model, MultiBlackScholes) else Forwards)(problem, dates.end)
     return EuropeanEquivalent(problem, dates) if EuropeanTable.suits(problem.model) else DeltaHedge(problem, dates.end)

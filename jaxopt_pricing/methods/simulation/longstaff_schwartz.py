@@ -82,7 +82,7 @@ class LongstaffSchwartz(PolicySimulation):
 
     def levels(self, problem: Problem) -> tuple[Simulation, ...]:
         stored = 2 * math.sqrt(event_count(problem) + self.dates) * (2 * problem.assets + 4)
-        variables = max(2, 1 + len(problem.model.initial_state))
+        variables = 3 if problem.assets else max(2, 1 + len(problem.model.initial_state))
         regressed = (
             4 * (math.comb(self.degree + variables, variables) + 15) * min(math.prod(problem.shape), STRIKES_AT_ONCE)
         )
@@ -151,15 +151,17 @@ def user_features(basis: Callable[[Array], Array], states: Array) -> list[Array]
 def _variables(game: Stopping, view: View) -> list[Array]:
     """The few numbers that say the most about a path's future."""
     (option, _, model), spots, level = game.problem, view.state.spot, game.level(view.state)
-    if view.state.own:  # prices are nearer to linear in a vol than in a variance
-        return [level, *(jnp.sign(part) * jnp.sqrt(jnp.abs(part)) for part in view.state.own)]
-    if game.problem.assets < 2 or option.basket == "geometric":
-        return [level]
+    vols = [jnp.sign(part) * jnp.sqrt(jnp.abs(part)) for part in view.state.own]  # prices are nearer to linear in these
+    if game.problem.assets < 2:
+        return [level, *vols]
+    vols = [sum(vols[1:], vols[0])] if vols else []
+    if option.basket == "geometric":
+        return [level, *vols]
     if option.basket == "max":
-        return [level, jnp.where(spots < level, spots, spots.min(axis=0)).max(axis=0)]
+        return [level, jnp.where(spots < level, spots, spots.min(axis=0)).max(axis=0), *vols]
     if option.basket == "min":
-        return [level, jnp.where(spots > level, spots, spots.max(axis=0)).min(axis=0)]
-    return [level, jnp.sqrt(jnp.mean((spots * model.vols[:, None]) ** 2, axis=0))]
+        return [level, jnp.where(spots > level, spots, spots.max(axis=0)).min(axis=0), *vols]
+    return [level, jnp.sqrt(jnp.mean((spots * model.vols[:, None]) ** 2, axis=0)), *vols]
 
 
 def backward_induction(

@@ -16,6 +16,8 @@ from jaxopt_pricing.methods.simulation.guides import BasketGuides
 from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION
 from jaxopt_pricing.methods.simulation.sampling import BLOCK, Mean, Samples, Source, paired
 from jaxopt_pricing.methods.simulation.stepping import Stepping, Steps, merged
+from jaxopt_pricing.models.base import without_grid
+from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.batching import where_needed
 from jaxopt_pricing.numerics.elementary import safe_sqrt
@@ -56,15 +58,19 @@ class MonteCarlo(Simulation):
 
     def refusal(self, problem: Problem) -> str | None:
         option, _, model = problem
-        if option.style == "barrier" and option.dates is None and (reason := model.without_dynamics()):
+        if option.style == "barrier" and option.dates is None and (reason := without_grid(model)):
             return reason
+        if option.style == "barrier" and option.exercise != "european":
+            return "it has no early exercise"
         return (
             unmet(problem, styles=("european" if option.is_vanilla else option.style,), baskets=True)
             or model.without_paths()
         )
 
     def sample(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
-        size = min(BLOCK, 2 * max(_MOST_NOTES // (len(problem.option.schedule()) + 1), SCRAMBLES))
+        size = min(
+            BLOCK, 2 * max(_MOST_NOTES // ((len(problem.option.schedule()) + 1) * (problem.assets or 1)), SCRAMBLES)
+        )
         amounts, typical = self._controls(anchor, source, size) if self.control else (None, 0.0)
         stepping, payoffs = self._stepping(problem, anchor), _payoffs_of(problem)
         seed = source.branch(VALUATION).seed
@@ -136,7 +142,7 @@ def _at_expiry(
     state, _ = paths.walk(problem, today, steps.count, strides, noise)
     level = option.level(state.spot, 0) if problem.assets else state.spot[0]
     controls = lax.stop_gradient(option.strike) * jnp.expm1(state.log_return)
-    if problem.assets:
+    if isinstance(model, MultiBlackScholes):
         guides = BasketGuides(problem, jnp.reshape(option.expiry, 1))
         controls = jnp.concatenate([controls, (guides.at(0, state) - guides.today())[:-1]])
     return market.discount(option.expiry) * option.payoff(level), controls, state.weight

@@ -29,26 +29,44 @@ def payoffs_of(problem: Problem) -> Payoffs:
     if option.style == "barrier" and option.dates is None:
         return functools.partial(_bridged, problem)
     times = option.schedule() if option.style != "digital" else jnp.reshape(option.expiry, 1)
-    pay = {"digital": _digital, "barrier": _watched, "asian": _asian, "path": _own}[option.style](problem, times)
+    pay = _PAYMENTS[option.style](problem, times)
 
     def payoffs(steps: Steps, noise: Callable[[Array], Noise], size: int) -> tuple[Array, Array]:
-        slots = jnp.cumsum(steps.timeline.exercisable) - steps.timeline.exercisable
-
-        def note(notes: tuple[Array, Array], index: Array, state: State) -> tuple[Array, Array]:
-            # Each step overwrites the next date's row, so the row keeps what the date's own step wrote.
-            return notes[0].at[slots[index]].set(state.spot[0]), notes[1].at[slots[index]].set(state.log_return[0])
-
-        today, notes = paths.start(market, model, size), (jnp.zeros((len(times) + 1, size)),) * 2
-        spots, returns = paths.walk(
-            problem, today, steps.count, paths.strides_of(problem, steps.timeline), noise, note, notes
-        )[1]
-        return pay(spots[:-1], returns[:-1])
+        found = recorded(problem, len(times), steps, noise, size)
+        return pay(*(each if problem.assets else each[:, 0] for each in (found.spot, found.log_return)))
 
     return payoffs
 
 
+def recorded(problem: Problem, dates: int, steps: Steps, noise: Callable[[Array], Noise], size: int) -> State:
+    """The paths on each of the contract's dates, on a first axis."""
+    slots = jnp.cumsum(steps.timeline.exercisable) - steps.timeline.exercisable
+
+    def note(notes: State, index: Array, state: State) -> State:
+        # Each step overwrites the next date's row, so the row keeps what the date's own step wrote.
+        return jax.tree.map(lambda kept, now: kept.at[slots[index]].set(now), notes, state)
+
+    today, strides = paths.start(problem.market, problem.model, size), paths.strides_of(problem, steps.timeline)
+    blank = jax.tree.map(lambda now: jnp.zeros((dates + 1, *now.shape)), today)
+    notes = paths.walk(problem, today, steps.count, strides, noise, note, blank)[1]
+    return jax.tree.map(lambda kept: kept[:-1], notes)
+
+
+def on_each_path(option: Any, name: str, spots: Array) -> Array:
+    """A user's function, as (amounts, paths), from spots that have the paths last."""
+    return jax.vmap(lambda path: jnp.ravel(option.amounts(name, path, option.terms)), -1, 1)(spots)
+
+
 def _last_return(problem: Problem, returns: Array) -> Array:
-    return lax.stop_gradient(problem.option.strike) * jnp.expm1(returns[-1:])
+    return lax.stop_gradient(problem.option.strike) * jnp.expm1(returns[-1]).reshape(-1, returns.shape[-1])
+
+
+def _forward_start(problem: Problem, times: Array) -> Any:
+    def pay(spots: Array, returns: Array) -> tuple[Array, Array]:
+        payoff = problem.market.discount(times[-1]) * problem.option.payoff(spots[1], spots[0])
+        return payoff, jnp.expm1(returns)
+
+    return pay
 
 
 def _digital(problem: Problem, times: Array) -> Any:
@@ -61,7 +79,7 @@ def _digital(problem: Problem, times: Array) -> Any:
 
 def _own(problem: Problem, times: Array) -> Any:
     def pay(spots: Array, returns: Array) -> tuple[Array, Array]:
-        amounts = jax.vmap(lambda path: jnp.ravel(jnp.asarray(problem.option.payoff(path), float)), 1, 1)(spots)
+        amounts = on_each_path(problem.option, "payoff", spots)
         return problem.market.discount(times[-len(amounts) :]) @ amounts, _last_return(problem, returns)
 
     return pay
@@ -80,7 +98,7 @@ def _watched(problem: Problem, times: Array) -> Any:
 def _barrier(problem: Problem, spot: Array, survival: Array, touch: Array) -> Array:
     """`touch` is the value of 1 paid on crossing."""
     option, market, _ = problem
-    discount, payoff = market.discount(option.expiry), option.vanilla.payoff(spot)
+    discount, payoff = market.discount(option.expiry), option.alive(spot)
     knock_in = discount * (payoff + survival * (option.rebate - payoff))
     return jnp.where(option.is_in, knock_in, discount * survival * payoff + option.rebate * touch)
 
@@ -89,28 +107,30 @@ def _bridged(problem: Problem, steps: Steps, noise: Callable[[Array], Noise], si
     """Between two steps, a path survives with the chance that a Brownian bridge would."""
     option, market, model = problem
 
-    def height(spot: Array) -> Array:
-        return jnp.maximum(option.side * log(jnp.maximum(spot / option.barrier, 1e-30)), 0.0)
-
     def note(notes: Any, index: Array, state: State) -> Any:
         (before, survival, touch), step = notes, jax.tree.map(lambda column: column[index], steps.timeline)
         middle, spot = (step.start + step.end) / 2, state.spot[0]
-        variance, exponent = model.dynamics(jnp.sum(model.period_ends < middle))
+        variance, exponent = model.dynamics(period := jnp.sum(model.period_ends < middle))
         unpaid = spot
         if market.dividends is not None:
             growth = market.log_growth(step.end) - market.log_growth(step.start)
             unpaid = before.spot[0] * jnp.exp(growth + (state.log_return - before.log_return)[0])
 
-        def in_stds(spot: Array, own: tuple[Array, ...]) -> Array:
-            """The way to the barrier, along which the variance moves with the spot."""
+        def in_stds(spot: Array, at: State, side: Array, level: Array) -> Array:
+            """The way to a barrier, along which the variance moves with the spot."""
+            height = jnp.maximum(side * log(jnp.maximum(spot / level, 1e-30)), 0.0)
             here = there = jnp.abs(diffusion_variance(exponent))
             if variance is not None:
-                moved = own[0] - variance.rho * variance.xi * option.side * height(spot)
-                here, there = (here + variance.speed * jnp.maximum(each, 0.0) for each in (own[0], moved))
-            return 2 * height(spot) / (jnp.sqrt(here + 1e-20) + jnp.sqrt(there + 1e-20))
+                moved = at.own[0] - variance.rho * variance.xi * side * height
+                here, there = (here + variance.speed * jnp.maximum(each, 0.0) for each in (at.own[0], moved))
+            if model.has_local_vol:
+                here, there = (model.local_variance(period, at.log_return[0] - way * side * height) for way in (0, 1))
+            return 2 * height / (jnp.sqrt(here + 1e-20) + jnp.sqrt(there + 1e-20))
 
-        ends = in_stds(before.spot[0], before.own) * in_stds(unpaid, state.own)
-        stays = -jnp.expm1(-2 * ends / (step.end - step.start + 1e-12)) * ~option.is_beyond(spot)
+        stays = 1.0 * ~option.is_beyond(spot)
+        for wall in option.walls:
+            ends = in_stds(before.spot[0], before, *wall) * in_stds(unpaid, state, *wall)
+            stays *= -jnp.expm1(-2 * ends / (step.end - step.start + 1e-12))
         return state, survival * stays, touch + survival * (1 - stays) * market.discount(middle)
 
     today = paths.start(market, model, size)
@@ -149,6 +169,9 @@ def _asian(problem: Problem, times: Array) -> Any:
         return discount * option.payoff(average), jnp.stack(controls)
 
     return pay
+
+
+_PAYMENTS = {"digital": _digital, "barrier": _watched, "asian": _asian, "path": _own, "forward start": _forward_start}
 
 
 def _may_split(problem: Problem) -> bool:

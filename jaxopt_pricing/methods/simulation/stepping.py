@@ -16,7 +16,7 @@ from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric
 
 _MOST_STEPS = 1024
-_BRIDGED_STEPS = 128
+_BRIDGED_STEPS, _LOCAL_STEPS = 128, 400
 _CONTROLLED_STEPS = 24  # an Asian's control has nearly the same bias as its payoff, and takes it away
 _STEPS_A_TURN = 8  # for each time that the variance forgets where it was
 
@@ -44,8 +44,12 @@ class Stepping(NamedTuple):
             _BRIDGED_STEPS if is_bridged else _CONTROLLED_STEPS if is_controlled else DEFAULT_STEPS
         )
         wanted, clock = jnp.asarray(float(least)), None
-        if not asked and square_root_of(model) is not None:
-            turns, clock = _turns(lax.stop_gradient(anchor.model), lax.stop_gradient(anchor.option.expiry))
+        moving = [each for each in getattr(anchor.model, "models", [anchor.model]) if square_root_of(each) is not None]
+        if model.has_local_vol and not asked:
+            most, wanted = _LOCAL_STEPS, jnp.asarray(float(_LOCAL_STEPS))
+        if not asked and moving:
+            each = [_turns(*lax.stop_gradient((part, anchor.option.expiry))) for part in moving]
+            turns, clock = jnp.stack([turns for turns, _ in each]).max(), None if problem.assets else each[0][1]
             most = least if is_fixed else _MOST_STEPS
             wanted = jnp.clip(_STEPS_A_TURN * turns * (least / DEFAULT_STEPS), least, most)
         parts = jnp.where(len(option.schedule()) >= 2 * wanted, 1, 2)

@@ -11,7 +11,7 @@ from jaxopt_pricing.engine import paths
 from jaxopt_pricing.engine.paths import State
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline, timeline
-from jaxopt_pricing.market import accrued
+from jaxopt_pricing.market import JointMarket, accrued
 from jaxopt_pricing.methods.simulation.guides import guide_for
 from jaxopt_pricing.models.base import square_root_of
 from jaxopt_pricing.numerics import random
@@ -144,6 +144,8 @@ class Stopping:
         option, market, _ = self.problem
         if not self.american:
             return jnp.zeros(())
+        if isinstance(market, JointMarket):
+            return jnp.asarray(jnp.inf)
         since, until = self.dates.start[:, None], self.dates.end[:, None]
         interest, income = (accrued(r, until) - accrued(r, since) for r in (market.rate, market.dividend_yield))
         strike = option.strike * jnp.maximum(self.discount.max(), 1.0)
