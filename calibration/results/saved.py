@@ -122,7 +122,7 @@ class SavedFit:
         """The `price`, its `low` and `high` among parameters that fit about as well, and that under `local_vol`."""
         from calibration.marking.model_risk import price_range
 
-        return price_range(self._marks, self.rmse_vol, option, method, key)
+        return price_range(self._marks, self._usual_error, option, method, key)
 
     def moved(self, spot: float | None = None, vol: float = 0, days: float = 0, stickiness: float = 1) -> "SavedFit":
         """The fit after the spot goes to `spot`, `vol` is added to every implied vol, and `days` pass.
@@ -137,6 +137,11 @@ class SavedFit:
         marks, kept = moved_marks(self._marks, move), {name: getattr(self, name) for name in _STORED}
         changes = fields_after(kept, marks)
         return SavedFit(marks.model, marks.market, **kept | changes, _origin=(self._marks, move))
+
+    @property
+    def _usual_error(self) -> float:
+        """The median expiry's, since the far wings of a few can dominate `rmse_vol`."""
+        return float(np.median([row["rmse_vol"] for row in self.expiries if row["rmse_vol"] is not None]))
 
     @property
     def _marks(self) -> Marks:

@@ -75,7 +75,7 @@ def assess(
 
     say("Taking the Greeks")
     costs, doubts = with_costs_checked(book, (greeks := valuer.greeks(stickiness))["price"])
-    table = _valued(book.assign(cost=costs), greeks, units, marks).join(valuer.ranges(fit.rmse_vol))
+    table = _valued(book.assign(cost=costs), greeks, units, marks).join(valuer.ranges(fit._usual_error))
     say("Repricing the scenarios")
     changes, hedge_changes = (_changes(each, asked) for each in (valuer, hedges))
     profits, per_contract = changes @ units, hedge_changes * instruments["multiplier"].to_numpy()

@@ -35,4 +35,4 @@ def valued_exotics(cells: pd.DataFrame, stated: Format, fit: SavedFit, clock: Cl
     valuer = Valuer(book, fit._marks)
     terms = ["product", "kind", "exercise", "strike", "expiry"]
     terms += [name for name in EXOTIC_COLUMNS if (book[name].notna() & (book[name] != "")).any()]
-    return book[terms].join([valuer.greeks(stickiness), valuer.ranges(fit.rmse_vol)])
+    return book[terms].join([valuer.greeks(stickiness), valuer.ranges(fit._usual_error)])

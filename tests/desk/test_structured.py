@@ -101,7 +101,6 @@ def test_the_price_range_holds_real_refits():
     for fixed in ({"kappa": 2.0}, {"kappa": 5.0}, {"rho": -0.5}):
         refit = calibrate(chain, jp.TermBates, fixed=fixed)
         price = jp.price(put, refit.market, refit.model)
-        print(found, fixed, price, refit.rmse_vol, fit.rmse_vol)
         assert refit.rmse_vol > 1.1 * fit.rmse_vol or found.low <= price <= found.high
     assert found.high - found.low < 0.5 * found.price
 
