@@ -50,7 +50,7 @@ def position(row: Row, today: Stamp | None) -> Row:
     if named.listing.kind:
         row |= _named_terms(row, named)
     row |= _underlying(row, named)
-    row["product"] = _product(row, word)
+    row |= {"product": _product(row, word), "names": f"{row['product']} {word} {label} {row['pay']}"}
     row |= (
         {"expiry": None, "years": np.nan, "strike": np.nan, "exercise": ""}
         if row["product"] in ("stock", "other")
@@ -177,7 +177,7 @@ def _terms(row: Row) -> Row:
 
 
 def _pay(row: Row) -> str:
-    is_no_touch = re.search(r"(?i)\bno.?touch", f"{row['product']} {row['pay']}")
+    is_no_touch = re.search(r"(?i)\bno.?touch", row["names"])
     if is_no_touch and row["pay"].lower() == "hit":
         raise InputError("is a no-touch, but pays on a hit.")
     if np.isnan(row["lower"]) and np.isnan(row["upper"]):
