@@ -1,7 +1,8 @@
 """How far a price moves among the models that fit the quotes about as well.
 
 Each parameter that shapes the dynamics is pushed up and down, and the others are fitted again to the surface. The push
-is as large as leaves the vols within half of the fit's own error, which adds about a tenth to that error.
+is as large as leaves the vols within half of the fit's own error, which adds about a tenth to that error. A model
+with periods prices inside the spreads, so its rivals must stay within about a half-spread.
 """
 
 import dataclasses
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxopt_pricing as jp
+from calibration.fitting.fitter import Stage
 from calibration.fitting.recipes import recipe_for
 from calibration.fitting.vector import slots_of, vector_of
 from calibration.marking.greeks import key_or_first
@@ -20,7 +22,8 @@ from jaxopt_pricing import InputError
 
 _ALLOWED = 0.5  # of the fit's RMS vol error
 _LEVELS = "v0", "theta", "speed"  # which the at-the-money vols settle
-_TRIES = 3
+_HALF_SPREAD = 0.005  # as a share of the vol
+_TRIES, _STAGE, _STEPS = 3, Stage(0.1), 12
 
 
 class PriceRange(NamedTuple):
@@ -53,6 +56,7 @@ def rivals(marks: Marks, allowed: float, horizon: float) -> list[jp.Model]:
     has_periods = recipe_for(marks.model).follows_expiries
     expiries = marks.expiries[: np.searchsorted(marks.expiries, horizon) + 1 if has_periods else None]
     table = pillars(Marks(marks.model, marks.market, marks.expiries), expiries)
+    allowed = min(allowed, _HALF_SPREAD * table["vol"].median()) if has_periods else allowed
     fitter, _ = staying_near(marks.model, table, table)
     values, slots = vector_of(fitter.template), slots_of(fitter.template)
     names, (floor, ceiling) = np.array([slot.name for slot in slots]), np.array([slot.search for slot in slots]).T
@@ -62,7 +66,7 @@ def rivals(marks: Marks, allowed: float, horizon: float) -> list[jp.Model]:
             moved = np.tanh(np.arctanh(values.clip(-0.999, 0.999)) + push / 2) if name == "rho" else values * 2**push
             lower, upper = (np.where(names == name, moved.clip(floor, ceiling), end) for end in fitter.rules[:2])
             held = dataclasses.replace(fitter, rules=fitter.rules._replace(lower=lower, upper=upper))
-            run = held.run(table, values.clip(lower, upper))
+            run = held.run(table, values.clip(lower, upper), [_STAGE], _STEPS)
             if (error := np.sqrt(np.mean((run.vol - table["target"].to_numpy()) ** 2))) <= allowed:
                 return held.model(run.parameters)
             push *= 0.9 * allowed / error if np.isfinite(error) else 0.3
