@@ -8,11 +8,12 @@ from jax.scipy.special import log_ndtr
 
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.numerics.quadrature import unit_gauss
 from jaxopt_pricing.pytrees import Numeric
 
 _IMAGES = 10
 _NARROWEST = 0.45  # in standard deviations: fewer than 1e-10 of the paths stay inside so narrow a corridor
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+_NODES = 16
 
 
 def double_barrier(problem: Problem) -> Array:
@@ -57,7 +58,7 @@ def double_barrier(problem: Problem) -> Array:
         touched = 1 - ends_between(0.0, width, drift, time)
         return 3 * node[0] ** 2 * node[1] * expiry * market.rate * market.discount(time) * touched
 
-    at_touch = discount * (1 - survival) + lax.map(interest, ((_NODES + 1) / 2, _WEIGHTS / 2)).sum(axis=0)
+    at_touch = discount * (1 - survival) + lax.map(interest, unit_gauss(_NODES)).sum(axis=0)
     value = jnp.where(
         option.is_in, european - out + option.rebate * discount * survival, out + option.rebate * at_touch
     )
