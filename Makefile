@@ -10,7 +10,7 @@ demo: $(READY)
 	$(BIN)/jaxopt-pricing demo $(if $(CHAIN),"$(CHAIN)")
 
 test: $(READY)
-	$(PYTEST) --dist loadfile -m "not slow" --most-compilations 600
+	$(PYTEST) --dist loadfile -m "not slow" --most-compilations 320
 
 test-slow: $(READY)
 	$(PYTEST) --dist loadfile -m "slow and not exhaustive"

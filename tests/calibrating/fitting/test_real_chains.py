@@ -40,7 +40,9 @@ def test_the_prior_keeps_bates_ordinary_at_little_cost_and_can_be_turned_off():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [jp.Bates, jp.TermBates], ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize(
+    "kind", [jp.Bates, pytest.param(jp.TermBates, marks=pytest.mark.exhaustive)], ids=lambda kind: kind.__name__
+)
 @pytest.mark.parametrize(
     "pattern",
     ["cboe_spx_2026*"]

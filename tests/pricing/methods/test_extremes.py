@@ -36,8 +36,8 @@ def priced(model, exercise, method, spot=SPOT):
 
 
 def cases(*rows):
-    """A default method is swept in CI, and the others by `make test-all`."""
-    defaults = jp.AndersenLake, jp.Fourier, jp.FourierGrid, jp.FiniteDifference, jp.MonteCarlo, jp.LongstaffSchwartz
+    """The default method for vanillas is swept in CI, and the others by `make test-all`."""
+    defaults = jp.AndersenLake, jp.Fourier, jp.FourierGrid, jp.FiniteDifference
     return [
         pytest.param(
             *row, marks=[slow] + [pytest.mark.exhaustive] * (type(row[2]) not in defaults), id=f"{row[0]}-{row[2].name}"
