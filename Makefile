@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PYTEST := $(BIN)/pytest -q -n 2
 
-.PHONY: demo test test-slow test-all test-optimised wheel-check lint bench
+.PHONY: demo test test-slow test-all test-optimised wheel-check lint docs studies bench
 
 demo: $(READY)
 	$(BIN)/jaxopt-pricing demo $(if $(CHAIN),"$(CHAIN)")
@@ -30,6 +30,13 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(READY)
+	$(BIN)/mkdocs build
+
+studies: $(READY)
+	$(BIN)/pip install --quiet --editable ".[studies]"
+	$(BIN)/jupyter-execute --inplace examples/*.ipynb
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks $(ONLY)

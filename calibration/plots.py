@@ -10,6 +10,7 @@ from calibration.report.charts import (
     smile,
     smiles,
     spread_errors,
+    surface,
     term_structure,
     variance_swaps,
 )
@@ -24,6 +25,7 @@ __all__ = [
     "smile",
     "smiles",
     "spread_errors",
+    "surface",
     "term_structure",
     "variance_swaps",
 ]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime as dt
+import html
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -96,6 +97,14 @@ class Chain:
     def __repr__(self) -> str:
         usable = (self._frame["reason"] == "").sum()
         return f"<Chain of {len(self)} {self.exercise.title()} quotes from {self.name}, {usable} usable>"
+
+    def _repr_html_(self) -> str:
+        expiries = self._frame.loc[self._frame["reason"] == "", "expiry"]
+        facts = {"Quoted": str(self.quote_time or "–"), "Spot": f"{self.spot:g}", "Expiries": str(expiries.nunique())}
+        facts |= {reason.capitalize(): str(count) for reason, count in dropped_counts(self._frame).items()}
+        warnings = "".join(f"<li>Warning: {html.escape(warning)}</li>" for warning in self.warnings)
+        table = pd.DataFrame([facts]).to_html(index=False, border=0)
+        return f'<div class="tex2jax_ignore"><b>{html.escape(repr(self)[1:-1])}</b>{table}<ul>{warnings}</ul></div>'
 
 
 def public_columns(frame: pd.DataFrame, *extra: str) -> pd.DataFrame:

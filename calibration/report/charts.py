@@ -13,6 +13,7 @@ from calibration.report import variance
 from calibration.report.tables import in_half_spreads
 from calibration.results.history import History
 from calibration.results.quoted import QuotedFit
+from calibration.results.saved import SavedFit
 
 MARKET_COLOUR, BAND_COLOUR, MODEL_COLOUR = "#1f4e79", "#b7d0e8", "#d9531e"
 _SIZE = (4.4, 3.1)
@@ -41,6 +42,19 @@ def smiles(fit: QuotedFit) -> Figure:
     (figure, grid), used = _grid(len(fit.expiries)), _used(fit)
     for axes, row in zip(grid, fit.expiries, strict=True):
         _draw_smile(axes, used, row)
+    return figure
+
+
+def surface(fit: SavedFit) -> Figure:
+    """The fitted vol, from the first expiry to the last, over the strikes that are within reach at each."""
+    figure, axes = panel()
+    years = np.geomspace(0.99 * fit.expiries[0]["expiry"], fit.expiries[-1]["expiry"], 40)[:, None]
+    forward = fit._marks.forward(years.ravel())[:, None]
+    moneyness = np.exp(np.linspace(-3.0, 2.0, 41) * fit.vol(forward, years) * np.sqrt(years))
+    bands = axes.contourf(moneyness, 365 * years + 0 * moneyness, 100 * fit.vol(moneyness * forward, years), 16)
+    figure.colorbar(bands, label="Implied vol, %")
+    label_axes(axes, "The surface", "Strike over forward", "Days to expiry")
+    _log_days(axes.set_yscale, axes.yaxis)
     return figure
 
 

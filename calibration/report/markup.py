@@ -41,6 +41,14 @@ def document(
 """
 
 
+def fragment(title: str, listings: Iterable[Listing], warnings: Sequence[str] = ()) -> str:
+    """For a notebook, which brings its own style."""
+    parts = (f"<p>{escaped(each.title)}</p>" * bool(each.title) + table(each) for each in listings)
+    items = "".join(f"<li>Warning: {escaped(warning)}</li>" for warning in warnings)
+    # A dollar sign in a user's text would start a formula.
+    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{escaped(title)}</b>{"".join(parts)}<ul>{items}</ul></div>'
+
+
 def escaped(text: str) -> str:
     return html.escape(printable(text))
 

@@ -2,12 +2,15 @@
 
 import collections
 import datetime as dt
-from typing import NamedTuple
+import numbers
+from typing import Any, NamedTuple
 
-from calibration.readers.dates import Stamp
+from calibration.readers.dates import Stamp, parse_stamp, years_until
+from calibration.readers.options import LONGEST_BARE_EXPIRY
 from calibration.readers.timing import user_stamp
-from calibration.readers.venues import VENUES, Venue
+from calibration.readers.venues import CLOSE, VENUES, Venue
 from calibration.results.saved import SavedFit
+from jaxopt_pricing import InputError
 
 
 class Clock(NamedTuple):
@@ -47,3 +50,18 @@ class Clock(NamedTuple):
     def years(self, stamp: Stamp, root: str = "") -> float:
         """NaN if there is no `now`."""
         return float(self.venue.years(self.now, self.settlement(stamp, root))[0])
+
+    def until(self, when: Any, root: str = "") -> float:
+        """The years to a date or over a tenor. A bare number is years already."""
+        is_number = isinstance(when, numbers.Real)
+        stamp = (
+            None
+            if is_number
+            else parse_stamp(str(when).removesuffix("T00:00:00").removesuffix(" 00:00:00"), None, "expiry")
+        )
+        if stamp and self.now:
+            return self.years(stamp, root)
+        years = float(when) if is_number else years_until("expiry", when, None, CLOSE)
+        if years > LONGEST_BARE_EXPIRY and not str(when)[-1].isalpha():
+            raise InputError(f"An expiry of {when} would be {when} years. Write '{when}d' for days, or '{when}y'.")
+        return years

@@ -94,7 +94,15 @@ class SavedFit:
         return self.headline | medians | {"vol_30d": float(model_vols(self.model, 1.0, np.full(4, 30 / 365))[0])}
 
     def vol(self, strike: Any, expiry: Any) -> np.ndarray:
-        """The model's Black vol for a European option on each forward. `strike` and `expiry`, in years, broadcast."""
+        """The model's Black vol for a European option on each forward. `strike` and `expiry` broadcast.
+
+        An expiry is years, a date, or a tenor such as "3m".
+        """
+        if (cells := np.asarray(expiry)).dtype.kind in "MOU":
+            from calibration.results.clock import Clock
+
+            cells = cells.astype("datetime64[s]").astype(str) if cells.dtype.kind == "M" else cells
+            expiry = np.reshape([*map(Clock.of(self).until, cells.ravel().tolist())], cells.shape)
         option = jp.Option(domains.POSITIVE.check("strike", strike), domains.POSITIVE.check("expiry", expiry), "call")
         return self._marks.vol(option.strike, option.expiry)
 
@@ -117,6 +125,16 @@ class SavedFit:
         from calibration.marking.vega_map import vega_map
 
         return vega_map(self._marks, option, quantities, method, key)
+
+    def price_table(self, table: Any, *, stickiness: float = 1) -> Any:
+        """The rows of a DataFrame of options, with each one's `price`, `vol` and market Greeks.
+
+        A row has a `symbol`, or a `strike`, an `expiry` as for `vol`, and a `kind` such as "call" or "P". Its
+        `exercise` is by default the fit's.
+        """
+        from calibration.results.tabulating import price_table
+
+        return price_table(self, table, stickiness)
 
     def price_range(self, option: Any, *, method: Any = None, key: Any = None) -> Any:
         """The `price`, its `low` and `high` among parameters that fit about as well, and that under `local_vol`."""
@@ -164,7 +182,15 @@ class SavedFit:
         return json.dumps(self.to_dict(), indent=indent, allow_nan=False)
 
     def __repr__(self) -> str:
-        return f"<Fit of {self.model}: RMS vol error {self.rmse_vol:.2%}{'' if self.converged else ', not converged'}>"
+        error = f"RMS vol error {self.rmse_vol:.2%}{'' if self.converged else ', not converged'}"
+        return f"<Fit of {type(self.model).__name__} to {self.source}: {error}>"
+
+    def _repr_html_(self) -> str:
+        from calibration.report import markup, tables
+
+        labels, texts = zip(*tables.verdict(self), strict=True)
+        listings = [tables.Listing("", labels, [texts]), *tables.parameters(self)[:1]]
+        return markup.fragment(tables.heading(self), listings, self.warnings)
 
 
 _STORED = [field.name for field in dataclasses.fields(SavedFit)[2:] if not field.name.startswith("_")]

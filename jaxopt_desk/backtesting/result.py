@@ -51,6 +51,11 @@ class Findings:
     def __repr__(self) -> str:
         return f"<{self.title}: the learned delta removes {self.hedging_gain['learned']:.0%}>"
 
+    def _repr_html_(self) -> str:
+        from calibration.report.markup import fragment  # it needs matplotlib, which is slow to import
+
+        return fragment(self.title, listings(self), [f"{day}: {why}" for day, why in self.skipped.items()])
+
 
 def listings(found: Findings) -> list[Listing]:
     def with_error(value: float, error: float, style: str) -> str:

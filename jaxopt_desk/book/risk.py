@@ -11,6 +11,7 @@ import pandas as pd
 
 from calibration.readers.cells import Format
 from calibration.results.clock import Clock
+from jaxopt_desk.book import listings
 from jaxopt_desk.book.assessing import Scenarios, assess
 from jaxopt_desk.book.basis import FitSource, bases_of
 from jaxopt_desk.book.combining import Part, combined
@@ -43,6 +44,13 @@ class Risk(Assessment):
     >>> risk(pd.DataFrame({"symbol": ["stock"], "quantity": [2]}), fit).ladder.shape
     (11, 5)
     """
+
+    def _repr_html_(self) -> str:
+        from calibration.report.markup import fragment  # it needs matplotlib, which is slow to import
+
+        if self.by_underlying is not None:
+            return fragment(self.title, listings.account(self), self.warnings)
+        return fragment(self.title, [listings.both_totals(self), listings.ladders(self)[0]], self.warnings)
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write `risk.csv` and `risk.html`, each whole or not at all."""

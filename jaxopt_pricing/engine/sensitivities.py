@@ -43,6 +43,19 @@ class Greeks(NamedTuple):
     model: Any = None  # a model whose fields hold the sensitivity to each parameter
     stderr: Any = None  # from a simulation, the Greeks' standard errors
 
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Flat columns for a DataFrame, with a row for each option: `delta`, `d_kappa`, `d_xi[2]`, `price_stderr`."""
+        fields = {name: getattr(self, name) for name in self._fields[:-2] if getattr(self, name) is not None}
+        if self.model is not None:
+            fields |= {f"d_{name}": value for name, value in flat_parameters(self.model).items()}
+        columns = {}
+        for name, values in fields.items():
+            values = np.asarray(values)
+            for place in np.ndindex(values.shape[np.ndim(self.price) :]):
+                columns[f"{name}{list(place) or ''}"] = values[(..., *place)].ravel()
+        errors = {} if self.stderr is None else self.stderr.to_dict()
+        return columns | {f"{name}_stderr": column for name, column in errors.items()}
+
 
 def moved(problem: Problem, shifts: dict[str, Numeric]) -> Problem:
     """The problem after shifts in "spot", "time", "rate", "yield", "vol", or any that `shift_names` lists.

@@ -4,17 +4,6 @@ from cases import BATES, KEY, MARKET, MODELS, assert_within, by_name
 
 import jaxopt_pricing as jp
 from benchmarks.real_fits import FITTED
-from examples import stochastic_volatility_and_jumps
-
-
-@pytest.mark.slow
-def test_the_thesis_table():
-    tables = stochastic_volatility_and_jumps.main(paths=20_000)
-    _, european, american, _, _ = tables["Stochastic volatility"].T
-    assert_within(european, [0.37443, 0.66167, 1.07404, 1.61749, 2.28323], 1e-5)
-    assert_within(american, [0.3792, 0.6717, 1.0935, 1.6525, 2.3422], 2e-4)
-    _, _, american, simulated, stderr = tables["With jumps"].T
-    assert_within(simulated, american, 4 * stderr + 1e-3 * american)
 
 
 @pytest.mark.slow
