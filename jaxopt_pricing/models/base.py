@@ -366,5 +366,5 @@ def _steps_a_variance(model: Model) -> bool:
             )
 
         one = replace(model, **dict.fromkeys(domains.domains_of(kind), 0.5))
-        jax.eval_shape(trace, one, jnp.zeros(2))
+        jax.eval_shape(promoting(trace), one, jnp.zeros(2))
     return _has_variance.get(kind, False)
