@@ -11,7 +11,6 @@ from calibration import calibrate, joint_greeks, read_chain, synthetic
 from examples import worst_of_autocallable
 from jaxopt_desk import read_positions, risk
 from jaxopt_desk.book import listings
-from jaxopt_desk.cli import main
 
 pytestmark = pytest.mark.slow
 FEW = {"spot_moves": [0.02], "vol_moves": [], "days": [1]}
@@ -74,11 +73,10 @@ def test_risk_shows_how_much_the_model_matters_to_an_exotic(heston):
     assert abs(exotic["price_local_vol"] / exotic["price"] - 1) < 0.3 and len(listings.model_risk(found)[0].rows) == 1
 
 
-def test_the_price_command_shows_it_too(heston, tmp_path, capsys):
+def test_the_price_command_shows_it_too(heston, tmp_path, run):
     heston.save(tmp_path)
     (path := tmp_path / "exotics.csv").write_text("strike,expiry,kind,barrier,knock\n5000,6m,put,4200,down-and-out\n")
-    main(["price", str(path), "--fit", str(tmp_path), "--json"])
-    row = json.loads(capsys.readouterr().out)
+    row = json.loads(run("price", path, "--fit", tmp_path, "--json").out)
     found = heston.price_range(jp.BarrierOption(5000, 0.5, "put", 4200, "down-and-out"))
     assert_within([row[name] for name in ("price", "price_low", "price_high", "price_local_vol")], found, 0.05)
 
