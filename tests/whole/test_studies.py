@@ -1,5 +1,6 @@
 import json
 
+import jax
 import matplotlib.pyplot as plt
 import pytest
 from cases import ROOT, assert_within
@@ -11,8 +12,8 @@ def run(name):
     """In this process, so that the study shares the tests' compiled code."""
     cells, names = json.loads((ROOT / "examples" / f"{name}.ipynb").read_text())["cells"], {}
     plt.switch_backend("agg")
-    for cell in cells:
-        if cell["cell_type"] == "code":
+    with jax.numpy_dtype_promotion("standard"):  # as in a notebook. Adam mixes types.
+        for cell in filter(lambda cell: cell["cell_type"] == "code", cells):
             exec("".join(line for line in cell["source"] if not line.startswith("%")), names)
     plt.close("all")
     return names
