@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxopt_pricing
+from jaxopt_pricing.execution.running import PROGRAMS
 
 if "XLA_FLAGS" not in os.environ:  # set it to "" to test the optimised code that users get
     os.environ["XLA_FLAGS"] = subprocess.check_output(
@@ -23,7 +25,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 hypothesis.settings.load_profile("seeded")
 
-_compilations = []
+_compilations, _modules = [], itertools.count()
 
 
 def pytest_addoption(parser):
@@ -62,6 +64,17 @@ def pytest_sessionfinish(session):
         if count > most:
             print("Let the new tests share shapes and models with the others, or mark them slow.")
             session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture(autouse=True, scope="module")
+def bounded_memory(request):
+    """Slow tests compile gigabytes of code, which can be loaded again from the disk."""
+    yield
+    if request.config.getoption("markexpr") != "not slow" and next(_modules) % 8 == 7:
+        jax.clear_caches()
+        for program in PROGRAMS.values():
+            program.executables.clear()
+        gc.collect()
 
 
 @pytest.fixture
