@@ -76,7 +76,7 @@ def test_risk_shows_how_much_the_model_matters_to_an_exotic(heston):
 def test_the_price_command_shows_it_too(heston, tmp_path, run):
     heston.save(tmp_path)
     (path := tmp_path / "exotics.csv").write_text("strike,expiry,kind,barrier,knock\n5000,6m,put,4200,down-and-out\n")
-    row = json.loads(run("price", path, "--fit", tmp_path, "--json").out)
+    row = json.loads(run("price", path, "--fit", tmp_path, "--json"))
     found = heston.price_range(jp.BarrierOption(5000, 0.5, "put", 4200, "down-and-out"))
     assert_within([row[name] for name in ("price", "price_low", "price_high", "price_local_vol")], found, 0.05)
 
