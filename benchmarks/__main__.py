@@ -16,6 +16,7 @@ BENCHMARKS = [
     "european",
     "american",
     "american_bates",
+    "adjoint",
     "one_option",
     "implied_vols",
     "exotics",

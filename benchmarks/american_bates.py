@@ -1,20 +1,15 @@
 """An American Bates chain, beside QuantLib's FdBatesVanillaEngine at its defaults."""
 
-import jax
 import numpy as np
 import QuantLib as ql
 
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
-from benchmarks.timing import in_fresh_process, measure, report, report_ratio
+from benchmarks.timing import measure, report_ratio
 
 MARKET, MODEL = peer.EXAMPLE_MARKET, peer.EXAMPLE_BATES
 DAYS, STRIKES = np.linspace(30, 365, 10).round(), np.linspace(70, 130, 100)
 CHAIN = jp.Option(STRIKES, DAYS[:, None] / 365, "put", "american")
-
-
-def gradient() -> jp.Bates:
-    return jax.grad(lambda model: jp.price(CHAIN, MARKET, model).sum())(MODEL)
 
 
 def run() -> None:
@@ -33,12 +28,3 @@ def run() -> None:
         )
     one = jp.Option(100.0, 1.0, "put", "american")
     report_ratio("One such option", measure(lambda: jp.price(one, MARKET, MODEL)), 1, each)
-
-    sensitivities = measure(gradient)
-    _, gigabytes, _ = in_fresh_process("from benchmarks.american_bates import *; jax.block_until_ready(gradient())")
-    report(
-        "The chain's gradient to all eight parameters",
-        cost=f"{sensitivities.seconds / ours.seconds:.1f} prices",
-        compiling=f"{sensitivities.compiling:.0f} s",
-        peak_memory=f"{gigabytes:.2f} GB",
-    )

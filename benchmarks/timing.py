@@ -53,6 +53,11 @@ atexit.register(lambda: print(peak()))
     return time.perf_counter() - start, int(size) / 1e9, output
 
 
+def one_import() -> float:
+    """The seconds of `python -c "import jax"`, which is the unit of a wait."""
+    return statistics.median(in_fresh_process("import jax")[0] for _ in range(5))
+
+
 def duration(seconds: float) -> str:
     scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
     return f"{seconds * scale:.3g} {unit}"

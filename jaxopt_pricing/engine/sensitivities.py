@@ -17,6 +17,9 @@ from jaxopt_pricing.models.base import Model, flat_parameters, with_parameters
 from jaxopt_pricing.numerics.batching import optimisation_barrier
 from jaxopt_pricing.pytrees import Numeric, replace
 
+# Past this many derivatives, one reverse pass is cheaper than a forward pass for each.
+FORWARD_PASSES = 14
+
 
 class Greeks(NamedTuple):
     """Each option's price and sensitivities, per unit and not per percent.
@@ -114,6 +117,10 @@ def parameter_shifts(model: Model) -> dict[str, tuple[str, int | None]]:
         else:
             found |= {f"model.{name}[{index}]": (name, index) for index in range(len(value))}
     return found
+
+
+def has_many_parameters(model: Model) -> bool:
+    return len(parameter_shifts(model)) > FORWARD_PASSES
 
 
 def model_shifted(model: Model, shifts: Array) -> Model:

@@ -28,6 +28,7 @@ class Method:
     """
 
     needs_key = False
+    has_adjoint = False  # whether reverse mode gives a book's sensitivities to many parameters sooner than `solve` does
 
     @property
     def name(self) -> str:
@@ -47,6 +48,10 @@ class Method:
     def levels(self, problem: Problem) -> tuple["Method", ...]:
         """The resolutions to `solve` at, coarsest first. Concrete inputs may make it raise, or leave some out."""
         return (self,)
+
+    def lends_derivatives(self, problem: Problem) -> bool:
+        """Whether, under `jit`, this level's derivatives stand for the finer levels', which are then not compiled."""
+        return False
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
         """The critical spots nearest to and farthest from the strike, with `times` and `variances` as the last axes."""

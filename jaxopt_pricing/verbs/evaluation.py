@@ -19,6 +19,7 @@ from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.joint import Joint
+from jaxopt_pricing.numerics.tangents import frozen, with_derivatives_of
 from jaxopt_pricing.pytrees import Numeric, replace
 
 
@@ -27,10 +28,13 @@ def evaluate(
 ) -> Any:
     """What is wanted of each option, or NaN with a warning where no level of the method is accurate."""
     levels = choose(problem, method, key, shard)
-    solution = solve(problem, levels, wanted, shard)
+    return reported(solve(problem, levels, wanted, shard), levels[0])
+
+
+def reported(solution: Solution, method: Method) -> Any:
     if (failed := inaccurate(solution)) is not None and failed.any():
         warn(
-            f"{levels[0].name} could not reach its accuracy for {failed.sum()} of {failed.size} options, "
+            f"{method.name} could not reach its accuracy for {failed.sum()} of {failed.size} options, "
             "so their results are NaN. Check the inputs, or try another method.",
             AccuracyWarning,
         )
@@ -38,7 +42,13 @@ def evaluate(
 
 
 def solve(problem: Problem, levels: Sequence[Method], wanted: Wanted, shard: bool = False) -> Solution:
-    return refine(levels, lambda level, pending: execute(level, problem, wanted, pending, shard))
+    first = execute(levels[0], problem, wanted, None, shard)
+    is_lent = wanted == PRICE and inaccurate(first) is None and levels[0].lends_derivatives(problem)
+    rest, start = frozen((problem, first)) if is_lent else (problem, first)
+    found = refine(
+        levels, lambda level, pending: start if pending is None else execute(level, rest, wanted, pending, shard)
+    )
+    return found._replace(values=with_derivatives_of(found.values, first.values)) if is_lent else found
 
 
 def prepare_price(option: Contract, market: Market, model: Model) -> None:

@@ -1,6 +1,6 @@
 """Greeks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -10,14 +10,25 @@ from jax import Array
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import Contract
-from jaxopt_pricing.engine.sensitivities import Greeks, as_model
-from jaxopt_pricing.engine.solution import DERIVATIVES, Wanted, per_option
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.sensitivities import (
+    Greeks,
+    as_model,
+    by_parameter,
+    has_many_parameters,
+    moved,
+    parameter_shifts,
+)
+from jaxopt_pricing.engine.solution import DERIVATIVES, PRICE, Wanted, per_option
 from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.execution.books import solve_book
+from jaxopt_pricing.execution.tiling import standardised
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.pytrees import Numeric, is_concrete
-from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate
+from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, reported, solve
 
 
 def greeks(
@@ -50,13 +61,12 @@ def greeks(
     >>> print(f"{jp.greeks(*calls, only='delta', quantities=[10, -10]).delta:.2f}")
     1.87
     """
-    problem, is_book = checked_problem(option, market, model, exotics=True), quantities is not None
-    if is_book:
+    problem = checked_problem(option, market, model, exotics=True)
+    if quantities is not None:
         quantities = checked_quantities(quantities, problem.shape)
-    found = evaluate(problem, method, Wanted(_fields(only), replicates=is_book and key is not None), key, shard)
-    if is_book:
-        found = total(found, quantities)
-        found = found._replace(stderr=jax.tree.map(lambda errors: jnp.linalg.norm(errors, axis=-1), found.stderr))
+        found = _of_book(problem, method, _fields(only), quantities, key, shard)
+    else:
+        found = evaluate(problem, method, Wanted(_fields(only)), key, shard)
 
     def with_model(each: Any) -> Any:
         return (
@@ -66,6 +76,42 @@ def greeks(
         )
 
     return with_model(found)._replace(stderr=with_model(found.stderr))
+
+
+def _of_book(
+    problem: Problem,
+    method: Method | None,
+    fields: tuple[str, ...],
+    quantities: Numeric,
+    key: Array | None,
+    shard: bool,
+) -> Greeks:
+    def summed(fields: tuple[str, ...]) -> Greeks:
+        found = total(evaluate(problem, method, Wanted(fields, replicates=key is not None), key, shard), quantities)
+        return found._replace(stderr=jax.tree.map(lambda errors: jnp.linalg.norm(errors, axis=-1), found.stderr))
+
+    levels = choose(problem, method, key, shard)
+    if not ("model" in fields and levels[0].has_adjoint and has_many_parameters(problem.model) and quantities.size):
+        return summed(fields)
+    found, others = _by_adjoint(problem, levels, quantities, shard), tuple(name for name in fields if name != "model")
+    return summed(others)._replace(model=found.model) if others else found
+
+
+def _by_adjoint(problem: Problem, levels: Sequence[Method], quantities: Numeric, shard: bool) -> Greeks:
+    """A book's price and its sensitivities to the parameters."""
+    if is_concrete(problem, quantities) and not shard:
+        problem = standardised(problem)
+        solution, to_parameters = solve_book(levels, problem, quantities)
+        price = total(reported(solution, levels[0]), quantities)
+    else:
+
+        def value(shifts: Array) -> Array:
+            return total(
+                reported(solve(moved(problem, {"model": shifts}), levels, PRICE, shard), levels[0]), quantities
+            )
+
+        price, to_parameters = jax.value_and_grad(value)(jnp.zeros(len(parameter_shifts(problem.model))))
+    return Greeks(price, model=by_parameter(problem.model, to_parameters + 0 * price))  # NaN if the price is
 
 
 def checked_quantities(quantities: Numeric, shape: tuple[int, ...]) -> Numeric:

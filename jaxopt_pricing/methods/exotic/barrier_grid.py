@@ -60,6 +60,7 @@ class BarrierGrid(Method):
     """What `FourierGrid` means for a barrier. A knock-in is the European option less a knock-out."""
 
     name = "FourierGrid"
+    has_adjoint = True
     accuracy: str = static("standard")
     level: int = static(0)
 

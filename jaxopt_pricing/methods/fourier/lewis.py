@@ -11,6 +11,7 @@ from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.rows import Sharing, Tile, map_rows
 from jaxopt_pricing.engine.sensitivities import (
+    FORWARD_PASSES,
     Greeks,
     by_parameter,
     greeks_of_expansion,
@@ -37,8 +38,6 @@ _TILES = (
     Tile(64, 8, least=1024),
     Tile(8, 1024, least=2**15),
 )
-# Past this many derivatives, one reverse pass through the exponent is cheaper than a forward pass for each.
-_FORWARD_PASSES = 14
 
 
 @pytree
@@ -171,7 +170,7 @@ def _derivatives(
 
     if not len(origin):
         exponent, gradient = model.characteristic_exponent(u, expiry), jnp.zeros((0, *u.shape))
-    elif len(origin) <= _FORWARD_PASSES:
+    elif len(origin) <= FORWARD_PASSES:
         exponent, gradient = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(origin)))
     else:
         points = jax.tree.map(lambda a: jnp.broadcast_to(a, u.shape).ravel(), (batched_fields(model), expiry, u))

@@ -15,6 +15,7 @@ from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.methods.fourier.lewis import Fourier
+from jaxopt_pricing.methods.fourier_grid.adjoint import differentiable, european_prices
 from jaxopt_pricing.methods.fourier_grid.greeks import refined, surveyed
 from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size, choose_grid
 from jaxopt_pricing.methods.fourier_grid.row import NOISE, Row, Scenarios, extrapolated, pick
@@ -22,6 +23,7 @@ from jaxopt_pricing.methods.fourier_grid.sweep import sweep
 from jaxopt_pricing.models.base import square_root_of, vol_of
 from jaxopt_pricing.numerics.batching import optimisation_barrier
 from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.numerics.tangents import frozen
 from jaxopt_pricing.pytrees import pytree, replace, static
 
 # As shares of the larger of spot and strike. Each preset starts on the size in the same place below.
@@ -88,9 +90,13 @@ class GridLevel(Method):
     """`FourierGrid` on one of its sizes."""
 
     name = "FourierGrid"
+    has_adjoint = True
     accuracy: str = static()
     level: int = static()
     is_alone: bool = static(False)  # whether each strike has its own solves, so that no neighbour can fail it
+
+    def lends_derivatives(self, problem: Problem) -> bool:
+        return square_root_of(problem.model) is not None
 
     def sharing(self, problem: Problem) -> Sharing:
         # A cash dividend does not scale, so then the solves are for a range of strikes. Spots that are far apart
@@ -116,9 +122,10 @@ class GridLevel(Method):
         return each_row(on_row, problem, self.sharing(problem).columns)
 
     def _price(self, row: Row) -> tuple[Array, Array]:
-        european = optimisation_barrier(Fourier().price(_without_dividends(row.options)))
-        grids, solved, _ = row.solve(Scenarios.for_price())
-        value, across_strikes = row.prices(pick(grids, 0), extrapolated(solved), european)
+        grids, solved, _ = frozen(row).solve(Scenarios.for_price())
+        grid = pick(grids, 0)
+        european = optimisation_barrier(european_prices(_without_dividends(row.options), grid.spot))
+        value, across_strikes = row.prices(grid, differentiable(row, grid, extrapolated(solved)), european)
         return _above_noise(row.options, value, european), row.error(grids, solved, across_strikes)
 
     def _greeks(self, row: Row, wanted: Wanted) -> tuple[Greeks, Array]:

@@ -114,7 +114,7 @@ def _scheme(
 
     def operators_in(period: Array) -> tuple[Array, Any]:
         variance, jump_exponent = model.dynamics(period)
-        return jump_exponent(z), variance and variance_axis.discretize(variance, grid.variances, z)
+        return jump_exponent(z), variance and variance_axis.discretize(lax.stop_gradient(variance), grid.variances, z)
 
     operators = _for_live_periods(operators_in, ends, horizon)
 
@@ -126,7 +126,7 @@ def _scheme(
     def european(exponent: tuple[Array, Array], past_carry: Array | float) -> Array:
         interest, income = whole_carry - past_carry
         discount, forward = jnp.exp(-interest), spots * jnp.exp(interest - income)
-        least = axis.values(capped * _normal_exp(exponent[0] + exponent[1] * grid.variances[:, None, None]))
+        least = axis.values(capped * normal_exp(exponent[0] + exponent[1] * grid.variances[:, None, None]))
         least += (1 + forward) / (1 + jnp.exp(axis.half_width))  # what the wrap took away
         least = jnp.minimum(least, jnp.minimum(forward, 1.0))
         return discount * ((option.sign >= 0) * (forward - least) + (option.sign <= 0) * (1 - least))
@@ -192,10 +192,10 @@ def _scheme(
             constant += added
 
         def evolve(spectra: Array) -> Array:
-            spectra *= _normal_exp(shift)
-            return (
-                spectra if variance is None else variance_axis.evolve(bands[0], bands[1], spectra, dt * variance.speed)
-            )
+            spectra *= normal_exp(shift)
+            if variance is None:
+                return spectra
+            return variance_axis.evolve(bands, variance, grid.variances, z, spectra, dt * variance.speed)
 
         premium = propagated(best + credit, evolve, interest, income) - credit
         region = boundaries and exercise_range(spots, held + base - payoff + 1e-9, (inner == 1) & (payoff > 0))
@@ -213,6 +213,6 @@ def _for_live_periods(function: Any, ends: Array, horizon: Array) -> Any:
     return lax.map(lambda i: lax.cond(starts[i] < horizon, function, lambda _: zeros, i), jnp.arange(len(starts)))
 
 
-def _normal_exp(z: Array) -> Array:
+def normal_exp(z: Array) -> Array:
     """exp(z), kept clear of subnormal numbers, which make a matrix product ten times slower."""
     return complex_exp(lax.complex(jnp.maximum(z.real, -45.0), z.imag))

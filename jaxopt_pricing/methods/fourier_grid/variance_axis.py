@@ -7,13 +7,16 @@ On exp(iux) f(v), Heston's generator is
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.square_root import SquareRoot
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.tridiagonal import Bands, shifted, solve
 from jaxopt_pricing.pytrees import Numeric
 
@@ -22,6 +25,7 @@ _POLE, _RESIDUE = complex(2, math.sqrt(2)), complex(1, -5 / math.sqrt(2))
 # The top node's root is this many times the mean's root, plus this many times xi's effect on it. Found by trial.
 _MEAN_REACH, _NOISE_REACH = 1.1, 1.3
 _LEAST_VARIANCE = 1e-4
+_ENDS = (1, 1), (0, 0)
 _STEEP_PECLET = 3.0  # a cell's drift over its diffusion
 # Focused nodes are finest over this share of the way from today's vol to the top, and give up if too few lie below it.
 _FOCUSED_CORE, _FEWEST_BELOW = 0.05, 6
@@ -71,61 +75,114 @@ def discretize(
 
     M averages the equation over three nodes, which makes a tridiagonal scheme of fourth order (Lynch and Rice 1978).
     """
-    v, gaps = nodes[:, None], jnp.diff(nodes)[:, None]
-    below, above = gaps[:-1], gaps[1:]
-    reversion = model.kappa * (model.theta - v)
-    drift, diffusion, decay = (
-        reversion + 1j * model.rho * model.xi * u * v,
-        model.xi**2 * v / 2,
-        -0.5 * v * u * (u + 1j),
-    )
-    stencil = [(slice(None, -2), -below), (slice(1, -1), 0 * below), (slice(2, None), above)]
+    mass = _mass(_Operator.of(model, nodes, u))
+    return mass, _generator(_Operator.of(model, nodes, u), mass)
 
-    def applied(derivative: Callable[[Array], Array], curvature: Callable[[Array], Array]) -> Array:
-        """The operator on a polynomial in the offset from the middle node, at the three nodes."""
-        return jnp.stack([drift[rows] * derivative(x) + diffusion[rows] * curvature(x) for rows, x in stencil])
 
+class _Operator(NamedTuple):
+    """The generator's coefficients at each node, and the gaps between the nodes."""
+
+    reversion: Array
+    drift: Array
+    diffusion: Array
+    decay: Array
+    gaps: Array
+
+    @classmethod
+    def of(cls, model: SquareRoot, nodes: Array, u: Array) -> "_Operator":
+        v = nodes[:, None]
+        reversion = model.kappa * (model.theta - v)
+        drift = reversion + 1j * model.rho * model.xi * u * v
+        return cls(reversion, drift, model.xi**2 * v / 2, -0.5 * v * u * (u + 1j), jnp.diff(v, axis=0))
+
+    def applied(self, derivative: Callable[[Array], Array], curvature: Callable[[Array], Array]) -> Array:
+        """On a polynomial in the offset from each inner node, at that node and its two neighbours."""
+        below, above = self.gaps[:-1], self.gaps[1:]
+        stencil = [(slice(None, -2), -below), (slice(1, -1), 0 * below), (slice(2, None), above)]
+        return jnp.stack(
+            [self.drift[rows] * derivative(x) + self.diffusion[rows] * curvature(x) for rows, x in stencil]
+        )
+
+
+def _mass(operator: _Operator) -> Bands:
+    below, above = operator.gaps[:-1], operator.gaps[1:]
     # The weights must annihilate the cubic and the quartic that vanish at the nodes.
     skew, span = below - above, below * above
-    cubic = applied(lambda x: 3 * x**2 + 2 * skew * x - span, lambda x: 6 * x + 2 * skew) / above
-    quartic = (
-        applied(lambda x: x * (4 * x**2 + 3 * skew * x - 2 * span), lambda x: 12 * x**2 + 6 * skew * x - 2 * span)
-        / span
+    cubic = operator.applied(lambda x: 3 * x**2 + 2 * skew * x - span, lambda x: 6 * x + 2 * skew)
+    quartic = operator.applied(
+        lambda x: x * (4 * x**2 + 3 * skew * x - 2 * span), lambda x: 12 * x**2 + 6 * skew * x - 2 * span
     )
-    weights = lax.stop_gradient(jnp.cross(cubic, quartic, axis=0))
+    weights = jnp.cross(cubic / above, quartic / span, axis=0)
     weights = jnp.nan_to_num(weights / weights.sum(axis=0), nan=1e3, posinf=1e3, neginf=1e3)[::2]
     # At high frequencies the weights grow, so fade to plain central differences, which are stable there.
     left, right = weights / (1 + (jnp.abs(weights).sum(axis=0) / 0.8) ** 8)
     # Where mean reversion swamps diffusion, neither is. Leaning upwind is of third order, and damps any ripple.
-    peclet = lax.stop_gradient(reversion[1:-1] * (below + above) / (2 * diffusion[1:-1] + 1e-30))
+    peclet = operator.reversion[1:-1] * (below + above) / (2 * operator.diffusion[1:-1] + 1e-30)
     upwind = 1 - 1 / (1 + jnp.minimum(jnp.abs(peclet) / _STEEP_PECLET, 1e3) ** 6)
     left, right = (
-        each + upwind * (is_upwind / 3 - each) for each, is_upwind in [(left, peclet < 0), (right, peclet > 0)]
+        jnp.pad(each + upwind * (is_upwind / 3 - each), _ENDS)
+        for each, is_upwind in [(left, peclet < 0), (right, peclet > 0)]
     )
-    mass = jnp.stack([left, 1 - left - right, right])
-    first = (mass * applied(lambda x: 1 + 0 * x, lambda x: 0 * x)).sum(axis=0)
-    second = (mass * applied(lambda x: 2 * x, lambda x: 2 + 0 * x)).sum(axis=0)
+    return Bands(left, 1 - left - right, right)
 
+
+def _generator(operator: _Operator, mass: Bands) -> Bands:
+    (reversion, _, _, decay, gaps), weights = operator, jnp.stack(mass)[:, 1:-1]
+    below, above = gaps[:-1], gaps[1:]
+    first = (weights * operator.applied(lambda x: 1 + 0 * x, lambda x: 0 * x)).sum(axis=0)
+    second = (weights * operator.applied(lambda x: 2 * x, lambda x: 2 + 0 * x)).sum(axis=0)
+    lower, upper = (
+        (second - first * above) / (below * (below + above)),
+        (second + first * below) / (above * (below + above)),
+    )
     # At the two ends only the inward drift acts.
-    ends = ((1, 1), (0, 0))
-    left, right = jnp.pad(left, ends), jnp.pad(right, ends)
-    lower = (
-        jnp.pad((second - first * above) / (below * (below + above)), ends)
-        .at[-1]
-        .set(jnp.maximum(-reversion[-1], 0) / gaps[-1])
-    )
-    upper = jnp.pad((second + first * below) / (above * (below + above)), ends).at[0].set(reversion[0] / gaps[0])
-    middle = 1 - left - right
-    return Bands(left, middle, right), Bands(
-        lower + left * shifted(decay, 1), middle * decay - lower - upper, upper + right * shifted(decay, -1)
+    lower = jnp.pad(lower, _ENDS).at[-1].set(jnp.maximum(-reversion[-1], 0) / gaps[-1])
+    upper = jnp.pad(upper, _ENDS).at[0].set(reversion[0] / gaps[0])
+    return Bands(
+        lower + mass.lower * shifted(decay, 1),
+        mass.middle * decay - lower - upper,
+        upper + mass.upper * shifted(decay, -1),
     )
 
 
+@jax.custom_jvp
 def evolve(
-    mass: Bands, generator: Bands, spectra: Complex[Array, "variances solves modes"], dt: Float[Array, ""]
+    bands: tuple[Bands, Bands],
+    model: SquareRoot,
+    nodes: Float[Array, " variances"],
+    u: Complex[Array, " modes"],
+    spectra: Complex[Array, "variances solves modes"],
+    dt: Float[Array, ""],
 ) -> Complex[Array, "variances solves modes"]:
-    """One step, by Pade's approximant. The two poles' systems are independent, so they go side by side."""
-    poles, residues = (jnp.array([value, value.conjugate()])[:, None, None] for value in (_POLE, _RESIDUE))
-    system = Bands(*(dt * a[:, None, None] - poles * m[:, None, None] for m, a in zip(mass, generator, strict=True)))
-    found = residues * solve(system, Bands(*(band[:, None] for band in mass)).times(spectra)[:, None])
-    return found[:, 0] + found[:, 1]
+    """One step, by Pade's approximant, on the `bands` that `discretize` gave for the next three arguments."""
+    mass, generator = bands
+    return _joined(solve(_system(mass, Bands(*(dt * band for band in generator))), _averaged(mass, spectra)))
+
+
+@evolve.defjvp
+@promoting
+def _evolve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """Implicit, and in the model's few numbers, so that reverse mode carries no table of bands from step to step."""
+    (mass, _), model, nodes, u, spectra, dt = primals
+
+    def over(model: SquareRoot, dt: Array) -> Bands:
+        return Bands(*(dt * band for band in _generator(_Operator.of(model, nodes, u), mass)))
+
+    step, change = jax.jvp(over, (model, dt), (tangents[1], tangents[5]))
+    parts = solve(system := _system(mass, step), _averaged(mass, spectra))
+    forcing = _averaged(mass, tangents[4]) - Bands(*(band[:, None, None] for band in change)).times(parts)
+    return _joined(parts), _joined(solve(system, forcing))
+
+
+def _system(mass: Bands, step: Bands) -> Bands:
+    """The two poles' systems are independent, so they go side by side, on a second axis."""
+    poles = jnp.array([_POLE, _POLE.conjugate()])[:, None, None]
+    return Bands(*(a[:, None, None] - poles * m[:, None, None] for m, a in zip(mass, step, strict=True)))
+
+
+def _averaged(mass: Bands, spectra: Array) -> Array:
+    return Bands(*(band[:, None] for band in mass)).times(spectra)[:, None]
+
+
+def _joined(parts: Array) -> Array:
+    return _RESIDUE * parts[:, 0] + _RESIDUE.conjugate() * parts[:, 1]

@@ -1,0 +1,53 @@
+"""A value from one computation, with the derivatives of a smaller one."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxopt_pricing.numerics.promotion import promoting
+
+T = TypeVar("T")
+
+
+def frozen(tree: T) -> T:
+    """The same values with no derivative. Unlike `stop_gradient`, it leaves what is concrete so under `jit`."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
+
+
+@jax.custom_jvp
+def with_derivatives_of(value: Array, other: Array) -> Array:
+    """`value`, with the derivatives of `other`, even where that is NaN."""
+    return value
+
+
+with_derivatives_of.defjvp(lambda primals, tangents: (with_derivatives_of(*primals), tangents[1]))
+
+
+def differentiated_as(value: T, function: Callable[..., T], *inputs: Any) -> T:
+    """`value`, plus the derivatives of `function(*inputs)`, which is traced and run only for them.
+
+    Reverse mode keeps just the inputs, and runs it on the way back. It must close over nothing that is traced.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    like = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype), value)
+
+    @jax.custom_jvp
+    def zeros(*leaves: Any) -> T:
+        return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), like)
+
+    @promoting
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[T, T]:
+        moving = {index: each for index, each in enumerate(tangents) if not isinstance(each, SymbolicZero)}
+
+        @jax.checkpoint
+        def of_moving(moved: dict[int, Any]) -> T:
+            return function(*jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(primals)]))
+
+        return zeros(*primals), jax.jvp(of_moving, ({index: primals[index] for index in moving},), (moving,))[1]
+
+    zeros.defjvp(rule, symbolic_zeros=True)
+    return jax.tree.map(jnp.add, value, zeros(*leaves))
