@@ -12,7 +12,7 @@ from calibration.quotes.vols import implied_vols
 MAX_ROUNDS, _MIXED_ROUNDS = 10, 3
 # The corrections have settled when they move by less than this, in RMS vol.
 SETTLED = 1e-4
-_SAME_AMOUNT = 3e-3  # as a share of a dividend
+_SAME_AMOUNT = 1e-3  # as a share of a dividend. The rounds converge slowly, so several times this may be left.
 
 
 def options_of(quotes: pd.DataFrame) -> jp.Option:

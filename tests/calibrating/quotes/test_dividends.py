@@ -1,9 +1,13 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
+import QuantLib as ql
 from cases import BATES, assert_within, real_chain
 
 import jaxopt_pricing as jp
+from benchmarks import quantlib_peer as peer
 from calibration import calibrate, load_fit, read_chain
 
 DAYS = np.array([16, 30, 44, 65, 93, 156, 247])[:, None]
@@ -48,6 +52,20 @@ def test_amounts_and_borrow_come_back_from_american_quotes(model, tmp_path):
     eve = jp.Market(100.0, 0.045, 0.006, jp.Dividends([0.0], [1.2]))
     kept = np.asarray(jp.price(jp.Option(strikes, 4.27 / 365, "call", "american"), eve, model))
     assert first["date"] == "2025-02-28" and first["strikes"] == strikes[kept <= 100 - strikes + 1e-9].tolist()
+
+
+@pytest.mark.slow
+def test_two_dividends_come_back_from_quantlibs_american_prices():
+    paid = ql.DividendVector([peer.TODAY + 35, peer.TODAY + 126], [1.2, 1.2])
+    engine = ql.FdBlackScholesVanillaEngine(peer.black_scholes_process(jp.Market(100.0, 0.05), 0.25), paid, 200, 200)
+    rows = itertools.product([20, 50, 110, 200], np.arange(85, 116, 2.5), ["call", "put"])
+    table = pd.DataFrame(rows, columns=["days", "strike", "kind"])
+    fair = np.array([peer.option(row.strike, row.days, row.kind, engine, True).NPV() for row in table.itertuples()])
+    table = table.assign(
+        bid=(fair - 0.01).round(2).clip(0), ask=(fair + 0.01).round(2), spot=100.0, exercise="american"
+    )
+    fit = calibrate(read_chain(table, dividends=[35 / 365, 126 / 365]), jp.BlackScholes)
+    assert_within(fit.market.dividends.amounts, 1.2, 0.02 * 1.2)
 
 
 def test_a_step_in_the_forwards_suggests_the_flag_and_a_steady_yield_does_not(table):
