@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.chains import CHAINS, spy_file
-from benchmarks.timing import duration, in_fresh_process, report
+from benchmarks.timing import duration, in_fresh_process, one_import, report
 
 
 def timed(arguments: list, cache: Path) -> tuple[float, float]:
@@ -16,18 +16,21 @@ def timed(arguments: list, cache: Path) -> tuple[float, float]:
 
 
 def run() -> None:
-    unit = statistics.median(in_fresh_process("import jax")[0] for _ in range(5))
+    unit = one_import()
     report("The unit", time=duration(unit))
     with tempfile.TemporaryDirectory() as directory:
         fit, term = Path(directory) / "spy", ["--model", "term-bates"]
         spx, spy = ["calibrate", CHAINS / "cboe_spx_2011-01-24.csv", "--json"], ["calibrate", spy_file(), "--out", fit]
         large = ["calibrate", CHAINS / "cboe_spx_2020-03-20.dat"]
+        rows = (f"{610 + 3 * row},{1 + row % 5}m,{('call', 'put')[row % 2]},{(5, -3, 8)[row % 3]}" for row in range(30))
+        (book := Path(directory) / "book.csv").write_text("\n".join(["strike,expiry,kind,quantity", *rows]))
         commands = {
             "calibrate SPX 2011 --json": spx,
             "calibrate SPY --out": spy,
             "price --fit": ["price", "--fit", fit, "--strike", 650, "--expiry", "3m", "--kind", "put"],
             "calibrate SPX 2011 --json --model term-bates": spx + term,
             "calibrate SPY --out --model term-bates": spy + term,
+            "risk of 30 SPY options under that fit": ["risk", book, "--fit", fit],
             "calibrate SPX 2020": large,
             "calibrate SPX 2020 --out": [*large, "--out", fit],
             "--help": ["--help"],
@@ -36,6 +39,6 @@ def run() -> None:
             if arguments[0] == "calibrate" and not arguments[1].exists():
                 report(name, skipped="for want of real chains: set CHAINS to their directory")
                 continue
-            (cold, gigabytes), *warm = (timed(arguments, Path(directory) / str(number)) for _ in range(4))
+            (cold, gigabytes), *warm = (timed(arguments, Path(directory) / str(number)) for _ in range(3))
             later = statistics.median(seconds for seconds, _ in warm)
             report(name, cold=f"{cold / unit:.1f}", warm=f"{later / unit:.1f}", peak_memory=f"{gigabytes:.2f} GB")

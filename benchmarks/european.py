@@ -1,4 +1,6 @@
-"""A European Bates chain, beside QuantLib's BatesEngine."""
+"""A European Bates chain, beside QuantLib's BatesEngine, and fourier-option-pricer if it is installed."""
+
+import importlib.util
 
 import jax
 import numpy as np
@@ -6,7 +8,7 @@ import QuantLib as ql
 
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
-from benchmarks.timing import measure, report_ratio
+from benchmarks.timing import measure, report, report_ratio
 
 
 def run() -> None:
@@ -33,3 +35,28 @@ def run() -> None:
     report_ratio("The grid under a jit of its own shape", measure(lambda: jitted(*inputs)), 2000, theirs.seconds / 2000)
     greeks = measure(lambda: jp.greeks(grid, market, model))
     report_ratio("Every Greek of that chain, beside the peer's price alone", greeks, 2000, theirs.seconds / 2000)
+    if not importlib.util.find_spec("foureng"):
+        report("Another peer", skipped="pip install fourier-option-pricer")
+        return
+    import foureng
+
+    same = foureng.BatesParams(
+        kappa=model.kappa,
+        theta=model.theta,
+        nu=model.xi,
+        rho=model.rho,
+        v0=model.v0,
+        lam_j=model.jump_rate,
+        mu_j=model.jump_mean,
+        sigma_j=model.jump_std,
+    )
+    forwards = [foureng.ForwardSpec(S0=market.spot, r=market.rate, q=market.dividend_yield, T=t) for t in days / 365]
+    ours = measure(lambda: jp.price(grid, market, model))
+    for method in ("cos", "cos_improved"):
+        theirs = measure(
+            lambda method=method: [
+                foureng.price_strip("bates", method, strikes, each, same, cp=-1) for each in forwards
+            ]
+        )
+        error = f"{abs(np.ravel(theirs.result) - exact).max():.1e}"
+        report_ratio(f"Beside fourier-option-pricer's {method}", ours, 1, theirs.seconds, peer_error=error)
