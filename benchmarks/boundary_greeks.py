@@ -1,11 +1,13 @@
 """American Greeks up to the exercise boundary, judged by the pricing equation, which the grid's reading never uses."""
 
+import warnings
+
 import numpy as np
 
 import jaxopt_pricing as jp
 from benchmarks.timing import report
 
-_SPOT, _DRAWS = 100.0, 40
+_SPOT, _DRAWS = 100.0, 200
 # Of v0, kappa, theta, xi, the rate and the days to expiry. Each is drawn evenly in its logarithm.
 _RANGES = (0.008, 0.2), (0.7, 6.0), (0.02, 0.12), (0.2, 1.3), (0.02, 0.08), (3.0, 900.0)
 
@@ -25,17 +27,22 @@ def residuals(model: jp.Heston, rate: float, expiry: float) -> np.ndarray:
     return np.asarray((rest + sum(second_order)) / largest)[np.asarray(found.gamma != 0)]
 
 
+def worst_residual(model: jp.Heston, rate: float, expiry: float) -> tuple[float, bool]:
+    """And whether a warning came with it."""
+    with warnings.catch_warnings(record=True, action="always", category=jp.AccuracyWarning) as caught:
+        return abs(residuals(model, rate, expiry)).max(), bool(caught)
+
+
 def run() -> None:
-    random, worst = np.random.default_rng(0), []
+    random, ladders = np.random.default_rng(0), []
     for _ in range(_DRAWS):
         v0, kappa, theta, xi, rate, days = np.exp(random.uniform(*np.log(_RANGES).T)).tolist()
-        model = jp.Heston(v0, kappa, theta, xi, random.uniform(-0.85, 0.0))
-        worst.append(abs(residuals(model, rate, days / 365)).max())
-        if worst[-1] > 0.01:
-            report(f"{days:.0f} days, v0 {v0:.3f}, xi {xi:.2f}, rate {rate:.3f}", worst=f"{worst[-1]:.1%}")
-    report(
-        f"The worst residual on each of {_DRAWS} ladders",
-        median=f"{np.median(worst):.2%}",
-        over_1_percent=str(sum(each > 0.01 for each in worst)),
-        largest=f"{max(worst):.1%}",
-    )
+        ladders.append(worst_residual(jp.Heston(v0, kappa, theta, xi, random.uniform(-0.85, 0.0)), rate, days / 365))
+    for name, is_flagged in [("without", False), ("with", True)]:
+        worst = [residual for residual, was_flagged in ladders if was_flagged == is_flagged]
+        report(
+            f"The worst residual on each of {len(worst)} ladders {name} a warning",
+            median=f"{np.median(worst):.2%}",
+            over_1_percent=str(sum(each > 0.01 for each in worst)),
+            largest=f"{max(worst):.1%}",
+        )

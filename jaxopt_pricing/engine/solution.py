@@ -48,6 +48,7 @@ class Status(enum.IntEnum):
     OK = 0
     INACCURATE = 1  # a finer level may do better
     INVALID = 2  # a traced input is bad
+    ROUGH = 3  # the price is accurate, but the second-order Greeks may not be
 
 
 class Solution(NamedTuple):
@@ -63,6 +64,11 @@ class Solution(NamedTuple):
         is_accurate = jnp.less(error, tolerance) & ~jnp.isnan(price)
         status = jnp.where(is_accurate, jnp.int8(Status.OK), jnp.int8(Status.INACCURATE))
         return cls(values, jnp.broadcast_to(jax.lax.stop_gradient(error), price.shape), status)
+
+    def with_rough(self, is_rough: Numeric) -> "Solution":
+        return self._replace(
+            status=jnp.where(is_rough & (self.status == Status.OK), jnp.int8(Status.ROUGH), self.status)
+        )
 
     @property
     def price(self) -> Array:

@@ -16,7 +16,10 @@ from jaxopt_pricing.pytrees import replace
 
 
 def solve_today(solve: Callable[[Problem, Wanted], Solution], problem: Problem, wanted: Wanted) -> Solution:
-    """A method's `solve`, for any inputs. Every array has the problem's shape, and is NaN unless the status is OK."""
+    """A method's `solve`, for any inputs.
+
+    Every array has the problem's shape, and is NaN where the price has failed.
+    """
     shape = problem.shape
     problem, is_valid, poison = problem.sanitized()
     values, error, status = solution = solve(living(problem), wanted)

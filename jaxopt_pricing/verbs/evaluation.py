@@ -11,7 +11,7 @@ from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import BasketOption, Contract
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.refinement import inaccurate, refine
-from jaxopt_pricing.engine.solution import PRICE, Solution, Wanted
+from jaxopt_pricing.engine.solution import PRICE, Solution, Status, Wanted
 from jaxopt_pricing.errors import AccuracyWarning, InputError, warn
 from jaxopt_pricing.execution.running import compile_ahead, execute
 from jaxopt_pricing.market import Curve, JointMarket, Market
@@ -20,7 +20,7 @@ from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.joint import Joint
 from jaxopt_pricing.numerics.tangents import frozen, with_derivatives_of
-from jaxopt_pricing.pytrees import Numeric, replace
+from jaxopt_pricing.pytrees import Numeric, known_values, replace
 
 
 def evaluate(
@@ -32,10 +32,17 @@ def evaluate(
 
 
 def reported(solution: Solution, method: Method) -> Any:
-    if (failed := inaccurate(solution)) is not None and failed.any():
+    status = np.asarray(known_values(solution.status))
+    if failed := np.count_nonzero(status == int(Status.INACCURATE)):
         warn(
-            f"{method.name} could not reach its accuracy for {failed.sum()} of {failed.size} options, "
+            f"{method.name} could not reach its accuracy for {failed} of {status.size} options, "
             "so their results are NaN. Check the inputs, or try another method.",
+            AccuracyWarning,
+        )
+    if rough := np.count_nonzero(status == int(Status.ROUGH)):
+        warn(
+            f"The model's gamma, vanna, volga and charm may be 10% or more out for {rough} of {status.size} options: "
+            "today's variance is so low beside xi that the grid cannot resolve their exercise boundary.",
             AccuracyWarning,
         )
     return jax.device_put(solution.values) if isinstance(solution.price, np.ndarray) else solution.values

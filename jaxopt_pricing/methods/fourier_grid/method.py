@@ -16,6 +16,7 @@ from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.methods.fourier.lewis import Fourier
 from jaxopt_pricing.methods.fourier_grid.adjoint import differentiable, european_prices
+from jaxopt_pricing.methods.fourier_grid.focusing import is_unresolved
 from jaxopt_pricing.methods.fourier_grid.greeks import refined, surveyed
 from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size, choose_grid
 from jaxopt_pricing.methods.fourier_grid.row import NOISE, Row, Scenarios, extrapolated, pick
@@ -116,8 +117,9 @@ class GridLevel(Method):
                 Row.of(options, _sizes(options)[self.level]),
                 jnp.maximum(options.market.spot, options.option.strike),
             )
-            values, error = self._price(row) if wanted.greeks is None else self._greeks(row, wanted)
-            return Solution.of(values, error * scale, max(TOLERANCES[self.accuracy], 200 * epsilon()) * scale)
+            values, error, is_rough = (*self._price(row), False) if wanted.greeks is None else self._greeks(row, wanted)
+            found = Solution.of(values, error * scale, max(TOLERANCES[self.accuracy], 200 * epsilon()) * scale)
+            return found.with_rough(is_rough) if wanted.pairs else found
 
         return each_row(on_row, problem, self.sharing(problem).columns)
 
@@ -128,7 +130,7 @@ class GridLevel(Method):
         value, across_strikes = row.prices(grid, differentiable(row, grid, extrapolated(solved)), european)
         return _above_noise(row.options, value, european), row.error(grids, solved, across_strikes)
 
-    def _greeks(self, row: Row, wanted: Wanted) -> tuple[Greeks, Array]:
+    def _greeks(self, row: Row, wanted: Wanted) -> tuple[Greeks, Array, Array]:
         names = wanted.greeks or ()
         if wanted.moves("rate", "yield", "model") and "gamma" not in names:  # which tells where an option is exercised
             wanted = Wanted((*names, "gamma"))
@@ -138,7 +140,8 @@ class GridLevel(Method):
         survey = surveyed(row, wanted, european, to_parameters[:, 0])
         found, error = refined(row._replace(size=_sizes(row.one, focused=True)[self.level]), wanted, european, survey)
         price = _above_noise(row.options, found.price, european.price)
-        return Greeks(price, **{name: getattr(found, name) for name in names}), error
+        greeks = Greeks(price, **{name: getattr(found, name) for name in names})
+        return greeks, error, is_unresolved(row.options, survey.boundary)
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
         size, stochastic = _sizes(problem)[_first_level(self.accuracy) + 1], square_root_of(problem.model) is not None
