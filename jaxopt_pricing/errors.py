@@ -20,7 +20,7 @@ class InputError(ValueError):
 
 
 class AccuracyWarning(RuntimeWarning):
-    """A method could not reach its accuracy, so some results are NaN; or a derivative would miss a term.
+    """A method could not reach its accuracy, so some results are NaN; or a derivative would miss a term, or is rough.
 
     >>> import jaxopt_pricing as jp
     >>> import warnings

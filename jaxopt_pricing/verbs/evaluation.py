@@ -50,7 +50,7 @@ def reported(solution: Solution, method: Method) -> Any:
 
 def solve(problem: Problem, levels: Sequence[Method], wanted: Wanted, shard: bool = False) -> Solution:
     first = execute(levels[0], problem, wanted, None, shard)
-    is_lent = wanted == PRICE and inaccurate(first) is None and levels[0].lends_derivatives(problem)
+    is_lent = wanted == PRICE and levels[0].lends_derivatives(problem) and inaccurate(first) is None
     rest, start = frozen((problem, first)) if is_lent else (problem, first)
     found = refine(
         levels, lambda level, pending: start if pending is None else execute(level, rest, wanted, pending, shard)
