@@ -36,7 +36,7 @@ def price_table(fit: SavedFit, table: pd.DataFrame, stickiness: float) -> pd.Dat
     terms = pd.DataFrame(rows, columns=list(_TERMS[1:]))
     found = pd.DataFrame(np.nan, terms.index, ["price", "vol", *GREEKS])
     for exercise, own in terms.groupby("exercise"):
-        option = jp.Option(*(own[name].to_numpy() for name in ("strike", "expiry", "kind")), exercise)
+        option = jp.Option(own["strike"].to_numpy(), own["expiry"].to_numpy(), own["kind"].to_numpy(), exercise)
         columns = fit.greeks(option, stickiness=stickiness).to_dict() | {"vol": fit.vol(option.strike, option.expiry)}
         found.loc[own.index] = np.column_stack([columns[name] for name in found])
     return table.assign(**{name: column.to_numpy() for name, column in found.items()})

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.refinement import refine
+from jaxopt_pricing.engine.rows import UNSHARED
 from jaxopt_pricing.engine.sensitivities import moved, parameter_shifts
 from jaxopt_pricing.engine.solution import PRICE, Solution, Status
 from jaxopt_pricing.engine.today import solve_today
@@ -34,7 +35,8 @@ def solve_book(levels: Sequence[Method], problem: Problem, quantities: np.ndarra
             solution, totals[levels.index(level), serial.flat[0]] = _PROGRAM(level, tile, held * is_own)
             return solution
 
-        found = Tiles(rest, level.sharing(rest), quantities[chosen], np.arange(chosen.sum())).map(on_tile)
+        sharing = level.sharing(rest) or UNSHARED
+        found = Tiles(rest, sharing, quantities[chosen], np.arange(chosen.sum())).map(on_tile)
         places = np.maximum(np.cumsum(chosen).reshape(shape) - 1, 0)
         return jax.tree.map(lambda each: each[places], found)
 
