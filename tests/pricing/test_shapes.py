@@ -21,6 +21,7 @@ AMERICAN = jp.Option(STRIKES, 1.0, "put", "american")
 
 
 def checked(function):
+    function = function.fun if isinstance(function, jax.custom_jvp) else function
     return jaxtyping.jaxtyped(function, typechecker=beartype.beartype)
 
 

@@ -107,10 +107,8 @@ def test_a_job_that_fits_the_machine_but_not_its_container_is_refused(monkeypatc
 def test_no_module_keeps_an_array_since_jax_would_remember_its_first_precision():
     for found in pkgutil.walk_packages(jp.__path__, "jaxopt_pricing."):
         for name, value in vars(importlib.import_module(found.name)).items():
-            assert not any(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves(value)), (
-                found.name,
-                name,
-            )
+            leaves = jax.tree.leaves(list(value.values()) if type(value) is dict else value)  # its keys may not sort
+            assert not any(isinstance(leaf, np.ndarray | jax.Array) for leaf in leaves), (found.name, name)
 
 
 def test_an_accelerator_is_given_a_whole_batch_at_once(monkeypatch):
