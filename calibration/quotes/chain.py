@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime as dt
-import html
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
+from calibration.display import Listing, fragment
 from calibration.quotes.arbitrage import find_arbitrage
 from calibration.quotes.by_delta import with_strikes
 from calibration.quotes.dividends import Carry, entries_of, schedule_of
@@ -102,9 +102,7 @@ class Chain:
         expiries = self._frame.loc[self._frame["reason"] == "", "expiry"]
         facts = {"Quoted": str(self.quote_time or "–"), "Spot": f"{self.spot:g}", "Expiries": str(expiries.nunique())}
         facts |= {reason.capitalize(): str(count) for reason, count in dropped_counts(self._frame).items()}
-        warnings = "".join(f"<li>Warning: {html.escape(warning)}</li>" for warning in self.warnings)
-        table = pd.DataFrame([facts]).to_html(index=False, border=0)
-        return f'<div class="tex2jax_ignore"><b>{html.escape(repr(self)[1:-1])}</b>{table}<ul>{warnings}</ul></div>'
+        return fragment(repr(self)[1:-1], [Listing("", list(facts), [list(facts.values())])], self.warnings)
 
 
 def public_columns(frame: pd.DataFrame, *extra: str) -> pd.DataFrame:

@@ -9,16 +9,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from calibration.display import printable
 from jaxopt_pricing import InputError
 
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 # Spreadsheets take full-width signs too, and may split a cell at a separator other than the file's own.
 _FORMULA = re.compile(r"""(?:^|(?<=[,;|，；]))(?=[\s"\u200b-\u200f\ufeff]*[=+\-@＝＋－＠﹦﹢﹣﹫])""")
-
-
-def printable(text: str) -> str:
-    """`text` without the control characters that would steer a terminal."""
-    return _UNPRINTABLE.sub("\N{REPLACEMENT CHARACTER}", text)
 
 
 def csv_text(frame: pd.DataFrame) -> str:

@@ -1,7 +1,6 @@
 """The parts of a page: one file that needs no network and runs no script."""
 
 import base64
-import html
 import io
 from collections.abc import Iterable, Sequence
 from importlib import resources
@@ -9,8 +8,7 @@ from importlib import resources
 import matplotlib
 from matplotlib.figure import Figure
 
-from calibration.report.files import printable
-from calibration.report.tables import Listing
+from calibration.display import Listing, escaped, table
 
 _MARGINS = {"left": 0.16, "right": 0.96, "bottom": 0.16, "top": 0.9}
 _LABEL_ROOM, _DIGIT_WIDTH = 0.075, 0.02  # as shares of the figure's width
@@ -41,38 +39,11 @@ def document(
 """
 
 
-def fragment(title: str, listings: Iterable[Listing], warnings: Sequence[str] = ()) -> str:
-    """For a notebook, which brings its own style."""
-    parts = (f"<p>{escaped(each.title)}</p>" * bool(each.title) + table(each) for each in listings)
-    items = "".join(f"<li>Warning: {escaped(warning)}</li>" for warning in warnings)
-    # A dollar sign in a user's text would start a formula.
-    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{escaped(title)}</b>{"".join(parts)}<ul>{items}</ul></div>'
-
-
-def escaped(text: str) -> str:
-    return html.escape(printable(text))
-
-
 def _warnings(warnings: Sequence[str]) -> str:
     if not warnings:
         return '<p class="calm">No warnings.</p>'
     items = "".join(f"<li>{escaped(warning)}</li>" for warning in warnings)
     return f'<section class="warnings"><h2>Warnings</h2><ul>{items}</ul></section>'
-
-
-def table(listing: Listing) -> str:
-    def row(tag: str, cells: Iterable[str]) -> str:
-        starts = (
-            f'<{tag} class="words">' if index in listing.words else f"<{tag}>" for index in range(len(listing.headers))
-        )
-        return (
-            "<tr>"
-            + "".join(f"{start}{escaped(cell)}</{tag}>" for start, cell in zip(starts, cells, strict=True))
-            + "</tr>\n"
-        )
-
-    body = "".join(row("td", cells) for cells in listing.rows)
-    return f'<div class="scroll"><table>{row("th", listing.headers)}{body}</table></div>'
 
 
 def sections(*listings: Listing) -> str:

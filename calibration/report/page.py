@@ -1,8 +1,8 @@
 """`report.html`."""
 
+from calibration.display import Listing, shown, table
 from calibration.report import charts, tables
-from calibration.report.markup import document, image, sections, table
-from calibration.report.tables import Listing, shown
+from calibration.report.markup import document, image, sections
 from calibration.results.quoted import QuotedFit
 
 _LISTED_QUOTES = 300

@@ -1,11 +1,12 @@
 """A fit in words and tables, for both the terminal and the page."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from calibration.display import Listing, shown
 from calibration.results.saved import SavedFit
 from jaxopt_pricing.toolkit import Futures
 
@@ -26,17 +27,6 @@ _MEANINGS = {
     "unreadable": "its strike, expiry or kind cannot be read",
     "zero or negative strike": "the row is damaged",
 }
-
-
-class Listing(NamedTuple):
-    title: str
-    headers: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    words: tuple[int, ...] = (0,)  # the columns that hold words, not numbers
-
-
-def shown(value: Any, style: str, scale: float = 1.0) -> str:
-    return "–" if value is None or value != value else format(scale * value, style)
 
 
 def heading(fit: SavedFit) -> str:

@@ -3,14 +3,24 @@
 import collections
 import datetime as dt
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from calibration.readers.dates import Stamp, parse_stamp, years_until
 from calibration.readers.options import LONGEST_BARE_EXPIRY
 from calibration.readers.timing import user_stamp
 from calibration.readers.venues import CLOSE, VENUES, Venue
-from calibration.results.saved import SavedFit
 from jaxopt_pricing import InputError
+
+
+class Timed(Protocol):
+    """What a clock reads from a fit."""
+
+    @property
+    def venue(self) -> str: ...
+    @property
+    def quote_time(self) -> str | None: ...
+    @property
+    def expiries(self) -> list[dict[str, Any]]: ...
 
 
 class Clock(NamedTuple):
@@ -19,7 +29,7 @@ class Clock(NamedTuple):
     settlements: tuple[dt.datetime, ...] = ()  # of the fit's expiries
 
     @classmethod
-    def of(cls, fit: SavedFit | None, date: str | None = None) -> "Clock":
+    def of(cls, fit: Timed | None, date: str | None = None) -> "Clock":
         """At `date`, or else at the fit's quote time."""
         venue = VENUES.get(fit.venue if fit else "", VENUES[""])
         today = user_stamp("date", date)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import jaxopt_pricing as jp
+from calibration.display import Listing, fragment, shown
 from calibration.fitting.vector import fitted_parameters, slots_of, vector_of
 from calibration.marking.surface import Marks, Move
 from calibration.quotes.vols import model_vols
@@ -132,9 +133,10 @@ class SavedFit:
         A row has a `symbol`, or a `strike`, an `expiry` as for `vol`, and a `kind` such as "call" or "P". Its
         `exercise` is by default the fit's.
         """
+        from calibration.results.clock import Clock
         from calibration.results.tabulating import price_table
 
-        return price_table(self, table, stickiness)
+        return price_table(table, self._marks, Clock.of(self), self.underlying, self.exercise, stickiness)
 
     def price_range(self, option: Any, *, method: Any = None, key: Any = None) -> Any:
         """The `price`, its `low` and `high` among parameters that fit about as well, and that under `local_vol`."""
@@ -186,11 +188,13 @@ class SavedFit:
         return f"<Fit of {type(self.model).__name__} to {self.source}: {error}>"
 
     def _repr_html_(self) -> str:
-        from calibration.report import markup, tables
-
-        labels, texts = zip(*tables.verdict(self), strict=True)
-        listings = [tables.Listing("", labels, [texts]), *tables.parameters(self)[:1]]
-        return markup.fragment(tables.heading(self), listings, self.warnings)
+        facts = [self.quote_time or "–", f"{self.market.spot:g}", shown(self.liquid_inside_spread, ".0%")]
+        numbers = self.headline
+        listings = [
+            Listing("", ["Quoted", "Spot", "Liquid quotes inside the spread"], [facts]),
+            Listing("", list(numbers), [[shown(value, ".4g") for value in numbers.values()]], ()),
+        ]
+        return fragment(repr(self)[1:-1], listings, self.warnings)
 
 
 _STORED = [field.name for field in dataclasses.fields(SavedFit)[2:] if not field.name.startswith("_")]

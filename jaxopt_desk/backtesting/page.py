@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from calibration.display import shown
 from calibration.report.charts import label_axes, panel
 from calibration.report.files import write_files
 from calibration.report.markup import document, image, sections
-from calibration.report.tables import shown
 from jaxopt_desk.backtesting.overnight import LEAST_DAYS, LEAST_DELTA
 from jaxopt_desk.backtesting.result import DELTA_NAMES, Findings, listings
 

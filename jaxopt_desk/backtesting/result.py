@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from calibration.report.tables import Listing, shown
+from calibration.display import Listing, fragment, shown
 from calibration.results.saved import jsonable
 from jaxopt_desk.backtesting.scores import DELTAS, Scores
 
@@ -52,8 +52,6 @@ class Findings:
         return f"<{self.title}: the learned delta removes {self.hedging_gain['learned']:.0%}>"
 
     def _repr_html_(self) -> str:
-        from calibration.report.markup import fragment  # it needs matplotlib, which is slow to import
-
         return fragment(self.title, listings(self), [f"{day}: {why}" for day, why in self.skipped.items()])
 
 

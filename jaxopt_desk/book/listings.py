@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from calibration.report.tables import Listing, shown
+from calibration.display import Listing, shown
 from jaxopt_desk.book.result import Assessment
 from jaxopt_desk.book.valuing import RANGE
 

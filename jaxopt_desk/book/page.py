@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from calibration.display import escaped
 from calibration.report.charts import MARKET_COLOUR, label_axes, panel
 from calibration.report.files import csv_text, write_files
-from calibration.report.markup import document, escaped, image, sections
+from calibration.report.markup import document, image, sections
 from jaxopt_desk.book import listings
 from jaxopt_desk.book.result import Assessment
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calibration.display import fragment
 from calibration.readers.cells import Format
 from calibration.results.clock import Clock
 from jaxopt_desk.book import listings
@@ -46,8 +47,6 @@ class Risk(Assessment):
     """
 
     def _repr_html_(self) -> str:
-        from calibration.report.markup import fragment  # it needs matplotlib, which is slow to import
-
         if self.by_underlying is not None:
             return fragment(self.title, listings.account(self), self.warnings)
         return fragment(self.title, [listings.both_totals(self), listings.ladders(self)[0]], self.warnings)

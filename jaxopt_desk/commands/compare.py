@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from calibration.display import Listing, shown
 from calibration.readers.options import read_options
 from calibration.report.files import check_writable, csv_text, write_files
-from calibration.report.tables import Listing, shown
 from calibration.results.clock import Clock
 from calibration.results.saved import jsonable, load_fit
 from jaxopt_desk import comparison

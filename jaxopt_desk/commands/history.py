@@ -3,8 +3,8 @@
 import json as json_format
 from typing import Any
 
+from calibration.display import Listing
 from calibration.fitting.returns import ASSUMPTION, fit_variance_gamma
-from calibration.report.tables import Listing
 from calibration.results.saved import jsonable
 from jaxopt_desk.commands import terminal, values
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
+from calibration.display import Listing, shown
 from calibration.marking.listed import GREEKS
 from calibration.readers.cells import Format
 from calibration.readers.dates import parse_stamp, years_until
 from calibration.readers.options import LONGEST_BARE_EXPIRY, read_options
 from calibration.readers.venues import CLOSE
 from calibration.report.files import csv_text
-from calibration.report.tables import Listing, shown
 from calibration.results.clock import Clock
 from calibration.results.names import name_key
 from calibration.results.saved import SavedFit, jsonable, load_fit

@@ -4,11 +4,11 @@ from typing import Any
 
 import pandas as pd
 
+from calibration.display import Listing, shown
 from calibration.quotes.chain import Chain, build_chain, dropped_counts
 from calibration.quotes.forwards import expiry_names
 from calibration.readers.quotes import Quotes
 from calibration.report.files import csv_text, write_files
-from calibration.report.tables import Listing, shown
 from calibration.series import Request
 from jaxopt_desk.commands import terminal, values
 from jaxopt_desk.positions.account import Account

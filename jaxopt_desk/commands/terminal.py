@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from calibration.display import Listing, printable
 from calibration.report import tables
-from calibration.report.files import printable
 from calibration.results.saved import SavedFit
 from jaxopt_pricing.toolkit import store, watching_compilations
 
@@ -34,7 +34,7 @@ def complain(text: str) -> None:
     _err.print(_text(f"error: {text}", "red"), soft_wrap=True)
 
 
-def show(listing: tables.Listing) -> None:
+def show(listing: Listing) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, header in enumerate(listing.headers):
         table.add_column(_text(header), justify="left" if index in listing.words else "right")

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import jaxopt_pricing as jp
 from calibration.calibrating import Fit, one_blas_thread
+from calibration.display import Listing, shown
 from calibration.readers.containers import load_texts
 from calibration.readers.quotes import underlyings_in
 from calibration.readers.table import Table, find_table
 from calibration.report.files import check_writable
-from calibration.report.tables import Listing, shown
 from calibration.series import Request
 from jaxopt_desk.commands import terminal
 from jaxopt_pricing import InputError
