@@ -9,7 +9,10 @@ import pandas as pd
 
 from jaxopt_pricing import InputError
 
-_DECORATION = re.compile(r"""[\s$€£¥₹%'’"=]|^R(?=\$)|\b(?:usd|eur|gbp|chf)\b""", re.IGNORECASE)
+# Between digits, an apostrophe may only mark thousands. In 8'2 it marks eighths, and in 0'45 sixty-fourths.
+_DECORATION = re.compile(
+    r"""[\s$€£¥₹%=]|(?<!\d)['’"]|['’"](?!\d)|['’](?=\d{3}(?!\d))|^R(?=\$)|\b(?:usd|eur|gbp|chf)\b""", re.IGNORECASE
+)
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _WITH_POINT = re.compile(rf"[-+]?(?:[1-9]\d{{0,2}}(?:,\d{{2,3}})*,\d{{3}}|\d*)(?:\.\d*)?{_EXPONENT}")
 _WITH_COMMA = re.compile(rf"[-+]?(?:[1-9]\d{{0,2}}(?:\.\d{{3}})+|\d*)(?:,\d*)?{_EXPONENT}")

@@ -17,7 +17,7 @@ from calibration.readers.spellings import KINDS
 from calibration.readers.table import Table
 from calibration.readers.vendors import PLAIN
 from calibration.results.clock import Clock
-from jaxopt_desk.positions.costs import fits_the_prices, holds_multiplier, with_unit_costs
+from jaxopt_desk.positions.costs import are_totals, fits_the_prices, holds_multiplier, with_unit_costs
 from jaxopt_desk.positions.descriptions import described
 from jaxopt_desk.positions.sheet import Sheet, read_sheet
 from jaxopt_desk.positions.terms import US_MULTIPLIER, position
@@ -30,6 +30,8 @@ _NUMBERS += ["lower", "upper", "moneyness"]
 COLUMNS = ["line", "symbol", "product", "kind", "strike", "expiry", "exercise", "quantity", "multiplier", "cost"]
 EXOTIC_COLUMNS = ["barrier", "knock", "rebate", "dates", "average", "past_dates", "past_average", "next_date"]
 EXOTIC_COLUMNS += ["lower", "upper", "pay", "moneyness", "start", "contract"]
+# Interactive Brokers' and Robinhood's programs, which have these headers, give the cost of a whole contract.
+_OF_WHOLE_CONTRACTS = {"avgCost", "averageCost", "trade_value_multiplier"}
 _TIMES = {"expiry": "years", "next_date": "next_years", "start": "start_years"}
 _OTHERS = [
     "start_years",
@@ -66,9 +68,13 @@ class Account(NamedTuple):
                 raise InputError(f"Line {line} of {sheet.name} {error}") from None
         table = pd.DataFrame(rows, columns=[*COLUMNS, *EXOTIC_COLUMNS, *_OTHERS, "is_sized"])
         notes, header = list(sheet.notes), sheet.headers.get("cost", "")
-        # Interactive Brokers' programs give the cost of a whole contract, under these headers.
-        is_whole = header in ("avgCost", "averageCost") and not fits_the_prices(table["cost"], table["mark"], table)
-        if is_whole or holds_multiplier(table, table["mark"]):
+        is_whole = _OF_WHOLE_CONTRACTS & {*sheet.headers.values()} and not fits_the_prices(
+            table["cost"], table["mark"], table
+        )
+        if header.lower() == "cost" and are_totals(table):
+            table = table.assign(total_cost=table["cost"], cost=np.nan)
+            notes.append(f"Column {header!r} is taken to be the whole position's.")
+        elif is_whole or holds_multiplier(table, table["mark"]):
             table = table.assign(total_cost=table["cost"] * table["quantity"], cost=np.nan)
             notes.append(f"Column {header!r} is taken to be for a whole contract, with its multiplier.")
         elif header:

@@ -8,19 +8,19 @@ from calibration.readers.spellings import HEADERS, KINDS
 from jaxopt_pricing import InputError
 
 SPELLINGS = {name: HEADERS[name] for name in ("strike", "expiry", "days", "years", "exercise")} | {
-    "symbol": HEADERS["symbol"] + " financialinstrument symbolcusip ticker",
-    "description": "description securitydescription contractdescription name",
-    "underlying": HEADERS["underlying"] + " root rootsymbol",
+    "symbol": "optioncode " + HEADERS["symbol"] + " financialinstrument symbolcusip ticker",
+    "description": "description securitydescription contractdescription investmentname name",
+    "underlying": HEADERS["underlying"] + " root rootsymbol chainsymbol symbol",
     "kind": "kind optiontype cpflag callput putcall callorput cp pc right typ",
     "product": "product producttype assetclass assetcategory assettype securitytype sectype instrumenttype",
     "side": "longshort buysell direction quantitydirection action bs ls positionside",
     "quantity": "quantity qty qtyquantity netqty netquantity netposition position pos contracts shares units lots size "
     "anzahl menge stuck quantite cantidad quantidade",
-    "multiplier": "multiplier mult contractmultiplier contractsize lotsize",
-    "cost": "cost costprice unitcost costpershare costshare avgprice averageprice avgcost averagecost averagecostbasis "
-    "costbasisprice averageopenprice tradeprice entryprice openprice pricepaid purchaseprice",
+    "multiplier": "multiplier mult contractmultiplier contractsize lotsize tradevaluemultiplier",
+    "cost": "costprice unitcost costpershare costshare averagepriceusd avgprice averageprice avgcost averagecost "
+    "averagecostbasis costbasisprice averageopenprice tradeprice entryprice openprice pricepaid purchaseprice cost",
     "total_cost": "totalcost costbasistotal costbasismoney costbasis",
-    "mark": "mark markprice marketprice lastprice currentprice closeprice price last",
+    "mark": "mark markprice marketprice lastprice currentprice closeprice shareprice price last ltp",
     "underlying_price": "underlyinglastprice underlyingprice indexprice spot",
     "currency": "currency currencyprimary ccy",
     "barrier": "barrier barrierlevel barrierprice knocklevel kolevel kilevel knockoutlevel knockinlevel",
@@ -120,7 +120,7 @@ def meanings(names: list[str], cells: list[set[str]], chosen: Mapping[str, str])
             if told == "side" and told in places and own != cells[places[told]]:
                 raise InputError(f"Both {names[places[told]]!r} and {name!r} say long or short. {_WAY_OUT}")
             places.setdefault(told, at)
-        elif set(words(name)) & set(_WEIGHTY.split()) and not set(words(name)) & set(_HARMLESS.split()) - {"type"}:
+        elif _is_weighty(name, places):
             raise InputError(f"Column {name!r}, with cells such as {min(own)!r}, may change a position. {_WAY_OUT}")
         elif name and not set(words(name)) & set(_HARMLESS.split()) and keys[at] not in _KNOWN:
             doubts.append(name)
@@ -133,6 +133,13 @@ def meanings(names: list[str], cells: list[set[str]], chosen: Mapping[str, str])
 
 _KNOWN = {key for spellings in SPELLINGS.values() for key in spellings.split()}
 _WAY_OUT = "Give its meaning, as in --columns barrier=NAME, or pass --columns ignore=NAME."
+
+
+def _is_weighty(name: str, places: Mapping[str, int]) -> bool:
+    own = set(words(name))
+    if "multiplier" in own and "multiplier" not in places:
+        return True
+    return bool(own & set(_WEIGHTY.split())) and not own & set(_HARMLESS.split()) - {"type"}
 
 
 def _told_by(key: str, cells: set[str]) -> str | None:

@@ -14,6 +14,13 @@ def fits_the_prices(costs: pd.Series, prices: pd.Series, rows: pd.DataFrame) -> 
     return bool(len(ratios) and ratios.median() < 10)
 
 
+def are_totals(rows: pd.DataFrame) -> bool:
+    """Whether the costs are far nearer the positions' values than their prices."""
+    units = (rows["quantity"] * rows["multiplier"].fillna(1.0)).abs()
+    ratios = (rows["cost"] / rows["mark"]).abs()[units > 10].replace([0.0, np.inf], np.nan).dropna()
+    return bool(len(ratios) and ratios.min() > 3 and 0.5 < (ratios / units).median() < 2 and _is_dear(rows))
+
+
 def holds_multiplier(rows: pd.DataFrame, prices: pd.Series) -> bool:
     """Whether every option's cost is far above its price, and most would be near it if divided by the multiplier."""
     own = rows.assign(ratio=(rows["cost"] / prices).abs()).query("multiplier >= 20 and ratio >= 0")
@@ -24,7 +31,7 @@ def holds_multiplier(rows: pd.DataFrame, prices: pd.Series) -> bool:
 
 def _is_dear(rows: pd.DataFrame) -> bool:
     """One option may well have lost 99%. It is no such loss if there are several, or if it cost what none could."""
-    return len(rows) > 2 or bool((rows["cost"].abs() > 0.3 * rows["strike"]).any())
+    return len(rows) > 2 or not (rows["cost"].abs() <= 0.3 * rows["strike"]).all()
 
 
 def with_unit_costs(rows: pd.DataFrame, spot: Any) -> pd.DataFrame:

@@ -20,7 +20,7 @@ _PATTERNS = [
         # thinkorswim, under a heading with the ticker. An older series has only its month.
         r"(?:/\w+ )?(?:1/)?(?P<size>\d+) (?:\([^)]*\) )?(?:(?P<date>\d\d? [A-Z]{3} \d\d)|"
         r"(?P<month>[A-Z]{3})(?P<week>\d)? (?P<year>\d\d)) "
-        rf"(?:(?:\([^)]*\)|\[[^]]*\]|/\w+) )*{_STRIKE} {_KIND}",
+        rf"(?:(?:\([^)]*\)|\[[^]]*\]|/[\w:]+) )*{_STRIKE} {_KIND}",
     )
 ]
 
@@ -32,7 +32,8 @@ class Described(NamedTuple):
 
 
 def described(text: str) -> Described:
-    if (listing := parse_symbol(text)).kind:
+    # Interactive Brokers' workstation puts the option's own root after the underlying, as in "SPX (SPXW)".
+    if (listing := parse_symbol(re.sub(r"^[A-Z]+ \(([A-Z]+)\)(?= \w+'\d\d )", r"\1", text))).kind:
         return Described(listing)
     if not (match := next(filter(None, (pattern.fullmatch(text.upper()[:200]) for pattern in _PATTERNS)), None)):
         return Described()

@@ -92,7 +92,7 @@ def _named_terms(row: Row, named: Described) -> Row:
 
 def _underlying(row: Row, named: Described) -> Row:
     """Its `root`, its `underlying`, and its `venue` if anything but a bare ticker tells."""
-    listing, stated = named.listing, row["underlying"] or row["heading"]
+    listing, stated = named.listing, described(row["underlying"]).listing.root or row["underlying"] or row["heading"]
     root, venue = listing.root or ticker_of(stated or row["symbol"]), listing.venue
     if stated and listing.root and family(ticker_of(stated)) != family(listing.root) and venue != "futures":
         raise InputError(f"has the underlying {stated!r}, but the symbol {row['symbol']!r}.")
@@ -124,7 +124,8 @@ def _product(row: Row, word: str) -> str:
     has_terms = re.search(r" .*\d", row["symbol"]) and not (row["heading"] and not re.search("CALL|PUT", row["symbol"]))
     if is_bare and (named == "stock" or (row["root"] and not (has_terms or named or word or row["product"]))):
         return "stock"
-    if is_bare and not named and (row["product"] or re.fullmatch(r"\d[\dA-Z]{8}", row["symbol"])):
+    is_no_option = row["product"] and not re.search(r"\d(CE|PE)$", row["symbol"])
+    if is_bare and not named and (is_no_option or re.fullmatch(r"\d[\dA-Z]{8}", row["symbol"])):
         return "other"  # a bond, say
     if is_bare:
         what = f"the symbol {row['symbol']!r}, which cannot be read, and " * bool(row["symbol"])

@@ -54,6 +54,8 @@ def test_a_short_is_never_a_long(tmp_path, header, cell):
         ("barrier,knock", "80%,down-and-out", "not a percentage"),
         ("barrier,knock", "80,down-and-out", "Give both as prices"),
         ("KO Trigger", "4000", "may change a position"),
+        ("Value Multiplier", "10", "may change a position"),
+        ("Cost", "0'45", "cannot be read"),
         ("Feature,H", "down-and-out,4000", "no barrier"),
     ],
 )
@@ -73,6 +75,38 @@ def test_a_cost_is_for_one_unit_and_in_cash(tmp_path):
     assert read(tmp_path, f"Symbol,Qty,Avg Cost,Mark\n{CALL},-2,15000,140\n")["cost"].tolist() == [150]
     coin = "instrument_name,size,average_price,index_price\nBTC-28MAR25-100000-C,-2,0.05,90000\n"
     assert read(tmp_path, coin)[["multiplier", "cost"]].to_numpy().tolist() == [[1, 4500]]
+
+
+@pytest.mark.parametrize(
+    ("text", "terms"),
+    [
+        ("Symbol,Quantity,Trade Price,Cost\nXYZ,100,-180,-18000", XYZ),
+        ("Symbol,Quantity,Mark,Cost\nXYZ,100,200,18000", XYZ),
+        ("Symbol,Quantity,Mark,Cost\nXYZ,100,2,1'800", [*XYZ[:-1], 1800]),
+        (
+            "symbol,secType,lastTradeDateOrContractMonth,strike,right,multiplier,localSymbol,position,avgCost\n"
+            "ES,FOP,20250321,5800,P,50,ESH5 P5800,1,4000",
+            ["ES", "put", 5800, MARCH, 1, 50, 80],
+        ),
+        (
+            "Instrument,Qty,Days,Trade Price\n/ES,,,\n1/50 21 MAR 25 (Wk3) /EW3H25:XCME 5800 PUT,+1,65,80",
+            ["ES", "put", 5800, MARCH, 1, 50, 80],
+        ),
+        (
+            "Financial Instrument,Position,Average Price\nSPX (SPXW) Mar21'25 5800 PUT,1,80",
+            ["SPX", "put", 5800, MARCH, 1, 100, 80],
+        ),
+        (f"Option Symbol,Symbol,Qty,Cost\n{CALL},{CALL},1,80", ["SPX", "call", 5000, MARCH, 1, 100, 80]),
+        (
+            "chain_symbol,expiration_date,strike_price,option_type,type,quantity,average_price,trade_value_multiplier\n"
+            "XYZ,2025-03-21,210,call,short,2,-400,100",
+            ["XYZ", "call", 210, MARCH, -2, 100, 4],
+        ),
+    ],
+)
+def test_other_brokers_layouts(tmp_path, text, terms):
+    found = read(tmp_path, text)[TERMS].astype(object)
+    assert found.where(found.notna(), None).to_numpy().tolist() == [terms]
 
 
 @pytest.mark.slow
