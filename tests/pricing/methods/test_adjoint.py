@@ -89,7 +89,8 @@ def test_a_books_sensitivities_are_the_sum_of_its_options(option):
         (".jump_rate", 0),
         (".sizes", 1),
     ]:
-        expected = differences(lambda model: jp.price(option, MARKET, model), TERM, name, index, 4e-3)
+        step = 0.05 if name in (".xi", ".rho") else 4e-3  # these move a price so little that its own error would show
+        expected = differences(lambda model: jp.price(option, MARKET, model), TERM, name, index, step)
         assert_within(entry(book.model, name, index), HELD @ expected, 0.01 * abs(entry(book.model, name, ...)).max())
 
 
