@@ -33,11 +33,10 @@ def run() -> None:
         compiling=duration(whole.compiling),
         **{name: f"{timing.seconds / q:.1f} Q" for name, timing in parts.items()},
     )
-    sample = jp.Option(*(np.asarray(each)[::37] for each in (options.strike, options.expiry)), "put", "american")
-    own_vols = jp.BlackScholes(fit.vol(sample.strike, sample.expiry))
-    timing = measure(lambda: jp.greeks(sample, fit.market, own_vols))
+    own_vols = jp.BlackScholes(fit._marks.points(options.strike, options.expiry).vol)
+    timing = measure(lambda: jp.greeks(options, fit.market, own_vols))
     report(
-        f"The Black-Scholes Greeks of {sample.strike.size} of them as puts, each at its own vol, on the curves",
+        "Their Black-Scholes Greeks, each at its own vol, on the curves",
         time=f"{timing.seconds / q:.1f} Q",
     )
     book = chain.result.to_frame().query("expiry > 0").sample(1000, random_state=0)[["strike", "expiry", "kind"]]

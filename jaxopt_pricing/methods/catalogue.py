@@ -1,5 +1,8 @@
 """Every built-in method, and the choice among them."""
 
+import math
+
+import numpy as np
 from jax import Array
 
 from jaxopt_pricing.contracts.paths import CallableNote
@@ -22,6 +25,7 @@ from jaxopt_pricing.methods.fourier_grid.method import FourierGrid
 from jaxopt_pricing.methods.geometric import OnGeometricMean, on_one_asset
 from jaxopt_pricing.methods.lattice.binomial import Binomial
 from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
+from jaxopt_pricing.methods.lattice.standardised import StandardisedGrid
 from jaxopt_pricing.methods.simulation.at_boundary import ExerciseAtBoundary
 from jaxopt_pricing.methods.simulation.base import Seeded, Simulation
 from jaxopt_pricing.methods.simulation.bundling import Bundling
@@ -37,6 +41,7 @@ from jaxopt_pricing.numerics.random import seed_from
 
 # Fastest first: the default is the first of these that accepts the problem.
 DEFAULTS: tuple[Method, ...] = (ClosedForm(), Fourier(), AndersenLake(), FiniteDifference(), FourierGrid())
+_DEFAULT_SIMULATIONS = MonteCarlo(), LongstaffSchwartz()
 OTHERS: tuple[Method, ...] = (
     GaussKronrod(),
     Binomial(),
@@ -68,8 +73,9 @@ def choose(
     if method is None:
         if _has_real_market(problem):
             # One solve serves a whole expiry, but it needs some vol to work on.
-            return *FourierGrid().levels(problem), FiniteDifference(1600, 800)
-        simulations = (MonteCarlo(), LongstaffSchwartz()) * (is_joint or not problem.option.is_vanilla)
+            first = (StandardisedGrid(),) * _has_own_vols(problem)
+            return *first, *FourierGrid().levels(problem), FiniteDifference(1600, 800)
+        simulations = _DEFAULT_SIMULATIONS * (is_joint or not problem.option.is_vanilla)
         method = next((each for each in DEFAULTS + simulations if not _refusal(each, problem)), None)
     if method is None:
         complaint = f"No deterministic method prices {_describe(problem)}."
@@ -113,6 +119,12 @@ def _has_real_market(problem: Problem) -> bool:
     option, market, _ = problem
     has_no_formula = market.dividends is not None or (market.has_curves and option.style != "european")
     return has_no_formula and not problem.assets and FiniteDifference().refusal(problem) is None
+
+
+def _has_own_vols(problem: Problem) -> bool:
+    """Whether calls and puts have a vol for each strike."""
+    strikes, vols = np.shape(problem.option.strike), np.shape(problem.model.vol)
+    return math.prod(strikes) > 1 and np.broadcast_shapes(strikes, vols) == vols and not problem.option.has_straddles
 
 
 def _describe(problem: Problem) -> str:

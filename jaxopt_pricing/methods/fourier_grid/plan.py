@@ -54,7 +54,7 @@ class Outline(NamedTuple):
         std, far_chance = _body_and_tails(problem)
         reach = jnp.maximum(_REACH + 4 * std, _WIDE_REACH * (far_chance > 1e-5))
         reach = jnp.minimum(reach + jnp.floor(jnp.abs(market.log_growth(option.expiry))), 16.0)
-        return cls(std, reach, _premium_bound(problem), _carry_breaks(problem))
+        return cls(std, reach, _premium_bound(problem), carry_breaks(problem))
 
     @property
     def near(self) -> Array:
@@ -87,7 +87,7 @@ def step_count(outline: Outline, size: Size) -> Array:
     return jnp.maximum(jnp.ceil(share * (size.steps // 2)), min(size.fewest, size.steps // 2))
 
 
-def _carry_breaks(problem: Problem) -> Array | None:
+def carry_breaks(problem: Problem) -> Array | None:
     """The times at which the carry jumps. A step across one would smear the gain from exercise on either side."""
     option, market, _ = problem = lax.stop_gradient(problem)
     curves = [part for part in (market.rate, market.dividend_yield) if isinstance(part, Curve)]
