@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,7 +12,9 @@ import jaxopt_pricing as jp
 from calibration.marking.listed import GREEKS, Listed
 from calibration.marking.surface import Marks
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import flat_parameters, known_units, parameter_shifts
+from jaxopt_pricing.toolkit import flat_parameters, known_units, parameter_shifts, prepare_greeks
+
+EVERYTHING = (*GREEKS, "model")
 
 
 def exercise_named(text: str) -> Any:
@@ -47,31 +50,27 @@ def valued(
     market: jp.Market,
     model: Any,
     method: Any = None,
-    greeks: bool = True,
+    only: Sequence[str] = EVERYTHING,
     seed: int = 0,
     marks: Marks | None = None,
     stickiness: float = 1.0,
 ) -> pd.DataFrame:
-    """The table with each option's price, and its Greeks and sensitivities to the parameters.
+    """The table with each option's price, and the model's Greeks that `only` names, as for `jp.greeks`.
 
-    With the `marks` of a fit, it has market Greeks too.
+    With any of those and the `marks` of a fit, it has market Greeks too.
     """
     batches = [(rows.index, inputs_of(rows, market, model)) for _, rows in options.groupby("exercise")]
     key, parts = jax.random.key(seed), []
     for index, inputs in batches:
-        if greeks:
-            found = jp.greeks(*inputs, method, key=key)
-            columns = {name: getattr(found, name) for name in ("price", *GREEKS)}
-            sensitivities = flat_parameters(found.model)
-            for shift, (name, place) in parameter_shifts(inputs[2]).items():
-                columns[shift.replace("model.", "d_")] = (
-                    sensitivities[name] if place is None else sensitivities[name][:, place]
-                )
-            columns |= {} if found.stderr is None else {"stderr": found.stderr.price}
+        if only:
+            of_market = {}
             if marks is not None:
+                if method is None:
+                    prepare_greeks(*inputs, only)
                 listed = Listed(dataclasses.replace(marks, market=inputs[1], model=inputs[2]), inputs[0])
-                of_market = listed.greeks(stickiness)
-                columns |= {f"market_{name}": getattr(of_market, name) for name in GREEKS}
+                found = listed.greeks(stickiness)
+                of_market = {f"market_{name}": getattr(found, name) for name in GREEKS}
+            columns = _columns(jp.greeks(*inputs, method, key=key, only=only), inputs[2]) | of_market
         elif getattr(method, "needs_key", False):
             estimate = jp.estimate(*inputs, method, key=key)
             columns = {"price": estimate.price, "stderr": estimate.stderr}
@@ -79,3 +78,14 @@ def valued(
             columns = {"price": jp.price(*inputs, method, key=key)}
         parts.append(pd.DataFrame(jax.device_get(columns), index)[list(columns)])
     return options.drop(columns="line", errors="ignore").join(pd.concat(parts))
+
+
+def _columns(found: jp.Greeks, model: Any) -> dict[str, Any]:
+    found = jax.device_get(found)  # or taking each period's sensitivity would compile
+    columns = {name: each for name in ("price", *GREEKS) if (each := getattr(found, name)) is not None}
+    if found.model is not None:
+        sensitivities = flat_parameters(found.model)
+        for shift, (name, place) in parameter_shifts(model).items():
+            each = sensitivities[name]
+            columns[shift.replace("model.", "d_")] = each if place is None else each[:, place]
+    return columns | ({} if found.stderr is None else {"stderr": found.stderr.price})

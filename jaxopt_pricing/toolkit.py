@@ -33,7 +33,7 @@ from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, replace
 from jaxopt_pricing.verbs.evaluation import checked_problem, prepare_price
-from jaxopt_pricing.verbs.greeks import checked_quantities, total
+from jaxopt_pricing.verbs.greeks import checked_quantities, prepare_greeks, total
 
 METHODS = DEFAULTS + OTHERS
 
@@ -67,6 +67,7 @@ __all__ = [
     "named_models",
     "optimisation_barrier",
     "parameter_shifts",
+    "prepare_greeks",
     "prepare_price",
     "promoting",
     "replace",

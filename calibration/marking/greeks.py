@@ -1,5 +1,6 @@
 """Market Greeks: those that hold the implied vols, and not the model's parameters."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,9 +21,9 @@ def market_greeks(
     quantities: Any = None,
     method: Any = None,
     key: Any = None,
-    price: Any = None,
+    known_price: Callable[[], Any] | None = None,
 ) -> jp.Greeks:
-    """`price` is the model's, if that is known already."""
+    """`known_price` gives the model's, if the caller needs that anyway. It is asked last, so that it can compile."""
     shape, key = checked_problem(option, marks.market, marks.model, True).shape, key_or_first(key)
     stickiness = float(domains.REAL.check("stickiness", stickiness))
     if option.is_vanilla:
@@ -32,7 +33,7 @@ def market_greeks(
         found = jax.tree.map(lambda each: (amounts * each).sum(axis=0), Listed(marks, pair).greeks(stickiness))
     else:
         return _through_the_fit(marks, option, stickiness, quantities, method, key)
-    price = prices(marks, option, method, key) if price is None or marks.earlier else price
+    price = prices(marks, option, method, key) if known_price is None or marks.earlier else known_price()
     found = jax.tree.map(lambda each: np.broadcast_to(each, shape), found._replace(price=price))
     return jax.device_put(found) if quantities is None else total(found, checked_quantities(quantities, shape))
 

@@ -104,10 +104,13 @@ class Marks:
         strike = np.maximum(strike, 1e-6 * forward)
         times, first, places = np.unique(expiry, return_index=True, return_inverse=True)
         with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
-            atm = self._vol_at(np.ones(len(times)), times, forward.ravel()[first])
+            # Both calls have at least three options an expiry, so that they share their compiled code.
+            atm = self._vol_at(np.ones((3, len(times))), times, forward.ravel()[first])[0]
             width = _SKEW_WIDTH * atm * np.sqrt(times)
-            down, up = self._vol_at(np.exp([-width, width]), times, forward.ravel()[first])
-            vol = self._vol_at(strike / forward, expiry, forward)
+            rows = np.concatenate([first, first, np.arange(expiry.size)])
+            moneyness = np.append(np.exp([-width, width]), strike / forward)
+            vols = self._vol_at(moneyness, expiry.ravel()[rows], forward.ravel()[rows])
+        (down, up), vol = vols[: 2 * len(times)].reshape(2, -1), vols[2 * len(times) :].reshape(expiry.shape)
         atm, skew = (each[places].reshape(expiry.shape) for each in (atm, (up - down) / (2 * width)))
         return Points(expiry, np.log(strike / forward), np.where(np.isnan(vol), atm, vol), atm, skew)
 

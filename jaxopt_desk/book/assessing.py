@@ -74,10 +74,12 @@ def assess(
     valuer, hedges = Valuer(book, marks), Valuer(instruments, marks)
 
     say("Taking the Greeks")
+    valuer.prepare()
+    hedge_changes = _changes(hedges, asked)
     costs, doubts = with_costs_checked(book, (greeks := valuer.greeks(stickiness))["price"])
     table = _valued(book.assign(cost=costs), greeks, units, marks).join(valuer.ranges(fit._usual_error))
     say("Repricing the scenarios")
-    changes, hedge_changes = (_changes(each, asked) for each in (valuer, hedges))
+    changes = _changes(valuer, asked)
     profits, per_contract = changes @ units, hedge_changes * instruments["multiplier"].to_numpy()
     costs, cells = (instruments["half_spread"] * instruments["multiplier"]).to_numpy(), len(spots) * len(vols)
     weights = np.append(np.ones(cells), np.full(len(_SHAPES), _SHAPE_WEIGHT))

@@ -1,5 +1,6 @@
 """A book's prices and Greeks, today and in scenarios."""
 
+import functools
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from calibration.marking.pillars import moved_marks
 from calibration.marking.surface import Marks, Move
 from jaxopt_desk.portfolio import exercise_named
 from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import prepare_greeks
 
 # Scenarios share their random numbers, so their differences need far fewer paths than a price does.
 _SCENARIO_PATHS, _SCENARIO_STEPS = 2**14, 48
@@ -37,6 +39,12 @@ class Valuer:
         self.batches, self.known = list(_batches(book.reset_index(drop=True))), np.full(len(book), np.nan)
         self._listed: dict[int, tuple[Listed, Any]] = {}
 
+    def prepare(self) -> None:
+        """Start on another core to compile the model's Greeks, which take the longest."""
+        for _, contract in self.batches:
+            if contract.is_vanilla:
+                prepare_greeks(contract, self.marks.market, self.marks.model, GREEKS)
+
     def greeks(self, stickiness: float, of_model: bool = True) -> pd.DataFrame:
         """The `price`, each market Greek as in `market_delta`, and if asked the model's."""
         prefixes = ["market_", ""] if of_model else ["market_"]
@@ -46,8 +54,10 @@ class Valuer:
         found["price"] *= float(self.marks.market.spot)
         for rows, contract in self.batches:
             inputs = contract, self.marks.market, self.marks.model
-            model: Any = jp.greeks(*inputs, key=jax.random.key(0), only=GREEKS) if of_model else None
-            market = market_greeks(self.marks, contract, stickiness, price=model and model.price)
+            own = functools.cache(functools.partial(jp.greeks, *inputs, key=jax.random.key(0), only=GREEKS))
+            known_price = (lambda own=own: own().price) if of_model else None
+            market = market_greeks(self.marks, contract, stickiness, known_price=known_price)
+            model = own() if of_model else None
             columns = {"price": market.price, "stderr": market.stderr.price if market.stderr else 0 * market.price}
             for prefix, greeks in zip(prefixes, (market, model), strict=False):
                 columns |= {prefix + name: getattr(greeks, name) for name in GREEKS}

@@ -20,9 +20,11 @@ from jaxopt_desk.commands import terminal, values
 from jaxopt_desk.commands.declared import parameter_domains
 from jaxopt_desk.commands.exotics import exotics_in, valued_exotics
 from jaxopt_desk.commands.inputs import assemble, completed, dividends_from, flag_for
-from jaxopt_desk.portfolio import valued
+from jaxopt_desk.portfolio import EVERYTHING, valued
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import METHODS, domains
+
+_OF_MODEL = "delta", "vega", "theta"  # shown beside the market's
 
 
 def run(asked: Any) -> None:
@@ -67,7 +69,9 @@ def _vanillas(asked: Any, stated: Format, saved: SavedFit | None, clock: Clock, 
         progress("Pricing")
         method = asked.method and _method_named(asked.method)
         marks = saved._marks if saved else None
-        return valued(*inputs, method, asked.greeks, asked.seed, marks, asked.stickiness), inputs[2]
+        is_shown = asked.format == "table" and not (asked.json or asked.csv)  # so the rest need not be compiled
+        only = EVERYTHING if not is_shown else _OF_MODEL if saved else GREEKS[:5]
+        return valued(*inputs, method, only * asked.greeks, asked.seed, marks, asked.stickiness), inputs[2]
 
 
 def price_listing(table: pd.DataFrame) -> Listing:
@@ -76,7 +80,7 @@ def price_listing(table: pd.DataFrame) -> Listing:
         table = table.rename(
             columns={name: f"model {name}" for name in GREEKS} | {f"market_{name}": name for name in GREEKS}
         )
-    of_model = [f"model {name}" for name in ("delta", "vega", "theta")]
+    of_model = [f"model {name}" for name in _OF_MODEL]
     shown_too = [*RANGE, *GREEKS[:5]] if RANGE[0] in table else ["stderr", *GREEKS[:5], *of_model]
     numbers = [name for name in ("strike", "expiry", "price", *shown_too) if name in table]
     styles = {"strike": "g", "price": ".7g"}

@@ -22,6 +22,7 @@ from jaxopt_pricing.engine.sensitivities import (
 from jaxopt_pricing.engine.solution import DERIVATIVES, PRICE, Wanted, per_option
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.execution.books import solve_book
+from jaxopt_pricing.execution.running import compile_ahead
 from jaxopt_pricing.execution.tiling import standardised
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
@@ -76,6 +77,12 @@ def greeks(
         )
 
     return with_model(found)._replace(stderr=with_model(found.stderr))
+
+
+def prepare_greeks(option: Contract, market: Market, model: Model, only: Iterable[str] | None = None) -> None:
+    """Start on another core to compile what `greeks` will need for vanillas like these."""
+    problem = checked_problem(option, market, model)
+    compile_ahead(choose(problem, None)[0], problem, Wanted(_fields(only)))
 
 
 def _of_book(
