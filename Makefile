@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PYTEST := $(BIN)/pytest -q -n 2
 
-.PHONY: demo test test-slow test-all test-optimised wheel-check lint docs studies bench
+.PHONY: demo test test-slow test-optimised test-exhaustive test-all wheel-check lint docs studies bench
 
 demo: $(READY)
 	$(BIN)/jaxopt-pricing demo $(if $(CHAIN),"$(CHAIN)")
@@ -13,14 +13,16 @@ test: $(READY)
 	$(PYTEST) --dist loadfile -m "not slow" --most-compilations 320
 
 test-slow: $(READY)
-	$(PYTEST) --dist loadfile -m "slow and not exhaustive"
+	$(PYTEST) --dist loadfile -m "slow and not optimised and not exhaustive"
 
-test-all: $(READY)
-	$(PYTEST) --dist loadfile
-
-# The default methods as users get them, with XLA's optimisations on.
+# With XLA's optimisations on, as users have them.
 test-optimised: $(READY)
-	XLA_FLAGS="" $(PYTEST) -m "not slow" -k test_reference_prices tests/pricing
+	XLA_FLAGS="" $(PYTEST) --dist loadfile -k "(optimised and not exhaustive) or (test_reference_prices and not slow)"
+
+test-exhaustive: $(READY)
+	XLA_FLAGS="" $(PYTEST) --dist loadfile -m exhaustive
+
+test-all: test test-slow test-optimised test-exhaustive
 
 wheel-check: $(READY)
 	.ci/check-wheel

@@ -203,6 +203,7 @@ def test_a_term_model_ages_past_its_periods_and_moves():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_real_american_book_has_the_fits_prices_and_is_hedged():
     fit = calibrate(read_chain(real_chain("yfinance_aapl*")))
     quotes = fit.to_frame().query("used and mid > 2")[::7]
@@ -212,6 +213,7 @@ def test_a_real_american_book_has_the_fits_prices_and_is_hedged():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_theta_on_a_curve_whose_points_are_the_periods_ends_is_the_change_in_price():
     model = jp.TermBates([0.05, 0.1], 0.04, 2.0, 0.05, [0.9, 0.5], -0.6, 0.5, -0.1, 0.1)
     put = jp.Option([98.0, 103.0], 0.1, "put", "american")

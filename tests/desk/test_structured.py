@@ -33,6 +33,7 @@ def heston():
     return calibrate(read_chain(synthetic.synthetic_quotes()), jp.Heston)
 
 
+@pytest.mark.exhaustive
 def test_a_positions_file_holds_each_contract(flat, tmp_path):
     (path := tmp_path / "book.csv").write_text(BOOK)
     contracts = [
@@ -65,6 +66,7 @@ def test_risk_holds_a_contract_from_python(flat, tmp_path):
     assert found.to_dict()["positions"][0]["contract"] == "PathOption"
 
 
+@pytest.mark.exhaustive
 def test_risk_shows_how_much_the_model_matters_to_an_exotic(heston):
     book = pd.DataFrame({"strike": 5000, "expiry": "6m", "kind": "put", "quantity": 1, "barrier": [4200, None]})
     found = risk(book.assign(knock=["down-and-out", None]), heston, **FEW)
@@ -73,6 +75,7 @@ def test_risk_shows_how_much_the_model_matters_to_an_exotic(heston):
     assert abs(exotic["price_local_vol"] / exotic["price"] - 1) < 0.3 and len(listings.model_risk(found)[0].rows) == 1
 
 
+@pytest.mark.exhaustive
 def test_the_price_command_shows_it_too(heston, tmp_path, run):
     heston.save(tmp_path)
     (path := tmp_path / "exotics.csv").write_text("strike,expiry,kind,barrier,knock\n5000,6m,put,4200,down-and-out\n")
@@ -103,5 +106,6 @@ def test_the_price_range_holds_real_refits():
     assert found.high - found.low < 0.5 * found.price
 
 
+@pytest.mark.exhaustive
 def test_the_worst_of_example_finds_the_par_coupon():
     assert abs(worst_of_autocallable.main() - 100) < 1e-6

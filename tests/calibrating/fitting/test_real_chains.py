@@ -31,6 +31,7 @@ def test_real_spx_chains_are_fitted_closely(pattern, most):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_prior_keeps_bates_ordinary_at_little_cost_and_can_be_turned_off():
     chain = read_chain(real_chain("cboe_spx_2026*"))
     pulled, free = calibrate(chain), calibrate(chain, prior_weight=0)
@@ -41,16 +42,11 @@ def test_the_prior_keeps_bates_ordinary_at_little_cost_and_can_be_turned_off():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "kind", [jp.Bates, pytest.param(jp.TermBates, marks=pytest.mark.exhaustive)], ids=lambda kind: kind.__name__
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", [jp.Bates, jp.TermBates], ids=lambda kind: kind.__name__)
 @pytest.mark.parametrize(
     "pattern",
-    ["cboe_spx_2026*"]
-    + [
-        pytest.param(pattern, marks=pytest.mark.exhaustive)
-        for pattern in ("cboe_spx_2011*", "cboe_spx_2020*", "cboe_spy*", "dax*", "ivol*", "nvda*", "yfinance*")
-    ],
+    ["cboe_spx_2026*", "cboe_spx_2011*", "cboe_spx_2020*", "cboe_spy*", "dax*", "ivol*", "nvda*", "yfinance*"],
 )
 def test_on_a_real_fit_the_simulations_interval_holds_the_grids_barrier_price(pattern, kind):
     model, market = calibrate(read_chain(real_chain(pattern)), kind).model, jp.Market(100.0, 0.04)

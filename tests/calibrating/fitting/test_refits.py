@@ -72,6 +72,7 @@ def test_the_reports_forward_starting_vol_and_variance_swap_match_their_formulas
     assert (swaps["model"] > swaps["strip"]).all() and (swaps["model"] < 1.3 * swaps["strip"]).all()
 
 
+@pytest.mark.optimised
 def test_real_days_have_close_and_steady_fits_afresh_and_from_the_day_before():
     chains = [steady_fits.spx_day(path) for path in real_days("0426", "0429", "0531", "0603")]
     fresh = [calibrate(chain, jp.TermBates) for chain in chains]
@@ -83,7 +84,8 @@ def test_real_days_have_close_and_steady_fits_afresh_and_from_the_day_before():
     assert 2 * sum(each.steps for each in refits) < fresh[1].steps + fresh[3].steps
 
 
-@pytest.mark.parametrize("name", ["yfinance_aapl", pytest.param("cboe_spy", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("name", ["cboe_spy", pytest.param("yfinance_aapl", marks=pytest.mark.exhaustive)])
+@pytest.mark.optimised
 def test_real_american_chains_have_ordinary_dynamics(name):
     found = steady_fits.dynamics(calibrate(read_chain(real_chain(f"{name}*")), jp.TermBates))
     assert found["largest_xi"] < 4 and found["largest_speed"] < 3 and found["kappa"] < 12 and found["liquid"] > 0.95

@@ -51,6 +51,7 @@ def test_a_file_in_any_order_gives_the_same_fit_and_a_damaged_one_is_refused(tmp
             fit_variance_gamma(path)
 
 
+@pytest.mark.slow
 def test_the_warrant_example():
     fit, warrant = warrant_from_history.main(days=DAYS)
     assert_within(fit.model.sigma, 0.3, 3 * fit.standard_errors["sigma"])

@@ -16,6 +16,7 @@ from calibration.fitting.vector import model_at, template_of, vector_of
 from calibration.quotes.vols import model_vols
 
 slow = pytest.mark.slow
+LONGEST = "cboe_spx_2020", "cboe_spx_2026", "yfinance_aapl", "nvda"
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +89,7 @@ def test_an_instance_keeps_its_own_periods(chain):
 
 @slow
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.03)], ids=["lbfgs", "adam"])
+@pytest.mark.optimised
 def test_other_optimisers_fit_it_too(chain, optimizer):
     assert calibrate(chain, jp.TermBates, optimizer=optimizer, max_steps=600).inside_spread > 0.9
 
@@ -122,7 +124,10 @@ def test_thin_or_contradictory_quotes_give_a_sound_fit_and_a_warning(table, warn
 
 
 @slow
-@pytest.mark.parametrize("name", held_out.FILES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.exhaustive] * (name in LONGEST)) for name in held_out.FILES]
+)
+@pytest.mark.optimised
 def test_real_quotes_that_were_left_out_are_priced_inside_their_spread_with_no_arbitrage(name):
     chain, quotes = held_out.split(real_chain(f"{name}*"))
     found = calibrate(chain, jp.TermBates)

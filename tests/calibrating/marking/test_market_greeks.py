@@ -75,6 +75,7 @@ def test_in_a_moved_fit_a_vol_point_is_a_vol_point_for_the_model_too(fit, tmp_pa
 
 @SLOW
 @pytest.mark.parametrize("kind", [jp.TermBates, pytest.param(jp.Bates, marks=pytest.mark.exhaustive)])
+@pytest.mark.optimised
 def test_a_barrier_out_of_reach_has_the_vanillas_greeks_and_a_true_one_those_of_a_refit(chain, kind):
     fit = calibrate(chain, kind)
     barriers = jp.BarrierOption(97.0, PUT.expiry, "put", [300.0, 82.0], ["up-and-out", "down-and-out"])

@@ -39,6 +39,7 @@ def table():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [jp.BlackScholes(0.22), BATES], ids=["flat", "Bates"])
+@pytest.mark.optimised
 def test_amounts_and_borrow_come_back_from_american_quotes(model, tmp_path):
     table = quotes_of(PAYING, model, "american").assign(spot=100.0)
     calibrate(read_chain(table, dividends=dict.fromkeys(EX_DATES)), type(model)).save(tmp_path)
@@ -55,6 +56,7 @@ def test_amounts_and_borrow_come_back_from_american_quotes(model, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_two_dividends_come_back_from_quantlibs_american_prices():
     paid = ql.DividendVector([peer.TODAY + 35, peer.TODAY + 126], [1.2, 1.2])
     engine = ql.FdBlackScholesVanillaEngine(peer.black_scholes_process(jp.Market(100.0, 0.05), 0.25), paid, 200, 200)

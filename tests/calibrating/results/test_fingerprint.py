@@ -18,6 +18,7 @@ def test_functions_count_by_their_code_and_their_settings(make):
     assert fingerprint(first) == fingerprint(again) != fingerprint(other)
 
 
+@pytest.mark.slow
 def test_a_run_with_adam_and_a_function_for_weights_resumes(tmp_path):
     def stages_of(power):
         stages, keywords = [], {"optimizer": optax.adam(0.03), "weights": by_strike(power)}

@@ -11,11 +11,13 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("model", ["BlackScholes", "Bates", pytest.param("Heston", marks=pytest.mark.exhaustive)])
+@pytest.mark.optimised
 def test_reference_prices_and_greeks_near_a_barrier(model):
     for case in (case for case in reference_cases("near_barrier") if case["model"] == model):
         assert_within(value_of(case), case["price"], case["tolerance"])
 
 
+@pytest.mark.optimised
 def test_a_cent_from_the_barrier_the_grids_greeks_are_the_formulas():
     option = jp.BarrierOption(100.0, 0.5, ["call", "put"], [99.99, 100.01], ["down-and-out", "up-and-out"])
     exact, found = (jp.greeks(option, MARKET, FLAT, each, only=("delta", "gamma")) for each in (None, jp.FourierGrid()))
@@ -36,6 +38,7 @@ def test_a_barrier_that_is_crossed_stays_so_though_todays_dividend_takes_the_spo
     assert_within(jp.price(option, market, jp.BlackScholes(0.05)), [1.5, 25.0], 0.005)
 
 
+@pytest.mark.exhaustive
 def test_a_barrier_has_a_derivative_in_the_jump_rate_where_there_are_no_jumps():
     def price(jump_rate):
         option = jp.BarrierOption(100.0, 0.5, "call", 90.0, "down-and-out")
@@ -46,6 +49,7 @@ def test_a_barrier_has_a_derivative_in_the_jump_rate_where_there_are_no_jumps():
     assert_within(slope, (price(0.01) - price(0.0)) / 0.01, 0.02 * slope)
 
 
+@pytest.mark.optimised
 def test_under_a_fast_variance_the_simulations_interval_holds_the_grids_price_and_warns_of_too_few_steps():
     model = jp.TermBates([0.3, 1.0], 0.03, 8.0, 0.03, [2.5, 1.5], -0.6, 0.3, -0.1, 0.1, [2.0, 1.0])
     put = jp.BarrierOption(100.0, 1.0, "put", 80.0, "down-and-out")

@@ -164,6 +164,7 @@ def test_a_mistake_gets_a_plain_message(attempt, words):
 
 
 @SLOW
+@pytest.mark.exhaustive
 def test_the_strip_replicates_a_variance_swap_but_for_the_jumps():
     (plain, plain_error, plain_strip), (swap, error, strip) = variance_swap.main()
     assert_within(plain, plain_strip, 4 * plain_error)
@@ -173,6 +174,7 @@ def test_the_strip_replicates_a_variance_swap_but_for_the_jumps():
 
 
 @SLOW
+@pytest.mark.exhaustive
 def test_listed_options_hedge_an_autocallable():
     change, hedge = autocallable_hedge.main()
     assert change < 0 and abs(hedge / change - 1) < 0.2

@@ -53,6 +53,7 @@ def by_convolution(option, market, model):
     "kind",  # Heston takes the route of Bates
     [pytest.param(kind, marks=[pytest.mark.exhaustive] * (kind is jp.Heston), id=kind.__name__) for kind in RANGES],
 )
+@pytest.mark.optimised
 def test_the_default_is_within_its_stated_error_of_an_independent_method(kind):
     exercised = []
     for option, market, model in drawn(kind):

@@ -18,6 +18,7 @@ def test_reference_prices(group):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_edge_cases_have_their_reference_prices_under_jit_too():
     for *inputs, prices, tolerances in reference_batches("american_edges"):
         assert_within(jax.jit(jp.price)(*inputs), prices, tolerances)

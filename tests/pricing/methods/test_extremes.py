@@ -80,6 +80,7 @@ def test_a_convergent_method_keeps_its_stated_error_or_withholds_the_price(name,
 
 
 @slow
+@pytest.mark.optimised
 def test_the_standard_grid_keeps_its_stated_error_or_withholds_the_price():
     found, default = (np.asarray(priced(MODELS["BlackScholes"], "american", m)) for m in (jp.FourierGrid(), None))
     known = assert_is_sound(found, default)

@@ -100,6 +100,7 @@ def test_the_boundary_falls_with_variance_rises_with_time_and_marks_where_the_pr
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_price_beyond_the_grids_reach_is_withheld_with_a_warning():
     with pytest.warns(jp.AccuracyWarning, match="FourierGrid could not reach its accuracy"):
         found = jp.price(

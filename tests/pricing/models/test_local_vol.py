@@ -12,6 +12,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("model", [BATES, EARNINGS], ids=["Bates", "across a move"])
+@pytest.mark.optimised
 def test_it_gives_back_the_vanillas_of_the_model_that_it_came_from(model):
     local, puts = (
         jp.LocalVol.from_model(model, 1.0),
@@ -21,6 +22,7 @@ def test_it_gives_back_the_vanillas_of_the_model_that_it_came_from(model):
     assert_within(jp.price(puts, MARKET, local), jp.price(puts, MARKET, model), 2e-4 * 100)
 
 
+@pytest.mark.optimised
 def test_its_vols_are_quantlibs_and_its_barriers_agree_with_simulation():
     local, flat = jp.LocalVol.from_model(HESTON, 1.0), peer.black_scholes_process(MARKET, 0.2)
     inputs = flat.riskFreeRate(), flat.dividendYield(), ql.QuoteHandle(ql.SimpleQuote(100.0))

@@ -65,6 +65,7 @@ def test_a_parameters_own_axis_is_no_batch_axis_and_has_its_own_slopes():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_two_factor_example_prices_simulates_calibrates_and_is_stored(tmp_path):
     (simulated, american, fit), market, model = (
         two_factor_heston.main(),

@@ -69,6 +69,7 @@ def test_slopes_come_a_period_at_a_time_and_match_differences(exercise):
         assert_within(slope, expected, 0.01 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_vega_raises_every_periods_vol():
     vols = np.array([0.1, 0.3, 0.2, 0.25])
     still = dataclasses.replace(MODEL, theta=0.04, xi=np.zeros(4), jump_rate=np.zeros(4), speed=vols**2 / 0.04)

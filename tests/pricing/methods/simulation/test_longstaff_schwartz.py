@@ -45,6 +45,7 @@ def test_dates_with_one_path_or_none_in_the_money():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_reference_bermudans_are_within_a_tenth_of_a_percent():
     for *inputs, prices, _ in reference_batches("bermudan"):
         found = jp.estimate(*inputs, jp.LongstaffSchwartz(), key=KEY)
@@ -64,6 +65,7 @@ def test_the_spread_over_keys_is_the_stated_error_and_foresight_bounds_from_abov
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_interval_holds_the_maximum_calls_of_the_literature_and_is_narrow():
     option = jp.BasketOption(100.0, 3.0, "call", "max", jp.Bermudan(9))
     market, values = jp.Market([[90, 90], [100, 100], [110, 110]], 0.05, 0.1), np.array([8.075, 13.902, 21.345])

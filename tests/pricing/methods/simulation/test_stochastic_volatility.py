@@ -7,6 +7,7 @@ from benchmarks.real_fits import FITTED
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_dual_interval_is_narrow_and_holds_the_grid_price_for_every_fitted_model():
     put = jp.Option(100.0, 1.0, "put", jp.Bermudan(12))
     models = jp.Bates(*np.array([list(BATES.parameters.values()), *FITTED.values()]).T)
@@ -27,6 +28,7 @@ def test_american_options_under_jumps_match_the_grid(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_greek_under_bates_matches_the_grid():
     inputs = jp.Option(105.0, 1.0, "put", jp.Bermudan(4)), MARKET, BATES
     found = jp.greeks(*inputs, jp.LongstaffSchwartz(20_000, steps=16), key=KEY)
