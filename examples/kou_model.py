@@ -30,7 +30,9 @@ class Kou(jp.Model):
 def main() -> tuple:
     market, model = jp.Market(100.0, 0.05), Kou(vol=0.16, jump_rate=1.0, up_share=0.4, up_mean=0.1, down_mean=0.2)
     greeks = jp.greeks(jp.Option(98.0, 0.5, "call"), market, model)
-    print(f"Call {greeks.price:.5f}, delta {greeks.delta:.4f}, slope in the jump rate {greeks.model.jump_rate:.4f}")
+    print(
+        f"Call {greeks.price:.5f}, delta {greeks.delta:.4f}, sensitivity to the jump rate {greeks.model.jump_rate:.4f}"
+    )
     print(f"American put {jp.price(jp.Option(98.0, 0.5, 'put', 'american'), market, model):.4f}")
 
     strike, years = (grid.ravel() for grid in np.meshgrid(np.arange(70.0, 135.0, 5), [0.25, 0.5, 1.0]))

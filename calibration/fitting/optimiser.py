@@ -18,7 +18,7 @@ if TYPE_CHECKING:  # the default fit never needs it, and it is slow to import
 
 Optimizer: TypeAlias = "optax.GradientTransformation"
 
-_TRIALS, _MOST_BEND = 3, 0.25  # a step is shortened until its correction is under this share of it
+_TRIALS, _MOST_CORRECTION = 3, 0.25  # a step is shortened until its correction is under this share of it
 _MEMORY = 3  # gains over which progress is judged
 _POLISHING_STEPS, _POLISHED = 5, 1e-11
 _PATIENCE = 40, 500  # steps, for an optimiser that does not know the curvature: at loose and at tight tolerances
@@ -102,9 +102,9 @@ class _LevenbergMarquardt(NamedTuple):
         # Geodesic acceleration (Transtrum and Sethna 2012): a straight step would climb the wall of a curved valley.
         for _trial in range(_TRIALS * (second_order is not None)):
             shifted = accepted._replace(gradient=accepted.gradient + second_order(step))  # type: ignore[misc]
-            bent = shifted.newton_step(damping * scale, bounds)
-            if np.linalg.norm(bent - step) <= _MOST_BEND * np.linalg.norm(step):
-                step = bent
+            corrected = shifted.newton_step(damping * scale, bounds)
+            if np.linalg.norm(corrected - step) <= _MOST_CORRECTION * np.linalg.norm(step):
+                step = corrected
                 break
             damping = 5 * damping
             promised = accepted.predicted_gain(step := accepted.newton_step(damping * scale, bounds))

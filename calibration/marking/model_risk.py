@@ -59,12 +59,12 @@ def rivals(marks: Marks, allowed: float, horizon: float) -> list[jp.Model]:
     allowed = min(allowed, _HALF_SPREAD * table["vol"].median()) if has_periods else allowed
     fitter, _ = staying_near(marks.model, table, table)
     values, slots = vector_of(fitter.template), slots_of(fitter.template)
-    names, (floor, ceiling) = np.array([slot.name for slot in slots]), np.array([slot.search for slot in slots]).T
+    names, (least, most) = np.array([slot.name for slot in slots]), np.array([slot.search for slot in slots]).T
 
     def pushed(name: str, push: float) -> jp.Model | None:
         for _ in range(_TRIES):
             moved = np.tanh(np.arctanh(values.clip(-0.999, 0.999)) + push / 2) if name == "rho" else values * 2**push
-            lower, upper = (np.where(names == name, moved.clip(floor, ceiling), end) for end in fitter.rules[:2])
+            lower, upper = (np.where(names == name, moved.clip(least, most), end) for end in fitter.rules[:2])
             held = dataclasses.replace(fitter, rules=fitter.rules._replace(lower=lower, upper=upper))
             run = held.run(table, values.clip(lower, upper), [_STAGE], _STEPS)
             if (error := np.sqrt(np.mean((run.vol - table["target"].to_numpy()) ** 2))) <= allowed:

@@ -179,8 +179,9 @@ class Linearised:
             def curvature(x: np.ndarray) -> np.ndarray:
                 """The parameters' second difference, along the path on which the vols stay as they should."""
                 change = x @ first
-                bend = self.change(own, misses(x, change) + misses(-x, -change) - 2 * misses(0 * x, still)) / 2
-                return self._parameters(bend + change) + self._parameters(bend - change) - 2 * self._parameters(still)
+                curved = self.change(own, misses(x, change) + misses(-x, -change) - 2 * misses(0 * x, still)) / 2
+                rise, fall = (self._parameters(curved + way * change) for way in (1, -1))
+                return rise + fall - 2 * self._parameters(still)
 
             second, squares = np.zeros((len(INPUTS), *first.shape)), [curvature(x) for x in bumps[:3]]
             for one, other in itertools.combinations_with_replacement(range(3), 2):

@@ -24,11 +24,11 @@ def find_arbitrage(frame: pd.DataFrame) -> np.ndarray:
     slices = [rows[~guilty[rows]] for rows in slices]
     for index, rows in enumerate(slices[:-1]):
         # A later expiry may itself be the one at fault, so a quote must undercut the next two.
-        ceilings = [
+        upper_bounds = [
             np.interp(moneyness[rows], moneyness[later], high[later] ** 2 * expiry[later], left=np.inf, right=np.inf)
             for later in slices[index + 1 : index + 3]
         ]
-        guilty[rows] = low[rows] ** 2 * expiry[rows] > 1.01 * np.max(ceilings, axis=0)
+        guilty[rows] = low[rows] ** 2 * expiry[rows] > 1.01 * np.max(upper_bounds, axis=0)
     return guilty
 
 

@@ -16,7 +16,7 @@ from jaxopt_pricing import InputError
 _LARGE_ERROR = 0.01
 # As shares of the spot: how far a listed one may be out of step with the quotes, and how far an implied one may err.
 _SPOT_NOISE = 3e-4, 1e-2
-# The doubt in an early-exercise premium: with a yield standing in for the dividends, and with their dates known.
+# The error in an early-exercise premium: with a yield standing in for the dividends, and with their dates known.
 _PREMIUM_ERROR = 0.1, 0.04
 _HARD_TO_BORROW = 0.03, 0.08  # a yield: with the dividends known, and with them inside it
 

@@ -15,7 +15,7 @@ def render(fit: QuotedFit) -> str:
     overview += [charts.parameter(fit, name) for name in [*tables.stepping(fit), *["moves"] * charts.has_moves(fit)]]
     body = f"""{sections(*tables.parameters(fit), *tables.correlations(fit))}
 <p class="notes">Standard errors treat each quote's error as independent noise. Where the model misses the smile's
-shape, the true doubt is larger. A parameter that is fixed or at a bound has none.</p>
+shape, the true error is larger. A parameter that is fixed or at a bound has none.</p>
 {sections(*tables.moves(fit), *tables.payouts(fit))}
 <h2>The surface</h2>
 <p class="notes">A forward-starting vol far below the forward vol means that the model expects the variance to be near

@@ -37,8 +37,8 @@ class Findings:
     @property
     def advice(self) -> str:
         gain, error = self.hedging_gain["learned"], self.first.hedging_gain_stderr["learned"]
-        doubt = "" if gain > 2 * error else " Its gain here is within two standard errors of nothing."
-        return f"The stickiness to pass to risk is {self.stickiness:.2f} ± {self.first.stickiness_stderr:.2f}.{doubt}"
+        caveat = "" if gain > 2 * error else " Its gain here is within two standard errors of nothing."
+        return f"The stickiness to pass to risk is {self.stickiness:.2f} ± {self.first.stickiness_stderr:.2f}.{caveat}"
 
     def to_dict(self) -> dict[str, Any]:
         models = {

@@ -55,7 +55,7 @@ def _products(cross: float, square: float) -> dict[str, float]:
 
 
 def _learned(sums: Mapping[str, Any], days: int) -> Any:
-    """The least-squares stickiness, drawn toward 1 as far as it is in doubt. A night counts as one observation."""
+    """The least-squares stickiness, drawn toward 1 by its own standard error. A night counts as one observation."""
     weight = np.maximum(sums["xx"], 1e-20)
     excess = sums["xy"] / weight
     variance = (sums["xy_xy"] - 2 * excess * sums["xy_xx"] + excess**2 * sums["xx_xx"]) / weight**2

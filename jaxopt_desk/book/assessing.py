@@ -76,7 +76,7 @@ def assess(
     say("Taking the Greeks")
     valuer.prepare()
     hedge_changes = _changes(hedges, asked)
-    costs, doubts = with_costs_checked(book, (greeks := valuer.greeks(stickiness))["price"])
+    costs, cost_warnings = with_costs_checked(book, (greeks := valuer.greeks(stickiness))["price"])
     table = _valued(book.assign(cost=costs), greeks, units, marks).join(valuer.ranges(fit._usual_error))
     say("Repricing the scenarios")
     changes = _changes(valuer, asked)
@@ -109,7 +109,7 @@ def assess(
         hedged_ladder=as_ladder(hedged),
         decay=pd.DataFrame({"days": days, "value": totals["value"] + decay, "pnl": decay}),
         notes=_circumstances(fit, chain, stickiness),
-        warnings=_warnings(table, fit, np.isnan(changes).any(axis=0)) + doubts,
+        warnings=_warnings(table, fit, np.isnan(changes).any(axis=0)) + cost_warnings,
         market_totals=market_totals,
         scenarios=pd.DataFrame({"scenario": list(_SHAPES), "pnl": profits[cells:], "hedged_pnl": hedged[cells:]}),
         explained=since and _explained(book, since, basis, stickiness).mul(units, axis=0).assign(line=book["line"]),

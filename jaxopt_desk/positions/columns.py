@@ -112,7 +112,7 @@ def meanings(names: list[str], cells: list[set[str]], chosen: Mapping[str, str])
     for meaning, at in places.items():
         if keys.count(keys[at]) > 1 and meaning != "mark":
             raise InputError(f"Two columns are called {names[at]!r}. Rename the one not to use.")
-    ignored, doubts = {squeezed(name) for name in chosen.get("ignore", "").split("+")}, []
+    ignored, unknown = {squeezed(name) for name in chosen.get("ignore", "").split("+")}, []
     for at, (name, own) in enumerate(zip(names, cells, strict=True)):
         if at in places.values() or not own or (name and keys[at] in ignored):
             continue
@@ -123,12 +123,12 @@ def meanings(names: list[str], cells: list[set[str]], chosen: Mapping[str, str])
         elif _is_weighty(name, places):
             raise InputError(f"Column {name!r}, with cells such as {min(own)!r}, may change a position. {_WAY_OUT}")
         elif name and not set(words(name)) & set(_HARMLESS.split()) and keys[at] not in _KNOWN:
-            doubts.append(name)
+            unknown.append(name)
     warning = (
-        f"These columns are not understood, and are not used: {', '.join(doubts)}. If one changes a sign, a size or a "
+        f"These columns are not understood, and are not used: {', '.join(unknown)}. If one changes a sign, a size or a "
         "contract, name it with --columns."
     )
-    return places, [warning] * bool(doubts)
+    return places, [warning] * bool(unknown)
 
 
 _KNOWN = {key for spellings in SPELLINGS.values() for key in spellings.split()}

@@ -150,8 +150,8 @@ def _positions(
         else:
             kept[line] = [*cells[: len(names)], heading]
     table = pd.DataFrame(list(kept.values()), list(kept), range(len(names) + 1), dtype=object)
-    places, doubts = columns.meanings(names, [set(table[at]) - {""} for at in range(len(names))], chosen)
-    warnings += doubts
+    places, of_columns = columns.meanings(names, [set(table[at]) - {""} for at in range(len(names))], chosen)
+    warnings += of_columns
     if unused := [header for at, header in enumerate(names) if header and at not in places.values()]:
         notes.append(f"Columns not used: {', '.join(unused)}.")
     return places, pd.DataFrame({meaning: table[at] for meaning, at in (places | {"heading": len(names)}).items()})
