@@ -192,7 +192,10 @@ def _typed(sheet: Sheet, stated: Format) -> pd.DataFrame:
     for name in ("next_date", "start"):
         found[name], found[_TIMES[name]] = times(cells_of({"expiry": raw.get(name, raw["heading"] * 0)}), name)
     found["days"] = cells.each(
-        ("days", ""), lambda cell: float(cell.rstrip("d")) if re.fullmatch(r"\d+d?", cell) else np.nan, np.nan, float
+        ("days", ""),
+        lambda cell: float(cell.rstrip("d")) if re.fullmatch(r"\d+(\.0*)?d?", cell) else np.nan,
+        np.nan,
+        float,
     )
     readable = found | {
         name: first_known(np.where([stamp is None for stamp in found[name]], np.nan, 0.0), found[years])

@@ -163,12 +163,14 @@ def _is_aside(cells: list[str], row: dict[str, str]) -> bool:
     is_named = any(described(row.get(meaning, "")).listing.kind for meaning in ("symbol", "description"))
     if is_named or re.search(r"\d.* (c|p|call|put)$", label, re.I):
         return False
-    if label.endswith("**") or columns.product_named(row.get("product", "")) == "cash":
+    if (label.endswith("**") and not row.get("expiry")) or columns.product_named(row.get("product", "")) == "cash":
         return True
     if not row.get("expiry") and (_SUMMARY.fullmatch(label or first) or _CASH.search(row.get("description", ""))):
         return label != "CASH" or not row["quantity"]  # which is also a ticker
     if row.get("strike") or row.get("expiry") or row.get("contract"):
         return False
+    if re.search("[$€£]", row["quantity"]) and not re.fullmatch(r"[A-Z.]{1,5}", label):  # a balance under the table
+        return True
     has_quantity = bool(re.fullmatch(r"[-+−(]?[\d.,' ]+[-)]?", row["quantity"]))
     is_ticker = bool(re.fullmatch(r"[$^/]?[A-Z]{1,5}([./ -][A-Z])?", label))
     return not (has_quantity or is_ticker) and (not row["quantity"] or (" " in label and sum(map(bool, cells)) < 3))

@@ -96,6 +96,11 @@ def test_a_cost_is_for_one_unit_and_in_cash(tmp_path):
             "Financial Instrument,Position,Average Price\nSPX (SPXW) Mar21'25 5800 PUT,1,80",
             ["SPX", "put", 5800, MARCH, 1, 100, 80],
         ),
+        (
+            "Position Statement for A000 on 1/15/25 16:05:00\nInstrument,Qty,Days,Trade Price,Note\nXYZ,,,,\n"
+            "100 MAR 25 210 CALL,-2,65.0,4,\nAVAILABLE DOLLARS,$500.00,,,x",
+            ["XYZ", "call", 210, MARCH, -2, 100, 4],
+        ),
         (f"Option Symbol,Symbol,Qty,Cost\n{CALL},{CALL},1,80", ["SPX", "call", 5000, MARCH, 1, 100, 80]),
         (
             "chain_symbol,expiration_date,strike_price,option_type,type,quantity,average_price,trade_value_multiplier\n"
