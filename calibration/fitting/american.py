@@ -31,12 +31,14 @@ def vol_shifts(chain: Chain, quotes: pd.DataFrame, prices: pd.Series, european_v
     Black-Scholes has already taken out most of the premium, so this is small and smooth. Rows that were not priced
     take it from their neighbours.
     """
-    frame = chain._frame
-    shifts = pd.Series(implied_vols(prices, quotes, american=True) - european_vols, quotes.index).reindex(frame.index)
-    for _, group in frame.groupby(["expiry", "kind"]):
-        known = group.assign(shift=shifts).dropna(subset="shift").sort_values("strike")
-        shifts[group.index] = np.interp(group["strike"], known["strike"], known["shift"]) if len(known) else 0.0
-    return shifts.fillna(0.0)
+    frame, strikes = chain._frame, chain._frame["strike"].to_numpy()
+    found = pd.Series(implied_vols(prices, quotes, american=True) - european_vols, quotes.index).reindex(frame.index)
+    shifts = found.to_numpy(copy=True)
+    for rows in frame.groupby(["expiry", "kind"]).indices.values():
+        known = rows[~np.isnan(shifts[rows])]
+        known = known[np.argsort(strikes[known])]
+        shifts[rows] = np.interp(strikes[rows], strikes[known], shifts[known]) if len(known) else 0.0
+    return pd.Series(shifts, frame.index).fillna(0.0)
 
 
 def has_same_dividends(before: Chain, after: Chain) -> bool:

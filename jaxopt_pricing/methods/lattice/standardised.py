@@ -91,7 +91,7 @@ class StandardisedGrid(Method):
 
     def sharing(self, problem: Problem) -> Sharing:
         own = {"strike", "spot", "kind", "model.vol"}
-        return Sharing(set(problem.columns()) - own, row_cost=8, tiles=(Tile(1, 32),), call_cost=0)
+        return Sharing(set(problem.columns()) - own, row_cost=8, tiles=(Tile(1, 32), Tile(1, 96, least=1024)), call_cost=10)
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
         return each_row(lambda row: _solve_row(row, wanted), problem, self.sharing(problem).columns)
