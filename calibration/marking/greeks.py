@@ -33,7 +33,7 @@ def market_greeks(
         found = jax.tree.map(lambda each: (amounts * each).sum(axis=0), Listed(marks, pair).greeks(stickiness))
     else:
         return _through_the_fit(marks, option, stickiness, quantities, method, key)
-    price = prices(marks, option, method, key) if known_price is None or marks.earlier else known_price()
+    price: Any = prices(marks, option, method, key) if known_price is None or marks.earlier else known_price()
     found = jax.tree.map(lambda each: np.broadcast_to(each, shape), found._replace(price=price))
     return jax.device_put(found) if quantities is None else total(found, checked_quantities(quantities, shape))
 

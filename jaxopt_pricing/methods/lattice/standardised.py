@@ -61,7 +61,7 @@ class Modes(NamedTuple):
 
 
 @tabulated
-def _modes(core: float) -> Any:
+def _modes(core: float) -> Modes:
     """By staggered differences of sixth order, reflected at the ends, and scaled to be symmetric."""
     pitch, cells = 2 * np.arcsinh(_REACH / core) / _NODES, np.arange(_NODES)
     places, faces = pitch * (cells + 0.5 - _NODES / 2), pitch * (cells[1:] - _NODES / 2)
@@ -73,7 +73,7 @@ def _modes(core: float) -> Any:
     root_width, gap = np.sqrt(core * pitch * np.cosh(places)), core * pitch * np.cosh(faces)
     scaled = difference / root_width
     decay, vectors = np.linalg.eigh(scaled.T / gap @ scaled / 2)
-    return Modes(core * np.sinh(places), decay, root_width[:, None] * vectors, vectors.T / root_width)
+    return Modes._make([core * np.sinh(places), decay, root_width[:, None] * vectors, vectors.T / root_width])
 
 
 class Solved(NamedTuple):
@@ -91,7 +91,9 @@ class StandardisedGrid(Method):
 
     def sharing(self, problem: Problem) -> Sharing:
         own = {"strike", "spot", "kind", "model.vol"}
-        return Sharing(set(problem.columns()) - own, row_cost=8, tiles=(Tile(1, 32), Tile(1, 96, least=1024)), call_cost=10)
+        return Sharing(
+            set(problem.columns()) - own, row_cost=8, tiles=(Tile(1, 32), Tile(1, 96, least=1024)), call_cost=10
+        )
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
         return each_row(lambda row: _solve_row(row, wanted), problem, self.sharing(problem).columns)
@@ -215,7 +217,7 @@ def _sweep(row: Problem, centre: Array, modes: Modes, steps: Timeline) -> Solved
     def unless_idle(state: tuple[Array, Array], inputs: tuple[Timeline, _Date, _Date]) -> tuple[Any, None]:
         step = inputs[0]
         is_busy = (step.end > step.start) | step.exercisable | step.pays
-        return where_needed(is_busy, lambda: step_back(*state, *inputs), state), None
+        return where_needed(is_busy, lambda: step_back(state[0], state[1], *inputs), state), None
 
     starts, ends, expiry = (_Date(*(each[part] for each in dates)) for part in (slice(-1), slice(1, None), -1))
     last = spots(expiry)
