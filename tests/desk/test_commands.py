@@ -114,6 +114,7 @@ def test_compare_ranks_methods_and_draws_its_chart(run, tmp_path):
     assert (tmp_path / "compare.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_history_fits_a_file_of_closes(run, tmp_path):
     closes = np.exp(np.cumsum(0.01 * np.random.default_rng(0).laplace(size=2521)))
     pd.DataFrame({"Date": pd.bdate_range("2014-01-01", periods=2521), "Adj Close": closes}).to_csv(

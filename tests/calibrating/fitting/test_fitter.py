@@ -20,6 +20,7 @@ def test_exact_quotes_give_back_their_parameters(model):
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.03)], ids=["lbfgs", "adam"])
+@pytest.mark.slow
 def test_other_optimisers_reach_the_same_fit(optimizer):
     fit = calibrate(chain_of(vol_table(jp.BlackScholes(0.25))), jp.BlackScholes(0.1), optimizer=optimizer)
     assert_within(fit.model.vol, 0.25, 1e-4)

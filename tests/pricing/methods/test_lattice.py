@@ -55,6 +55,7 @@ def test_curves_and_cash_dividends_match_quantlib(exercise):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_greeks_match_central_differences_of_the_accurate_price(method, tolerance):
     greeks = jp.greeks(CHAIN, CARRY, MODEL, method)
     assert_greeks_agree(greeks, differenced_greeks(CHAIN, CARRY, MODEL), tolerance, 20 * tolerance)

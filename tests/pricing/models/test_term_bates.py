@@ -87,6 +87,7 @@ def test_vega_raises_every_periods_vol():
     ],
     ids=["MonteCarlo", "LongstaffSchwartz", "RandomTree"],
 )
+@pytest.mark.slow
 def test_simulations_agree_with_the_deterministic_price(exercise, method):
     option = dataclasses.replace(PUTS, exercise=exercise)
     found = jp.estimate(option, MARKET, MODEL, method, key=KEY)

@@ -40,6 +40,7 @@ def test_european_prices_keep_parity_their_bounds_and_convexity(model, expiry, r
 
 
 @given(bates_models, expiries, rates, rates, st.sampled_from(["call", "put"]))
+@pytest.mark.slow
 def test_american_prices_beat_their_twins_and_payoffs_and_are_convex_and_grow_with_time(
     model, expiry, rate, income, kind
 ):
