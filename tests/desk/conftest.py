@@ -1,6 +1,15 @@
+import gc
+
 import pytest
 
 from jaxopt_desk.cli import main
+
+
+@pytest.fixture(autouse=True)
+def thawed():
+    """A command freezes the collector's objects, and Hypothesis then takes its own generator for garbage."""
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture
