@@ -188,7 +188,8 @@ class SavedFit:
         return f"<Fit of {type(self.model).__name__} to {self.source}: {error}>"
 
     def _repr_html_(self) -> str:
-        facts = [self.quote_time or "–", f"{self.market.spot:g}", shown(self.liquid_inside_spread, ".0%")]
+        when = (self.quote_time or "–").replace("T", " ")
+        facts = [when, f"{self.market.spot:g}", shown(self.liquid_inside_spread, ".0%")]
         numbers = self.headline
         listings = [
             Listing("", ["Quoted", "Spot", "Liquid quotes inside the spread"], [facts]),
