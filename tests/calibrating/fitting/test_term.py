@@ -89,7 +89,7 @@ def test_an_instance_keeps_its_own_periods(chain):
 
 @slow
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.03)], ids=["lbfgs", "adam"])
-@pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_other_optimisers_fit_it_too(chain, optimizer):
     assert calibrate(chain, jp.TermBates, optimizer=optimizer, max_steps=600).inside_spread > 0.9
 

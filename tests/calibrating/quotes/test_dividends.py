@@ -39,7 +39,7 @@ def table():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [jp.BlackScholes(0.22), BATES], ids=["flat", "Bates"])
-@pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_amounts_and_borrow_come_back_from_american_quotes(model, tmp_path):
     table = quotes_of(PAYING, model, "american").assign(spot=100.0)
     calibrate(read_chain(table, dividends=dict.fromkeys(EX_DATES)), type(model)).save(tmp_path)

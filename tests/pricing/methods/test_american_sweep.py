@@ -51,7 +51,10 @@ def by_convolution(option, market, model):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",  # Heston takes the route of Bates
-    [pytest.param(kind, marks=[pytest.mark.exhaustive] * (kind is jp.Heston), id=kind.__name__) for kind in RANGES],
+    [
+        pytest.param(kind, marks=[pytest.mark.exhaustive] * (kind in (jp.Heston, jp.Bates)), id=kind.__name__)
+        for kind in RANGES
+    ],
 )
 @pytest.mark.optimised
 def test_the_default_is_within_its_stated_error_of_an_independent_method(kind):
