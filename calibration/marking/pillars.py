@@ -130,9 +130,9 @@ class Linearised:
         return self.fitter.model(self._parameters(change))
 
     def _parameters(self, change: np.ndarray) -> np.ndarray:
-        return np.where(
-            self.is_free, self.coordinates.parameters(self.point + change)[0], vector_of(self.fitter.template)
-        )
+        point = self.point + change
+        point = np.where(self.coordinates.is_squared, np.maximum(point, 0.0), point)  # a small move can only vanish
+        return np.where(self.is_free, self.coordinates.parameters(point)[0], vector_of(self.fitter.template))
 
     def response(self, stickiness: float) -> Response:
         """The parameters' first and second derivatives in each of the `INPUTS`."""
