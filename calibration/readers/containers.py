@@ -121,7 +121,7 @@ class _Unpacker:
         from python_calamine import CalamineWorkbook, SheetTypeEnum
 
         with self._reading("workbook"):
-            book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+            book = CalamineWorkbook.from_filelike(io.BytesIO(data), load_merged_cells=False)
             names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
         for name in names:
             with self._reading("workbook"):

@@ -45,7 +45,7 @@ def quotes_of(model, days=DAYS, strikes=17, seed=0):
     fair = np.asarray(jp.price(jp.Option(levels, years, kinds), MARKET, model))
     half = 0.005 + 0.004 * fair
     middle = fair + half * np.random.default_rng(seed).uniform(-0.7, 0.7, fair.shape)
-    dates = np.datetime64("2025-01-15") + days[:, None]
+    dates = np.datetime64("2025-01-15") + days[:, None].astype("timedelta64[D]")
     columns = {"expiry": dates, "strike": levels, "kind": kinds, "bid": middle - half, "ask": middle + half}
     table = pd.DataFrame({name: np.broadcast_to(column, fair.shape).ravel() for name, column in columns.items()})
     return table.assign(date="2025-01-15", spot=100.0, exercise="european")

@@ -23,7 +23,7 @@ def quotes_of(market, model, exercise):
     )
     fair = np.asarray(jp.price(jp.Option(strikes, DAYS / 365, kinds, exercise), market, model))
     columns = {
-        "expiry": np.datetime64("2025-01-15") + DAYS,
+        "expiry": np.datetime64("2025-01-15") + DAYS.astype("timedelta64[D]"),
         "strike": strikes,
         "kind": kinds,
         "bid": np.floor(100 * fair) / 100,
