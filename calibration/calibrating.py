@@ -28,7 +28,7 @@ from calibration.results.quoted import QuotedFit
 from calibration.results.saved import SavedFit
 from calibration.results.summary import rms, summarise
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import domains, prepare_price
+from jaxopt_pricing.toolkit import domains, prepare
 
 _TIE_ALLOWANCE = 0.05  # the share of the loss that a refit may give up for staying near the earlier fit
 
@@ -169,7 +169,7 @@ class Job:
     def first_run(self) -> Run:
         self.progress(f"Fitting {self.name} to {len(self.used):,} quotes")
         if self.has_premium:
-            prepare_price(
+            prepare(
                 american.options_of(self.priced), self.chain.market, self.fitter.model(vector_of(self.fitter.template))
             )
         if not (self.earlier and (refit := self.recipe.refit(self.fitter, self.surface, self.earlier))):

@@ -12,7 +12,7 @@ import jaxopt_pricing as jp
 from calibration.marking.listed import GREEKS, Listed
 from calibration.marking.surface import Marks
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import flat_parameters, known_units, parameter_shifts, prepare_greeks
+from jaxopt_pricing.toolkit import flat_parameters, known_units, parameter_shifts, prepare
 
 EVERYTHING = (*GREEKS, "model")
 
@@ -66,7 +66,7 @@ def valued(
             of_market = {}
             if marks is not None:
                 if method is None:
-                    prepare_greeks(*inputs, only)
+                    prepare(*inputs, only)
                 listed = Listed(dataclasses.replace(marks, market=inputs[1], model=inputs[2]), inputs[0])
                 found = listed.greeks(stickiness)
                 of_market = {f"market_{name}": getattr(found, name) for name in GREEKS}

@@ -4,13 +4,15 @@ import os
 
 import jax
 
+from jaxopt_pricing.batches.device import is_bound_for_tpu as _is_bound_for_tpu
+from jaxopt_pricing.batches.store import keep_compiled
 from jaxopt_pricing.contracts.barriers import BarrierOption, DoubleBarrierOption, TouchOption
 from jaxopt_pricing.contracts.exotics import AsianOption, DigitalOption, ForwardStartOption
 from jaxopt_pricing.contracts.options import BasketOption, Bermudan, Option
 from jaxopt_pricing.contracts.paths import CallableNote, PathOption
 from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.errors import AccuracyWarning, InputError, UnitWarning
-from jaxopt_pricing.execution.store import keep_compiled
+from jaxopt_pricing.local_vol.model import LocalVol
 from jaxopt_pricing.market import Curve, Dividends, Market
 from jaxopt_pricing.methods.approximation.accelerated_binomial import AcceleratedBinomial
 from jaxopt_pricing.methods.approximation.barone_adesi_whaley import BaroneAdesiWhaley
@@ -40,14 +42,12 @@ from jaxopt_pricing.models.bates import Bates
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.models.heston import Heston
 from jaxopt_pricing.models.joint import Joint
-from jaxopt_pricing.models.local_vol import LocalVol
 from jaxopt_pricing.models.merton import Merton
 from jaxopt_pricing.models.moves import Moves
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.models.square_root import SquareRoot
 from jaxopt_pricing.models.term_bates import TermBates
 from jaxopt_pricing.models.variance_gamma import VarianceGamma
-from jaxopt_pricing.numerics.devices import is_bound_for_tpu as _is_bound_for_tpu
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import exportable as _exportable
 from jaxopt_pricing.pytrees import pytree

@@ -98,7 +98,7 @@ def replace(record: T, **changes: Any) -> T:
 
 def is_concrete(*trees: Any) -> bool:
     """Whether every value is known now, rather than being traced by `jit`, `vmap` or `grad`."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree_util.tree_leaves(trees))
 
 
 def known_values(tree: T) -> T | None:

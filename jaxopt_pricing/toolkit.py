@@ -4,14 +4,14 @@ These names are not part of the released interface.
 """
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches import store
+from jaxopt_pricing.batches.device import across_devices, in_background, side_by_side
+from jaxopt_pricing.batches.programs import Program, is_compiling, watching_compilations
+from jaxopt_pricing.batches.rows import Rows
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.response import INPUTS, Response, Responsive
 from jaxopt_pricing.engine.sensitivities import parameter_shifts
 from jaxopt_pricing.errors import known_units, warn_of_unit
-from jaxopt_pricing.execution import store
-from jaxopt_pricing.execution.compiling import Program, is_compiling, watching_compilations
-from jaxopt_pricing.execution.grouping import Grouping
-from jaxopt_pricing.execution.threads import across_devices, in_background, side_by_side
 from jaxopt_pricing.market import Futures, shifted
 from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
 from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
@@ -28,12 +28,12 @@ from jaxopt_pricing.models.base import (
 from jaxopt_pricing.models.forward_return import ForwardReturn
 from jaxopt_pricing.models.jumps import Jumps
 from jaxopt_pricing.models.moves import move_exponent
-from jaxopt_pricing.numerics.batching import computed_once, optimisation_barrier
+from jaxopt_pricing.numerics.branching import computed_once, optimisation_barrier
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, replace
-from jaxopt_pricing.verbs.evaluation import checked_problem, prepare_price
-from jaxopt_pricing.verbs.greeks import checked_quantities, prepare_greeks, total
+from jaxopt_pricing.verbs.greeks import checked_quantities, prepare, total
+from jaxopt_pricing.verbs.problems import checked_problem
 
 METHODS = DEFAULTS + OTHERS
 
@@ -43,7 +43,7 @@ __all__ = [
     "METHODS",
     "ForwardReturn",
     "Futures",
-    "Grouping",
+    "Rows",
     "Jumps",
     "Numeric",
     "OneBoundary",
@@ -67,8 +67,7 @@ __all__ = [
     "named_models",
     "optimisation_barrier",
     "parameter_shifts",
-    "prepare_greeks",
-    "prepare_price",
+    "prepare",
     "promoting",
     "replace",
     "shifted",

@@ -12,7 +12,7 @@ import pytest
 
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer
-from jaxopt_pricing.execution import compiling, threads
+from jaxopt_pricing.batches import device, programs
 
 BATES, MARKET = quantlib_peer.EXAMPLE_BATES, quantlib_peer.EXAMPLE_MARKET
 ROOT = Path(__file__).parent.parent
@@ -177,7 +177,7 @@ def count_compilations():
 
 @contextlib.contextmanager
 def all_compiled_ahead_is_used():
-    ahead, used, find = set(), set(), compiling.Program._executable
+    ahead, used, find = set(), set(), programs.Program._executable
 
     def noted(program, *arguments):
         executable, leaves = find(program, *arguments)
@@ -185,8 +185,8 @@ def all_compiled_ahead_is_used():
         return executable, leaves
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiling.Program, "_executable", noted)
-        patch.setattr(threads, "cores", lambda: 2)
+        patch.setattr(programs.Program, "_executable", noted)
+        patch.setattr(device, "cores", lambda: 2)
         yield
     assert ahead and ahead <= used
 

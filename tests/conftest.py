@@ -11,7 +11,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxopt_pricing
-from jaxopt_pricing.execution.running import PROGRAMS
+from jaxopt_pricing.batches import route
 
 if "XLA_FLAGS" not in os.environ:  # set it to "" to test the optimised code that users get
     os.environ["XLA_FLAGS"] = subprocess.check_output(
@@ -72,7 +72,7 @@ def bounded_memory(request):
     yield
     if request.config.getoption("markexpr") != "not slow" and next(_modules) % 8 == 7:
         jax.clear_caches()
-        for program in PROGRAMS.values():
+        for program in (*route._BLOCK.values(), *route._WHOLE.values()):
             program.executables.clear()
         gc.collect()
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 import jaxopt_pricing as jp
 from calibration.fitting.vector import for_rows, model_at
-from jaxopt_pricing.toolkit import Grouping, Program, black, epsilon, side_by_side, time_value
+from jaxopt_pricing.toolkit import Program, Rows, black, epsilon, side_by_side, time_value
 
 ROWS, WIDTH = 8, 32  # of a block; a row holds strikes of one expiry
 
@@ -21,7 +21,7 @@ Pricer = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def adaptive_pricer(template: jp.Model, quotes: pd.DataFrame) -> Pricer:
-    members, slots = Grouping.of(np.unique(quotes["expiry"], return_inverse=True)[1], WIDTH)
+    members, slots = Rows.of(np.unique(quotes["expiry"], return_inverse=True)[1], WIDTH)
     members = np.pad(members, ((0, -len(members) % ROWS), (0, 0)), mode="edge").reshape(-1, ROWS, WIDTH)
     blocks = list(
         zip(quotes["expiry"].to_numpy()[members[..., :1]], quotes["moneyness"].to_numpy()[members], strict=True)

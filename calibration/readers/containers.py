@@ -121,11 +121,11 @@ class _Unpacker:
         from python_calamine import CalamineWorkbook, SheetTypeEnum
 
         with self._reading("workbook"):
-            book = CalamineWorkbook.from_filelike(io.BytesIO(data), load_merged_cells=False)
+            book = CalamineWorkbook.from_filelike(io.BytesIO(data))
             names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
         for name in names:
             with self._reading("workbook"):
-                rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+                rows = book.get_sheet_by_name(name, load_merged_cells=False).to_python(skip_empty_area=False)
             writer = csv.writer(written := io.StringIO(), lineterminator="\n")
             for row in rows:
                 self._take(writer.writerow(int(c) if isinstance(c, float) and c.is_integer() else c for c in row))

@@ -17,7 +17,7 @@ from calibration.marking.pillars import moved_marks
 from calibration.marking.surface import Marks, Move
 from jaxopt_desk.portfolio import exercise_named
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import prepare_greeks
+from jaxopt_pricing.toolkit import prepare
 
 # Scenarios share their random numbers, so their differences need far fewer paths than a price does.
 _SCENARIO_PATHS, _SCENARIO_STEPS = 2**14, 48
@@ -43,7 +43,7 @@ class Valuer:
         """Start on another core to compile the model's Greeks, which take the longest."""
         for _, contract in self.batches:
             if contract.is_vanilla:
-                prepare_greeks(contract, self.marks.market, self.marks.model, GREEKS)
+                prepare(contract, self.marks.market, self.marks.model, GREEKS)
 
     def greeks(self, stickiness: float, of_model: bool = True) -> pd.DataFrame:
         """The `price`, each market Greek as in `market_delta`, and if asked the model's."""

@@ -13,7 +13,7 @@ from jaxopt_pricing.engine.sensitivities import Greeks, collect, moved, paramete
 from jaxopt_pricing.engine.solution import Wanted
 from jaxopt_pricing.engine.timeline import first_event
 from jaxopt_pricing.models.base import declaration, flat_parameters, vol_of
-from jaxopt_pricing.numerics.batching import where_needed
+from jaxopt_pricing.numerics.branching import where_needed
 
 _RESPONSIVE_BUMP = 2.5  # when the parameters follow the spot, a simulation's paths differ more, and gamma is noisier
 

@@ -14,7 +14,7 @@ from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.solution import DERIVATIVES, Solution, Wanted
 from jaxopt_pricing.market import Driftless, shifted
 from jaxopt_pricing.models.base import Model, flat_parameters, with_parameters
-from jaxopt_pricing.numerics.batching import optimisation_barrier
+from jaxopt_pricing.numerics.branching import optimisation_barrier
 from jaxopt_pricing.pytrees import Numeric, replace
 
 # Past this many derivatives, one reverse pass is cheaper than a forward pass for each.

@@ -10,7 +10,7 @@ from jax import Array
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import derivatives, shift_names
 from jaxopt_pricing.engine.solution import Solution, Status, Wanted, per_option
-from jaxopt_pricing.numerics.batching import optimisation_barrier
+from jaxopt_pricing.numerics.branching import optimisation_barrier
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.pytrees import replace
 

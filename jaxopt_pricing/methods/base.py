@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import Sharing
 from jaxopt_pricing.engine.sensitivities import differentiate
 from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.errors import InputError
@@ -54,15 +54,19 @@ class Method:
         return False
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
-        """The critical spots nearest to and farthest from the strike, with `times` and `variances` as the last axes."""
+        """For one option, the critical spots nearest to and farthest from the strike, by `times` and `variances`."""
         raise InputError(
             f"{type(self).__name__} gives no exercise boundary. Leave out the method, or use AndersenLake, "
             "FiniteDifference or FourierGrid."
         )
 
-    def sharing(self, problem: Problem) -> Sharing | None:
-        """Which options share work, so that a flat list can be grouped before it is compiled."""
-        return None
+    def layout(self, problem: Problem) -> Layout:
+        """Which options share work, and whether `solve` takes one of them, a row or a block. By default, a block."""
+        return Layout()
+
+    def solve_block(self, problem: Problem, wanted: Wanted) -> Solution:
+        """`solve`, for a block of rows, a row or an option."""
+        return self.layout(problem).apply(lambda part: self.solve(part, wanted), problem)
 
 
 def unmet(

@@ -5,7 +5,6 @@ from jax import Array
 
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import UNSHARED, Sharing
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.pytrees import pytree
 
@@ -21,9 +20,6 @@ class ClosedForm(Method):
 
     def refusal(self, problem: Problem) -> str | None:
         return unmet(problem, styles=("european",), lognormal=True, dividends=False)
-
-    def sharing(self, problem: Problem) -> Sharing:
-        return UNSHARED
 
     def price(self, problem: Problem) -> Array:
         option, market, model = problem

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.contracts.options import Option
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import differentiate
@@ -51,5 +52,10 @@ class OnGeometricMean(Method):
     def name(self) -> str:
         return self.method.name
 
+    def layout(self, problem: Problem) -> Layout:
+        inner = self.method.layout(problem._replace(model=BlackScholes(0.0)))
+        shapes = inner.shapes if inner.shared else ((1, 1), (8, 1), (8, 8))
+        return inner._replace(shared=set(problem.columns()) - {"strike"}, shapes=shapes, takes="row")
+
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
-        return differentiate(lambda at: self.method.solve(on_one_asset(at), PRICE), problem, wanted)
+        return differentiate(lambda at: self.method.solve_block(on_one_asset(at), PRICE), problem, wanted)

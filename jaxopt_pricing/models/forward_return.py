@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.numerics.batching import where_needed
+from jaxopt_pricing.numerics.branching import where_needed
 from jaxopt_pricing.pytrees import Numeric, pytree, replace, static
 
 

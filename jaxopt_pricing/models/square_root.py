@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_pricing.numerics.batching import optimisation_barrier
+from jaxopt_pricing.numerics.branching import optimisation_barrier
 from jaxopt_pricing.numerics.elementary import complex_sqrt, is_double, log1p_ratio, mean_decay, reciprocal
 from jaxopt_pricing.pytrees import Numeric
 

@@ -17,7 +17,7 @@ from jaxopt_pricing.models.base import LEAST_VOL_SHARE, Dynamics, Model, Transit
 from jaxopt_pricing.models.moves import Moves, entry
 from jaxopt_pricing.models.quadratic_exponential import variance_step
 from jaxopt_pricing.models.square_root import SquareRoot, diffusion_cumulants
-from jaxopt_pricing.numerics.batching import where_needed
+from jaxopt_pricing.numerics.branching import where_needed
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, pytree, replace
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import legendre
 
-from jaxopt_pricing.numerics.batching import computed_once
+from jaxopt_pricing.numerics.branching import computed_once
 from jaxopt_pricing.numerics.elementary import complex_exp, horner, is_double, sincos
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.tables import tabulated

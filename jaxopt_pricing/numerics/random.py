@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing.errors import InputError
-from jaxopt_pricing.numerics.batching import computed_once
+from jaxopt_pricing.numerics.branching import computed_once
 from jaxopt_pricing.numerics.elementary import is_double
 from jaxopt_pricing.pytrees import Numeric
 

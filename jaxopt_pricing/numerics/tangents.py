@@ -1,5 +1,6 @@
 """A value from one computation, with the derivatives of a smaller one."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -32,22 +33,35 @@ def differentiated_as(value: T, function: Callable[..., T], *inputs: Any) -> T:
 
     Reverse mode keeps just the inputs, and runs it on the way back. It must close over nothing that is traced.
     """
-    leaves, structure = jax.tree.flatten(inputs)
     like = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype), value)
 
     @jax.custom_jvp
-    def zeros(*leaves: Any) -> T:
-        return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), like)
+    def zeros(*inputs: Any) -> T:
+        return jax.tree.map(jnp.zeros_like, like)
 
     @promoting
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[T, T]:
-        moving = {index: each for index, each in enumerate(tangents) if not isinstance(each, SymbolicZero)}
-
-        @jax.checkpoint
-        def of_moving(moved: dict[int, Any]) -> T:
-            return function(*jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(primals)]))
-
-        return zeros(*primals), jax.jvp(of_moving, ({index: primals[index] for index in moving},), (moving,))[1]
+        return zeros(*primals), jvp_of_moving(function, primals, tangents, jax.checkpoint)[1]
 
     zeros.defjvp(rule, symbolic_zeros=True)
-    return jax.tree.map(jnp.add, value, zeros(*leaves))
+    return jax.tree.map(jnp.add, value, zeros(*inputs))
+
+
+def differentiated_by(twin: Callable[..., T], function: Callable[..., T], *inputs: Any) -> T:
+    """`function(*inputs)`, or wherever a derivative is taken its `twin`, which has the same values."""
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(promoting(functools.partial(jvp_of_moving, twin)), symbolic_zeros=True)
+    return wrapped(*inputs)
+
+
+def jvp_of_moving(
+    function: Callable[..., T], primals: Any, tangents: Any, wrap: Callable[[Any], Any] = lambda same: same
+) -> tuple[T, T]:
+    """`jax.jvp` for a rule with symbolic zeros: what does not move costs nothing."""
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {at: each for at, each in enumerate(jax.tree.leaves(tangents)) if not isinstance(each, SymbolicZero)}
+
+    def of_moving(moved: dict[int, Any]) -> T:
+        return function(*jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(leaves)]))
+
+    return jax.jvp(wrap(of_moving), ({at: leaves[at] for at in moving},), (moving,))

@@ -8,20 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches import route
+from jaxopt_pricing.batches.programs import Program
+from jaxopt_pricing.batches.rows import Layout, on_block
 from jaxopt_pricing.contracts.options import Option
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import map_rows
 from jaxopt_pricing.errors import InputError
-from jaxopt_pricing.execution.compiling import Program
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import law_columns
 from jaxopt_pricing.methods.fourier.contours import last_and_next, smoothing_std, split_by_row
-from jaxopt_pricing.methods.fourier.lewis import matching_variance
+from jaxopt_pricing.methods.fourier.lewis import Fourier, matching_variance
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.elementary import complex_exp, epsilon
 from jaxopt_pricing.numerics.filon import Samples, fourier_integral
-from jaxopt_pricing.pytrees import Numeric, replace
-from jaxopt_pricing.verbs.evaluation import checked_problem
+from jaxopt_pricing.pytrees import Numeric, pytree, replace
+from jaxopt_pricing.verbs.problems import checked_problem
 
 
 class Moments(NamedTuple):
@@ -57,7 +58,8 @@ def density(log_return: Numeric, market: Market, model: Model, horizon: Numeric)
     >>> print(f"{jp.density(0.03, jp.Market(100, 0.05), jp.BlackScholes(0.2), 1.0):.4f}")
     1.9947
     """
-    return _density(domains.REAL.check("log_return", log_return), _at_horizon(market, model, horizon))
+    problem = _at_horizon(market, model, horizon)
+    return route.delivered(route.run(_Density(), problem, domains.REAL.check("log_return", log_return)), problem)
 
 
 def _at_horizon(market: Market, model: Model, horizon: Numeric) -> Problem:
@@ -77,17 +79,22 @@ def _moments(problem: Problem) -> Moments:
     return Moments(*(moment + poison for moment in found))
 
 
-@Program
-def _density(log_return: Array, problem: Problem) -> Array:
-    def density_rows(rows: Problem) -> Array:
-        option, market, model = rows
-        distance = market.log_growth(option.expiry) - option.strike
-        return _invert(model, option.expiry.ravel(), distance)
+@pytree
+class _Density:
+    needs_key = False
 
-    problem, _, poison = problem.sanitized()
-    # The points travel in the strike's column, which has no other use here.
-    values = map_rows(density_rows, problem.with_columns({"strike": log_return}), law_columns(problem), chunk=128)
-    return jnp.maximum(values, 0.0) + poison
+    def layout(self, problem: Problem) -> Layout:
+        return Fourier().layout(problem)
+
+    def __call__(self, block: Problem, log_return: Array) -> Array:
+        def on_rows(rows: Problem) -> Array:
+            option, market, model = rows
+            return _invert(model, option.expiry.ravel(), market.log_growth(option.expiry) - option.strike)
+
+        block, _, poison = block.sanitized()
+        # The points travel in the strike's column, which has no other use here.
+        values = on_block(on_rows, block.with_columns({"strike": log_return}), law_columns(block))
+        return jnp.maximum(values, 0.0) + poison
 
 
 def _invert(model: Model, horizon: Array, distance: Array) -> Array:

@@ -1,11 +1,12 @@
 """Where early exercise pays, and what the right to it is worth."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches import route
+from jaxopt_pricing.batches.rows import Layout, each_option
 from jaxopt_pricing.contracts.options import DATE_SLACK, Bermudan, Contract, Option
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.errors import InputError
@@ -13,10 +14,9 @@ from jaxopt_pricing.market import Market, accrued
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.numerics.promotion import promoting
-from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
-from jaxopt_pricing.verbs.evaluation import checked_problem, checked_variances
+from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, replace
 from jaxopt_pricing.verbs.price import price
+from jaxopt_pricing.verbs.problems import checked_problem, checked_variances
 
 
 def early_exercise_premium(
@@ -76,26 +76,39 @@ def exercise_boundary(
         raise InputError(f"times reaches {np.max(times):g}, past the expiry. Times count from today, in years.")
     if variances is not None:
         variances = checked_variances(model, variances)
-    return _boundary(problem, choose(problem, method)[-1], times, variances)[side == "far"]
+    found = route.run(_Boundary(choose(problem, method)[-1], times, variances), problem)
+    return route.delivered(found[side == "far"], problem)
 
 
-@promoting
-@jax.jit
-def _boundary(problem: Problem, method: Method, times: Array, variances: Array | None) -> tuple[Array, Array]:
-    shape = problem.shape + jnp.shape(times) + jnp.shape(0.0 if variances is None else variances)
-    problem, _, poison = problem.sanitized()
-    flat_times = jnp.ravel(times)
-    living = problem.with_columns({"expiry": jnp.maximum(problem.option.expiry, DATE_SLACK)})
-    sides = method.boundary(living, flat_times, None if variances is None else jnp.ravel(variances))
+@pytree
+class _Boundary:
+    """The kernel for the near and the far boundary."""
 
-    option, market, _ = living.map(lambda column: column[..., None])
-    known = (flat_times >= 0) & (flat_times <= option.expiry + DATE_SLACK)
-    found = []
-    for side, limit in zip(sides, _limits_at_expiry(option, market), strict=True):
-        side = side[..., None] if variances is None else side
-        side = jnp.where((flat_times >= option.expiry - DATE_SLACK)[..., None], limit[..., None], side)
-        found.append((jnp.where(known[..., None], side, jnp.nan) + poison[..., None, None]).reshape(shape))
-    return found[0], found[1]
+    needs_key = False
+    method: Method
+    times: Numeric
+    variances: Numeric
+
+    def layout(self, problem: Problem) -> Layout:
+        return Layout(
+            option_bytes=self.method.layout(problem).bytes_of(1) + 1e6 + 1e4 * np.size(self.times), shapes=((1, 1),)
+        )
+
+    def __call__(self, block: Problem) -> tuple[Array, Array]:
+        return each_option(self._of_one, block)
+
+    def _of_one(self, problem: Problem) -> tuple[Array, Array]:
+        problem, _, poison = problem.sanitized()
+        times, variances = jnp.ravel(self.times), None if self.variances is None else jnp.ravel(self.variances)
+        option, market, _ = living = problem.with_columns({"expiry": jnp.maximum(problem.option.expiry, DATE_SLACK)})
+        is_last, is_known = times >= option.expiry - DATE_SLACK, (times >= 0) & (times <= option.expiry + DATE_SLACK)
+
+        def finished(side: Array, limit: Array) -> Array:
+            side = jnp.where(is_known, jnp.where(is_last, limit, side.T), jnp.nan).T + poison
+            return side.reshape(jnp.shape(self.times) + jnp.shape(0.0 if variances is None else self.variances))
+
+        near, far = map(finished, self.method.boundary(living, times, variances), _limits_at_expiry(option, market))
+        return near, far
 
 
 def _limits_at_expiry(option: Option, market: Market) -> tuple[Array, Array]:

@@ -14,7 +14,8 @@ from jaxopt_pricing.methods.simulation.monte_carlo import MonteCarlo
 from jaxopt_pricing.methods.simulation.sampling import Estimate
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.pytrees import known_values
-from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate
+from jaxopt_pricing.verbs.price import evaluate
+from jaxopt_pricing.verbs.problems import checked_problem
 
 
 def estimate(

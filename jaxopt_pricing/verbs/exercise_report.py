@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches.programs import Program
 from jaxopt_pricing.contracts.options import Contract
 from jaxopt_pricing.engine.paths import State
 from jaxopt_pricing.engine.problem import Problem
@@ -20,9 +21,8 @@ from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION, Policy
 from jaxopt_pricing.methods.simulation.sampling import Source
 from jaxopt_pricing.methods.simulation.stopping import Policy, Stopping
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric
-from jaxopt_pricing.verbs.evaluation import checked_problem, checked_variances
+from jaxopt_pricing.verbs.problems import checked_problem, checked_variances
 
 _MOST_PATHS = 200_000
 
@@ -74,7 +74,7 @@ def exercise_report(
     levels = sum(model.initial_state[:1], 0.0) if variances is None else checked_variances(model, variances)
     seeded = cast(Seeded, choose(problem, method, key)[0])
     times, used, probability, boundaries, nearest = jax.device_get(
-        _report(problem, seeded.method, seeded.source, jnp.ravel(levels), runs)
+        _report(runs, problem, seeded.method, seeded.source, jnp.ravel(levels))
     )
     boundaries = boundaries[:, used].reshape(runs, -1, *np.shape(levels))
     found = np.isfinite(boundaries).sum(axis=0)
@@ -82,10 +82,9 @@ def exercise_report(
     return ExerciseReport(times[used], probability[0, used], boundaries[0], mean, nearest[0, used])
 
 
-@promoting
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(Program, static=1, runs_long=True)
 def _report(
-    problem: Problem, method: PolicySimulation, source: Source, variances: Array, runs: int
+    runs: int, problem: Problem, method: PolicySimulation, source: Source, variances: Array
 ) -> tuple[Array, ...]:
     problem = problem.sanitized()[0]
     game, option = method.stopping(problem), problem.option

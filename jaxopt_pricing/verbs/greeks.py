@@ -1,6 +1,6 @@
 """Greeks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches import route
+from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.contracts.options import Contract
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import (
@@ -19,17 +21,18 @@ from jaxopt_pricing.engine.sensitivities import (
     moved,
     parameter_shifts,
 )
-from jaxopt_pricing.engine.solution import DERIVATIVES, PRICE, Wanted, per_option
+from jaxopt_pricing.engine.solution import DERIVATIVES, PRICE, Solution, Status, Wanted, per_option
+from jaxopt_pricing.engine.today import solve_today
 from jaxopt_pricing.errors import InputError
-from jaxopt_pricing.execution.books import solve_book
-from jaxopt_pricing.execution.running import compile_ahead
-from jaxopt_pricing.execution.tiling import standardised
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.pytrees import Numeric, is_concrete
-from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate, reported, solve
+from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree
+from jaxopt_pricing.verbs.price import Pricing, evaluate, reported
+from jaxopt_pricing.verbs.problems import checked_problem
+
+_ADJOINT_MEMORY = 10  # times a price's: reverse mode keeps each step's values
 
 
 def greeks(
@@ -79,10 +82,10 @@ def greeks(
     return with_model(found)._replace(stderr=with_model(found.stderr))
 
 
-def prepare_greeks(option: Contract, market: Market, model: Model, only: Iterable[str] | None = None) -> None:
-    """Start on another core to compile what `greeks` will need for vanillas like these."""
+def prepare(option: Contract, market: Market, model: Model, only: Iterable[str] | None = None) -> None:
+    """Start on another core to compile what vanillas like these will need: for their price, or `only` these Greeks."""
     problem = checked_problem(option, market, model)
-    compile_ahead(choose(problem, None)[0], problem, Wanted(_fields(only)))
+    route.compile_ahead(Pricing(choose(problem, None)[0], PRICE if only is None else Wanted(_fields(only))), problem)
 
 
 def _of_book(
@@ -100,25 +103,37 @@ def _of_book(
     levels = choose(problem, method, key, shard)
     if not ("model" in fields and levels[0].has_adjoint and has_many_parameters(problem.model) and quantities.size):
         return summed(fields)
-    found, others = _by_adjoint(problem, levels, quantities, shard), tuple(name for name in fields if name != "model")
-    return summed(others)._replace(model=found.model) if others else found
+    kernels, others = list(map(_Adjoint, levels)), tuple(name for name in fields if name != "model")
+    prices, shares = reported(route.refine(kernels, problem, quantities, shard=shard), levels[0])
+    price, model = total(prices, quantities), total(shares, quantities)
+    model = jax.tree.map(lambda each: each + 0 * price, model)  # NaN if the price is
+    return summed(others)._replace(model=model) if others else Greeks(price, model=model)
 
 
-def _by_adjoint(problem: Problem, levels: Sequence[Method], quantities: Numeric, shard: bool) -> Greeks:
-    """A book's price and its sensitivities to the parameters."""
-    if is_concrete(problem, quantities) and not shard:
-        problem = standardised(problem)
-        solution, to_parameters = solve_book(levels, problem, quantities)
-        price = total(reported(solution, levels[0]), quantities)
-    else:
+@pytree
+class _Adjoint:
+    """The kernel for a book's sensitivities to every parameter, by one reverse pass through each row.
 
-        def value(shifts: Array) -> Array:
-            return total(
-                reported(solve(moved(problem, {"model": shifts}), levels, PRICE, shard), levels[0]), quantities
-            )
+    A row's total is shared among the options that it counts, so that one which needs a finer level counts only there.
+    """
 
-        price, to_parameters = jax.value_and_grad(value)(jnp.zeros(len(parameter_shifts(problem.model))))
-    return Greeks(price, model=by_parameter(problem.model, to_parameters + 0 * price))  # NaN if the price is
+    needs_key = False
+    method: Method
+
+    def layout(self, problem: Problem) -> Layout:
+        return self.method.layout(problem).times(_ADJOINT_MEMORY)
+
+    def __call__(self, block: Problem, quantities: Array) -> Solution:
+        return self.layout(block).apply(self._on_row, block, quantities)
+
+    def _on_row(self, row: Problem, quantities: Array) -> Solution:
+        def prices(shifts: Array) -> tuple[Array, Array]:
+            return solve_today(self.method.solve, moved(row, {"model": shifts}), PRICE)[::2]
+
+        values, pull, status = jax.vjp(prices, jnp.zeros(len(parameter_shifts(row.model))), has_aux=True)
+        held = jnp.where(status == Status.OK, quantities, 0.0)
+        per_unit = jnp.where(held != 0, pull(held)[0][:, None] * jnp.sign(held) / jnp.abs(held).sum(), 0.0)
+        return Solution((values, by_parameter(row.model, per_unit)), None, status)
 
 
 def checked_quantities(quantities: Numeric, shape: tuple[int, ...]) -> Numeric:

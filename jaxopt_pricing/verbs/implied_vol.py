@@ -2,8 +2,7 @@
 
 import enum
 import functools
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,33 +10,25 @@ import numpy as np
 from jax import Array
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches import route
+from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.contracts.options import Option
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.refinement import refine
-from jaxopt_pricing.engine.rows import UNSHARED
 from jaxopt_pricing.engine.solution import PRICE, Solution, Status
 from jaxopt_pricing.engine.today import living, payoff
 from jaxopt_pricing.errors import InputError
-from jaxopt_pricing.execution.compiling import Program
-from jaxopt_pricing.execution.grouping import row_labels
-from jaxopt_pricing.execution.tiling import Tiles, standardised
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.numerics.elementary import epsilon
-from jaxopt_pricing.pytrees import Numeric, is_concrete
-from jaxopt_pricing.verbs.evaluation import checked_problem, solve
-from jaxopt_pricing.volatility.search import (
-    Quotes,
-    european_start,
-    highest_vol,
-    infinite_vol_price,
-    search_vol,
-    zero_vol_price,
-)
-from jaxopt_pricing.volatility.shared_nodes import Quoted, search_rows
+from jaxopt_pricing.numerics.promotion import promoting
+from jaxopt_pricing.numerics.tangents import frozen, jvp_of_moving
+from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree
+from jaxopt_pricing.verbs.price import solve
+from jaxopt_pricing.verbs.problems import checked_problem
+from jaxopt_pricing.volatility.search import infinite_vol_price, search_layout, search_vol, zero_vol_price
 
 
 class VolStatus(enum.IntEnum):
@@ -88,109 +79,84 @@ def implied_vol(price: Numeric, option: Option, market: Market, method: Method |
     """
     problem = checked_problem(option, market, BlackScholes(0.2))
     price = domains.as_float("price", price)
-    shape = domains.broadcast_shape({"price": np.shape(price), "the options": problem.shape})
+    domains.broadcast_shape({"price": np.shape(price), "the options": problem.shape})
     if getattr(method, "needs_key", False):
         raise InputError("implied_vol takes a deterministic method, such as AndersenLake(), or none.")
     levels = choose(problem, method)
-    if not math.prod(shape):
-        return ImpliedVol(jnp.zeros(shape), jnp.zeros(shape, jnp.int32))
     if option.style == "european" and market.dividends is None:
-        return _run(_european, problem, price)
-    sharing = levels[0].sharing(problem)
-    if sharing and sharing.is_costly and is_concrete(price, problem):  # so the options of a row search together
-        return _by_rows(np.asarray(price), standardised(problem), levels)
-
-    def search(level: Method, pending: Numeric) -> Solution:
-        where = np.where if is_concrete(price, pending) else jnp.where
-        return _run(_by_search, problem, price if pending is None else where(pending, price, np.nan), level)
-
-    return jax.device_put(refine(levels, search).values)
+        return route.delivered(route.run(_European(), problem, price), problem)
+    found = route.refine(list(map(_Search, levels)), *frozen((problem, price))).values
+    if is_concrete(problem, price):
+        return route.delivered(found, problem)
+    return ImpliedVol(_implicit(levels, found.vol, price, problem), jnp.asarray(found.status))
 
 
-def _run(program: Program, problem: Problem, price: Numeric, *rest: Any) -> Any:
-    if not is_concrete(problem, price) or jax.default_backend() != "cpu":
-        return program(problem, price, *rest)
-    shape = np.broadcast_shapes(np.shape(price), problem.shape)
-    problem = standardised(problem).with_columns({"strike": np.broadcast_to(problem.option.strike, shape)})
-    return jax.device_put(Tiles(problem, UNSHARED, price).map(lambda tile, price: program(tile, price, *rest)))
+@pytree
+class _European:
+    """The kernel that inverts Black's formula."""
+
+    needs_key = False
+
+    def layout(self, problem: Problem) -> Layout:
+        return Layout()
+
+    def __call__(self, block: Problem, price: Array) -> ImpliedVol:
+        (option, market, _), valid, _ = block.sanitized()
+        valid &= ~jnp.isnan(price)
+        forward, strike = market.forward(option.expiry), option.strike
+        undiscounted = jnp.where(jnp.isnan(price), 0.0, jnp.clip(price, -1e30, 1e30)) / market.discount(option.expiry)
+        intrinsic = option.payoff(forward)
+        value = (undiscounted - intrinsic) / jnp.where(option.sign == 0, 2.0, 1.0)
+        rounding = jnp.where(intrinsic > 0, 4 * epsilon() * jnp.maximum(forward, strike), 0.0)
+        upper_bound = jnp.minimum(forward, strike)
+        status = _classify(valid, option.expiry, value, rounding, value >= upper_bound * (1 - 4 * epsilon()) - rounding)
+        found = status == VolStatus.OK
+        std = black.implied_std(*jnp.broadcast_arrays(jnp.where(found, value, upper_bound / 2), forward, strike))
+        return ImpliedVol(jnp.where(found, std / jnp.sqrt(jnp.where(found, option.expiry, 1.0)), jnp.nan), status)
 
 
-@functools.partial(Program, runs_long=True)
-def _european(problem: Problem, price: Array) -> ImpliedVol:
-    (option, market, _), valid, _ = problem.sanitized()
-    valid &= ~jnp.isnan(price)
-    forward, strike = market.forward(option.expiry), option.strike
-    undiscounted = jnp.where(jnp.isnan(price), 0.0, jnp.clip(price, -1e30, 1e30)) / market.discount(option.expiry)
-    intrinsic = option.payoff(forward)
-    value = (undiscounted - intrinsic) / jnp.where(option.sign == 0, 2.0, 1.0)
-    rounding = jnp.where(intrinsic > 0, 4 * epsilon() * jnp.maximum(forward, strike), 0.0)
-    upper_bound = jnp.minimum(forward, strike)
-    status = _classify(valid, option.expiry, value, rounding, value >= upper_bound * (1 - 4 * epsilon()) - rounding)
-    found = status == VolStatus.OK
-    std = black.implied_std(*jnp.broadcast_arrays(jnp.where(found, value, upper_bound / 2), forward, strike))
-    return ImpliedVol(jnp.where(found, std / jnp.sqrt(jnp.where(found, option.expiry, 1.0)), jnp.nan), status)
+@pytree
+class _Search:
+    """The kernel that inverts one level of a method. It has no derivative."""
+
+    needs_key = False
+    method: Method
+
+    def layout(self, problem: Problem) -> Layout:
+        return search_layout(self.method, problem)
+
+    def __call__(self, block: Problem, price: Array) -> Solution:
+        block, valid, _ = block.sanitized()
+        floor, noise = zero_vol_price(living(block))
+        floor = jnp.broadcast_to(jnp.maximum(floor, payoff(block) * (block.option.style == "american")), block.shape)
+        is_too_high = price >= infinite_vol_price(block)
+        status = _classify(valid & ~jnp.isnan(price), block.option.expiry, price - floor, noise, is_too_high)
+        wanted = status == VolStatus.OK
+        vol = search_vol(self.method, living(block), jnp.where(wanted, price, floor), floor, wanted)
+        failed = wanted & jnp.isnan(vol)
+        found = ImpliedVol(jnp.where(wanted, vol, jnp.nan), jnp.where(failed, jnp.int32(VolStatus.INVALID), status))
+        return Solution(found, None, jnp.where(failed, jnp.int8(Status.INACCURATE), jnp.int8(Status.OK)))
 
 
-@Program
-def _by_search(problem: Problem, price: Array, method: Method) -> Solution:
-    problem, floor, status = _screened(problem, price)
-    wanted = status == VolStatus.OK
-    vol = search_vol(method, jnp.where(wanted, price, floor), floor, wanted, problem)
-    failed = wanted & jnp.isnan(vol)
-    found = ImpliedVol(jnp.where(wanted, vol, jnp.nan), jnp.where(failed, VolStatus.INVALID, status).astype(jnp.int32))
-    return Solution(found, None, jnp.where(failed, jnp.int8(Status.INACCURATE), jnp.int8(Status.OK)))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit(levels: tuple[Method, ...], vol: Array, price: Array, problem: Problem) -> Array:
+    """`vol`, with the derivatives that keep the method's price equal to `price`."""
+    return vol
 
 
-def _by_rows(price: np.ndarray, problem: Problem, levels: tuple[Method, ...]) -> ImpliedVol:
-    shape = np.broadcast_shapes(price.shape, problem.shape)
-    problem, price = (
-        problem.map(lambda column: np.broadcast_to(column, shape).ravel()),
-        np.broadcast_to(price, shape).ravel(),
-    )
-    floor, status = Tiles(problem, UNSHARED, price).map(_floor_and_status)
-    vol, wanted = np.full(len(price), np.nan), status == VolStatus.OK
-    if wanted.any():
-        problem, price, floor = problem.map(lambda column: column[wanted]), price[wanted], floor[wanted]
+@functools.partial(_implicit.defjvp, symbolic_zeros=True)
+@promoting
+def _implicit_jvp(levels: tuple[Method, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    vol = _implicit(levels, *primals)
+    found = ~jnp.isnan(vol)
 
-        def levels_at(vols: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-            trial = problem.map(lambda column: column[chosen]).with_columns({"model.vol": vols})
-            return Tiles(trial, UNSHARED, solve(trial, levels, PRICE).price, floor[chosen]).map(_level_and_vega)[0]
+    def excess(price: Array, problem: Problem, shift: Numeric = 0.0) -> Array:
+        solved = problem.sanitized()[0].with_columns({"model.vol": jnp.where(found, vol, 0.3) + shift})
+        return solve(solved, levels, PRICE).price - price
 
-        row = row_labels(problem, levels[0].sharing(problem).columns)  # type: ignore[union-attr]
-        level, vega = Tiles(problem, UNSHARED, price, floor).map(_level_and_vega)
-        quoted = Quoted(np.arange(len(price)) if row is None else row, level, vega, np.asarray(highest_vol(problem)))
-        vol[wanted] = search_rows(quoted, levels_at)
-    failed = wanted & np.isnan(vol)
-    status = np.where(failed, np.int32(VolStatus.INVALID), status)
-    return ImpliedVol(*jax.device_put((vol.reshape(shape), status.reshape(shape))))
-
-
-@Program
-def _floor_and_status(problem: Problem, price: Array) -> tuple[Array, Array]:
-    return _screened(problem, price)[1:]
-
-
-@Program
-def _level_and_vega(problem: Problem, price: Array, floor: Array) -> tuple[Array, Array]:
-    """See `Quoted`."""
-    option, market, _ = problem = living(problem)
-    level = european_start(problem, Quotes(price, floor, jnp.array(True)))[0]
-    root_time, scale = jnp.sqrt(option.expiry), jnp.maximum(market.spot, option.strike)
-    vega = black.vega(market.spot, option.strike, level * root_time) * root_time / scale
-    return jnp.where(price <= floor + (floor > 0) * 1e-9 * scale, 0.0, level + 0 * price), vega
-
-
-def _screened(problem: Problem, price: Array) -> tuple[Problem, Array, Array]:
-    """The problem as a method sees it, its price at zero vol, and each quote's status before any search."""
-    problem, valid, _ = problem.sanitized()
-    fixed, shape = jax.lax.stop_gradient(problem), jnp.broadcast_shapes(jnp.shape(price), problem.shape)
-    floor, noise = zero_vol_price(living(fixed))
-    floor, too_high = (
-        jnp.maximum(floor, payoff(fixed) * (fixed.option.style == "american")),
-        price >= infinite_vol_price(fixed),
-    )
-    status = _classify(valid & ~jnp.isnan(price), fixed.option.expiry, price - floor, noise, too_high)
-    return living(problem), jnp.broadcast_to(floor, shape), jnp.broadcast_to(status, shape)
+    vega = jax.jvp(lambda shift: excess(*primals[1:], shift), (jnp.zeros(()),), (jnp.ones(()),))[1]
+    change = jvp_of_moving(excess, primals[1:], tangents[1:])[1]
+    return vol, -change * jnp.where(found, 1 / jnp.where(found, vega, 1.0), 0.0)
 
 
 def _classify(valid: Array, expiry: Array, time_value: Array, rounding: Array, too_high: Array) -> Array:

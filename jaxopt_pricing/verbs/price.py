@@ -1,13 +1,26 @@
-"""Prices."""
+"""Prices, and what every pricing verb does: run a method's levels, and say where they fell short."""
 
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 from jax import Array
+from jax.core import Tracer
 
+from jaxopt_pricing.batches import route
+from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.contracts.options import Contract
-from jaxopt_pricing.engine.solution import PRICE
+from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.solution import PRICE, Solution, Status, Wanted
+from jaxopt_pricing.engine.today import solve_today
+from jaxopt_pricing.errors import AccuracyWarning, warn
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.verbs.evaluation import checked_problem, evaluate
+from jaxopt_pricing.numerics.tangents import frozen, with_derivatives_of
+from jaxopt_pricing.pytrees import known_values, pytree, static
+from jaxopt_pricing.verbs.problems import checked_problem
 
 
 def price(
@@ -32,3 +45,57 @@ def price(
     10.4506
     """
     return evaluate(checked_problem(option, market, model, exotics=True), method, PRICE, key, shard)
+
+
+@pytree
+class Pricing:
+    """The kernel for one level of a method. Its status stands in for the error."""
+
+    method: Method
+    wanted: Wanted = static(PRICE)
+
+    @property
+    def needs_key(self) -> bool:
+        return self.method.needs_key
+
+    def layout(self, problem: Problem) -> Layout:
+        layout = self.method.layout(problem)
+        return layout.times(1 + len(self.wanted.greeks)) if self.wanted.greeks else layout
+
+    def __call__(self, block: Problem) -> Solution:
+        return solve_today(self.method.solve_block, block, self.wanted)._replace(error=None)
+
+
+def evaluate(
+    problem: Problem, method: Method | None, wanted: Wanted, key: Array | None = None, shard: bool = False
+) -> Any:
+    """What is wanted of each option, or NaN with a warning where no level of the method is accurate."""
+    levels = choose(problem, method, key, shard)
+    return route.delivered(reported(solve(problem, levels, wanted, shard), levels[0]), problem)
+
+
+def solve(problem: Problem, levels: Sequence[Method], wanted: Wanted, shard: bool = False) -> Solution:
+    kernels = [Pricing(level, wanted) for level in levels]
+    first = route.run(kernels[0], problem, shard=shard)
+    if not (wanted == PRICE and levels[0].lends_derivatives(problem) and known_values(first.status) is None):
+        return route.refine(kernels, problem, shard=shard, first=first)
+    found = route.refine(kernels, frozen(problem), shard=shard, first=frozen(first))
+    return found._replace(values=with_derivatives_of(found.values, first.values))
+
+
+def reported(solution: Solution, method: Method) -> Any:
+    if isinstance(status := solution.status, Tracer) or not status.any():
+        return solution.values
+    if failed := np.count_nonzero(status == int(Status.INACCURATE)):
+        warn(
+            f"{method.name} could not reach its accuracy for {failed} of {status.size} options, "
+            "so their results are NaN. Check the inputs, or try another method.",
+            AccuracyWarning,
+        )
+    if rough := np.count_nonzero(status == int(Status.ROUGH)):
+        warn(
+            f"The model's gamma, vanna, volga and charm may be 10% or more out for {rough} of {status.size} options: "
+            "today's variance is so low beside xi that the grid cannot resolve their exercise boundary.",
+            AccuracyWarning,
+        )
+    return solution.values

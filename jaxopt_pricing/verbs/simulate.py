@@ -9,26 +9,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches.device import LANES, aligned_empty, check_memory, fitting_in_block, side_by_side, spread
+from jaxopt_pricing.batches.programs import Program
 from jaxopt_pricing.contracts.options import BasketOption, Bermudan, Option
 from jaxopt_pricing.engine.likelihood import watch_likelihood
 from jaxopt_pricing.engine.paths import State, start, step_count, strides_of, walk
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.errors import InputError
-from jaxopt_pricing.execution.compiling import Program
-from jaxopt_pricing.execution.threads import side_by_side
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics import random
-from jaxopt_pricing.numerics.batching import LANES
-from jaxopt_pricing.numerics.devices import spread
-from jaxopt_pricing.numerics.memory import aligned_empty, check_memory
-from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.sobol import bridged_noise
 from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
-from jaxopt_pricing.verbs.evaluation import checked_problem
+from jaxopt_pricing.verbs.problems import checked_problem
 
-_BLOCK = 2**12  # paths at a time, so that their record stays in the cache
+_PATH_BYTES = 950  # while it takes a step
 
 
 class Paths(NamedTuple):
@@ -120,9 +116,11 @@ def simulate(
         count = 1  # the times are fine enough already, so spare the idle steps
     if not (weighted or is_concrete(model)):
         problem = problem._replace(model=watch_likelihood(model))
-    plan, seed = _Plan(paths, antithetic, sobol, count, shard, weighted), random.seed_from(key)
-    is_spread = is_concrete(problem, times, seed) and not shard and jax.default_backend() == "cpu" and plan.parts > 1
-    spot, state, weight = (_on_every_core if is_spread else _simulate)(problem, times, seed, plan)
+    devices, seed = jax.device_count() if shard else 1, random.seed_from(key)
+    parts = devices * -(-paths // (devices * fitting_in_block(_PATH_BYTES)))
+    plan = _Plan(paths, parts, antithetic, sobol, count, shard, weighted)
+    is_spread = is_concrete(problem, times, seed) and not shard and parts > 1
+    spot, state, weight = (_on_every_core if is_spread else _simulate)(tuple(plan), problem, times, seed)
     return WeightedPaths(spot, state, weight) if weighted else Paths(spot, state)
 
 
@@ -143,6 +141,7 @@ def return_correlation(model: Model, horizon: float, *, key: Array | None = None
 
 class _Plan(NamedTuple):
     paths: int
+    parts: int  # a path's draws depend on its number, and not on its part
     antithetic: bool
     sobol: bool
     steps: int
@@ -152,11 +151,6 @@ class _Plan(NamedTuple):
     @property
     def halves(self) -> int:
         return 1 + self.antithetic
-
-    @property
-    def parts(self) -> int:
-        devices = jax.device_count() if self.shard else 1
-        return devices * -(-self.paths // (devices * _BLOCK))
 
     @property
     def width(self) -> int:
@@ -197,9 +191,10 @@ def _one_part(settings: tuple[Any, ...], part: Array, problem: Problem, times: A
     )
 
 
-@promoting
-@functools.partial(jax.jit, static_argnums=3)
-def _simulate(problem: Problem, times: Array, seed: Array, plan: _Plan) -> Any:
+@functools.partial(Program, static=1, runs_long=True)
+def _simulate(settings: tuple[Any, ...], problem: Problem, times: Array, seed: Array) -> Any:
+    plan = _Plan(*settings)
+
     def in_order(found: Array) -> Array:
         found = found.swapaxes(0, 1).reshape(plan.halves, -1, *found.shape[3:])
         return found[:, : plan.paths // plan.halves].reshape(plan.paths, *found.shape[2:])
@@ -214,11 +209,12 @@ def _simulate(problem: Problem, times: Array, seed: Array, plan: _Plan) -> Any:
 _compiled_part = Program(_one_part, static=1, runs_long=True)
 
 
-def _on_every_core(problem: Problem, times: Array, seed: Array, plan: _Plan) -> Any:
+def _on_every_core(settings: tuple[Any, ...], problem: Problem, times: Array, seed: Array) -> Any:
     """The same paths as `_simulate`, with each part written straight into its place."""
+    plan = _Plan(*settings)
 
     def run(part: int) -> Any:
-        return _compiled_part(tuple(plan), np.int32(part), problem, times, seed)
+        return _compiled_part(settings, np.int32(part), problem, times, seed)
 
     def store(part: int) -> None:
         for whole, found in zip(*map(jax.tree.leaves, (wholes, run(part) if part else first)), strict=True):

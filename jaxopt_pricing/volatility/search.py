@@ -3,26 +3,24 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_pricing.batches.rows import Layout, each_option
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.exercise import certain_values
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import map_options
 from jaxopt_pricing.engine.solution import PRICE
 from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.boundary import put_boundary
-from jaxopt_pricing.methods.boundary.andersen_lake import CHUNK, SCHEMES, OneBoundary, needs_grid, put_price, unit_put
+from jaxopt_pricing.methods.boundary.andersen_lake import SCHEMES, OneBoundary, needs_grid, put_price, unit_put
 from jaxopt_pricing.methods.boundary.put_boundary import Scheme
 from jaxopt_pricing.methods.boundary.symmetry import PutTerms, as_put, unless_plain_american
-from jaxopt_pricing.numerics.batching import map_chunks
 from jaxopt_pricing.numerics.elementary import epsilon
-from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.roots import secant
+from jaxopt_pricing.volatility.shared_nodes import search_row
 
 # The search gives up at this vol times the root of the time, where a price is all but at its upper bound.
 _WIDEST = 300.0
@@ -69,7 +67,7 @@ def zero_vol_price(problem: Problem) -> tuple[Array, Array]:
     option, market, _ = problem
     scale = jnp.maximum(market.spot, option.strike)
     if unless_plain_american(problem) is not None:
-        floor = map_options(lambda one: certain_values(one, timeline(one, _CERTAIN_STEPS)).max(), problem, CHUNK)
+        floor = each_option(lambda one: certain_values(one, timeline(one, _CERTAIN_STEPS)).max(), problem)
         floor = jnp.maximum(floor, option.payoff(market.spot) * (option.style == "american"))
         return floor, jnp.where(floor > 0, max(1e-9, 30 * epsilon()) * scale, 0.0)
     spot, strike, rate, q, _, expiry = as_put(problem)
@@ -79,49 +77,54 @@ def zero_vol_price(problem: Problem) -> tuple[Array, Array]:
     return floor, jnp.where(floor > 0, 8 * epsilon() * scale, 0.0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def search_vol(method: Method, price: Array, floor: Array, wanted: Array, problem: Problem) -> Array:
-    """The vols that give `price` where `wanted`, or NaN if the search fails."""
-    shape = wanted.shape
-    columns = {name: jnp.broadcast_to(column, shape).ravel() for name, column in problem.columns().items()}
-    quotes = Quotes(*(jnp.broadcast_to(array, shape).ravel() for array in (price, floor, wanted)))
+def search_layout(method: Method, problem: Problem) -> Layout:
+    """Options that would share a solve at one vol search together. Any others search alone."""
+    layout = method.layout(problem)
+    return layout if layout.takes == "row" else layout.unshared()._replace(takes="block")
 
-    def search_chunk(chunk: tuple[dict[str, Array], Quotes]) -> Array:
-        part, quotes = problem.with_columns(chunk[0]), chunk[1]
-        start, derivative = european_start(part, quotes)
-        if isinstance(method, OneBoundary):
-            vol = _search_by_boundary(SCHEMES[method.accuracy], part, quotes, start, derivative)
-            return jnp.where(method.suits(as_put(part)._replace(vol=vol)) & ~needs_grid(part), vol, jnp.nan)
 
-        def mismatch(vol: Array, _: None) -> tuple[Array, None]:
-            return quotes.mismatch(method.solve(part.with_columns({"model.vol": vol}), PRICE).accurate_price), None
-
-        return secant(mismatch, start, derivative, highest_vol(part), quotes.wanted, None, _TOLERANCE / 100)[0]
-
-    vol = map_chunks(search_chunk, (columns, quotes), CHUNK).reshape(shape)
+def search_vol(method: Method, problem: Problem, *quotes: Array) -> Array:
+    """For a block, the vols that give the `Quotes` that are wanted, or NaN where the search fails."""
+    layout = search_layout(method, problem)
+    vol = layout.apply(
+        functools.partial(_search_row if layout.takes == "row" else _search_each, method), problem, *quotes
+    )
     return jnp.where(vol < highest_vol(problem), vol, jnp.nan)
 
 
-@functools.partial(search_vol.defjvp, symbolic_zeros=True)
-@promoting
-def _search_vol_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    vol = search_vol(method, *primals)
-    found, problem = primals[2] & ~jnp.isnan(vol), primals[3]
-    solved = problem.with_columns({"model.vol": jnp.where(found, vol, 0.3)})
-    leaves, structure = jax.tree.flatten(solved)
-    moves = {index: move for index, move in enumerate(jax.tree.leaves(tangents[3])[:-1]) if isinstance(move, Array)}
+def _search_each(method: Method, block: Problem, *columns: Array) -> Array:
+    shape = block.shape
+    flat, quotes = block.map(lambda column: jnp.broadcast_to(column, shape).ravel()), Quotes(*map(jnp.ravel, columns))
+    start, derivative = european_start(flat, quotes)
+    if isinstance(method, OneBoundary):
+        vol = _search_by_boundary(SCHEMES[method.accuracy], flat, quotes, start, derivative)
+        return jnp.where(method.suits(as_put(flat)._replace(vol=vol)) & ~needs_grid(flat), vol, jnp.nan).reshape(shape)
 
-    def price_of(changes: dict[int, Array], shift: Array) -> Array:
-        changed = [changes.get(index, leaf) for index, leaf in enumerate(leaves)]
-        changed[-1] += shift  # the vol comes last
-        return method.solve(jax.tree.unflatten(structure, changed), PRICE).price
+    def mismatch(vol: Array, _: None) -> tuple[Array, None]:
+        rows = flat.with_columns({"model.vol": vol}).map(lambda column: column[:, None])
+        return quotes.mismatch(method.solve_block(rows, PRICE).accurate_price[:, 0]), None
 
-    zero, inputs = jnp.zeros(()), {index: leaves[index] for index in moves}
-    vega = jax.jvp(lambda shift: price_of({}, shift), (zero,), (zero + 1,))[1]
-    change = tangents[0] if isinstance(tangents[0], Array) else jnp.zeros_like(vol)
-    if moves:
-        change -= jax.jvp(lambda changes: price_of(changes, zero), (inputs,), (moves,))[1]
-    return vol, change * jnp.where(found, 1 / jnp.where(found, vega, 1.0), 0.0)
+    return secant(mismatch, start, derivative, highest_vol(flat), quotes.wanted, None, _TOLERANCE / 100)[0].reshape(
+        shape
+    )
+
+
+def _search_row(method: Method, row: Problem, price: Array, floor: Array, wanted: Array) -> Array:
+    # A strike that has no vol to find must not stretch the range that the row's solves cover.
+    row = row.map(lambda column: jnp.where(wanted, column, column[jnp.argmax(wanted)]) if column.ndim else column)
+    option, market, _ = row
+    root_time, scale = jnp.sqrt(option.expiry), jnp.maximum(market.spot, option.strike)
+
+    def level_of(price: Array) -> Array:
+        level = european_start(row, Quotes(price, floor, wanted))[0]
+        return jnp.where(price <= floor + (floor > 0) * 1e-9 * scale, 0.0, level + 0 * price)
+
+    def levels_at(vol: Array) -> Array:
+        return level_of(method.solve(row.with_columns({"model.vol": vol}), PRICE).accurate_price)
+
+    target = level_of(price)
+    vega = black.vega(market.spot, option.strike, target * root_time) * root_time / scale
+    return search_row(levels_at, target, vega, highest_vol(row), wanted)
 
 
 def european_start(problem: Problem, quotes: Quotes) -> tuple[Array, Array]:

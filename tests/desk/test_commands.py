@@ -15,7 +15,7 @@ import jaxopt_pricing as jp
 from calibration import calibrate_dates, load_fit, read_chain
 from jaxopt_desk.cli import main
 from jaxopt_desk.commands import declared
-from jaxopt_pricing.execution import running
+from jaxopt_pricing.batches import route
 
 HOSTILE = "=1+1<script>document.title='ran'</script>[red]\x1b[2J"
 
@@ -42,8 +42,8 @@ def test_ctrl_c_ends_a_command_at_once_while_it_compiles():
     code = """
 import os, signal, time
 from jaxopt_desk.cli import main
-from jaxopt_pricing.execution import compiling
-compiling._compiled = lambda *_: (os.kill(os.getpid(), signal.SIGINT), time.sleep(600))
+from jaxopt_pricing.batches import programs
+programs._options = lambda *_: (os.kill(os.getpid(), signal.SIGINT), time.sleep(600))
 signal.signal(signal.SIGINT, signal.default_int_handler)
 main("price --spot 100 --rate 0 --vol 0.2 --strike 99 --expiry 1 --kind put --no-cache".split())
 """
@@ -182,7 +182,7 @@ def test_the_cache_is_shown_cleared_and_turned_off(run, tmp_path, monkeypatch, w
     monkeypatch.setenv("JAXOPT_PRICING_CACHE", str(tmp_path))
     flags = ["price", "--spot", 100, "--rate", 0, "--vol", 0.2, "--strike", 99, "--expiry", 1, "--kind", "put"]
     for more, count in [(["--no-cache"], 0), ([], 1)]:
-        monkeypatch.setattr(running.PROGRAMS[False], "executables", {})
+        monkeypatch.setattr(route._BLOCK[False], "executables", {})
         run(*flags, *more)
         assert f"holds {count} compiled" in run("cache")
     assert "holds 0 compiled" in run("cache", "clear")

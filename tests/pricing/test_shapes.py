@@ -14,7 +14,7 @@ from jaxopt_pricing.engine.solution import PRICE
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.numerics import linear
 from jaxopt_pricing.numerics.promotion import promoting
-from jaxopt_pricing.verbs.evaluation import checked_problem
+from jaxopt_pricing.verbs.problems import checked_problem
 
 STRIKES = np.linspace(90.0, 110.0, 7)
 AMERICAN = jp.Option(STRIKES, 1.0, "put", "american")
@@ -63,7 +63,7 @@ def test_a_kernel_gets_and_returns_the_shapes_that_it_states(kernels, option, mo
         )
     problem = checked_problem(option, MARKET, model, exotics=True)
     level = choose(problem, method, KEY)[0]
-    jax.eval_shape(promoting(lambda problem: level.solve(problem, PRICE)), problem)
+    jax.eval_shape(promoting(lambda problem: level.solve_block(problem, PRICE)), problem)
     assert called == set(kernels)
 
 

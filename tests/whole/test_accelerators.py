@@ -15,8 +15,7 @@ from cases import KEY, MARKET, assert_within, count_compilations
 
 import jaxopt_pricing as jp
 from benchmarks.single_precision import CASES, HESTON, exact_price
-from jaxopt_pricing.numerics.batching import map_chunks
-from jaxopt_pricing.numerics.memory import container_limit
+from jaxopt_pricing.batches import device
 
 
 def assert_suits_an_accelerator(function, *inputs):
@@ -82,23 +81,12 @@ def test_float64_is_the_default_except_on_a_tpu_and_importing_starts_no_backend(
     assert printed.strip().decode() == str(is_double)
 
 
-@pytest.mark.parametrize(
-    ("groups", "limits", "least"),
-    [
-        ("0::/pod/job", {"pod/memory.max": "2000", "pod/job/memory.max": "max"}, 2000),
-        ("4:memory:/docker/1\n3:cpu:/other", {"memory/memory.limit_in_bytes": "3000"}, 3000),
-        ("0::/", {"memory.max": "max"}, np.inf),
-    ],
-)
-def test_a_containers_limit_on_memory_is_found(tmp_path, groups, limits, least):
-    for name, text in {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{n}": t for n, t in limits.items()}}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert container_limit(tmp_path) == least
-
-
-def test_a_job_that_fits_the_machine_but_not_its_container_is_refused(monkeypatch):
-    monkeypatch.setattr("jaxopt_pricing.numerics.memory.container_limit", lambda: 1e6)
+@pytest.mark.parametrize("limits", [["1000000"], ["max", "1000000"]])
+def test_a_job_that_fits_the_machine_but_not_its_container_is_refused(limits, tmp_path, monkeypatch):
+    for number, text in enumerate(limits):
+        (tmp_path / str(number)).write_text(text + "\n")
+    monkeypatch.setattr(device, "_CONTAINER_LIMITS", [tmp_path / "absent", *tmp_path.iterdir()])
+    monkeypatch.setattr(device, "memory_bytes", device.memory_bytes.__wrapped__)
     with count_compilations() as compiled, pytest.raises(jp.InputError, match="has 0.001 GB"):
         jp.simulate(MARKET, HESTON, [1.0], 10**6, key=KEY)
     assert not compiled
@@ -111,12 +99,9 @@ def test_no_module_keeps_an_array_since_jax_would_remember_its_first_precision()
             assert not any(isinstance(leaf, np.ndarray | jax.Array) for leaf in leaves), (found.name, name)
 
 
-def test_an_accelerator_is_given_a_whole_batch_at_once(monkeypatch):
-    def sizes():
-        seen = []
-        jax.eval_shape(lambda batch: map_chunks(lambda part: seen.append(len(part)) or part, batch, 512), np.ones(4096))
-        return seen
-
-    assert sizes() == [512]
+def test_an_accelerator_is_given_a_share_of_its_memory_at_once(monkeypatch):
+    monkeypatch.delenv("JAXOPT_PRICING_BLOCK_MB", raising=False)
+    assert not device.has_wide_blocks()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert sizes() == [4096]
+    monkeypatch.setattr(device, "memory_bytes", lambda: 8e10)
+    assert device.block_bytes() == 1e10 and device.has_wide_blocks()

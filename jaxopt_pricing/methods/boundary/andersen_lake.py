@@ -5,18 +5,16 @@ import numpy as np
 from jax import Array
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches.rows import Layout, on_block
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import Sharing, Tile, map_options, map_rows
 from jaxopt_pricing.engine.sensitivities import Greeks, differentiate_singly
-from jaxopt_pricing.engine.solution import PRICE, Solution, Wanted
+from jaxopt_pricing.engine.solution import Solution, Status, Wanted
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.boundary import put_boundary
 from jaxopt_pricing.methods.boundary.put_boundary import Put, Scheme
 from jaxopt_pricing.methods.boundary.put_premium import premium
 from jaxopt_pricing.methods.boundary.symmetry import PutTerms, as_put, unless_plain_american
 from jaxopt_pricing.methods.lattice.finite_difference import FiniteDifference
-from jaxopt_pricing.numerics.batching import patch
-from jaxopt_pricing.numerics.elementwise import forward_differentiated
 from jaxopt_pricing.pytrees import is_concrete, pytree, replace, static
 
 SCHEMES = {
@@ -30,8 +28,7 @@ _LIMITS = {"fast": (2.0, 0.6, 2.0), "accurate": (4.0, 1.0, np.inf)}
 _TOLERANCES = {"fast": 3e-5, "accurate": 2e-6, "fine": 1e-6}  # of the spot or the strike
 _LEAST_CARRY = 0.03  # below which the premium is too small for the drift to matter
 BOUNDARY_COLUMNS = frozenset({"expiry", "kind", "rate", "dividend_yield", "model.vol"})
-CHUNK = 512
-_TILES = Tile(1, 1), Tile(128, 1), Tile(16, 32), Tile(1024, 1, least=2048), Tile(8, 1024, least=2**14)
+_SHAPES = (1, 1), (128, 1), (16, 32), (8, 1024)
 
 
 @pytree
@@ -63,34 +60,26 @@ class AndersenLake(Method):
         first = (OneBoundary(self.accuracy, has_finer=True),) * (self.accuracy in _LIMITS)
         # Two boundaries need both rates negative. Without them there is no grid to compile.
         has_one = any(
-            is_concrete(rate) and np.all(np.asarray(rate) >= 0) for rate in (market.rate, market.dividend_yield)
+            is_concrete(rate) and (np.asarray(rate) >= 0).all() for rate in (market.rate, market.dividend_yield)
         )
         return *first, OneBoundary("fine"), *(TwoBoundaries(),) * (option.has_straddles or not has_one)
 
 
 @pytree
 class TwoBoundaries(Method):
-    """The last level of `AndersenLake`, for the few options that need a grid. The others cost nothing."""
+    """The last level of `AndersenLake`, for the few options that need a grid."""
 
     name = "AndersenLake"
 
-    def sharing(self, problem: Problem) -> Sharing:
-        return Sharing((), 0, (Tile(1, 1), Tile(16, 1)), call_cost=0.1)
+    def layout(self, problem: Problem) -> Layout:
+        return FiniteDifference().layout(problem)
 
-    def price(self, problem: Problem) -> Array:
-        shape, layout = problem.shape, problem.map(lambda _: 0.0)
-        columns = {name: jnp.broadcast_to(column, shape).ravel() for name, column in problem.columns().items()}
-
-        def on_grid(columns: dict[str, Array], wanted: Array) -> Array:
-            return patch(
-                lambda one: FiniteDifference().solve(layout.with_columns(one), PRICE).accurate_price, columns, wanted
-            )
-
-        wanted = jnp.broadcast_to(needs_grid(problem), shape)
-        return jnp.where(wanted, forward_differentiated(on_grid)(columns, wanted.ravel()).reshape(shape), jnp.nan)
+    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
+        found = FiniteDifference().solve(problem, wanted)
+        return found._replace(status=jnp.where(needs_grid(problem), found.status, jnp.int8(Status.INACCURATE)))
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
-        rare = needs_grid(problem)[..., None]
+        rare = needs_grid(problem)
         usual, on_grid = (
             each.boundary(problem, times, variances) for each in (OneBoundary("fine"), FiniteDifference())
         )
@@ -108,8 +97,9 @@ class OneBoundary(Method):
     def refusal(self, problem: Problem) -> str | None:
         return unless_plain_american(problem)
 
-    def sharing(self, problem: Problem) -> Sharing:
-        return Sharing(BOUNDARY_COLUMNS, row_cost=10, tiles=_TILES)
+    def layout(self, problem: Problem) -> Layout:
+        nodes, points, premium_points, _, _ = SCHEMES[self.accuracy]
+        return Layout(BOUNDARY_COLUMNS, 64 * nodes * points, 20 * premium_points, _SHAPES)
 
     def suits(self, terms: PutTerms) -> Array:
         """Whether the scheme keeps its stated error."""
@@ -136,22 +126,19 @@ class OneBoundary(Method):
 
             return differentiate_singly(price_near, rows, wanted)._replace(price=price_near(rows, for_greeks=False))
 
-        values = map_rows(prices_of if wanted.greeks is None else greeks_of, problem, BOUNDARY_COLUMNS, CHUNK)
+        values = on_block(prices_of if wanted.greeks is None else greeks_of, problem, BOUNDARY_COLUMNS)
         bound = _TOLERANCES[self.accuracy] * jnp.maximum(problem.market.spot, problem.option.strike)
         return Solution.of(values, jnp.where(self.suits(as_put(problem)) & ~needs_grid(problem), bound, jnp.inf))
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
-        def boundary_of(one: Problem) -> tuple[Array, Array]:
-            left = one.option.expiry - times
-            terms = as_put(one._replace(option=replace(one.option, expiry=jnp.maximum(left, 1e-12))))
-            put = unit_put(terms)
-            depth = put_boundary.depths(SCHEMES[self.accuracy], put)[-1]
-            level = jnp.where(terms.has_one_boundary, jnp.exp(put.log_limit - jnp.where(left > 0, depth, 0.0)), 0.0)
-            is_call, strike = one.option.sign > 0, one.option.strike
-            near = jnp.where(is_call, strike / level, strike * level)
-            return near, jnp.full_like(near, jnp.where(is_call, jnp.inf, 0.0))
-
-        return map_options(boundary_of, problem, chunk=8)
+        left = problem.option.expiry - times
+        terms = as_put(problem._replace(option=replace(problem.option, expiry=jnp.maximum(left, 1e-12))))
+        put = unit_put(terms)
+        depth = put_boundary.depths(SCHEMES[self.accuracy], put)[-1]
+        level = jnp.where(terms.has_one_boundary, jnp.exp(put.log_limit - jnp.where(left > 0, depth, 0.0)), 0.0)
+        is_call, strike = problem.option.sign > 0, problem.option.strike
+        near = jnp.where(is_call, strike / level, strike * level)
+        return near, jnp.full_like(near, jnp.where(is_call, jnp.inf, 0.0))
 
 
 def needs_grid(problem: Problem) -> Array:

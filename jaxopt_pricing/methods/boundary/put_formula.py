@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import map_options
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.boundary.symmetry import PutTerms, as_put, unless_plain_american
-from jaxopt_pricing.numerics.batching import map_chunks
 from jaxopt_pricing.pytrees import is_concrete, replace
 
 # Critical spots are sought down to this log of their share of the strike.
@@ -35,25 +34,25 @@ class PutFormula(Method):
                 return "it assumes one exercise boundary, and these negative rates give two"
         return None
 
+    def layout(self, problem: Problem) -> Layout:
+        return Layout(option_bytes=20_000 + 40 * getattr(self, "steps", 0) ** 2, shapes=((1, 1), (64, 1)))
+
     def price(self, problem: Problem) -> Array:
         terms, shape = as_put(problem), problem.shape
-        found = terms.strike * map_chunks(self.put, _unit_puts(terms, shape), 64).reshape(shape)
+        found = terms.strike * self.put(_unit_puts(terms, shape)).reshape(shape)
         floor = jnp.maximum(terms.european, terms.strike - terms.spot)
         found = jnp.where(terms.has_one_boundary, jnp.clip(found, floor, terms.strike), terms.european)
         return found * jnp.where(terms.has_two_boundaries, jnp.nan, 1.0)
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
-        def boundary_of(one: Problem) -> tuple[Array, Array]:
-            option = replace(one.option, expiry=jnp.maximum(one.option.expiry - times, 1e-12))
-            terms = as_put(one._replace(option=option))
-            level = self.critical_spot(_unit_puts(terms, times.shape))
-            if level is None:
-                return Method.boundary(self, problem, times, variances)
-            level = jnp.where(terms.has_one_boundary, level, jnp.where(terms.has_two_boundaries, jnp.nan, 0.0))
-            near = option.strike * jnp.where(option.sign > 0, 1 / level, level)
-            return near, jnp.full_like(near, jnp.where(option.sign > 0, jnp.inf, 0.0))
-
-        return map_options(boundary_of, problem, chunk=8)
+        option = replace(problem.option, expiry=jnp.maximum(problem.option.expiry - times, 1e-12))
+        terms = as_put(problem._replace(option=option))
+        level = self.critical_spot(_unit_puts(terms, times.shape))
+        if level is None:
+            return Method.boundary(self, problem, times, variances)
+        level = jnp.where(terms.has_one_boundary, level, jnp.where(terms.has_two_boundaries, jnp.nan, 0.0))
+        near = option.strike * jnp.where(option.sign > 0, 1 / level, level)
+        return near, jnp.full_like(near, jnp.where(option.sign > 0, jnp.inf, 0.0))
 
 
 def _unit_puts(terms: PutTerms, shape: tuple[int, ...]) -> PutTerms:

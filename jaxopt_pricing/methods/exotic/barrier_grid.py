@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.engine.differences import differenced_greeks
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import Sharing, Tile, each_row
 from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import Method
@@ -69,32 +69,33 @@ class BarrierGrid(Method):
             return "it prices only vanillas, digitals and barriers on one asset"
         return without_grid(problem.model)
 
-    def sharing(self, problem: Problem) -> Sharing:
+    def layout(self, problem: Problem) -> Layout:
         own = {"strike", "kind", "barrier", "lower", "upper", "knock", "rebate", "spot"}
-        return Sharing(set(problem.columns()) - own, row_cost=2, tiles=(Tile(1, 1), Tile(1, 10)), call_cost=0)
+        cells, variances, _ = self._size(problem)
+        each = 8.0 * (2 * cells) * (4 * 2 * cells + 40 * 2 * variances)  # the jumps' matrices, and the scheme's arrays
+        return Layout(set(problem.columns()) - own, 1e6 + each, each, ((1, 1), (1, 10)), "row")
+
+    def _size(self, problem: Problem) -> Size:
+        return (_WITHOUT if square_root_of(problem.model) is None else _WITH_VARIANCE)[self.level]
 
     def levels(self, problem: Problem) -> tuple[Method, ...]:
         return tuple(BarrierGrid(self.accuracy, level) for level in range(self.level, len(_WITHOUT)))
 
-    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
-        def on_row(row: Problem) -> Solution:
-            if wanted.greeks is None:
-                price, error = self._price_and_error(row, lax.stop_gradient(row))
-                values: Any = _not_negative(price)
-            else:
-                size = 5e-2 if row.model.has_local_vol or not is_double(1.0) else 2e-3  # a table of vols has kinks
-                both = differenced_greeks(self._price_and_error, row, wanted, size)
-                values, error = jax.tree.map(lambda each: each[0], both), both.price[1]
-                values = values._replace(price=_not_negative(values.price))
-            option, market, _ = row
-            scale = jnp.maximum(jnp.maximum(market.spot, option.strike), 2 * getattr(option, "rebate", 0.0))
-            return Solution.of(values, error, TOLERANCES[self.accuracy] * (2.0 if _pays_one(option) else scale))
-
-        return each_row(on_row, problem, self.sharing(problem).columns)
+    def solve(self, row: Problem, wanted: Wanted) -> Solution:
+        if wanted.greeks is None:
+            price, error = self._price_and_error(row, lax.stop_gradient(row))
+            values: Any = _not_negative(price)
+        else:
+            size = 5e-2 if row.model.has_local_vol or not is_double(1.0) else 2e-3  # a table of vols has kinks
+            both = differenced_greeks(self._price_and_error, row, wanted, size)
+            values, error = jax.tree.map(lambda each: each[0], both), both.price[1]
+            values = values._replace(price=_not_negative(values.price))
+        option, market, _ = row
+        scale = jnp.maximum(jnp.maximum(market.spot, option.strike), 2 * getattr(option, "rebate", 0.0))
+        return Solution.of(values, error, TOLERANCES[self.accuracy] * (2.0 if _pays_one(option) else scale))
 
     def _price_and_error(self, row: Problem, anchor: Problem) -> Array:
-        option, market, model = row
-        size = (_WITHOUT if square_root_of(model) is None else _WITH_VARIANCE)[self.level]
+        (option, market, model), size = row, self._size(row)
 
         def value(terms: _Terms) -> tuple[Array, Array]:
             coarse, fine = (_solved(row, anchor, terms, size, parts) for parts in (1, 2))

@@ -20,8 +20,9 @@ from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline
 from jaxopt_pricing.market import accrued
 from jaxopt_pricing.methods.exotic.jump_kernel import Kernel, diffusion_variance, has_jumps
+from jaxopt_pricing.methods.tridiagonal import Bands, solver
+from jaxopt_pricing.numerics.branching import where_needed
 from jaxopt_pricing.numerics.interpolation import interpolate
-from jaxopt_pricing.numerics.tridiagonal import Bands, factored, substituted
 
 # The implicit share of a step. The first damps the edge that a date leaves, and the second keeps two axes stable.
 _DAMPING_THETA, _STABLE_THETA = 1 - 0.5**0.5, 1 / 3
@@ -119,16 +120,16 @@ def sweep(
             values += step.exercisable * dead * (rebate - values)
         if (moves := model.scheduled_moves) is not None:
 
-            def moved(values: Array) -> Array:
+            def moved() -> Array:
                 rise, fall, up = (
                     jnp.broadcast_to(each, moves.times.shape)[step.move] for each in (*moves.outcomes, moves.up)
                 )
                 return up * shifted(values, spots * jnp.exp(rise)) + (1 - up) * shifted(values, spots * jnp.exp(fall))
 
-            values = lax.cond(step.move >= 0, moved, lambda values: values, values)
+            values = where_needed(step.move >= 0, moved, values)
         if market.dividends is not None:
             paid = jnp.maximum(spots - step.dividend, 0.0)
-            values = lax.cond(step.pays, lambda values: shifted(values, paid), lambda values: values, values)
+            values = where_needed(step.pays, lambda: shifted(values, paid), values)
         return jnp.maximum(values, exercise) if exercise is not None and is_american else values
 
     def stepped(values: Array, step: Timeline, period: Array, jumps: tuple[Array, Bands], push: Array) -> Array:
@@ -152,7 +153,7 @@ def sweep(
         smoothing = is_beside * jnp.maximum(-along.lower, 0.0) / (second_difference.lower + 1e-30)
         along = Bands(*(band + smoothing * each for band, each in zip(along, second_difference, strict=True)))
         along = along._replace(middle=along.middle - live * interest)
-        factors = factored(Bands(-theta * along.lower, 1 - theta * along.middle, -theta * along.upper))
+        solve_along = solver(Bands(-theta * along.lower, 1 - theta * along.middle, -theta * along.upper))
         if has_variance:
             drift = variance.kappa * (variance.theta - v)
             drift = drift.at[-1].min(0.0)
@@ -162,10 +163,8 @@ def sweep(
             mixed = (clock * variance.rho * variance.xi * v.at[-1].set(0.0))[:, None] * v_first
 
         def explicit(values: Array) -> Array:
-            far = lax.cond(
-                is_jumpy,
-                lambda: dt * jnp.einsum("oij,jov->iov", jumps[0], values, precision="highest"),
-                lambda: 0 * values,
+            far = where_needed(
+                is_jumpy, lambda: dt * jnp.einsum("oij,jov->iov", jumps[0], values, precision="highest"), 0 * values
             )
             return far + live * s * first_difference.times(_by(mixed, values)) if has_variance else far
 
@@ -173,7 +172,7 @@ def sweep(
             return along.times(values) + _by(across, values) if has_variance else along.times(values)
 
         def solved(change: Array) -> Array:
-            return _by(inverse, substituted(factors, change)) if has_variance else substituted(factors, change)
+            return _by(inverse, solve_along(change)) if has_variance else solve_along(change)
 
         change = explicit(values) + implicit(values) + dt * push
         guess = solved(change)
@@ -185,14 +184,14 @@ def sweep(
     def jumps_if_any(period: Array) -> Any:
         if model.has_local_vol:
             return nothing
-        return lax.cond(has_jumps(model.dynamics(period).jump_exponent), jumps_in, lambda _: nothing, period)
+        return where_needed(has_jumps(model.dynamics(period).jump_exponent), lambda: jumps_in(period), nothing)
 
     @jax.checkpoint
     def step_back(carry: Any, step: Timeline) -> tuple[Any, None]:
         values, last, jumps, push = carry
         period = jnp.sum(model.period_ends < (step.start + step.end) / 2)
         if len(model.period_ends):
-            jumps = lax.cond(period == last, lambda: jumps, lambda: jumps_if_any(period))
+            jumps = where_needed(period != last, lambda: jumps_if_any(period), jumps)
         values = through_events(values, step)
 
         def with_exercise() -> tuple[Array, Array]:
@@ -204,7 +203,7 @@ def sweep(
                 push + (exercise - held) / jnp.maximum(dt, 1e-9), 0.0
             )
 
-        values, push = lax.cond(step.end > step.start, with_exercise, lambda: (values, push))
+        values, push = where_needed(step.end > step.start, with_exercise, (values, push))
         return (values, period, jumps, push), None
 
     last = jnp.broadcast_to(payoff[..., None] + dead * (rebate - payoff[..., None]), (*spots.shape, len(v)))

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
 
+from jaxopt_pricing.batches.rows import Layout, each_option
 from jaxopt_pricing.contracts.barriers import BarrierOption, Knocks
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import UNSHARED, Sharing, map_options
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.methods.exotic.double_barrier import double_barrier
 from jaxopt_pricing.numerics import normal
@@ -40,15 +40,15 @@ class ExoticFormula(Method):
         styles, curves = (option.style,), option.style != "barrier"
         return unmet(problem, styles=styles, lognormal=True, curves=curves, dividends=False)
 
-    def sharing(self, problem: Problem) -> Sharing:
-        return UNSHARED
+    def layout(self, problem: Problem) -> Layout:
+        return Layout(option_bytes=400 + 30 * (getattr(problem.option, "dates", None) or 0))
 
     def price(self, problem: Problem) -> Array:
         option, market, _ = problem
         if option.style == "asian" and not option.dates:
             return jnp.broadcast_to(market.discount(option.expiry) * option.payoff(market.spot), problem.shape)
         if option.style == "asian":
-            return map_options(_geometric_asian, problem, chunk=512)
+            return each_option(_geometric_asian, problem)
         if option.style != "barrier":
             return _digital(problem) if option.style == "digital" else _forward_start(problem)
         if len(option.walls) == 2:

@@ -1,5 +1,6 @@
 """Digitals, geometric Asians and forward starts, from a model's characteristic function."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_pricing.batches.rows import Layout, on_block
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.differences import differenced_greeks
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import Sharing, Tile, each_row
 from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.engine.solution import Solution, Wanted, per_option
 from jaxopt_pricing.engine.timeline import Timeline, timeline
-from jaxopt_pricing.methods.base import Method, unmet
+from jaxopt_pricing.methods.base import Method, law_columns, unmet
 from jaxopt_pricing.methods.fourier.lewis import Fourier, matching_variance, time_value
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.forward_return import ForwardReturn
-from jaxopt_pricing.numerics.batching import where_needed
+from jaxopt_pricing.numerics.branching import where_needed
 from jaxopt_pricing.numerics.elementary import is_double
 from jaxopt_pricing.pytrees import pytree, replace
 
@@ -36,8 +37,8 @@ class DigitalFourier(Method):
     def refusal(self, problem: Problem) -> str | None:
         return unmet(problem, styles=("digital",), dividends=False) or problem.model.without_exponent()
 
-    def sharing(self, problem: Problem) -> Sharing:
-        return self.inner.sharing(problem)
+    def layout(self, problem: Problem) -> Layout:
+        return self.inner.layout(problem).times(2)
 
     def price(self, problem: Problem) -> Array:
         strike, vanilla = jnp.asarray(problem.option.strike, float), problem._replace(option=problem.option.vanilla)
@@ -48,19 +49,21 @@ class DigitalFourier(Method):
         return value + lax.stop_gradient(jnp.clip(value, 0.0, problem.market.discount(problem.option.expiry)) - value)
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
-        return Solution.of(self.price(problem) if wanted.greeks is None else self._greeks(problem, wanted))
+        if wanted.greeks is None:
+            return Solution.of(self.price(problem))
+        return Solution.of(on_block(lambda rows: self._greeks(rows, wanted), problem, law_columns(problem)))
 
     def _greeks(self, problem: Problem, wanted: Wanted) -> Greeks:
         """Those of a tight spread, which spares a third derivative."""
         option, _, model = problem
         std = jnp.clip(jnp.sqrt(matching_variance(model, option.expiry)), 1e-4, 1.0)
         width = jnp.broadcast_to((5e-4 if is_double(1.0) else 5e-2) * std * option.strike, problem.shape)
-        spread = problem._replace(option=option.vanilla).with_columns(
-            {"strike": option.strike + jnp.stack([-width, width])}
+        spread = problem._replace(option=option.vanilla).map(
+            lambda column: column if column.shape[1] == 1 else jnp.tile(column, (1, 2))
         )
-        scale = option.sign / (2 * width)
-        pairs = self.inner.solve(spread, wanted).values
-        return jax.tree.map(lambda pair: (pair[0] - pair[1]) * per_option(scale, pair[0]), pairs)
+        strikes, scale = jnp.hstack([option.strike - width, option.strike + width]), option.sign / (2 * width)
+        pairs = self.inner.solve(spread.with_columns({"strike": strikes}), wanted).values
+        return jax.tree.map(lambda pair: jnp.subtract(*jnp.split(pair, 2, 1)) * per_option(scale, pair), pairs)
 
 
 @pytree
@@ -141,16 +144,21 @@ class AsianFourier(Method):
             return "it needs a geometric average with fixings to come"
         return problem.model.without_dynamics() or unmet(problem, styles=("asian",), dividends=False)
 
-    def sharing(self, problem: Problem) -> Sharing:
-        return Sharing(set(problem.columns()) - {"strike", "kind"}, row_cost=1000, tiles=(Tile(1, 32),))
+    def layout(self, problem: Problem) -> Layout:
+        return _rows_across(problem, "strike")
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
-        def greeks_of(row: Problem) -> Greeks:
-            return differenced_greeks(lambda at, _: _asian(at), row, wanted, 2e-3 if is_double(1.0) else 5e-2)
+        return _solved(_asian, problem, wanted)
 
-        return Solution.of(
-            each_row(_asian if wanted.greeks is None else greeks_of, problem, self.sharing(problem).columns)
-        )
+
+def _rows_across(problem: Problem, column: str) -> Layout:
+    return Layout(set(problem.columns()) - {column, "kind"}, 1.2e6, 1000, ((1, 32),), "row")
+
+
+def _solved(pricer: Callable[[Problem], Array], row: Problem, wanted: Wanted) -> Solution:
+    if wanted.greeks is None:
+        return Solution.of(pricer(row))
+    return Solution.of(differenced_greeks(lambda at, _: pricer(at), row, wanted, 2e-3 if is_double(1.0) else 5e-2))
 
 
 def _asian(row: Problem) -> Array:
@@ -170,15 +178,11 @@ class ForwardStartFourier(Method):
     def refusal(self, problem: Problem) -> str | None:
         return problem.model.without_dynamics() or unmet(problem, styles=("forward start",), dividends=False)
 
-    def sharing(self, problem: Problem) -> Sharing:
-        return Sharing(set(problem.columns()) - {"moneyness", "kind"}, row_cost=1000, tiles=(Tile(1, 32),))
+    def layout(self, problem: Problem) -> Layout:
+        return _rows_across(problem, "moneyness")
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
-        def greeks_of(row: Problem) -> Greeks:
-            return differenced_greeks(lambda at, _: _forward_start(at), row, wanted, 2e-3 if is_double(1.0) else 5e-2)
-
-        on_row = _forward_start if wanted.greeks is None else greeks_of
-        return Solution.of(each_row(on_row, problem, self.sharing(problem).columns))
+        return _solved(_forward_start, problem, wanted)
 
 
 def _forward_start(row: Problem) -> Array:

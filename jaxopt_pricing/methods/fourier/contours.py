@@ -21,7 +21,7 @@ from jaxtyping import Float
 
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.models.base import Model, batched_fields
-from jaxopt_pricing.numerics.batching import optimisation_barrier, where_needed
+from jaxopt_pricing.numerics.branching import optimisation_barrier, where_needed
 from jaxopt_pricing.numerics.elementary import complex_exp, epsilon, is_double, reciprocal
 from jaxopt_pricing.numerics.filon import Samples, fourier_integral
 from jaxopt_pricing.pytrees import replace

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import map_options
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.elementary import epsilon
@@ -36,15 +36,15 @@ class GaussKronrod(Method):
     def refusal(self, problem: Problem) -> str | None:
         return unmet(problem, styles=("european",), dividends=False) or problem.model.without_exponent()
 
-    def price(self, problem: Problem) -> Array:
-        def price_one(one: Problem) -> Array:
-            option, market, model = one
-            forward, strike = market.forward(option.expiry), option.strike
-            half_straddle = forward * forward_differentiated(self._integral)(model, option.expiry, strike / forward)
-            value = half_straddle - jnp.where(forward > strike, forward - strike, strike - forward) / 2
-            return market.discount(option.expiry) * black.from_time_value(value, forward, strike, option.sign)
+    def layout(self, problem: Problem) -> Layout:
+        return Layout(option_bytes=2e5, shapes=((1, 1), (8, 1)), takes="option")
 
-        return map_options(price_one, problem, chunk=8)
+    def price(self, problem: Problem) -> Array:
+        option, market, model = problem
+        forward, strike = market.forward(option.expiry), option.strike
+        half_straddle = forward * forward_differentiated(self._integral)(model, option.expiry, strike / forward)
+        value = half_straddle - jnp.where(forward > strike, forward - strike, strike - forward) / 2
+        return market.discount(option.expiry) * black.from_time_value(value, forward, strike, option.sign)
 
     def _integral(self, model: Model, t: Array, strike: Array) -> Array:
         nodes, kronrod, gauss = unit_kronrod(15)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_pricing.batches.rows import Layout, on_block
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import Sharing, Tile, map_rows
 from jaxopt_pricing.engine.sensitivities import (
     FORWARD_PASSES,
     Greeks,
@@ -25,19 +25,11 @@ from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import Method, law_columns, unmet
 from jaxopt_pricing.methods.fourier.contours import Integrals, integrate
 from jaxopt_pricing.models.base import Model, batched_fields, vol_of
-from jaxopt_pricing.numerics.batching import optimisation_barrier
+from jaxopt_pricing.numerics.branching import optimisation_barrier
 from jaxopt_pricing.pytrees import Numeric, pytree, replace, static
 
-_ROWS_AT_ONCE = 128
 _USUAL_VOL = 0.25  # the scale of a model that names no vol and has no exponent
-_TILES = (
-    Tile(1, 1),
-    Tile(8, 32),
-    Tile(128, 1),
-    Tile(24, 104, least=1024),
-    Tile(64, 8, least=1024),
-    Tile(8, 1024, least=2**15),
-)
+_SHAPES = (1, 1), (8, 32), (128, 1), (24, 104), (64, 8), (8, 1024)
 
 
 @pytree
@@ -64,14 +56,14 @@ class Fourier(Method):
     def refusal(self, problem: Problem) -> str | None:
         return unmet(problem, styles=("european",), dividends=False) or problem.model.without_exponent()
 
-    def sharing(self, problem: Problem) -> Sharing:
-        return Sharing(law_columns(problem), row_cost=40, tiles=_TILES)
+    def layout(self, problem: Problem) -> Layout:
+        return Layout(law_columns(problem), row_bytes=16_000, option_bytes=400, shapes=_SHAPES)
 
     def price(self, problem: Problem) -> Array:
         def price_rows(rows: Problem) -> Array:
             return _priced(rows, integrate(rows.model, rows.option.expiry, _log_moneyness(rows), self.tolerance))
 
-        return map_rows(price_rows, problem, law_columns(problem), _ROWS_AT_ONCE)
+        return on_block(price_rows, problem, law_columns(problem))
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
         def greeks_of_rows(rows: Problem) -> Greeks:
@@ -79,9 +71,7 @@ class Fourier(Method):
             return found._replace(model=by_parameter(rows.model, to_parameters) if wanted.moves("model") else None)
 
         values = (
-            self.price(problem)
-            if wanted.greeks is None
-            else map_rows(greeks_of_rows, problem, law_columns(problem), _ROWS_AT_ONCE)
+            self.price(problem) if wanted.greeks is None else on_block(greeks_of_rows, problem, law_columns(problem))
         )
         return Solution.of(values, self.tolerance * problem.market.spot)
 

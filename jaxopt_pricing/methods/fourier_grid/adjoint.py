@@ -16,7 +16,7 @@ from jaxopt_pricing.methods.fourier_grid.plan import Outline
 from jaxopt_pricing.methods.fourier_grid.row import Row
 from jaxopt_pricing.methods.fourier_grid.spot_axis import SpotAxis
 from jaxopt_pricing.methods.fourier_grid.sweep import Grid, Solved, normal_exp, sweep
-from jaxopt_pricing.numerics.batching import where_needed
+from jaxopt_pricing.numerics.branching import where_needed
 from jaxopt_pricing.numerics.interpolation import interpolate
 from jaxopt_pricing.numerics.tangents import differentiated_as, frozen
 

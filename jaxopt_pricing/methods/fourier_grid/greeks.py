@@ -29,7 +29,7 @@ from jaxopt_pricing.methods.fourier_grid.reading import boundary_today
 from jaxopt_pricing.methods.fourier_grid.row import Row, Scenarios, extrapolated, pick
 from jaxopt_pricing.methods.fourier_grid.sweep import Solved
 from jaxopt_pricing.models.base import Model, square_root_of, vol_of
-from jaxopt_pricing.numerics.batching import optimisation_barrier
+from jaxopt_pricing.numerics.branching import optimisation_barrier
 from jaxopt_pricing.numerics.elementary import is_double
 
 _MANY_PARAMETERS = 30  # past this, as under a term structure, each one's solve takes half the time steps

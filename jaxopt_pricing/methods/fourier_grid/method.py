@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.engine.exercise import boundary_at, near_and_far
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import Sharing, Tile, each_row, map_options
 from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.engine.timeline import timeline
@@ -22,7 +22,7 @@ from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size, choose_grid
 from jaxopt_pricing.methods.fourier_grid.row import NOISE, Row, Scenarios, extrapolated, pick
 from jaxopt_pricing.methods.fourier_grid.sweep import sweep
 from jaxopt_pricing.models.base import square_root_of, vol_of
-from jaxopt_pricing.numerics.batching import optimisation_barrier
+from jaxopt_pricing.numerics.branching import optimisation_barrier
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.tangents import frozen
 from jaxopt_pricing.pytrees import pytree, replace, static
@@ -53,7 +53,7 @@ _FOCUSED_WITHOUT = (
     Size(384, 1, 160, 24, 2e-6, fewest=32, span=2.0),
     *[Size(512, 1, 640, 48, 5e-7, span=2.0)] * 2,
 )
-_TILES = Tile(1, 1), Tile(1, 256), Tile(1, 4096, least=2**14)
+_SHAPES = (1, 1), (1, 256), (1, 4096)
 
 
 @pytree
@@ -82,8 +82,10 @@ class FourierGrid(Method):
 
     def levels(self, problem: Problem) -> tuple[Method, ...]:
         levels = tuple(GridLevel(self.accuracy, level) for level in range(_first_level(self.accuracy), len(_WITHOUT)))
-        is_shared = problem.market.dividends is not None and math.prod(problem.shape) > 1
-        return levels + (replace(levels[-1], is_alone=True),) * is_shared
+        if problem.market.dividends is None or math.prod(problem.shape) == 1:
+            return levels
+        # Most failures are of interpolating across strikes, and the same grid mends those on their narrower range.
+        return levels[0], *levels, replace(levels[-1], is_alone=True)
 
 
 @pytree
@@ -99,29 +101,24 @@ class GridLevel(Method):
     def lends_derivatives(self, problem: Problem) -> bool:
         return square_root_of(problem.model) is not None
 
-    def sharing(self, problem: Problem) -> Sharing:
+    def layout(self, problem: Problem) -> Layout:
         # A cash dividend does not scale, so then the solves are for a range of strikes. Spots that are far apart
         # stretch that range, so they share only the first level.
-        is_first = self.level == _first_level(self.accuracy)
-        free = {"spot", "strike"} if problem.market.dividends is None or is_first else {"strike"}
-        tiles = _TILES if problem.market.dividends is not None else _TILES[1:]
-        if self.is_alone:
-            return Sharing(set(problem.columns()), row_cost=10_000, tiles=_TILES[:1])
-        return Sharing(set(problem.columns()) - free, row_cost=10_000, tiles=tiles)
+        is_cash, is_first = problem.market.dividends is not None, self.level == _first_level(self.accuracy)
+        own = {"spot", "strike"} if is_first or not is_cash else {"strike"}
+        size, periods = _sizes(problem)[self.level], len(problem.model.period_ends) + 1
+        values = 8.0 * size.nodes * size.variances
+        row = 1e6 + values * (40 * (size.solves if is_cash else 1) + 8 * periods) + 24.0 * size.nodes**2
+        shapes = _SHAPES[:1] if self.is_alone else _SHAPES if is_cash else _SHAPES[1:]
+        return Layout(set(problem.columns()) - own, row, row / 2000, shapes, "row")
 
-    def solve(self, problem: Problem, wanted: Wanted) -> Solution:
-        def on_row(options: Problem) -> Solution:
-            spots, strikes = jnp.broadcast_arrays(options.market.spot, jnp.atleast_1d(options.option.strike))
-            options = options.with_columns({"spot": spots, "strike": strikes})
-            row, scale = (
-                Row.of(options, _sizes(options)[self.level]),
-                jnp.maximum(options.market.spot, options.option.strike),
-            )
-            values, error, is_rough = (*self._price(row), False) if wanted.greeks is None else self._greeks(row, wanted)
-            found = Solution.of(values, error * scale, max(TOLERANCES[self.accuracy], 200 * epsilon()) * scale)
-            return found.with_rough(is_rough) if wanted.pairs else found
-
-        return each_row(on_row, problem, self.sharing(problem).columns)
+    def solve(self, options: Problem, wanted: Wanted) -> Solution:
+        spots, strikes = jnp.broadcast_arrays(options.market.spot, options.option.strike)
+        row = Row.of(options.with_columns({"spot": spots, "strike": strikes}), _sizes(options)[self.level])
+        values, error, is_rough = (*self._price(row), False) if wanted.greeks is None else self._greeks(row, wanted)
+        scale = jnp.maximum(spots, strikes)
+        found = Solution.of(values, error * scale, max(TOLERANCES[self.accuracy], 200 * epsilon()) * scale)
+        return found.with_rough(is_rough) if wanted.pairs else found
 
     def _price(self, row: Row) -> tuple[Array, Array]:
         grids, solved, _ = frozen(row).solve(Scenarios.for_price())
@@ -146,19 +143,16 @@ class GridLevel(Method):
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
         size, stochastic = _sizes(problem)[_first_level(self.accuracy) + 1], square_root_of(problem.model) is not None
 
-        def boundary_of(one: Problem) -> tuple[Array, Array]:
-            option, _, model = one
-            wanted = jnp.atleast_1d(model.initial_variance if variances is None else variances)
-            grid = choose_grid(one, Outline.of(one), size, jnp.atleast_1d(option.strike), highest=wanted.max())
-            steps = timeline(one, 5 * size.steps)
-            low, high = (side[..., 0] for side in sweep(one, grid, steps, boundaries=True)[1])
-            variance = grid.variances if stochastic else vol_of(model) ** 2
-            std = jnp.sqrt(variance * (steps.end - steps.start)[:, None]) * (option.style == "american")
-            sides = boundary_at(one, steps, *near_and_far(low, high, option.sign, std), times)
-            near, far = (option.strike * _at_variances(side, grid.variances, wanted) for side in sides)
-            return (near[:, 0], far[:, 0]) if variances is None else (near, far)
-
-        return map_options(boundary_of, problem, chunk=1)
+        option, _, model = problem
+        wanted = jnp.atleast_1d(model.initial_variance if variances is None else variances)
+        grid = choose_grid(problem, Outline.of(problem), size, jnp.atleast_1d(option.strike), highest=wanted.max())
+        steps = timeline(problem, 5 * size.steps)
+        low, high = (side[..., 0] for side in sweep(problem, grid, steps, boundaries=True)[1])
+        variance = grid.variances if stochastic else vol_of(model) ** 2
+        std = jnp.sqrt(variance * (steps.end - steps.start)[:, None]) * (option.style == "american")
+        sides = boundary_at(problem, steps, *near_and_far(low, high, option.sign, std), times)
+        near, far = (option.strike * _at_variances(side, grid.variances, wanted) for side in sides)
+        return (near[:, 0], far[:, 0]) if variances is None else (near, far)
 
 
 def _first_level(accuracy: str) -> int:

@@ -15,7 +15,7 @@ from jaxopt_pricing.methods.fourier_grid.spot_axis import SpotAxis
 from jaxopt_pricing.methods.fourier_grid.sweep import Grid
 from jaxopt_pricing.methods.fourier_grid.variance_axis import focused_nodes, variance_nodes
 from jaxopt_pricing.models.base import square_root_of
-from jaxopt_pricing.numerics.batching import optimisation_barrier
+from jaxopt_pricing.numerics.branching import optimisation_barrier
 from jaxopt_pricing.pytrees import Numeric
 
 # A size's `steps` suit a premium of at most this share of the strike. A larger one gets more, up to `MOST_STEPS` times.

@@ -16,7 +16,7 @@ from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size
 from jaxopt_pricing.methods.fourier_grid.reading import across_strikes, nearest_today, read
 from jaxopt_pricing.methods.fourier_grid.sweep import Checkpoint, Grid, Solved, resumed, sweep
 from jaxopt_pricing.models.base import vol_of
-from jaxopt_pricing.numerics.batching import anywhere, where_needed
+from jaxopt_pricing.numerics.branching import anywhere, where_needed
 from jaxopt_pricing.numerics.interpolation import interpolate
 from jaxopt_pricing.pytrees import Numeric, replace
 

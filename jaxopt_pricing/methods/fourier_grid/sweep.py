@@ -24,7 +24,7 @@ from jaxopt_pricing.engine.timeline import Timeline
 from jaxopt_pricing.market import accrued
 from jaxopt_pricing.methods.fourier_grid import variance_axis
 from jaxopt_pricing.methods.fourier_grid.spot_axis import SpotAxis
-from jaxopt_pricing.numerics.batching import where_needed
+from jaxopt_pricing.numerics.branching import where_needed
 from jaxopt_pricing.numerics.elementary import complex_exp
 from jaxopt_pricing.numerics.interpolation import interpolate
 from jaxopt_pricing.pytrees import replace
@@ -149,7 +149,7 @@ def _scheme(
                 premium = propagated(state.premium, lambda spectra: spectra * complex_exp(jump))
                 return _State(premium, exponent, state.later), european(exponent, carry)
 
-            state, base = lax.cond(step.move >= 0, moved, lambda: (state, base))
+            state, base = where_needed(step.move >= 0, moved, (state, base))
         if market.dividends is None:
             return state, base
 
@@ -159,7 +159,7 @@ def _scheme(
         def paid() -> Array:
             return jax.vmap(dropped, (1, 0), 1)(base + state.premium, grid.strikes) - base
 
-        return state._replace(premium=lax.cond(step.pays, paid, lambda: state.premium)), base
+        return state._replace(premium=where_needed(step.pays, paid, state.premium)), base
 
     def exercised(premium: Array, base: Array, allowed: Array, is_continuous: bool) -> Array:
         if option.style == "european":
@@ -210,7 +210,7 @@ def _for_live_periods(function: Any, ends: Array, horizon: Array) -> Any:
         return jax.tree.map(lambda part: part[None], function(0))
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, 0))
     starts = jnp.append(0.0, ends)
-    return lax.map(lambda i: lax.cond(starts[i] < horizon, function, lambda _: zeros, i), jnp.arange(len(starts)))
+    return lax.map(lambda i: where_needed(starts[i] < horizon, lambda: function(i), zeros), jnp.arange(len(starts)))
 
 
 def normal_exp(z: Array) -> Array:

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
+from jaxopt_pricing.methods.tridiagonal import Bands, shifted, solve
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.square_root import SquareRoot
 from jaxopt_pricing.numerics.promotion import promoting
-from jaxopt_pricing.numerics.tridiagonal import Bands, shifted, solve
 from jaxopt_pricing.pytrees import Numeric
 
 # exp(z) is about the sum of RESIDUE / (z - POLE) and its conjugate: Pade's approximant, of third order and L-stable.

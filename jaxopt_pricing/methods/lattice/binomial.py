@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.contracts.options import Bermudan
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.exercise import kinked_max
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import Method, unmet
-from jaxopt_pricing.numerics.batching import map_chunks
 from jaxopt_pricing.numerics.elementwise import forward_differentiated
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import is_concrete, pytree, static
@@ -81,6 +81,9 @@ class Binomial(Method):
                 )
         return (self,)
 
+    def layout(self, problem: Problem) -> Layout:
+        return Layout(option_bytes=80 * (self.steps + 1000), shapes=((1, 1), (16, 1)))
+
     def price(self, problem: Problem) -> Array:
         option, market, model = problem
         columns = market.spot, option.strike, option.sign, market.rate, market.dividend_yield, model.vol
@@ -93,13 +96,8 @@ class Binomial(Method):
         )
 
         def tree(steps: int) -> Array:
-            def price_chunk(part: Terms) -> Array:
-                exercisable = _exercisable(problem, part.expiry, steps)
-                return _tree(
-                    steps, self.smooth or self.extrapolate, option.style, option.has_straddles, part, exercisable
-                )
-
-            return map_chunks(price_chunk, terms, chunk=16).reshape(shape)
+            is_smooth, exercisable = self.smooth or self.extrapolate, _exercisable(problem, terms.expiry, steps)
+            return _tree(steps, is_smooth, option.style, option.has_straddles, terms, exercisable).reshape(shape)
 
         if not self.extrapolate:
             return tree(self.steps)

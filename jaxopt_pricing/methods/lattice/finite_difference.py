@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.engine.exercise import boundary_at, exercise_range, extrapolated, kinked_max, near_and_far, pasted
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import Sharing, Tile, map_options
 from jaxopt_pricing.engine.sensitivities import differentiate
 from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.engine.timeline import Timeline, event_count, timeline
@@ -80,23 +80,20 @@ class FiniteDifference(Method):
     def refusal(self, problem: Problem) -> str | None:
         return unmet(problem, styles=("european", "american", "bermudan"), lognormal=True)
 
-    def sharing(self, problem: Problem) -> Sharing:
-        return Sharing((), 0, (Tile(1, 1), Tile(8, 1)), call_cost=0.1)
+    def layout(self, problem: Problem) -> Layout:
+        return Layout(option_bytes=250 * (self.nodes + self.steps), shapes=((1, 1), (8, 1)), takes="option")
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
-        return differentiate(lambda at: map_options(self._solve_one, at, chunk=8), problem, wanted)
+        return differentiate(self._solve_one, problem, wanted)
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
-        def boundary_of(one: Problem) -> tuple[Array, Array]:
-            option, market, model = one
-            steps = timeline(one, 4 * self.steps)
-            centred = one._replace(market=replace(market, spot=option.strike))
-            drift = jnp.abs(market.log_growth(option.expiry))
-            _, (low, high) = _sweep(centred, _grid(centred, 2 * self.nodes, margin=3 + drift), steps)
-            std = model.vol * jnp.sqrt(steps.end - steps.start) * (option.style == "american")
-            return boundary_at(one, steps, *near_and_far(low, high, option.sign, std), times)
-
-        return map_options(boundary_of, problem, chunk=8)
+        option, market, model = problem
+        steps = timeline(problem, 4 * self.steps)
+        centred = problem._replace(market=replace(market, spot=option.strike))
+        drift = jnp.abs(market.log_growth(option.expiry))
+        _, (low, high) = _sweep(centred, _grid(centred, 2 * self.nodes, margin=3 + drift), steps)
+        std = model.vol * jnp.sqrt(steps.end - steps.start) * (option.style == "american")
+        return boundary_at(problem, steps, *near_and_far(low, high, option.sign, std), times)
 
     def _solve_one(self, problem: Problem) -> Solution:
         option, market, _ = problem

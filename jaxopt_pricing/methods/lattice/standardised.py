@@ -19,17 +19,17 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.exercise import kinked_max, pasted, plain_max
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import Sharing, Tile, each_row
 from jaxopt_pricing.engine.sensitivities import Greeks, greeks_of_expansion, moved
 from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.engine.timeline import Timeline, timeline
 from jaxopt_pricing.market import accrued
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.fourier_grid.plan import carry_breaks, dividends_paid
-from jaxopt_pricing.numerics.batching import where_needed
+from jaxopt_pricing.numerics.branching import where_needed
 from jaxopt_pricing.numerics.elementary import epsilon, is_double
 from jaxopt_pricing.numerics.interpolation import interpolate
 from jaxopt_pricing.numerics.tables import tabulated
@@ -89,14 +89,12 @@ class StandardisedGrid(Method):
 
     name = "FourierGrid"
 
-    def sharing(self, problem: Problem) -> Sharing:
+    def layout(self, problem: Problem) -> Layout:
         own = {"strike", "spot", "kind", "model.vol"}
-        return Sharing(
-            set(problem.columns()) - own, row_cost=8, tiles=(Tile(1, 32), Tile(1, 96, least=1024)), call_cost=10
-        )
+        return Layout(set(problem.columns()) - own, 3e5, 25_000, ((1, 32), (1, 96)), "row")
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
-        return each_row(lambda row: _solve_row(row, wanted), problem, self.sharing(problem).columns)
+        return _solve_row(problem, wanted)
 
 
 def _solve_row(row: Problem, wanted: Wanted) -> Solution:
@@ -208,7 +206,7 @@ def _sweep(row: Problem, centre: Array, modes: Modes, steps: Timeline) -> Solved
         elif option.style == "bermudan":
             best = jnp.where(step.exercisable, kinked_max(held, 0 * held), held)
         if market.dividends is not None:
-            best = lax.cond(step.pays, lambda same: before_dividend(same, step.dividend, start, end), jnp.copy, best)
+            best = where_needed(step.pays, lambda: before_dividend(best, step.dividend, start, end), best)
         of_spot = spots(start) * (end.discount * end.growth / start.growth - start.discount)
         waiting = sign * (of_spot - strike * (end.discount - start.discount))  # what it adds to the gain
         return modes.diffused(best + credit, dt / option.expiry) - credit + waiting, jnp.where(dt > 0, dt, later)

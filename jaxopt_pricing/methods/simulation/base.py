@@ -1,22 +1,23 @@
 """What a simulation method must provide, and the estimates and Greeks that it gets in return."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxopt_pricing.batches.blocks import vectorised
+from jaxopt_pricing.batches.device import block_bytes
+from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.rows import Sharing, map_rows
 from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.engine.solution import Solution, Wanted
 from jaxopt_pricing.methods.base import Method, upper_bound
 from jaxopt_pricing.methods.fourier.lewis import matching_variance
 from jaxopt_pricing.methods.simulation.derivatives import bumped, bumped_greeks, differentiable, sampled_greeks
-from jaxopt_pricing.methods.simulation.sampling import Estimate, Mean, Samples, Source
-from jaxopt_pricing.numerics.batching import map_chunks
+from jaxopt_pricing.methods.simulation.sampling import STRIP, STRIP_BYTES, Estimate, Mean, Samples, Source
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.pytrees import pytree, replace
 
@@ -62,10 +63,12 @@ class Seeded(Method):
     def name(self) -> str:
         return self.method.name
 
-    def sharing(self, problem: Problem) -> Sharing:
-        return Sharing(
-            set(problem.columns()) - {"strike", "kind", "barrier", "lower", "upper", "knock", "rebate"}, row_cost=1
-        )
+    def layout(self, problem: Problem) -> Layout:
+        """Strikes go through `vmap` together, so their paths are generated once. Rows do too, if their paths fit."""
+        own = {"strike", "kind", "barrier", "lower", "upper", "knock", "rebate"}
+        each = min(STRIP_BYTES * math.ceil(getattr(self.method, "paths", 100_000) / STRIP), block_bytes())
+        shapes = tuple((1, width) for width in range(1, STRIKES_AT_ONCE + 1))
+        return Layout(set(problem.columns()) - own, each, each, shapes, "row")
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
         def greeks_of(one: Problem, seeded: Seeded) -> Greeks:
@@ -81,26 +84,11 @@ class Seeded(Method):
             return _estimate(*inputs) if wanted.interval else _estimate(*inputs).price
 
         with_derivatives = differentiable if problem.option.is_vanilla else bumped
-        seeded = replace(self, source=replace(self.source, is_for_interval=wanted.interval))
-        return Solution.of(seeded._each(with_derivatives(values_of) if wanted.greeks is None else greeks_of, problem))
-
-    def _each(self, function: Callable[[Problem, "Seeded"], Any], problem: Problem) -> Any:
-        """`function` of each option. Strikes go through `vmap` together, so their paths are generated once."""
-        shared = self.sharing(problem).columns
-
-        def on_row(row: Problem) -> Any:
-            columns = row.columns()
-            common = {name: column[0, 0] for name, column in columns.items() if name in shared}
-            own = {name: column[0] for name, column in columns.items() if name not in shared}
-
-            def on_option(own: dict[str, Array]) -> Any:
-                return function(row.with_columns(common | own), self)
-
-            if len(own["strike"]) == 1:
-                return jax.tree.map(lambda x: jnp.asarray(x)[None, None], on_option(jax.tree.map(jnp.squeeze, own)))
-            return jax.tree.map(lambda x: x[None], map_chunks(jax.vmap(on_option), own, STRIKES_AT_ONCE))
-
-        return map_rows(on_row, problem, shared, chunk=1)
+        function = with_derivatives(values_of) if wanted.greeks is None else greeks_of
+        own = {name: column for name, column in problem.columns().items() if np.ndim(column)}
+        copies = len(own["strike"]) * (1 + len(wanted.greeks or ()))
+        seeded = replace(self, source=replace(self.source, is_for_interval=wanted.interval, copies=copies))
+        return Solution.of(vectorised(lambda one: function(problem.with_columns(one), seeded), own))
 
 
 def _scaled_errors(replicates: Array) -> Array:

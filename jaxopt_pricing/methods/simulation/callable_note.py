@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_pricing.batches.device import AXIS, check_memory
 from jaxopt_pricing.engine.paths import State
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.methods.simulation.base import Simulation, stds
@@ -18,8 +19,6 @@ from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION
 from jaxopt_pricing.methods.simulation.sampling import Mean, Samples, Source, paired
 from jaxopt_pricing.methods.simulation.stepping import Stepping
 from jaxopt_pricing.numerics import random
-from jaxopt_pricing.numerics.devices import AXIS
-from jaxopt_pricing.numerics.memory import check_memory
 from jaxopt_pricing.numerics.regression import Scale, combine, control_amounts, least_squares, polynomials
 from jaxopt_pricing.pytrees import pytree, static
 
@@ -71,12 +70,12 @@ class NoteSimulation(Simulation):
         ones = jnp.ones(count // 2)
         amounts = control_amounts(paired(controls), [ones], paired(cash), ones, jnp.ones(()), source.total)
 
-        def block_values(block: Array, size: int) -> Array:
-            sheet = sheet_of(problem, random.fold(source.branch(VALUATION).seed, block), size)
+        def strip_values(strip: Array, size: int) -> Array:
+            sheet = sheet_of(problem, random.fold(source.branch(VALUATION).seed, strip), size)
             cash, controls, _ = _backward(problem, sheet, rules, source)
             return _sign(problem) * paired(cash - combine(amounts, list(controls)))
 
-        mean = Mean.of(replicates := source.average(block_values, self.paths))
+        mean = Mean.of(replicates := source.average(strip_values, self.paths))
         return (
             Samples(replicates, mean.lower)
             if problem.option.by == "holder"

@@ -17,10 +17,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_pricing.engine.differences import differenced_greeks
-from jaxopt_pricing.engine.joint_differences import joint_greeks
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import Greeks, collect, derivatives, first_order_inputs, moved, shift_names
 from jaxopt_pricing.engine.solution import Wanted
+from jaxopt_pricing.methods.simulation.joint_differences import joint_greeks
 from jaxopt_pricing.models.base import declaration, flat_parameters, vol_of, with_parameters
 from jaxopt_pricing.numerics.promotion import promoting
 

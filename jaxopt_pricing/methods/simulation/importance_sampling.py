@@ -98,10 +98,10 @@ class ImportanceSampling(PolicySimulation):
         zeros = jnp.zeros((game.count, _BUMPS + 1, 1))
         mixtures = lax.fori_loop(0, self.iterations, refit, Mixture(zeros.at[:, -1].set(1.0), zeros, zeros))
 
-        def block_values(block: Array, size: int) -> Array:
+        def strip_values(strip: Array, size: int) -> Array:
             def to_date(date: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
                 y, brownian, ratio, alive, cash = carry
-                noise = random.draw(random.fold(source.seed, block), date, 2, size)
+                noise = random.draw(random.fold(source.seed, strip), date, 2, size)
                 moved, factor = _at(mixtures, date).step(y, fixed_shares[date], noise)
                 # The same y, but one that stretches with the interval, as theta needs.
                 brownian += (moved - y) * jnp.sqrt((shares[date] + 1e-12) / (fixed_shares[date] + 1e-12))
@@ -113,7 +113,7 @@ class ImportanceSampling(PolicySimulation):
             origin, cash = jnp.zeros(size), jnp.zeros((game.allowed.shape[1], size))
             return lax.fori_loop(0, game.count, to_date, (origin, origin, origin + 1, cash == 0, cash))[-1]
 
-        return source.average(block_values, self.paths)
+        return source.average(strip_values, self.paths)
 
 
 def _at(mixtures: Mixture, date: Array) -> Mixture:

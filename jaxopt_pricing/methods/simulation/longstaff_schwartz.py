@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches.device import check_memory, fitting_in_block
 from jaxopt_pricing.engine.paths import State
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import event_count
@@ -17,10 +18,9 @@ from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation import bounds
 from jaxopt_pricing.methods.simulation.base import STRIKES_AT_ONCE, Simulation, stds
 from jaxopt_pricing.methods.simulation.policy import EARLY, PolicySimulation, Strategy
-from jaxopt_pricing.methods.simulation.sampling import BLOCK, Mean, Source
+from jaxopt_pricing.methods.simulation.sampling import STRIP, Mean, Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
 from jaxopt_pricing.numerics import random
-from jaxopt_pricing.numerics.memory import check_memory
 from jaxopt_pricing.numerics.regression import (
     FAMILIES,
     NEGLIGIBLE,
@@ -33,8 +33,8 @@ from jaxopt_pricing.numerics.regression import (
 from jaxopt_pricing.numerics.tracing import Fingerprinted
 from jaxopt_pricing.pytrees import pytree, replace, static
 
-# Past this many stored path-dates, training keeps a few checkpoints and draws the steps between them again.
-_STORED = 2**22
+# Past this many stored path-dates, or a block of them, training keeps a few checkpoints and draws the rest again.
+_STORED, _STATE_BYTES = 2**22, 64
 
 
 @pytree
@@ -136,7 +136,7 @@ class LongstaffSchwartz(PolicySimulation):
 
 
 def fingerprinted(basis: Callable[[Array], Array], variables: int) -> Fingerprinted:
-    return Fingerprinted.of(basis, (BLOCK, variables))
+    return Fingerprinted.of(basis, (STRIP, variables))
 
 
 def user_features(basis: Callable[[Array], Array], states: Array) -> list[Array]:
@@ -175,7 +175,8 @@ def backward_induction(
     count, seed = 2 * -(-source.share(paths) // 2), source.own.seed
     today = game.start(count)
     first = _dispersed(game.problem, today.state, random.fold(seed, 0))
-    length = game.count if game.count * count <= _STORED else math.isqrt(game.count) + 1
+    stored = max(_STORED, fitting_in_block(_STATE_BYTES * len(first.spot) * source.copies))
+    length = game.count if game.count * count <= stored else math.isqrt(game.count) + 1
     segments = jnp.arange(-(-game.count // length) * length, dtype=jnp.int32).reshape(-1, length) - (
         -game.count % length
     )

@@ -14,12 +14,12 @@ from jaxopt_pricing.methods.simulation import path_payoffs
 from jaxopt_pricing.methods.simulation.base import Simulation
 from jaxopt_pricing.methods.simulation.guides import BasketGuides
 from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION
-from jaxopt_pricing.methods.simulation.sampling import BLOCK, Mean, Samples, Source, paired
+from jaxopt_pricing.methods.simulation.sampling import STRIP, Mean, Samples, Source, paired
 from jaxopt_pricing.methods.simulation.stepping import Stepping, Steps, merged
 from jaxopt_pricing.models.base import without_grid
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
 from jaxopt_pricing.numerics import random
-from jaxopt_pricing.numerics.batching import where_needed
+from jaxopt_pricing.numerics.branching import where_needed
 from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.numerics.regression import combine, control_amounts
@@ -27,7 +27,7 @@ from jaxopt_pricing.numerics.sobol import bridged_noise
 from jaxopt_pricing.pytrees import Numeric, pytree, static
 
 SCRAMBLES = 32
-_MOST_NOTES = 2**22  # dates times pairs of paths in a block
+_MOST_NOTES = 2**22  # dates times pairs of paths in a strip
 
 
 @pytree
@@ -69,7 +69,7 @@ class MonteCarlo(Simulation):
 
     def sample(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
         size = min(
-            BLOCK, 2 * max(_MOST_NOTES // ((len(problem.option.schedule()) + 1) * (problem.assets or 1)), SCRAMBLES)
+            STRIP, 2 * max(_MOST_NOTES // ((len(problem.option.schedule()) + 1) * (problem.assets or 1)), SCRAMBLES)
         )
         amounts, typical = self._controls(anchor, source, size) if self.control else (None, 0.0)
         stepping, payoffs = self._stepping(problem, anchor), _payoffs_of(problem)
@@ -84,14 +84,14 @@ class MonteCarlo(Simulation):
                 return payoff.reshape(SCRAMBLES, -1).mean(axis=1)
             return paired(payoff) if self.antithetic else payoff
 
-        def block_values(block: Array, size: int) -> tuple[Array, Array | None]:
-            noise = self._noise(problem, stepping.fine, seed, block, size, self.sobol)
+        def strip_values(strip: Array, size: int) -> tuple[Array, Array | None]:
+            noise = self._noise(problem, stepping.fine, seed, strip, size, self.sobol)
             fine = values(stepping.fine, noise, size)
             if (coarse := stepping.coarse) is None or not source.is_for_interval:
                 return fine, None
             return fine, where_needed(stepping.parts == 2, lambda: values(coarse, merged(noise), size), fine)
 
-        replicates, coarser = source.average(block_values, self.paths, SCRAMBLES if self.sobol else 2, size)
+        replicates, coarser = source.average(strip_values, self.paths, SCRAMBLES if self.sobol else 2, size)
         mean = Mean.of(replicates)
         if coarser is None:
             return Samples(replicates, mean.lower, mean.upper)
@@ -100,9 +100,9 @@ class MonteCarlo(Simulation):
         margin = jnp.abs(bias.value) + safe_sqrt(mean.margin**2 + bias.margin**2)
         return Samples(replicates, mean.value - margin, mean.value + margin, parts)
 
-    def _controls(self, anchor: Problem, source: Source, block: int) -> tuple[Array, Array]:
+    def _controls(self, anchor: Problem, source: Source, strip: int) -> tuple[Array, Array]:
         """How much of each control to subtract, and a typical payoff."""
-        size, steps = 2 * min(self.paths // 2 + 32, 2 * block), self._stepping(anchor, anchor).fine
+        size, steps = 2 * min(self.paths // 2 + 32, 2 * strip), self._stepping(anchor, anchor).fine
         noise = self._noise(anchor, steps, source.branch(TRAINING).seed, jnp.zeros((), int), size, False)
         payoff, controls, _ = _payoffs_of(anchor)(steps, noise, size)
         if self.antithetic and not self.sobol:
@@ -114,20 +114,20 @@ class MonteCarlo(Simulation):
         return Stepping.of(problem, anchor, self.steps, self.control, is_fixed=self.sobol)
 
     def _noise(
-        self, problem: Problem, steps: Steps, seed: Array, block: Array, size: int, sobol: bool
+        self, problem: Problem, steps: Steps, seed: Array, strip: Array, size: int, sobol: bool
     ) -> Callable[[Array], Noise]:
         factors = problem.model.factors
         if sobol:
             each, lanes, lengths = size // SCRAMBLES, jnp.arange(size), steps.timeline.end - steps.timeline.start
-            return bridged_noise(seed, lengths, factors, block * each + lanes % each, lanes // each, self.paths)
+            return bridged_noise(seed, lengths, factors, strip * each + lanes % each, lanes // each, self.paths)
         mirrored = self.antithetic and not self.sobol
         return functools.partial(
-            random.draw, random.fold(seed, block), factors=factors, paths=size, antithetic=mirrored
+            random.draw, random.fold(seed, strip), factors=factors, paths=size, antithetic=mirrored
         )
 
 
 def _payoffs_of(problem: Problem) -> Callable[[Steps, Callable[[Array], Noise], int], tuple[Array, Array, Numeric]]:
-    """A function that gives one block's discounted payoffs, its controls, and its `State.weight`."""
+    """A function that gives one strip's discounted payoffs, its controls, and its `State.weight`."""
     if problem.option.is_vanilla:
         return functools.partial(_at_expiry, problem)
     exotic = path_payoffs.payoffs_of(problem)

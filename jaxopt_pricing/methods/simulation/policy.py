@@ -50,11 +50,11 @@ class PolicySimulation(Simulation):
     def values(self, game: Stopping, strategy: Strategy, source: Source) -> Array:
         """Independent replicates of each level's value, (levels, replicates)."""
 
-        def block_values(block: Array, size: int) -> tuple[Array, Array]:
-            outcome = game.follow(*strategy, fold(source.seed, block), game.start(size))
+        def strip_values(strip: Array, size: int) -> tuple[Array, Array]:
+            outcome = game.follow(*strategy, fold(source.seed, strip), game.start(size))
             return paired(outcome.cash * outcome.weight), paired(outcome.weight)
 
-        values, weights = source.average(block_values, self.paths)
+        values, weights = source.average(strip_values, self.paths)
         # The weights are 1, and their derivatives have mean 0: taking out the mean value quietens those of the price.
         return values - (weights - 1) * lax.stop_gradient(values.mean(axis=1, keepdims=True))
 

@@ -8,13 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches.device import check_memory
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation.base import STRIKES_AT_ONCE, Simulation
 from jaxopt_pricing.methods.simulation.sampling import Mean, Samples, Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
-from jaxopt_pricing.numerics.memory import check_memory
 from jaxopt_pricing.pytrees import is_concrete, pytree, static
+
+_LEAF_BYTES = 100
 
 
 @pytree
@@ -47,7 +49,7 @@ class RandomTree(Simulation):
         if exercise.dates is None and is_concrete(exercise, expiry):
             depth -= bool(np.all(np.asarray(exercise.times)[-1] >= np.asarray(expiry)))
         leaves = math.exp(min(depth * math.log(self.branches), 200))
-        each = 100 * max(problem.assets, 1) * min(math.prod(problem.shape), STRIKES_AT_ONCE)
+        each = _LEAF_BYTES * max(problem.assets, 1) * min(math.prod(problem.shape), STRIKES_AT_ONCE)
         job = f"A random tree of {self.branches} branches on {depth} dates"
         check_memory(each * leaves, job, "Use fewer of either, or StochasticMesh or LongstaffSchwartz.")
         return (_SizedTree(self.branches, self.trees, self.control, depth),)
@@ -87,6 +89,8 @@ class _SizedTree(RandomTree):
         def tree(seed: Array) -> Array:
             return jnp.stack(holding_values(0, game.start(1), seed)).mean(axis=(1, 2))
 
-        highs, lows = source.replicate(tree, self.trees).T
+        highs, lows = source.replicate(
+            tree, self.trees, _LEAF_BYTES * max(problem.assets, 1) * self.branches**self.depth
+        ).T
         high, low = Mean.of(highs), Mean.of(lows)
         return Samples((highs + lows) / 2, low.lower, high.upper, {"high": high.value, "low": low.value})

@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_pricing.batches.blocks import map_each, vectorised
+from jaxopt_pricing.batches.device import AXIS, fitting_in_block
+from jaxopt_pricing.engine.solution import per_option
 from jaxopt_pricing.numerics import random
-from jaxopt_pricing.numerics.devices import AXIS
 from jaxopt_pricing.numerics.elementary import safe_sqrt
 from jaxopt_pricing.pytrees import Numeric, pytree, replace, static
 
-BLOCK = 2048  # paths at a time, so that memory is bounded and a step's arrays stay in the cache
+# Paths are numbered by strip, and by their place in it. A block holds whole strips, so its size changes no draw.
+STRIP, STRIP_BYTES = 2048, 4e6
 
 
 @pytree
@@ -23,6 +26,7 @@ class Source:
     seed: Array
     sharded: bool = static(False)
     is_for_interval: bool = static(False)  # and so worth the work of measuring a bias
+    copies: int = static(1)  # of each path, for the strikes and the derivatives that share it
 
     def branch(self, label: Numeric) -> "Source":
         return replace(self, seed=random.fold(self.seed, label))
@@ -39,23 +43,33 @@ class Source:
     def total(self, part: Any) -> Any:
         return lax.psum(part, AXIS) if self.sharded else part
 
-    def average(self, function: Callable[[Array, int], Any], paths: int, multiple: int = 2, block: int = BLOCK) -> Any:
-        """The mean, entry by entry, of `function(block, size)` over enough numbered blocks to make up `paths`."""
-        blocks = -(-self.share(paths) // block)
-        size = multiple * -(-self.share(paths) // (blocks * multiple))
-        first = lax.axis_index(AXIS) * blocks if self.sharded else jnp.zeros((), jnp.int32)
-        one_block = jax.jit(lambda block: function(block, size))
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_block, first))
-        sums = lax.scan(
-            lambda sums, block: (jax.tree.map(jnp.add, sums, one_block(block)), None),
-            zeros,
-            first + jnp.arange(blocks, dtype=jnp.int32),
-        )[0]
-        return jax.tree.map(lambda part: self.total(part) / self.total(blocks), sums)
+    def at_once(self, bytes_each: float) -> int:
+        return fitting_in_block(self.copies * max(bytes_each, STRIP_BYTES))
 
-    def replicate(self, function: Callable[[Array], Any], count: int) -> Any:
+    def average(self, function: Callable[[Array, int], Any], paths: int, multiple: int = 2, most: int = STRIP) -> Any:
+        """The mean, entry by entry, of `function(strip, size)` over enough numbered strips to make up `paths`.
+
+        A strip has at `most` so many paths, which is fewer if each needs much memory.
+        """
+        strips = -(-self.share(paths) // most)
+        size = multiple * -(-self.share(paths) // (strips * multiple))
+        first = lax.axis_index(AXIS) * strips if self.sharded else jnp.zeros((), jnp.int32)
+        blocks = -(-strips // self.at_once(STRIP_BYTES * STRIP / most))
+        numbers = jnp.arange(blocks * -(-strips // blocks), dtype=jnp.int32).reshape(blocks, -1)
+
+        @jax.jit
+        def block_sum(numbers: Array) -> Any:
+            found = vectorised(lambda number: function(first + number, size), numbers)
+            return jax.tree.map(lambda each: each.sum(axis=0, where=per_option(numbers < strips, each)), found)
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(block_sum, numbers[0]))
+        sums = lax.scan(lambda sums, block: (jax.tree.map(jnp.add, sums, block_sum(block)), None), zeros, numbers)[0]
+        return jax.tree.map(lambda part: self.total(part) / self.total(strips), sums)
+
+    def replicate(self, function: Callable[[Array], Any], count: int, bytes_each: float) -> Any:
         """`function(seed)` for at least `count` independent seeds, stacked on a first axis."""
-        found = lax.map(lambda label: function(self.own.branch(label).seed), jnp.arange(self.share(count)))
+        labels = jnp.arange(self.share(count))
+        found = map_each(lambda label: function(self.own.branch(label).seed), labels, self.at_once(bytes_each))
         return lax.all_gather(found, AXIS, tiled=True) if self.sharded else found
 
 

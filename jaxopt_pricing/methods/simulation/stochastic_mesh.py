@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches.device import check_memory
 from jaxopt_pricing.engine.paths import State
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.methods.base import unmet
@@ -17,7 +18,6 @@ from jaxopt_pricing.methods.simulation.sampling import Mean, Samples, Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.elementary import safe_sqrt
-from jaxopt_pricing.numerics.memory import check_memory
 from jaxopt_pricing.numerics.regression import combine, control_amounts
 from jaxopt_pricing.pytrees import pytree, static
 
@@ -75,7 +75,7 @@ class StochasticMesh(Simulation):
 
     def sample(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
         game = Stopping(problem, self.dates)
-        found, luck = source.replicate(lambda seed: self._mesh(game, seed), self.meshes)
+        found, luck = source.replicate(lambda seed: self._mesh(game, seed), self.meshes, 8.0 * self.nodes**2)
         if self.outer_control:
             found = _controlled(found, luck)
         high, half, blend, path = jnp.moveaxis(found, 0, -1)

@@ -15,7 +15,7 @@ from jaxopt_pricing.market import JointMarket, accrued
 from jaxopt_pricing.methods.simulation.guides import guide_for
 from jaxopt_pricing.models.base import square_root_of
 from jaxopt_pricing.numerics import random
-from jaxopt_pricing.numerics.batching import computed_once
+from jaxopt_pricing.numerics.branching import computed_once
 from jaxopt_pricing.numerics.regression import combine
 from jaxopt_pricing.pytrees import Numeric
 

@@ -5,8 +5,8 @@ import pytest
 from cases import BATES, MARKET, assert_within, reference_cases, value_of
 
 import jaxopt_pricing as jp
+from jaxopt_pricing.batches.rows import row_labels
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.execution.grouping import row_labels
 
 FLAT = jp.BlackScholes(0.3)
 QUARTERLY = jp.Dividends(0.1 + np.arange(8) / 4, np.full(8, 1.0))
@@ -69,4 +69,4 @@ def test_options_share_their_rows_in_whatever_order_they_are_listed():
     strikes, expiries = np.meshgrid(np.linspace(80, 120, 20), np.linspace(0.1, 2, 600))
     for order in "CF":
         problem = Problem(jp.Option(strikes.ravel(order), expiries.ravel(order), "put"), MARKET, BATES)
-        assert len(np.unique(row_labels(problem, {"expiry"}))) == 600
+        assert len(np.unique(row_labels(problem, {"expiry"}, problem.shape))) == 600

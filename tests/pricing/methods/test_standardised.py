@@ -9,10 +9,11 @@ from cases import assert_within
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
 from calibration.marking.listed import GREEKS
+from jaxopt_pricing.batches.route import run
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.solution import PRICE, Wanted
-from jaxopt_pricing.execution.running import execute
 from jaxopt_pricing.methods.catalogue import choose
+from jaxopt_pricing.verbs.price import Pricing
 
 pytestmark = pytest.mark.slow
 
@@ -24,7 +25,7 @@ STRIKES, VOLS, KINDS = np.array([80.0, 95, 100, 112, 90, 104]), np.linspace(0.4,
 
 def solved_alone(option, market, model, wanted=PRICE):
     """By the shared grid, with no finer level to hide its faults. What it passes on is NaN."""
-    return execute(choose(problem := Problem(option, market, model), None)[0], problem, wanted).values
+    return run(Pricing(choose(problem := Problem(option, market, model), None)[0], wanted), problem).values
 
 
 @pytest.mark.parametrize("exercise", ["american", pytest.param("european", marks=pytest.mark.exhaustive)])

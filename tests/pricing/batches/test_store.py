@@ -10,9 +10,9 @@ import pytest
 from cases import BATES, MARKET, ROOT, count_compilations
 
 import jaxopt_pricing as jp
-from jaxopt_pricing.execution import store
-from jaxopt_pricing.execution.compiling import Program, watching_compilations
-from jaxopt_pricing.numerics.batching import optimisation_barrier
+from jaxopt_pricing.batches import store
+from jaxopt_pricing.batches.programs import Program, watching_compilations
+from jaxopt_pricing.numerics.branching import optimisation_barrier
 from jaxopt_pricing.numerics.elementary import horner
 
 
@@ -32,7 +32,7 @@ def compiles(function=horner, length=3):
 
 
 def test_a_program_that_fails_to_compile_ahead_fails_its_own_call_alone(monkeypatch):
-    monkeypatch.setattr("jaxopt_pricing.execution.threads.cores", lambda: 2)
+    monkeypatch.setattr("jaxopt_pricing.batches.device.cores", lambda: 2)
     sound, broken = Program(horner), Program(lambda x: 1 / 0)
     with count_compilations() as compiled:
         sound.compile_ahead(np.zeros(3), 0.0), broken.compile_ahead(1.0)

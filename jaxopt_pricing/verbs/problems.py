@@ -1,67 +1,17 @@
-"""What every pricing verb does: check the inputs, run the method's levels, and say where they fell short."""
+"""Checks on the inputs of a verb, as a whole."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
 
-import jax
 import numpy as np
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import BasketOption, Contract
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.refinement import inaccurate, refine
-from jaxopt_pricing.engine.solution import PRICE, Solution, Status, Wanted
-from jaxopt_pricing.errors import AccuracyWarning, InputError, warn
-from jaxopt_pricing.execution.running import compile_ahead, execute
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.market import Curve, JointMarket, Market
-from jaxopt_pricing.methods.base import Method
-from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.joint import Joint
-from jaxopt_pricing.numerics.tangents import frozen, with_derivatives_of
-from jaxopt_pricing.pytrees import Numeric, known_values, replace
-
-
-def evaluate(
-    problem: Problem, method: Method | None, wanted: Wanted, key: jax.Array | None = None, shard: bool = False
-) -> Any:
-    """What is wanted of each option, or NaN with a warning where no level of the method is accurate."""
-    levels = choose(problem, method, key, shard)
-    return reported(solve(problem, levels, wanted, shard), levels[0])
-
-
-def reported(solution: Solution, method: Method) -> Any:
-    status = np.asarray(known_values(solution.status))
-    if failed := np.count_nonzero(status == int(Status.INACCURATE)):
-        warn(
-            f"{method.name} could not reach its accuracy for {failed} of {status.size} options, "
-            "so their results are NaN. Check the inputs, or try another method.",
-            AccuracyWarning,
-        )
-    if rough := np.count_nonzero(status == int(Status.ROUGH)):
-        warn(
-            f"The model's gamma, vanna, volga and charm may be 10% or more out for {rough} of {status.size} options: "
-            "today's variance is so low beside xi that the grid cannot resolve their exercise boundary.",
-            AccuracyWarning,
-        )
-    return jax.device_put(solution.values) if isinstance(solution.price, np.ndarray) else solution.values
-
-
-def solve(problem: Problem, levels: Sequence[Method], wanted: Wanted, shard: bool = False) -> Solution:
-    first = execute(levels[0], problem, wanted, None, shard)
-    is_lent = wanted == PRICE and levels[0].lends_derivatives(problem) and inaccurate(first) is None
-    rest, start = frozen((problem, first)) if is_lent else (problem, first)
-    found = refine(
-        levels, lambda level, pending: start if pending is None else execute(level, rest, wanted, pending, shard)
-    )
-    return found._replace(values=with_derivatives_of(found.values, first.values)) if is_lent else found
-
-
-def prepare_price(option: Contract, market: Market, model: Model) -> None:
-    """Start on another core to compile what `price` will need for a chain like this one."""
-    problem = checked_problem(option, market, model)
-    compile_ahead(choose(problem, None)[0], problem, PRICE)
+from jaxopt_pricing.pytrees import Numeric, replace
 
 
 def checked_problem(option: Contract, market: Market, model: Model, exotics: bool = False) -> Problem:

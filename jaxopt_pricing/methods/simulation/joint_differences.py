@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_pricing.batches.blocks import map_blocks
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.response import on_same_dates
 from jaxopt_pricing.engine.sensitivities import Greeks, collect, has_cross_gammas, moved, shift_names
 from jaxopt_pricing.engine.solution import Wanted
 from jaxopt_pricing.engine.timeline import first_event
 from jaxopt_pricing.models.multi_black_scholes import is_correlation
-from jaxopt_pricing.numerics.batching import map_chunks
 from jaxopt_pricing.pytrees import Numeric, replace
 
 _CORRELATION_BUMP = 0.02
@@ -62,7 +62,7 @@ def joint_greeks(
 
         if group == ["time"]:  # which moves the steps, so that nothing is shared
             return lax.map(prices, both_ways(group))
-        return map_chunks(jax.vmap(prices), both_ways(group), max(_SCENARIOS_AT_ONCE // len(each), 2))
+        return map_blocks(jax.vmap(prices), both_ways(group), max(_SCENARIOS_AT_ONCE // len(each), 2))
 
     # The spots and the rates leave the models' own paths alone.
     rates = [name for name in names if name in ("rate", "yield")]

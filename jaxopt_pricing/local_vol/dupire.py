@@ -14,7 +14,6 @@ from jaxopt_pricing.contracts.options import Option
 from jaxopt_pricing.errors import AccuracyWarning, InputError
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.models.base import Model, with_parameters
-from jaxopt_pricing.models.local_vol import LocalVol
 from jaxopt_pricing.pytrees import is_concrete
 from jaxopt_pricing.verbs.greeks import greeks
 from jaxopt_pricing.verbs.price import price
@@ -26,7 +25,8 @@ _LEAST_PRICE, _LEAST_GAMMA = 1e-11, 1e-7
 _MOST_STD = 0.5  # of one period
 
 
-def local_vol_of(model: Model, horizon: float) -> LocalVol:
+def dupire_table(model: Model, horizon: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The times, the levels of moneyness, and the local vol at each."""
     horizon = domains.POSITIVE.check("horizon", horizon)
     if not (isinstance(model, Model) and model.has_exponent and is_concrete(model, horizon)):
         raise InputError("from_model needs a model of one asset with a characteristic exponent, outside jit and grad.")
@@ -63,7 +63,7 @@ def local_vol_of(model: Model, horizon: float) -> LocalVol:
         np.interp(moneyness, moneyness[known], row[known]) if known.any() else 0 * moneyness
         for row, known in zip(variances, is_known, strict=True)
     ]
-    return LocalVol(times, moneyness, np.sqrt(np.array(filled) / np.diff(times, prepend=0.0)[:, None]))
+    return times, moneyness, np.sqrt(np.array(filled) / np.diff(times, prepend=0.0)[:, None])
 
 
 def _bursts(model: Any, horizon: float, yearly: float) -> list[tuple[float, list[Model]]]:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_pricing.execution import store, threads
+from jaxopt_pricing.batches import device, store
 from jaxopt_pricing.numerics.promotion import promoting
 
 _SMALL = 4096
@@ -19,7 +19,6 @@ _MOST_EXECUTABLES = 1000  # of one function. Past that, the oldest are let go.
 _thread = threading.local()
 _watchers: list[Callable[[int], Any]] = []
 _under_way: list[Any] = []
-_unknown_options: set[str] = set()
 
 
 class Program:
@@ -30,26 +29,31 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], static: int = 0, runs_long: bool = False) -> None:
         self.function, self.static, self.runs_long = function, static, runs_long
-        self.jitted = promoting(jax.jit(function, static_argnums=tuple(range(static))))
+        # The size of a block is compiled in, so it is part of the key to JAX's cache and to ours.
+        self.jitted = jax.jit(lambda _, *arguments: function(*arguments), static_argnums=tuple(range(static + 1)))
         self.executables: dict[Any, Callable[..., Any]] = {}
         self.locks: dict[Any, threading.Lock] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments[self.static :])
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return self.jitted(*arguments)
+            return self.traced(*arguments)
         executable, leaves = self._executable(arguments[: self.static], structure, leaves)
         return executable(*leaves)
+
+    @promoting
+    def traced(self, *arguments: Any) -> Any:
+        return self.jitted(device.block_bytes(), *arguments)
 
     def compile_ahead(self, *arguments: Any) -> None:
         """Start to compile for concrete arguments like these. If that fails, so will the call, which says why."""
         leaves, structure = jax.tree.flatten(arguments[self.static :])
-        if threads.cores() > 1:
-            threads.in_background(lambda: self._executable(arguments[: self.static], structure, leaves))
+        if device.cores() > 1:
+            device.in_background(lambda: self._executable(arguments[: self.static], structure, leaves))
 
     def _executable(self, constants: Any, structure: Any, leaves: list[Any]) -> tuple[Callable[..., Any], list[Any]]:
         is_small = tuple(map(_is_small, leaves))
-        key = constants, structure, tuple(map(_kind, leaves)), is_small, threads.settings()
+        key = constants, structure, tuple(map(_kind, leaves)), is_small, (device.settings(), device.block_bytes())
         # Each argument costs microseconds to hand over, so the small ones go as one.
         small = list(itertools.compress(leaves, is_small))
         packed = np.concatenate(small, axis=None) if np.ndarray in map(type, small) else np.array(small, float)
@@ -74,7 +78,7 @@ class Program:
         def compile_and_keep() -> Callable[..., Any]:
             _thread.was_cached = False
             with _announced():
-                executable = _compiled(lowered, self.runs_long)
+                executable = lowered.compile(_options(self.runs_long))
             if path and not _thread.was_cached:
                 store.save(path, executable)
             return executable
@@ -86,7 +90,7 @@ class Program:
             lowered = jax.jit(program).lower(*leaves)
         # Ctrl-C reaches only the main thread, and not while that is inside XLA.
         is_main = threading.current_thread() is threading.main_thread()
-        return threads.in_background(compile_and_keep).result() if is_main else compile_and_keep()
+        return device.in_background(compile_and_keep).result() if is_main else compile_and_keep()
 
 
 def is_compiling() -> bool:
@@ -103,24 +107,17 @@ def _is_small(leaf: Any) -> bool:
     return type(leaf) is float or (type(leaf) is np.ndarray and leaf.size <= _SMALL and leaf.dtype == float)
 
 
-def _compiled(lowered: jax.stages.Lowered, runs_long: bool) -> jax.stages.Compiled:
-    if jax.default_backend() != "cpu":
-        return lowered.compile()
+def _options(runs_long: bool) -> dict[str, Any]:
+    """For XLA on a CPU. Any release may drop one, so each goes only to the releases that it was tried on."""
+    if jax.default_backend() != "cpu" or jax.__version_info__ >= (0, 13):
+        return {}
     # The first pass would drop our optimisation barriers before they had any effect. The second hands a loop over very
     # few bytes to a code generator that knows no barriers, and in float32 some of ours are that small.
-    passes = ["cse_barrier_expander", "small-while-loop-hoisting"][: 1 if threads.settings()[0] else 2]
+    passes = ["cse_barrier_expander", "small-while-loop-hoisting"][: 1 if device.settings()[0] else 2]
     options: dict[str, Any] = {"xla_disable_hlo_passes": ",".join(passes)}
-    if not runs_long:  # the older code generator takes 40% less time and memory, though its long loops run slower
-        options["xla_cpu_use_fusion_emitters"] = False
-    while True:
-        options = {name: value for name, value in options.items() if name not in _unknown_options}
-        try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError as error:  # any release of XLA may drop an option, and then names it
-            if unknown := {name for name in options if name in str(error)}:
-                _unknown_options.update(unknown)
-            elif "opt-barrier" not in str(error) or not options.pop("xla_disable_hlo_passes", None):
-                raise
+    if not runs_long and jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False  # 40% less time and memory, though long loops run slower
+    return options
 
 
 def _note_jax_cache(event: str, **_: Any) -> None:

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import jaxopt_pricing as jp
-from jaxopt_pricing.engine.refinement import inaccurate
-from jaxopt_pricing.engine.solution import PRICE, Status
-from jaxopt_pricing.execution.running import execute
+from jaxopt_pricing.batches.route import run
+from jaxopt_pricing.engine.solution import Status
 from jaxopt_pricing.methods.catalogue import choose
-from jaxopt_pricing.verbs.evaluation import checked_problem
+from jaxopt_pricing.verbs.price import Pricing
+from jaxopt_pricing.verbs.problems import checked_problem
 
 PUTS = jp.Option(np.array([[90.0], [110.0]]), np.array([0.5, 30.0]), "put", "american")
 
@@ -24,7 +24,7 @@ PUTS = jp.Option(np.array([[90.0], [110.0]]), np.array([0.5, 30.0]), "put", "ame
 )
 def test_concrete_and_traced_inputs_are_refined_alike(market, model, only):
     problem = checked_problem(PUTS, market, model)
-    assert inaccurate(execute(choose(problem, None)[0], problem, PRICE)).tolist() == [[False, True]] * 2
+    assert run(Pricing(choose(problem, None)[0]), problem).status.tolist() == [[Status.OK, Status.INACCURATE]] * 2
 
     def both(model):
         return jp.price(PUTS, market, model), only and jp.greeks(PUTS, market, model, only=only)
@@ -38,6 +38,6 @@ def test_a_bad_input_and_a_coarse_level_have_statuses_of_their_own():
         problem = checked_problem(
             jp.Option(100.0, 1.0, "put", "american"), jp.Market(100.0, 0.05), jp.BlackScholes(vol)
         )
-        return execute(choose(problem, jp.AndersenLake("fast"))[0], problem, PRICE).status
+        return run(Pricing(choose(problem, jp.AndersenLake("fast"))[0]), problem).status
 
     assert status(np.array([0.2, 3.0, -0.2])).tolist() == [Status.OK, Status.INACCURATE, Status.INVALID]

@@ -1,6 +1,5 @@
 """Dupire's local volatility."""
 
-import importlib
 from typing import Self
 
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jax import Array
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.local_vol.dupire import dupire_table
 from jaxopt_pricing.models.base import LEAST_VOL_SHARE, Dynamics, Model, Transition, schedule
 from jaxopt_pricing.models.black_scholes import BlackScholes, normal_return
 from jaxopt_pricing.numerics.random import Noise
@@ -52,8 +52,7 @@ class LocalVol(Model):
     @staticmethod
     def from_model(model: Model, horizon: float) -> "LocalVol":
         """The one with the same European prices as `model`, up to `horizon` years. The model must be concrete."""
-        # It needs prices, which the models know nothing of.
-        return importlib.import_module("jaxopt_pricing.verbs.dupire").local_vol_of(model, horizon)
+        return LocalVol(*dupire_table(model, horizon))
 
     def is_valid(self) -> Numeric:
         return jnp.all(self.vols >= 0) & domains.are_times(self.moneyness, domains.POSITIVE)

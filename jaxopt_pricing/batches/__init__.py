@@ -1,0 +1,1 @@
+"""How a kernel runs on a batch. Nothing outside this package knows the device, and it changes only the speed."""

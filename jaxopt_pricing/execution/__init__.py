@@ -1,1 +1,0 @@
-"""Batching, threads, compiling and the disk cache. Without them, only the speed would change."""
