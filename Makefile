@@ -2,9 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+# The tested versions for this Python, if there are any. Pass CONSTRAINTS= for the newest of everything.
+CONSTRAINTS ?= $(wildcard constraints/$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep=".")').txt)
+INSTALL := $(BIN)/pip install --quiet $(if $(CONSTRAINTS),--constraint $(CONSTRAINTS))
 PYTEST := $(BIN)/pytest -q -n 2
 
-.PHONY: demo test test-slow test-optimised test-exhaustive test-all wheel-check lint docs studies bench
+.PHONY: demo test test-slow test-optimised test-wide test-exhaustive test-all wheel-check lint docs studies bench
 
 demo: $(READY)
 	$(BIN)/jaxopt-pricing demo $(if $(CHAIN),"$(CHAIN)")
@@ -19,10 +22,14 @@ test-slow: $(READY)
 test-optimised: $(READY)
 	XLA_FLAGS="" $(PYTEST) --dist loadfile -k "(optimised and not exhaustive) or (test_reference_prices and not slow)"
 
+# The program that a GPU would run.
+test-wide: $(READY)
+	JAXOPT_PRICING_BLOCK_MB=40000 $(PYTEST) -m "not exhaustive" -k "test_reference_prices"
+
 test-exhaustive: $(READY)
 	XLA_FLAGS="" $(PYTEST) --dist loadfile -m exhaustive
 
-test-all: test test-slow test-optimised test-exhaustive
+test-all: test test-slow test-optimised test-wide test-exhaustive
 
 wheel-check: $(READY)
 	.ci/check-wheel
@@ -37,13 +44,13 @@ docs: $(READY)
 	$(BIN)/mkdocs build
 
 studies: $(READY)
-	$(BIN)/pip install --quiet --editable ".[studies]"
+	$(INSTALL) --editable ".[studies]"
 	$(BIN)/jupyter-execute --inplace examples/*.ipynb
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks $(ONLY)
 
-$(READY): pyproject.toml
+$(READY): pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(INSTALL) --editable ".[dev]"
 	touch $@

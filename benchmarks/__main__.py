@@ -29,6 +29,8 @@ BENCHMARKS = [
     "hedging",
     "reading",
     "scale",
+    "accelerator",
+    "caches",
     "elementary",
     "waits",
     "single_precision",

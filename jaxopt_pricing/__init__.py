@@ -11,6 +11,7 @@ from jaxopt_pricing.contracts.exotics import AsianOption, DigitalOption, Forward
 from jaxopt_pricing.contracts.options import BasketOption, Bermudan, Option
 from jaxopt_pricing.contracts.paths import CallableNote, PathOption
 from jaxopt_pricing.engine.sensitivities import Greeks
+from jaxopt_pricing.engine.solution import Solution as _Solution
 from jaxopt_pricing.errors import AccuracyWarning, InputError, UnitWarning
 from jaxopt_pricing.local_vol.model import LocalVol
 from jaxopt_pricing.market import Curve, Dividends, Market
@@ -65,7 +66,7 @@ if "JAX_ENABLE_X64" not in os.environ and not _is_bound_for_tpu():  # a TPU has 
 
 SVJD = Bates
 
-_exportable(Estimate, Greeks, ImpliedVol, Moments, Paths, PathValuation, WeightedPaths)
+_exportable(_Solution, Estimate, Greeks, ImpliedVol, Moments, Paths, PathValuation, WeightedPaths)
 
 __all__ = [
     "SVJD",

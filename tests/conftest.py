@@ -10,8 +10,7 @@ import jax
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-import jaxopt_pricing
-from jaxopt_pricing.batches import route
+from jaxopt_pricing.batches import route, store
 
 if "XLA_FLAGS" not in os.environ:  # set it to "" to test the optimised code that users get
     os.environ["XLA_FLAGS"] = subprocess.check_output(
@@ -39,7 +38,6 @@ def pytest_configure(config):
     os.environ["JAXOPT_PRICING_CACHE"] = os.path.join(path, "programs")
     jax.config.update("jax_compilation_cache_dir", path)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jaxopt_pricing.keep_compiled(os.environ["JAXOPT_PRICING_CACHE"])
     jax.monitoring.register_event_duration_secs_listener(_count)
 
 
@@ -79,9 +77,8 @@ def bounded_memory(request):
 
 @pytest.fixture
 def without_jax_cache():
-    """A program that comes from JAX's own cache cannot be stored in ours."""
-    jax.config.update("jax_enable_compilation_cache", False)
-    compilation_cache.reset_cache()
-    yield
-    jax.config.update("jax_enable_compilation_cache", True)
-    compilation_cache.reset_cache()
+    """So that `keep_compiled` turns it on itself."""
+    with store.restored():
+        jax.config.update("jax_compilation_cache_dir", None)
+        compilation_cache.reset_cache()
+        yield

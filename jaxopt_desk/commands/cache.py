@@ -13,8 +13,11 @@ def run(asked: Any) -> None:
     directory = Path(cache_directory() or store.default_directory())
     if asked.clear or asked.action == "clear":
         store.trim(directory, 0)
-    sizes, most = [size / 1e6 for _, size, _ in store.entries(directory)], store.MOST_BYTES / 1e6
-    terminal.say(f"{directory} holds {len(sizes)} compiled programs: {sum(sizes):.0f} MB of at most {most:.0f}.")
+    entries = store.entries(directory)
+    count, size = sum(path.parent == directory for _, _, path in entries), sum(size for _, size, _ in entries)
+    terminal.say(
+        f"{directory} holds {count} compiled programs: {size / 1e6:.0f} MB of at most {store.MOST_BYTES / 1e6:.0f}."
+    )
     if cache_directory() is None:
         terminal.say("It is turned off.")
     terminal.say(f"`cache clear` empties it. --no-cache or {CACHE_VARIABLE}=off turns it off, and =DIR moves it.")

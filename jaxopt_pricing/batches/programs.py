@@ -16,7 +16,6 @@ from jaxopt_pricing.numerics.promotion import promoting
 
 _SMALL = 4096
 _MOST_EXECUTABLES = 1000  # of one function. Past that, the oldest are let go.
-_thread = threading.local()
 _watchers: list[Callable[[int], Any]] = []
 _under_way: list[Any] = []
 
@@ -75,22 +74,25 @@ class Program:
             sources = iter(others), map(jnp.reshape, parts, shapes)
             return self.function(*constants, *jax.tree.unflatten(structure, [next(sources[each]) for each in is_small]))
 
-        def compile_and_keep() -> Callable[..., Any]:
-            _thread.was_cached = False
-            with _announced():
-                executable = lowered.compile(_options(self.runs_long))
-            if path and not _thread.was_cached:
-                store.save(path, executable)
-            return executable
-
         path = store.path_for(self.function, key)
-        if path and (executable := store.load(path)):
-            return executable
-        with _announced():
-            lowered = jax.jit(program).lower(*leaves)
-        # Ctrl-C reaches only the main thread, and not while that is inside XLA.
-        is_main = threading.current_thread() is threading.main_thread()
-        return device.in_background(compile_and_keep).result() if is_main else compile_and_keep()
+        exported = path and store.load(path)
+        with contextlib.nullcontext() if exported else _announced():
+            if path and not exported and (exported := _exported(program, leaves)):
+                store.save(path, exported)
+            lowered = jax.jit(exported.call if exported else program).lower(*leaves)
+
+            def build() -> Callable[..., Any]:
+                return lowered.compile(_options(self.runs_long))
+
+            # Ctrl-C reaches only the main thread, and not while that is inside XLA.
+            is_main = threading.current_thread() is threading.main_thread()
+            return device.in_background(build).result() if is_main else build()
+
+
+def _exported(program: Callable[..., Any], leaves: list[Any]) -> jax.export.Exported | None:
+    """None for a program that spans devices, which would be tied to their mesh."""
+    exported = jax.export.export(jax.jit(program))(*leaves)
+    return exported if exported.nr_devices == 1 else None
 
 
 def is_compiling() -> bool:
@@ -118,15 +120,6 @@ def _options(runs_long: bool) -> dict[str, Any]:
     if not runs_long and jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False  # 40% less time and memory, though long loops run slower
     return options
-
-
-def _note_jax_cache(event: str, **_: Any) -> None:
-    """What JAX's own disk cache returns has lost its machine code by the time it is serialised again."""
-    if event == "/jax/compilation_cache/cache_hits":
-        _thread.was_cached = True
-
-
-jax.monitoring.register_event_listener(_note_jax_cache)
 
 
 @contextlib.contextmanager

@@ -132,6 +132,15 @@ def _dealt(
 ) -> tuple[Rows, int, int]:
     """The rows, their width, and the fewest that a block takes."""
     labels = row_labels(problem, layout.shared, shape) if max(width for _, width in layout.shapes) > 1 else None
+    arrange = _arranged if math.prod(shape) <= _LARGE else _arranged.__wrapped__
+    return arrange(layout._replace(shared=()), None if labels is None else labels.tobytes(), shape, is_padded, widest)
+
+
+@functools.lru_cache(16)  # a chain is priced again and again, and this would be a tenth of a European one's time
+def _arranged(
+    layout: Layout, packed_labels: bytes | None, shape: tuple[int, ...], is_padded: bool, widest: float
+) -> tuple[Rows, int, int]:
+    labels = None if packed_labels is None else np.frombuffer(packed_labels, np.int64)
     counts = None if labels is None else np.bincount(labels)
     least, width = layout.cheapest(counts, math.prod(shape))
     if not is_padded and counts is not None:  # any width will do, so rows of one length need no padding
@@ -187,7 +196,7 @@ def _padded_blocks(
         if length * width == 1:
             return dealt.ravel().tolist()
         parts = [dealt[start : start + length] for start in range(0, count, length)]
-        return [*parts[:-1], parts[-1].take(np.arange(length), axis=0, mode="clip")]
+        return [*parts[:-1], parts[-1].take(np.arange(length), axis=0, mode="clip")] if count % length else parts
 
     columns = {name: cut(column, name in layout.shared) for name, column in problem.columns().items()}
     problems = [

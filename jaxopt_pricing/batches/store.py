@@ -1,15 +1,17 @@
-"""Compiled programs on disk. An entry is code, so it is trusted only if nobody but the user could have written it."""
+"""Programs on disk. JAX's own cache keeps their machine code, but finds it only after tracing, so we keep the traces.
+
+An entry is code, so it is trusted only if nobody but the user could have written it.
+"""
 
 import contextlib
 import functools
 import hashlib
 import os
-import pickle
-import platform
 import stat
 import sys
 import tempfile
 import types
+import warnings
 import zlib
 from collections.abc import Iterator
 from importlib import metadata
@@ -17,17 +19,16 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache import compilation_cache
 
 from jaxopt_pricing.errors import warn
 
 MOST_BYTES = 500_000_000
 _FOLDERS = tuple(Path(__file__).parents[2] / name for name in ("jaxopt_pricing", "calibration"))
 _SUFFIX = ".compiled"
-_SETTINGS = ("jax_threefry_partitionable",)
+_JAX_SETTINGS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 
 _directory: Path | None = None
 
@@ -35,8 +36,8 @@ _directory: Path | None = None
 def keep_compiled(directory: str | os.PathLike[str] | None = None) -> None:
     """From now on, keep compiled code on disk, so that a later process neither traces nor compiles it again.
 
-    An entry serves only the same source, versions, device and precision. Your own models and functions are never
-    stored, and neither is anything under your own `jit`, `grad` or `vmap`. The oldest entries go past 500 MB.
+    It turns on JAX's own disk cache, unless you have, so that serves your own programs too. Those are traced each time,
+    as is anything with a model or a function of your own. The oldest entries go past 500 MB.
 
     Args:
         directory: by default, the user's cache. It must be yours, and nobody else may be able to write to it.
@@ -49,12 +50,23 @@ def keep_compiled(directory: str | os.PathLike[str] | None = None) -> None:
     _source()  # now, while the files are still those that were imported
     with contextlib.suppress(OSError):  # a disk that cannot be written costs only time
         _directory.mkdir(0o700, parents=True, exist_ok=True)
-        if not _is_private(_directory.stat()):
+        (machine_code := _directory / "xla").mkdir(0o700, exist_ok=True)
+        if not (_is_private(_directory.stat()) and _is_private(machine_code.stat())):
             warn(
                 f"Compiled code is not kept in {_directory}: it is not yours, or others can write to it.",
                 RuntimeWarning,
             )
             _directory = None
+        elif not jax.config.values[_JAX_SETTINGS[0]]:
+            _set_jax_cache(str(machine_code), 0.1)
+            # A damaged entry or a full disk costs only time.
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache entry")
+
+
+def _set_jax_cache(*values: Any) -> None:
+    for name, value in zip(_JAX_SETTINGS, values, strict=True):
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
 
 
 def default_directory() -> Path:
@@ -69,11 +81,12 @@ def is_kept() -> bool:
 def restored() -> Iterator[None]:
     """Nothing is kept in here unless it is asked for, and afterwards all is as it was."""
     global _directory
-    before, _directory = _directory, None
+    before, _directory, of_jax = _directory, None, [jax.config.values[name] for name in _JAX_SETTINGS]
     try:
         yield
     finally:
         _directory = before
+        _set_jax_cache(*of_jax)
 
 
 def path_for(*parts: Any) -> Path | None:
@@ -81,43 +94,26 @@ def path_for(*parts: Any) -> Path | None:
     if _directory is None or jax.process_count() > 1:
         return None
     try:
-        description = _described((parts, [str(jax.config.values.get(name)) for name in _SETTINGS]))
+        description = _described((parts, jax.config.values["jax_threefry_partitionable"]))
     except _ForeignError:
         return None
-    surroundings = _source(), _machine(), os.environ.get("XLA_FLAGS")
+    surroundings = _source(), jax.default_backend(), jax.device_count()
     return _directory / (hashlib.sha256(f"{surroundings}{description}".encode()).hexdigest()[:40] + _SUFFIX)
 
 
-def load(path: Path) -> Any:
-    """The executable, or None if there is no sound one."""
-    try:
-        with open(path, "rb") as file:
-            if not (_is_private(os.fstat(file.fileno())) and _is_private(path.parent.stat())):
-                return None
-            digest, packed = file.read(32), file.read()
-        if digest != _digest(path, packed):
-            return None
-        payload = zlib.decompress(packed)
-        if b"lapack_" in payload:  # JAX finds those routines only when it first lowers one
-            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
-        code, inputs, outputs = pickle.loads(payload)
-        executable = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.devices()[:1]
-        )
-    except Exception:  # whatever is wrong with it, compiling again mends it
-        return None
+def load(path: Path) -> jax.export.Exported | None:
+    """The trace, or None if there is no sound one."""
+    with contextlib.suppress(OSError), open(path, "rb") as file:
+        digest, packed = file.read(32), file.read()
+        if _is_private(os.fstat(file.fileno())) and _is_private(path.parent.stat()) and digest == _digest(path, packed):
+            os.utime(path)
+            return jax.export.deserialize(bytearray(zlib.decompress(packed)))
+    return None
+
+
+def save(path: Path, exported: jax.export.Exported) -> None:
+    packed = zlib.compress(exported.serialize(), 1)
     with contextlib.suppress(OSError):
-        os.utime(path)
-    return executable
-
-
-def save(path: Path, executable: Any) -> None:
-    if len(executable.runtime_executable().local_devices()) > 1:
-        return
-    with contextlib.suppress(
-        OSError, ValueError, NotImplementedError, pickle.PicklingError, jax.errors.JaxRuntimeError
-    ):
-        packed = zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1)
         handle, partial = tempfile.mkstemp(_SUFFIX, "partial-", path.parent)
         try:
             with open(handle, "wb") as file:
@@ -131,7 +127,7 @@ def save(path: Path, executable: Any) -> None:
 def entries(directory: Path) -> list[tuple[float, int, Path]]:
     """When each was last used, its size and its path. The latest comes first."""
     found = []
-    for path in directory.glob("*" + _SUFFIX):
+    for path in (*directory.glob("*" + _SUFFIX), *directory.glob("xla/*-cache")):
         with contextlib.suppress(OSError):  # another process has just removed it
             found.append(((status := path.stat()).st_mtime, status.st_size, path))
     return sorted(found, reverse=True)
@@ -181,20 +177,9 @@ def _is_ours(value: Any) -> bool:
 
 @functools.cache
 def _source() -> str:
-    digest = hashlib.sha256()
+    """Ours, and the versions of the libraries that it traces through."""
+    digest = hashlib.sha256(str([metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")]).encode())
     for folder in _FOLDERS:
         for path in sorted(folder.rglob("*.py")):
             digest.update(path.name.encode() + path.read_bytes())
     return digest.hexdigest()
-
-
-@functools.cache
-def _machine() -> str:
-    device, features = jax.devices()[0], platform.machine()
-    try:
-        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
-        features += str([line for line in lines if line.startswith(("model", "flags", "Features", "CPU part"))])
-    except OSError:
-        features += platform.processor() + platform.node()
-    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, metadata.version("optax")
-    return str((versions, device.device_kind, device.client.platform_version, jax.device_count(), features))

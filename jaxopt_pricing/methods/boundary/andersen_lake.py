@@ -28,7 +28,7 @@ _LIMITS = {"fast": (2.0, 0.6, 2.0), "accurate": (4.0, 1.0, np.inf)}
 _TOLERANCES = {"fast": 3e-5, "accurate": 2e-6, "fine": 1e-6}  # of the spot or the strike
 _LEAST_CARRY = 0.03  # below which the premium is too small for the drift to matter
 BOUNDARY_COLUMNS = frozenset({"expiry", "kind", "rate", "dividend_yield", "model.vol"})
-_SHAPES = (1, 1), (128, 1), (16, 32), (8, 1024)
+_SHAPES = (1, 1), (128, 1), (1024, 1), (16, 32), (8, 1024)
 
 
 @pytree

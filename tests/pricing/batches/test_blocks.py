@@ -5,9 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import BATES, KEY, MARKET
+from cases import BATES, KEY, MARKET, assert_within, real_chain
 
 import jaxopt_pricing as jp
+from benchmarks.chains import live_options
+from calibration import read_chain
 from jaxopt_pricing.methods import tridiagonal
 
 HESTON, FLAT = jp.Heston(0.04, 2.0, 0.05, 0.6, -0.7), jp.BlackScholes(0.3)
@@ -93,6 +95,18 @@ def test_a_result_is_the_same_in_blocks_of_any_size(name, monkeypatch):
         found.append(jax.tree.map(np.nan_to_num, RESULTS[name]()))
     assert np.any(jax.tree.leaves(found)[0])
     chex.assert_trees_all_close(*found, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_real_spy_chain_has_the_same_greeks_in_a_gpus_blocks(monkeypatch):
+    chain = read_chain(real_chain("cboe_spy_2025-09-25.csv"))
+    found = []
+    for megabytes in ("4", "40000"):
+        monkeypatch.setenv("JAXOPT_PRICING_BLOCK_MB", megabytes)
+        found.append(jp.greeks(live_options(chain), chain.market, BATES).to_dict())
+    for name, values in found[0].items():  # a difference over a bump of 1e-6 magnifies the rounding
+        assert_within(found[1][name], values, (1e-11 if name == "price" else 1e-5) * np.abs(values).max())
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 12])

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 import types
@@ -24,7 +25,7 @@ def directory(tmp_path, without_jax_cache):
 
 
 def compiles(function=horner, length=3):
-    """Whether a new process would have to compile it."""
+    """Whether a new process would have to trace it."""
     counts = []
     with watching_compilations(counts.append):
         assert Program(function)(np.ones(length), 2.0) == 2**length - 1
@@ -55,13 +56,13 @@ def test_a_kept_program_is_loaded_unless_the_source_has_changed(directory, monke
         lambda path: path.write_bytes(b""),
         lambda path: path.chmod(0o666),
         lambda path: path.parent.chmod(0o777),
-        lambda path: (path.unlink(), path.parent.rmdir()),
+        lambda path: shutil.rmtree(path.parent),
     ],
     ids=["truncated", "empty", "open file", "open directory", "gone"],
 )
 def test_an_entry_that_is_damaged_or_that_others_could_write_costs_only_time(directory, spoil):
     compiles()
-    spoil(next(directory.iterdir()))
+    spoil(next(directory.glob("*.compiled")))
     assert compiles()
 
 
@@ -70,15 +71,15 @@ def test_a_directory_that_others_can_write_is_refused(tmp_path):
     with store.restored(), pytest.warns(RuntimeWarning, match="others can write"):
         jp.keep_compiled(tmp_path)
         compiles()
-    assert not list(tmp_path.iterdir())
+    assert not store.entries(tmp_path)
 
 
-def test_a_users_own_code_is_never_stored(directory):
+def test_the_trace_of_a_users_own_code_is_never_stored(directory):
     class Mine(jp.BlackScholes):
         pass
 
     assert compiles(lambda powers, x: horner(powers, x)) and store.path_for(horner, Mine) is None
-    assert not list(directory.iterdir())
+    assert not list(directory.glob("*.compiled"))
 
 
 def test_nor_is_it_if_their_file_has_the_name_of_one_of_our_packages(directory, monkeypatch):
@@ -89,7 +90,18 @@ def test_nor_is_it_if_their_file_has_the_name_of_one_of_our_packages(directory, 
     assert store.path_for(horner, theirs.Mine) is None and store.path_for(horner, jp.Bates)
 
 
+def test_machine_code_is_kept_by_jax_and_its_damage_costs_only_time(directory):
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    compiles()
+    kept = [path for _, _, path in store.entries(directory) if path.parent.name == "xla"]
+    assert kept
+    for path in kept:
+        path.write_bytes(b"damaged")
+    assert not compiles()
+
+
 def test_the_oldest_entry_goes_first(directory, monkeypatch):
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 100)
     compiles()
     monkeypatch.setattr(store, "MOST_BYTES", 1.7 * store.entries(directory)[0][1])
     compiles(length=4)
