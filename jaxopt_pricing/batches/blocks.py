@@ -49,7 +49,7 @@ def map_wanted(function: Callable[[Any, Any], Any], arrays: Any, common: Any, wa
         return function(jax.tree.map(lambda array: array[places], arrays), common)
 
     def while_any(*inputs: Any) -> Any:
-        def solve_next(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        def solve_next(state: tuple[Any, Any]) -> tuple[Any, Any]:
             block, found = state
             return block + 1, jax.tree.map(lambda kept, new: kept.at[block].set(new), found, on_block(block, *inputs))
 

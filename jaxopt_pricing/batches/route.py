@@ -38,7 +38,7 @@ class Kernel(Protocol):
 
     def layout(self, problem: Problem) -> Layout: ...
 
-    def __call__(self, block: Problem, *extras: Array) -> Any: ...
+    def __call__(self, block: Problem, /, *extras: Any, **_: Any) -> Any: ...
 
 
 def refine(
@@ -132,7 +132,7 @@ def _dealt(
 ) -> tuple[Rows, int, int]:
     """The rows, their width, and the fewest that a block takes."""
     labels = row_labels(problem, layout.shared, shape) if max(width for _, width in layout.shapes) > 1 else None
-    arrange = _arranged if math.prod(shape) <= _LARGE else _arranged.__wrapped__
+    arrange: Any = _arranged if math.prod(shape) <= _LARGE else _arranged.__wrapped__
     return arrange(layout._replace(shared=()), None if labels is None else labels.tobytes(), shape, is_padded, widest)
 
 

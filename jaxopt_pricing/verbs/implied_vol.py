@@ -154,7 +154,7 @@ def _implicit_jvp(levels: tuple[Method, ...], primals: tuple, tangents: tuple) -
         solved = problem.sanitized()[0].with_columns({"model.vol": jnp.where(found, vol, 0.3) + shift})
         return solve(solved, levels, PRICE).price - price
 
-    vega = jax.jvp(lambda shift: excess(*primals[1:], shift), (jnp.zeros(()),), (jnp.ones(()),))[1]
+    vega = jax.jvp(lambda shift: excess(primals[1], primals[2], shift), (jnp.zeros(()),), (jnp.ones(()),))[1]
     change = jvp_of_moving(excess, primals[1:], tangents[1:])[1]
     return vol, -change * jnp.where(found, 1 / jnp.where(found, vega, 1.0), 0.0)
 

@@ -87,6 +87,7 @@ RESULTS = {
 
 
 @pytest.mark.slow
+@pytest.mark.optimised  # code that is not rounds the normal draws, which are single precision, differently by shape
 @pytest.mark.parametrize("name", RESULTS)
 def test_a_result_is_the_same_in_blocks_of_any_size(name, monkeypatch):
     found = []
