@@ -18,6 +18,7 @@ _SMALL = 4096
 _MOST_EXECUTABLES = 1000  # of one function. Past that, the oldest are let go.
 _watchers: list[Callable[[int], Any]] = []
 _under_way: list[Any] = []
+_in_xla: list[Any] = []  # which outlasts an interrupted wait for it
 
 
 class Program:
@@ -50,9 +51,12 @@ class Program:
         if device.cores() > 1:
             device.in_background(lambda: self._executable(arguments[: self.static], structure, leaves))
 
+    def has_compiled(self, *arguments: Any) -> bool:
+        leaves, structure = jax.tree.flatten(arguments[self.static :])
+        return _key(arguments[: self.static], structure, leaves) in self.executables
+
     def _executable(self, constants: Any, structure: Any, leaves: list[Any]) -> tuple[Callable[..., Any], list[Any]]:
-        is_small = tuple(map(_is_small, leaves))
-        key = constants, structure, tuple(map(_kind, leaves)), is_small, (device.settings(), device.block_bytes())
+        is_small = (key := _key(constants, structure, leaves))[3]
         # Each argument costs microseconds to hand over, so the small ones go as one.
         small = list(itertools.compress(leaves, is_small))
         packed = np.concatenate(small, axis=None) if np.ndarray in map(type, small) else np.array(small, float)
@@ -82,7 +86,11 @@ class Program:
             lowered = jax.jit(exported.call if exported else program).lower(*leaves)
 
             def build() -> Callable[..., Any]:
-                return lowered.compile(_options(self.runs_long))
+                _in_xla.append(None)
+                try:
+                    return lowered.compile(_options(self.runs_long))
+                finally:
+                    _in_xla.pop()
 
             # Ctrl-C reaches only the main thread, and not while that is inside XLA.
             is_main = threading.current_thread() is threading.main_thread()
@@ -96,13 +104,18 @@ def _exported(program: Callable[..., Any], leaves: list[Any]) -> jax.export.Expo
 
 
 def is_compiling() -> bool:
-    return bool(_under_way)
+    return bool(_under_way or _in_xla)
+
+
+def _key(constants: Any, structure: Any, leaves: list[Any]) -> tuple[Any, ...]:
+    kinds, is_small = tuple(map(_kind, leaves)), tuple(map(_is_small, leaves))
+    return constants, structure, kinds, is_small, (device.settings(), device.block_bytes())
 
 
 def _kind(leaf: Any) -> Any:
     if not hasattr(leaf, "dtype"):
         return type(leaf)
-    return leaf.shape, leaf.dtype, leaf.sharding if getattr(leaf, "committed", False) else None
+    return np.shape(leaf), leaf.dtype, leaf.sharding if getattr(leaf, "committed", False) else None
 
 
 def _is_small(leaf: Any) -> bool:
