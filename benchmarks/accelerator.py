@@ -15,10 +15,12 @@ import jax
 import numpy as np
 
 import jaxopt_pricing as jp
-from benchmarks.chains import CHAINS, live_options, spy_file
+from benchmarks.chains import CHAINS, live_options, shaken, spy_file
+from benchmarks.fitting import START
 from benchmarks.quantlib_peer import EXAMPLE_BATES, EXAMPLE_MARKET
 from benchmarks.timing import duration, measure, report
-from calibration import calibrate, read_chain
+from calibration import Quotes, calibrate, fit_model, read_chain
+from calibration.quotes.vols import model_vols
 
 KEY, YARDSTICKS = jax.random.key(0), CHAINS.parent / "gpu" / "yardsticks.py"
 Job = tuple[str, Callable[..., Any], tuple[Any, ...]]
@@ -59,6 +61,14 @@ def jobs(share: float) -> Iterator[Job]:
     method = jp.LongstaffSchwartz(some(10**6))
     name = f"Least squares under Bates, {method.paths:,} paths and 50 dates"
     yield name, priced(put, market, method), (EXAMPLE_BATES,)
+    for start, count, (expiries, strikes) in [(START, 4096, (12, 32)), (jp.TermBates, 512, (20, 50))]:
+        years = np.geomspace(0.02, 2.0, expiries)
+        moneyness = np.exp(0.22 * np.sqrt(years[:, None]) * np.linspace(-2.0, 1.5, strikes))
+        quotes = shaken(
+            Quotes(years, moneyness, model_vols(EXAMPLE_BATES, moneyness, years[:, None]), 0.002), some(count)
+        )
+        name = f"{some(count):,} {getattr(start, '__name__', 'Bates')} fits of {moneyness.size:,} quotes"
+        yield name, jax.vmap(lambda each, start=start: fit_model(each, start).loss), (quotes,)
 
 
 def peak_gigabytes() -> float:

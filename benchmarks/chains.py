@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
-from calibration import Chain
+from calibration import Chain, Quotes
 
 CHAINS = Path(os.environ.get("CHAINS", Path(__file__).parents[2] / "shared" / "chains"))
 SERIES = Path(os.environ.get("SERIES", CHAINS.parent / "series"))
@@ -41,3 +41,9 @@ def spy_file() -> Path:
 def live_options(chain: Chain) -> jp.Option:
     rows = chain.to_frame().query("expiry > 0")
     return jp.Option(*(rows[name].to_numpy() for name in ("strike", "expiry", "kind")), chain.exercise)
+
+
+def shaken(quotes: Quotes, count: int) -> Quotes:
+    """Copies on a first axis, with a tenth of a vol point of noise."""
+    many = Quotes.stack([quotes] * count)
+    return many._replace(vol=many.vol + 1e-3 * np.random.default_rng(0).standard_normal(many.vol.shape))

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from calibration.calibrating import Fit, calibrate
+    from calibration.fitting.fit_model import Fitted, fit_model
     from calibration.fitting.optimiser import levenberg_marquardt
+    from calibration.fitting.quotes import Quotes
     from calibration.fitting.returns import ReturnsFit, fit_variance_gamma
     from calibration.marking.joint import joint_greeks
     from calibration.quotes.chain import Chain, read_chain
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "calibrating": ["Fit", "calibrate"],
+    "fitting.fit_model": ["Fitted", "fit_model"],
+    "fitting.quotes": ["Quotes"],
     "fitting.optimiser": ["levenberg_marquardt"],
     "fitting.returns": ["ReturnsFit", "fit_variance_gamma"],
     "marking.joint": ["joint_greeks"],
@@ -26,11 +30,14 @@ _HOMES = {
 __all__ = [
     "Chain",
     "Fit",
+    "Fitted",
     "History",
+    "Quotes",
     "ReturnsFit",
     "SavedFit",
     "calibrate",
     "calibrate_dates",
+    "fit_model",
     "fit_variance_gamma",
     "joint_greeks",
     "levenberg_marquardt",

@@ -2,33 +2,40 @@
 
 import contextlib
 import dataclasses
-import importlib
+import functools
 import os
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 import jaxopt_pricing as jp
 from calibration.fitting import american
-from calibration.fitting.fitter import Fitter, Run
+from calibration.fitting.minimum import Minimum
+from calibration.fitting.objective import Objective, linear_at
 from calibration.fitting.optimiser import Optimizer
-from calibration.fitting.recipe import Surface
+from calibration.fitting.posing import calendar_of, least_quotes, posed, steps_for
+from calibration.fitting.quotes import Sheet
 from calibration.fitting.recipes import recipe_for
+from calibration.fitting.search import Run, Stage, descended, searched
 from calibration.fitting.settings import Range, Settings
-from calibration.fitting.vector import vector_of
+from calibration.fitting.spreads import precisions
+from calibration.fitting.term.start import period_ends, weekday_of
+from calibration.fitting.vector import template_of
 from calibration.quotes.chain import Chain, cleaned, require_quotes
-from calibration.quotes.vols import american_black_prices, black_prices, implied_vols
-from calibration.results.earlier import earlier_of, events_ahead, with_dividends
+from calibration.quotes.vols import american_black_prices, black_prices, implied_vols, model_vols, prepare_model_vols
+from calibration.results.earlier import earlier_of, events_ahead, with_dividends, with_shifts
 from calibration.results.moves import event_times
 from calibration.results.quoted import QuotedFit
 from calibration.results.saved import SavedFit
 from calibration.results.summary import rms, summarise
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import domains, prepare
+from jaxopt_pricing.toolkit import is_concrete, prepare, replace, spare_periods
 
 _TIE_ALLOWANCE = 0.05  # the share of the loss that a refit may give up for staying near the earlier fit
 
@@ -91,6 +98,10 @@ def calibrate(
     >>> print(f"{calibrate(read_chain(synthetic.synthetic_quotes())).model.rho:.2f}")
     -0.70
     """
+    if not is_concrete(
+        getattr(model, "model", model), chain, fixed, bounds, prior, prior_weight, loss_scale, weights, events
+    ):
+        raise InputError("calibrate needs concrete values. Under jit, vmap or grad, use calibration.fit_model.")
     settings = Settings(
         fixed, bounds, prior, prior_weight, loss, loss_scale, weights, days, moneyness, min_volume, events
     )
@@ -106,12 +117,16 @@ def kind_of(model: Any) -> type[jp.Model] | jp.Model:
     return model.model if has_shape and not recipe_for(model.model).follows_expiries else type(model.model)
 
 
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
     """BLAS's idle threads spin, and would take the cores from ours."""
-    importlib.import_module("scipy.linalg")  # which has a BLAS of its own
-    with threadpool_limits(1):
-        yield
+    return _libraries().limit(limits=1)
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  It has a BLAS of its own, which JAX calls.
+
+    return ThreadpoolController()
 
 
 class Job:
@@ -129,91 +144,129 @@ class Job:
         earlier: SavedFit | None = None,
     ) -> None:
         if not isinstance(chain, Chain):
-            raise InputError(f"calibrate needs the result of read_chain, not {type(chain).__name__}.")
-        if max_steps is not None:
-            domains.check_count("max_steps", max_steps)
+            raise InputError(
+                f"calibrate needs the result of read_chain, not {type(chain).__name__}. For Quotes, use fit_model."
+            )
         self.settings, self.progress, self.recipe = settings, progress or (lambda stage: None), recipe_for(model)
-        self.name, is_start = getattr(model, "__name__", type(model).__name__), not isinstance(model, type)
-        if settings.events is not None and np.size(settings.events) and (is_start or not self.recipe.follows_expiries):
+        self.optimizer, self.max_steps = optimizer, steps_for(optimizer, max_steps)
+        self.name, self.is_start = getattr(model, "__name__", type(model).__name__), not isinstance(model, type)
+        has_own_moves = self.recipe.follows_expiries and not self.is_start
+        if settings.events is not None and np.size(settings.events) and not has_own_moves:
             raise InputError(f"Events need a model that chooses its own moves, not this {self.name}. Use term-bates.")
         self.earlier = earlier and earlier_of(earlier, chain)
         if earlier and self.earlier:
-            chain = with_dividends(chain, earlier, self.earlier.elapsed)
-        self._use(chain)
-        require_quotes(chain.name, self.frame, 1)
-        self.events = event_times(settings.events, chain._now, last := self.used["expiry"].max(), is_one_of_many)
-        if earlier and self.earlier and not len(self.events) and not is_start:
-            self.events = events_ahead(earlier, self.earlier.elapsed, last)
-        self.surface = surface = Surface.of(self.used, chain.quote_time, self.events)
-        recipe = self.recipe
-        template = recipe.template(model, surface)
-        self.start = vector_of(template) if is_start else None
-        sound = chain._frame[chain._frame["vol"].notna() & (chain._frame["reason"] == "")]
-        rules = settings.rules(template, recipe, is_start, sound.groupby("expiry")["vol"].median().max())
-        penalty, max_steps = recipe.penalty(template, surface, is_start), max_steps or (5000 if optimizer else 300)
-        self.fitter = Fitter(template, rules, penalty, recipe.pricer, recipe.last_stage, optimizer, max_steps)
+            chain = with_shifts(with_dividends(chain, earlier, self.earlier.elapsed), earlier, self.earlier.elapsed)
+        self._use(chain, 1)
+        expiries = np.unique(self.used["expiry"])
+        self.events = event_times(settings.events, chain._now, expiries[-1], is_one_of_many)
+        if earlier and self.earlier and not len(self.events) and not self.is_start:
+            self.events = events_ahead(earlier, self.earlier.elapsed, expiries[-1])
+        self.weekday = weekday_of(None if self.used["venue"].iloc[0] == "crypto" else chain.quote_time)
+        calendar, ends = calendar_of(self.events, self.weekday), period_ends(expiries, self.weekday)
+        self.periods, ends = len(ends), np.append(ends, ends[-1] + 1.0 + np.arange(spare_periods(len(ends))))
+        template = template_of(model) if self.is_start else self.recipe.template(model, ends, calendar)  # type: ignore[arg-type]
+        if has_own_moves and (settings.fixed or settings.bounds):  # the padding has no names
+            settings.asked(self.recipe.cut(template, self.periods, slice(None)), self.recipe)
         self.has_premium = chain.exercise == "american" and not template.without_dynamics()
-        require_quotes(chain.name, self.frame, self.fitter.least_quotes)
+        inputs = template, self.is_start, self.sheet.quotes, self.sheet.laid_out("weight"), calendar, self.max_steps
+        self.objective, self.search = jax.device_get(posed(settings, *inputs))
+        self.least_quotes = int(least_quotes(self.objective.rules, self.recipe.follows_expiries))
+        require_quotes(chain.name, self.frame, self.least_quotes)
 
     def fit(self) -> Fit:
         with one_blas_thread():
             return self.finish(self.first_run())
 
-    def _use(self, chain: Chain) -> None:
+    def _use(self, chain: Chain, least_quotes: int) -> None:
         self.chain, self.frame = chain, self.settings.select(chain._frame, self.recipe.follows_expiries)
-        self.used = self.frame[self.frame["reason"] == ""]
-        self.priced = self.frame[
-            self.frame["vol"].notna() & (self.frame["reason"].isin(["", "in the money"]) | self.frame["sound"])
-        ]
+        reasons = self.frame["reason"].to_numpy()
+        require_quotes(chain.name, self.frame, least_quotes)
+        is_priced = self.frame["vol"].notna().to_numpy() & (
+            self.frame["sound"].to_numpy() | (reasons == "in the money")
+        )
+        self.used, self.priced = self.frame[reasons == ""], self.frame[is_priced]
+        self.sheet = (Sheet.roomy if self.recipe.follows_expiries else Sheet.narrow)(Sheet.of(self.used))
 
     def first_run(self) -> Run:
         self.progress(f"Fitting {self.name} to {len(self.used):,} quotes")
-        if self.has_premium:
-            prepare(
-                american.options_of(self.priced), self.chain.market, self.fitter.model(vector_of(self.fitter.template))
-            )
-        if not (self.earlier and (refit := self.recipe.refit(self.fitter, self.surface, self.earlier))):
+        if not searched.has_compiled(self.optimizer, self.objective, self.search):
+            self._compile_ahead()
+        if not (
+            self.earlier and (refit := self.recipe.refit(self.objective, self.earlier, self.weekday, self._descend))
+        ):
             return self._afresh()
         tied, run = refit
-        if not self.recipe.follows_on(tied, self.used, run, self.earlier):
+        if not self.recipe.follows_on(tied, self.sheet, run, self.earlier):
             self.progress("Fitting afresh, since the earlier fit is a poor guide")
             if not run.loss <= (fresh := self._afresh()).loss * (1 + _TIE_ALLOWANCE):
                 return fresh
-        self.fitter = tied
+        self.objective = tied
         return run
 
+    def _compile_ahead(self) -> None:
+        """What follows the search compiles on another core."""
+        model = self._minimum(point := self.objective.penalty.coordinates.of(self.search.starts[0])).model
+        if self.has_premium:
+            prepare(american.options_of(self.priced), self.chain.market, model)
+        prepare_model_vols(model, self.priced["moneyness"].to_numpy(), self.priced["expiry"].to_numpy())
+        linear_at.compile_ahead(self.objective, point)
+
     def _afresh(self) -> Run:
-        if self.start is None:
-            return self.recipe.search(self.fitter, self.used)
-        return self.fitter.run(self.used, self.start)
+        quotes, precision = self.objective.quotes, self.objective.precision
+        is_first = np.arange(len(precision))[:, None] < self.used["expiry"].nunique()
+        if not (self.search.trials and (precision * ~is_first).any()):
+            return jax.device_get(searched(self.optimizer, self.objective, self.search))
+        # The starts are tried on one row of each expiry, which carries the weight of them all.
+        rows = (quotes.expiry[:, None] == quotes.expiry) @ quotes.is_quoted.any(axis=1, keepdims=True).astype(float)
+        sample = replace(
+            self.objective,
+            quotes=quotes._replace(vol=np.where(is_first, quotes.vol, np.nan)),
+            precision=precision * rows * is_first,
+        )
+        return self._descend(
+            self.objective, sample.parameters(np.asarray(searched(self.optimizer, sample, self.search).point))
+        )
+
+    def _descend(self, objective: Objective, parameters: np.ndarray, stage: Stage | None = None) -> Run:
+        return descended(objective, parameters, stage or self.recipe.stages[-1], self.max_steps, self.optimizer)
+
+    def _minimum(self, point: np.ndarray) -> Minimum:
+        return Minimum.of(self.objective, point, self.sheet, None if self.is_start else (self.periods, self.events))
+
+    def _european_vols(self, model: jp.Model) -> np.ndarray:
+        """From the adaptive pricer, so that no error that is reported rests on the fit's own quadrature."""
+        with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):  # the summary counts them
+            return model_vols(model, self.priced["moneyness"].to_numpy(), self.priced["expiry"].to_numpy())
 
     def finish(self, run: Run) -> Fit:
         if not np.isfinite(run.loss):
             raise InputError(f"{self.name} gives no prices at the starting point. Check the fixed values and bounds.")
         if self.settings.prior is None and self.settings.prior_weight:
-            self.fitter, run = self.recipe.regularised(self.fitter, self.used, run)
+            self.objective, run = self.recipe.regularised(self.objective, run, self._descend)
         settled = True
         if self.has_premium:
-            run, prices, european_vols, settled = self._correct_for_early_exercise(run)
+            run, minimum, prices, european_vols, settled = self._correct_for_early_exercise(run)
             vols = implied_vols(prices, self.priced, american=True)
             # A model price at intrinsic value has no vol: it is as low as a vol can be.
             vols = np.where(np.isnan(vols) & prices.notna(), european_vols, vols)
         else:
-            vols = self.recipe.reported_vols(self.fitter, self.priced, run.parameters)
+            vols = self._european_vols((minimum := self._minimum(run.point)).model)
             prices = (american_black_prices if self.chain.exercise == "american" else black_prices)(vols, self.priced)
         self.progress("Checking the fit")
+        found = np.full((2, len(self.frame)), np.nan)
+        found[:, self.frame.index.get_indexer(self.priced.index)] = prices, vols
         frame = self.frame.assign(
-            model_price=pd.Series(prices, self.priced.index), model_vol=pd.Series(vols, self.priced.index)
+            model_price=found[0], model_vol=found[1], vol_error=found[1] - self.frame["vol"].to_numpy()
         )
-        frame["vol_error"] = frame["model_vol"] - frame["vol"]
-        return Fit(**vars(summarise(self.chain, self.fitter, run, frame, settled, self.events)))
+        return Fit(**vars(summarise(self.chain, minimum, run, frame, settled, self.events)))
 
-    def _correct_for_early_exercise(self, run: Run) -> tuple[Run, pd.Series, np.ndarray, bool]:
+    def _correct_for_early_exercise(self, run: Run) -> tuple[Run, Minimum, pd.Series, np.ndarray, bool]:
         applied, found = [], []
         for round_number in range(1, american.MAX_ROUNDS + 1):
             self.progress(f"Pricing early exercise, round {round_number}")
-            prices = american.american_prices(self.priced, self.chain.market, self.fitter.model(run.parameters))
-            european_vols = self.fitter.evaluate(self.priced, run.parameters)[0]
+            minimum = self._minimum(run.point)
+            prices = american.american_prices(self.priced, self.chain.market, minimum.model)
+            european_vols = self._european_vols(minimum.model)
             shifts = american.vol_shifts(self.chain, self.priced, prices, european_vols)
             settled = rms((shifts - self.frame["vol_shift"])[self.used.index]) < american.SETTLED
             if self.chain._carry:
@@ -224,7 +277,8 @@ class Job:
             settled = settled and american.has_same_dividends(self.chain, following)
             if settled or round_number == american.MAX_ROUNDS:
                 break
-            self._use(following)
-            require_quotes(following.name, self.frame, self.fitter.least_quotes)
-            run = self.fitter.run(self.used, run.parameters)
-        return run, prices, european_vols, settled
+            self._use(following, self.least_quotes)
+            precision = precisions(self.sheet.quotes, self.sheet.laid_out("weight"))
+            self.objective = replace(self.objective, quotes=self.sheet.quotes, precision=precision)
+            run = self._descend(self.objective, self.objective.parameters(run.point))
+        return run, minimum, prices, european_vols, settled

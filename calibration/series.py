@@ -13,9 +13,9 @@ import numpy as np
 
 import jaxopt_pricing as jp
 from calibration.calibrating import Fit, Job, kind_of, one_blas_thread
-from calibration.fitting.fitter import Run
 from calibration.fitting.optimiser import Optimizer
 from calibration.fitting.recipes import recipe_for
+from calibration.fitting.search import Run
 from calibration.fitting.settings import Settings
 from calibration.fitting.vector import template_of
 from calibration.quotes.chain import build_chain, check_given, day_of, merged, snapshots, split_by_date
@@ -150,7 +150,7 @@ class Request:
     ) -> History:
         start, model = model if isinstance(model, SavedFit) else None, kind_of(model)
         if not (recipe := recipe_for(model)).follows_expiries:  # or its parameters depend on the chain
-            self.settings.rules(template_of(model), recipe)  # a mistake here would fail every date alike
+            self.settings.asked(template_of(model), recipe)  # a mistake here would fail every date alike
         if out is not None:
             check_writable(out)
         history, waiting, last = History({}, dict(failures)), iter(days.items()), start
@@ -238,14 +238,14 @@ def _finished_earlier(out: Path | None, day: str, fingerprint: str, kind: type[j
 def _run_together(jobs: dict[str, Job]) -> dict[str, Run]:
     """Each date on a device of its own."""
     each = list(jobs.values())
-    length = max(len(job.fitter.rules.lower) for job in each)
+    length = max(job.objective.precision.size + len(job.objective.rules.lower) for job in each) + 3
 
-    def summary(index: int) -> np.ndarray:
-        parameters, loss, _, _, steps, converged = each[index].first_run()
-        return np.concatenate([[loss, steps, converged], parameters, np.zeros(length - len(parameters))])
+    def packed(index: int) -> np.ndarray:
+        run = each[index].first_run()
+        return np.resize(np.hstack([run.loss, run.steps, run.converged, run.point, run.vols.ravel()]), length)
 
-    def run(job: Job, found: np.ndarray) -> Run:
-        parameters = found[3 : 3 + len(job.fitter.rules.lower)]
-        return Run(parameters, found[0], *job.fitter.evaluate(job.used, parameters), int(found[1]), bool(found[2]))
+    def unpacked(job: Job, found: np.ndarray) -> Run:
+        point, vols = np.split(found[3:], [len(job.objective.rules.lower)])
+        return Run(point, found[0], np.resize(vols, job.objective.precision.shape), int(found[1]), bool(found[2]))
 
-    return dict(zip(jobs, map(run, each, across_devices(summary, len(each), 3 + length)), strict=True))
+    return dict(zip(jobs, map(unpacked, each, across_devices(packed, len(each), length)), strict=True))

@@ -6,6 +6,8 @@ import json
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxopt_pricing.errors import InputError
 
@@ -106,3 +108,8 @@ def known_values(tree: T) -> T | None:
     leaves, structure = jax.tree.flatten(tree)
     values = [leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
     return None if any(value is None for value in values) else jax.tree.unflatten(structure, values)
+
+
+def numbers_of(*trees: Any) -> Any:
+    """NumPy if every value is known, since that compiles nothing, and otherwise `jax.numpy`."""
+    return np if is_concrete(*trees) else jnp

@@ -5,9 +5,9 @@ These names are not part of the released interface.
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.batches import store
-from jaxopt_pricing.batches.device import across_devices, in_background, side_by_side
+from jaxopt_pricing.batches.blocks import map_blocks, map_each
+from jaxopt_pricing.batches.device import across_devices, fitting_in_block, in_background, side_by_side
 from jaxopt_pricing.batches.programs import Program, is_compiling, watching_compilations
-from jaxopt_pricing.batches.rows import Rows
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.response import INPUTS, Response, Responsive
 from jaxopt_pricing.engine.sensitivities import parameter_shifts
@@ -15,7 +15,7 @@ from jaxopt_pricing.errors import known_units, warn_of_unit
 from jaxopt_pricing.market import Futures, shifted
 from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
 from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
-from jaxopt_pricing.methods.fourier.lewis import time_value
+from jaxopt_pricing.methods.fourier.fixed_nodes import Panels
 from jaxopt_pricing.models.base import (
     LEAST_VOL_SHARE,
     batched_fields,
@@ -26,12 +26,12 @@ from jaxopt_pricing.models.base import (
     with_parameters,
 )
 from jaxopt_pricing.models.forward_return import ForwardReturn
-from jaxopt_pricing.models.jumps import Jumps
-from jaxopt_pricing.models.moves import move_exponent
-from jaxopt_pricing.numerics.branching import computed_once, optimisation_barrier
-from jaxopt_pricing.numerics.elementary import epsilon
+from jaxopt_pricing.models.term_bates import spare_periods
+from jaxopt_pricing.numerics.branching import optimisation_barrier, varying_with, where_needed
+from jaxopt_pricing.numerics.elementary import complex_exp, epsilon, real_product
 from jaxopt_pricing.numerics.promotion import promoting
-from jaxopt_pricing.pytrees import Numeric, replace
+from jaxopt_pricing.numerics.tangents import differentiated_as, frozen, jvp_of_moving
+from jaxopt_pricing.pytrees import Numeric, exportable, is_concrete, numbers_of, pytree, replace
 from jaxopt_pricing.verbs.greeks import checked_quantities, prepare, total
 from jaxopt_pricing.verbs.problems import checked_problem
 
@@ -43,10 +43,9 @@ __all__ = [
     "METHODS",
     "ForwardReturn",
     "Futures",
-    "Rows",
-    "Jumps",
     "Numeric",
     "OneBoundary",
+    "Panels",
     "Program",
     "Response",
     "Responsive",
@@ -55,28 +54,40 @@ __all__ = [
     "black",
     "checked_problem",
     "checked_quantities",
-    "computed_once",
+    "complex_exp",
     "declaration",
+    "differentiated_as",
     "domains",
     "epsilon",
+    "exportable",
+    "fitting_in_block",
     "flat_parameters",
+    "frozen",
     "in_background",
     "is_compiling",
+    "is_concrete",
+    "jvp_of_moving",
     "known_units",
-    "move_exponent",
+    "map_blocks",
+    "map_each",
     "named_models",
+    "numbers_of",
     "optimisation_barrier",
     "parameter_shifts",
     "prepare",
     "promoting",
+    "pytree",
+    "real_product",
     "replace",
     "shifted",
     "side_by_side",
+    "spare_periods",
     "store",
-    "time_value",
     "total",
+    "varying_with",
     "vol_of",
     "warn_of_unit",
     "watching_compilations",
+    "where_needed",
     "with_parameters",
 ]

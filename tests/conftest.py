@@ -10,6 +10,7 @@ import jax
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
+from calibration.fitting import search
 from jaxopt_pricing.batches import route, store
 
 if "XLA_FLAGS" not in os.environ:  # set it to "" to test the optimised code that users get
@@ -70,7 +71,7 @@ def bounded_memory(request):
     yield
     if request.config.getoption("markexpr") != "not slow" and next(_modules) % 8 == 7:
         jax.clear_caches()
-        for program in (*route._BLOCK.values(), *route._WHOLE.values()):
+        for program in (*route._BLOCK.values(), *route._WHOLE.values(), search.searched):
             program.executables.clear()
         gc.collect()
 

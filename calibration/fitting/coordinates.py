@@ -1,23 +1,22 @@
 """The optimiser's coordinates, in which a unit is about the same change for every parameter."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 import jaxopt_pricing as jp
 from calibration.fitting.vector import slots_of
+from jaxopt_pricing.toolkit import Numeric, epsilon, numbers_of, pytree
 
 _LEAST_SQUARE = 1e-6  # a size of 0 has no derivative
-_NEARLY_ONE = 1 - 1e-12
 
 
-class Coordinates(NamedTuple):
+@pytree
+class Coordinates:
     """Each is linear below its parameter's scale, and a logarithm above it. Two kinds are not."""
 
-    scales: np.ndarray
-    centres: np.ndarray
-    is_bounded: np.ndarray  # like a correlation or a chance, within its scale of its centre
-    is_squared: np.ndarray  # like the size of a move, whose variance is what counts
+    scales: Numeric
+    centres: Numeric
+    is_bounded: Numeric  # like a correlation or a chance, within its scale of its centre
+    is_squared: Numeric  # like the size of a move, whose variance is what counts
 
     @classmethod
     def suiting(cls, model: jp.Model) -> "Coordinates":
@@ -33,23 +32,22 @@ class Coordinates(NamedTuple):
             np.where(is_bounded, (1 - bottom) / 2, scales), (1 + bottom) / 2, is_bounded, np.zeros(len(slots), bool)
         )
 
-    def of(self, parameters: np.ndarray) -> np.ndarray:
-        scaled = (np.maximum(parameters, -1e6) - self.centres) / self.scales
-        bounded = np.arctanh(np.clip(scaled, -_NEARLY_ONE, _NEARLY_ONE))
-        return self._chosen(bounded, np.maximum(scaled**2, _LEAST_SQUARE), np.arcsinh(scaled))
+    def of(self, parameters: Numeric) -> Numeric:
+        numbers = numbers_of(self, parameters)
+        scaled = (numbers.maximum(parameters, -1e6) - self.centres) / self.scales
+        most = 1 - 5000 * epsilon()
+        bounded = numbers.arctanh(numbers.clip(scaled, -most, most))
+        return self._chosen(bounded, numbers.maximum(scaled**2, _LEAST_SQUARE), numbers.arcsinh(scaled))
 
-    def parameters(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters, and the derivative of each in its coordinate."""
-        with np.errstate(all="ignore"):
-            tanh, root = np.tanh(point), np.sqrt(point)
-            scaled, derivative = (
-                self._chosen(tanh, root, np.sinh(point)),
-                self._chosen(1 - tanh**2, 0.5 / root, np.cosh(point)),
-            )
-        return self.centres + self.scales * scaled, self.scales * derivative
+    def parameters(self, point: Numeric) -> tuple[Numeric, Numeric]:
+        """The parameters, and the derivative of each in its coordinate. A size that would be negative is the least."""
+        numbers = numbers_of(self, point)
+        tanh, root, other = numbers.tanh(point), numbers.maximum(point, _LEAST_SQUARE / 2) ** 0.5, point.clip(-50, 50)
+        scaled = self._chosen(tanh, root, numbers.sinh(other))
+        return self.centres + self.scales * scaled, self.scales * self._chosen(
+            1 - tanh**2, 0.5 / root, numbers.cosh(other)
+        )
 
-    def is_nothing(self, point: np.ndarray) -> np.ndarray:
-        return self.is_squared & (point <= _LEAST_SQUARE)
-
-    def _chosen(self, bounded: np.ndarray, squared: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return np.where(self.is_bounded, bounded, np.where(self.is_squared, squared, other))
+    def _chosen(self, bounded: Numeric, squared: Numeric, other: Numeric) -> Numeric:
+        numbers = numbers_of(self, other)
+        return numbers.where(self.is_bounded, bounded, numbers.where(self.is_squared, squared, other))

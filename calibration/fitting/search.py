@@ -1,65 +1,165 @@
-"""A search from several starts, for a model with few parameters."""
+"""The search for an objective's minimum: trials from several starts, and then stages from the best of them."""
 
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
+from jax import Array, lax
 
-from calibration.fitting.fitter import Fitter, Run, Stage
-from calibration.fitting.pricer import ROWS, WIDTH
-from calibration.fitting.vector import slots_of
-from jaxopt_pricing.toolkit import side_by_side
+import jaxopt_pricing as jp
+from calibration.fitting.objective import Objective
+from calibration.fitting.optimiser import Box, Optimizer, Point, minimize
+from calibration.fitting.pricer import Pricer
+from calibration.fitting.quotes import Quotes
+from calibration.fitting.vector import is_like, model_at
+from jaxopt_pricing.toolkit import Numeric, Program, epsilon, numbers_of, pytree, replace, varying_with
 
-_STARTS = 8
-# A trial need only find its valley. The floor of the thinned chain's is not where the whole chain's is.
-_TRIAL = Stage(3e-4)
-
-
-def from_several_starts(fitter: Fitter, quotes: pd.DataFrame, **unusual: float) -> Run:
-    """Try each on a thinned chain, then polish the best few on the whole. One start has the `unusual` values."""
-    starts = _starts(fitter, quotes)
-    starts[-1] = [
-        unusual.get(slot.name, value) for slot, value in zip(slots_of(fitter.template), starts[-1], strict=True)
-    ]
-    sample, most = _thinned(quotes), fitter.max_steps // 3 + 2
-    trials = side_by_side(lambda start: fitter.run(sample, start, [_TRIAL], most), starts)
-    trials.sort(key=lambda run: run.loss)
-    # Trials that stopped on their way along one valley differ by more than those that reached its floor.
-    distinct = [
-        run
-        for run, better in zip(trials, [None, *trials], strict=False)
-        if not better or run.loss > (1.003 if run.converged else 1.02) * better.loss
-    ]
-    finalists = [run for run in distinct[:3] if run.loss <= 1.5 * trials[0].loss]
-    return min(side_by_side(lambda run: fitter.run(quotes, run.parameters), finalists), key=lambda run: run.loss)
+STARTS, _STAGES = 8, 2
+_TRIAL_TOLERANCE = 3e-4  # a trial need only find its valley
+_EXACT = 1e-16  # a mean loss: the pricer's own noise
+_BINS = 16  # of neighbouring strikes in an expiry. Their derivatives are so alike that the curvature needs only means.
 
 
-def _starts(fitter: Fitter, quotes: pd.DataFrame) -> np.ndarray:
-    """A Latin hypercube over the typical ranges, its centre first, at the chain's own level of vol."""
-    slots = slots_of(fitter.template)
-    typical = [slot.typical for slot in slots]
-    random, count = np.random.default_rng(0), min(_STARTS, len(typical) + 1)
-    shares = np.array([[0.5, *(random.permutation(count - 1) + 0.5) / (count - 1)] for _ in typical]).T
-    low, high = np.array(typical, dtype=float).T
-    positive = low > 0
-    starts = np.where(
-        positive, low * (high / np.where(positive, low, 1.0)).clip(0) ** shares, low + (high - low) * shares
-    )
-
-    nearest = np.log(quotes["moneyness"]).abs().groupby(quotes["expiry"]).idxmin()
-    vols = quotes["target"][nearest].to_numpy()
-    # Of several vols or variances, the first starts at the first expiry's level and the last at the last one's.
-    scaled = [column for column, slot in enumerate(slots) if slot.power]
-    levels = np.linspace(vols[0], vols[-1], len(scaled)) if len(scaled) > 1 else [np.median(vols)]
-    for column, level in zip(scaled, levels, strict=False):
-        starts[:, column] = level ** slots[column].power * (0.7 + 0.3 * shares[:, column])
-    width = fitter.rules.upper - fitter.rules.lower
-    outside = (starts <= fitter.rules.lower) | (starts >= fitter.rules.upper)
-    return np.where(outside, fitter.rules.lower + np.minimum(width, high - low) * shares, starts)
+class Stage(NamedTuple):
+    tolerance: float  # the share of the loss that a step must gain
+    stiffness: float = 1.0  # of the ties between neighbouring periods
 
 
-def _thinned(quotes: pd.DataFrame) -> pd.DataFrame:
-    """One block's worth of quotes, spread over the expiries and strikes as the whole chain's are."""
-    expiries = np.unique(quotes["expiry"])
-    if len(expiries) > ROWS:
-        expiries = expiries[np.linspace(0, len(expiries) - 1, ROWS).round().astype(int)]
-    slices = [quotes[quotes["expiry"] == expiry].sort_values("moneyness") for expiry in expiries]
-    return pd.concat(rows.iloc[np.unique(np.linspace(0, len(rows) - 1, WIDTH).round().astype(int))] for rows in slices)
+@pytree
+class Search:
+    """Its arrays have one shape whatever it holds, so that every search shares one compiled program."""
+
+    starts: Numeric  # (STARTS, parameters)
+    trials: Numeric  # how many of the starts to try, or 0 to take the first as it is
+    stages: Numeric  # the last one is repeated to fill them
+    stage_count: Numeric
+    max_steps: Numeric  # for each trial, and for all the stages together
+
+    @staticmethod
+    def of(starts: Numeric, stages: list[Stage], max_steps: Numeric) -> "Search":
+        """From one start, or from several on a first axis."""
+        count, starts = (len(starts), starts) if starts.ndim > 1 else (0, starts[None])
+        filled = np.array(stages + stages[-1:] * (_STAGES - len(stages)), float)
+        starts = starts[np.minimum(np.arange(STARTS), len(starts) - 1)]
+        return Search(starts, np.array(count), filled, np.array(len(stages)), numbers_of(max_steps).asarray(max_steps))
+
+
+@pytree
+class Run:
+    point: Numeric  # in the objective's coordinates
+    loss: Numeric
+    vols: Numeric  # the model's, for each quote
+    steps: Numeric
+    converged: Numeric
+
+
+class _Binned(NamedTuple):
+    """What an evaluation leaves for the next step. A bin's row is its quotes' weighted mean, times its root weight."""
+
+    vols: Array
+    shares: Array  # (expiries, bins, quotes in a bin)
+    rows: Array  # (bins of all the expiries, parameters)
+
+
+@functools.partial(Program, static=1)
+def searched(optimizer: "Optimizer | None", objective: Objective, search: Search) -> Run:
+    objective, places = _spread_over_bins(objective)
+    (lower, upper), penalty = objective.box, objective.penalty
+    pricer, template = Pricer.of(objective.template, objective.quotes), objective.template
+
+    def shares_of(weights: Array) -> Array:
+        weights = weights.reshape(len(weights), _BINS, -1)
+        return weights * lax.rsqrt(weights.sum(axis=-1, keepdims=True) + 1e-30)
+
+    def combine(vols: Array, rows: Array, target: Array, precision: Array) -> Array:
+        """Each bin's row, and then the one that gives the gradient."""
+        weights = objective.rules.terms(vols - target, precision)[1]
+        shares, scores = shares_of(weights), jnp.where(precision == 0, 0.0, weights * (vols - target))
+        means = jnp.sum(shares[..., None] * rows.reshape(*shares.shape, -1), axis=2)
+        return jnp.concatenate([means, jnp.einsum("es,esn->en", scores, rows)[:, None]], axis=1)
+
+    def evaluate(stiffness: Array, point: Array) -> tuple[Point, _Binned]:
+        parameters, stretch = penalty.coordinates.parameters(point)
+        vols, rows = pricer.linearised(
+            template, parameters, combine, objective.quotes.filled().vol, objective.precision
+        )
+        losses, weights, _ = objective.rules.terms(objective.errors(vols), objective.precision)
+        means, (_, value, gradient, curvature) = (
+            (rows[:, :-1] * stretch).reshape(-1, len(point)),
+            objective.of_priors(point, stiffness),
+        )
+        value, gradient = value + losses.sum(), gradient + rows[:, -1].sum(axis=0) * stretch
+        value = jnp.where(jnp.isfinite(value + gradient.sum()), value, jnp.inf)  # a step too far is judged by its loss
+        return Point(point, value, gradient, curvature + means.T @ means), _Binned(vols, shares_of(weights), means)
+
+    def second_order(point: Point, binned: _Binned, step: Array) -> Array:
+        further = pricer.vols(model_at(template, penalty.coordinates.parameters(point.params + step)[0]))
+        change = jnp.sum(binned.shares * jnp.nan_to_num(further - binned.vols).reshape(binned.shares.shape), axis=-1)
+        return (change.ravel() - binned.rows @ step) @ binned.rows
+
+    def lowered(upper: Array, most: Array) -> Array:
+        return jnp.where(objective.rules.lower == 0, jnp.clip(most, lower, upper), upper)
+
+    def take_run(state: tuple[Array, Array, Run]) -> tuple[Array, Array, Run]:
+        number, upper, best = state
+        is_trial, stage = number < search.trials, number - search.trials
+        tolerance, stiffness = search.stages[jnp.clip(stage, 0, _STAGES - 1)]
+        start = jnp.where(is_trial | (number == 0), penalty.coordinates.of(search.starts[number % STARTS]), best.point)
+        found = minimize(
+            functools.partial(evaluate, stiffness),
+            start,
+            Box(lower, upper),
+            optimizer,
+            jnp.where(is_trial, search.max_steps // 3 + 2, search.max_steps - best.steps),
+            jnp.maximum(jnp.where(is_trial, _TRIAL_TOLERANCE, tolerance), 1e3 * epsilon()),
+            _EXACT * objective.precision.sum(),
+            second_order if is_like(template, jp.TermBates) else None,
+        )
+        steps = jnp.where(is_trial, 0, jnp.minimum(best.steps + found.steps, search.max_steps))
+        run = Run(found.best.params, found.best.value, found.extra.vols, steps, found.converged)
+        is_kept = ~is_trial | (number == 0) | (run.loss < best.loss)
+        if template.scheduled_moves is not None:
+            upper = lowered(
+                upper, penalty.most_demanded(found.best, Box(lower, upper), jnp.sum(objective.precision > 0))
+            )
+        return number + 1, upper, jax.tree.map(functools.partial(jnp.where, is_kept), run, best)
+
+    def goes_on(state: tuple[Array, Array, Run]) -> Array:
+        """After the last stage, another follows if a move has been cut down."""
+        return (state[0] < search.trials + search.stage_count) | (state[2].point > state[1]).any()
+
+    nothing = Run(lower, jnp.zeros(()) + np.inf, jnp.zeros(objective.precision.shape), jnp.array(0), jnp.array(False))
+    as_before = penalty.most_as_before(penalty.coordinates.of(search.starts[0]), objective.box)
+    upper = lowered(upper, jnp.where(search.stage_count == 1, as_before, jnp.inf))
+    first = varying_with((jnp.array(0), upper, nothing), objective.precision, search.starts, lower)
+    run = lax.while_loop(goes_on, take_run, first)[2]
+    return replace(run, vols=jnp.take_along_axis(run.vols, places, axis=1))
+
+
+def working_bytes(objective: Objective) -> float:
+    """Roughly, for one chain's search."""
+    (expiries, strikes), parameters = objective.precision.shape[-2:], objective.rules.lower.shape[-1]
+    return expiries * (12_000 * (strikes + _BINS) + 4_000 * parameters) + 64 * parameters**2
+
+
+def descended(
+    objective: Objective, parameters: np.ndarray, stage: Stage, max_steps: int, optimizer: "Optimizer | None" = None
+) -> Run:
+    """One stage from concrete `parameters`, in NumPy's arrays."""
+    return jax.device_get(searched(optimizer, objective, Search.of(parameters, [stage], max_steps)))
+
+
+def _spread_over_bins(objective: Objective) -> tuple[Objective, Array]:
+    """With each expiry's quotes in order of strike and evenly spread along its row; and where each one went."""
+    quotes, is_quoted = objective.quotes, objective.quotes.is_quoted
+    rank = jnp.argsort(jnp.argsort(jnp.where(is_quoted, quotes.moneyness, jnp.inf), axis=1), axis=1)
+    width = rank.shape[1] + -rank.shape[1] % _BINS
+    places = jnp.where(is_quoted, rank * width // jnp.maximum(is_quoted.sum(axis=1, keepdims=True), 1), width)
+
+    def spread(values: Array, fill: float) -> Any:
+        return jnp.full((len(rank), width), fill).at[np.arange(len(rank))[:, None], places].set(values, mode="drop")
+
+    quotes = Quotes(quotes.expiry, *(spread(each, np.nan) for each in quotes[1:]))
+    return replace(objective, quotes=quotes, precision=spread(objective.precision, 0.0)), jnp.minimum(places, width - 1)

@@ -5,21 +5,22 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import lax
 
 import jaxopt_pricing as jp
 from calibration.fitting.loss import LOSSES, Rules
+from calibration.fitting.quotes import Quotes, flat_quotes
 from calibration.fitting.recipe import Recipe
-from calibration.fitting.spreads import model_error, tolerances
+from calibration.fitting.spreads import WEIGHTS, named_weights
 from calibration.fitting.vector import Slot, slots_of, template_of, typical_widths, vector_of
 from calibration.quotes.screening import drop
-from calibration.quotes.vols import black_vegas
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import domains
+from jaxopt_pricing.toolkit import Numeric, domains, is_concrete, replace
 
 Range = tuple[float | None, float | None]
-WEIGHTS = ("spread", "equal", "vega")
 _ENDLESS = 50  # typical ranges: where an endless range is cut
 _VOL_ROOM = 2.0  # times the vol of the quotes: how high a vol may always go
 
@@ -47,47 +48,23 @@ class Settings:
         if isinstance(self.weights, str):
             domains.check_choice("weights", self.weights, WEIGHTS)
 
-    def rules(self, template: jp.Model, recipe: Recipe, is_start: bool = False, vol: float = 0.0) -> Rules:
-        """The bounds, the prior and the loss. The usual bounds widen to hold a start, and the quotes' `vol`."""
+    def asked(self, template: jp.Model, recipe: Recipe) -> Rules:
+        """The rules as far as they are known without the quotes: NaN for a bound that is not given, and a model or None
+        for the prior.
+        """
         slots, kind = slots_of(template), type(template)
+        asked = dict(self.bounds or {}) | {name: (value, value) for name, value in (self.fixed or {}).items()}
         names = dict.fromkeys(slot.name for slot in slots)
-        for name in [*(self.fixed or {}), *(self.bounds or {})]:
-            if name not in names and name not in [slot.label for slot in slots]:
-                raise InputError(f"{kind.__name__} has no parameter {name!r}. It has {', '.join(names)}.")
-        starts = vector_of(template) if is_start else np.full(len(slots), np.nan)
-        lower, upper = np.array([self._ends(*pair, vol) for pair in zip(slots, starts, strict=True)], dtype=float).T
-
+        if unknown := [name for name in asked if name not in names and name not in [slot.label for slot in slots]]:
+            raise InputError(f"{kind.__name__} has no parameter {unknown[0]!r}. It has {', '.join(names)}.")
+        ends = [_ends(slot, asked.get(slot.label, asked.get(slot.name, (None, None)))) for slot in slots]
         prior = getattr(self.prior, "model", self.prior)
         if prior is not None and not isinstance(prior, kind):
             raise InputError(f"The prior is a {type(prior).__name__}, but the model to fit is {kind.__name__}.")
-        centre = lower if prior is None else vector_of(recipe.aligned(template, template_of(prior)))
-        if len(centre) != len(slots):
-            raise InputError(f"The prior has {len(centre)} numbers, but the model to fit has {len(slots)}.")
-        # At a weight of 1, moving a parameter across its typical range costs as much as an error of one vol point.
-        precision = self.prior_weight * (prior is not None) * (0.01 / typical_widths(template)) ** 2
-        return Rules(lower, upper, centre, precision, self.loss or recipe.loss, float(self.loss_scale))
-
-    def _ends(self, slot: Slot, start: float, vol: float) -> tuple[float, float]:
-        least, most = slot.typical
-        low, high = (
-            end if math.isfinite(end) else math.copysign(_ENDLESS * (most - least), end) + least for end in slot.search
-        )
-        if slot.power:
-            high = min(max(high, (_VOL_ROOM * vol) ** slot.power), slot.domain.upper)
-        if math.isfinite(start):
-            low, high = min(low, start), max(high, start)
-        asked = dict(self.bounds or {}) | {name: (value, value) for name, value in (self.fixed or {}).items()}
-        ends = asked.get(slot.label, asked.get(slot.name, (None, None)))
-        if any(np.ndim(end) for end in ends if end is not None):
-            raise InputError(f"{slot.name} takes one number to fix or bound it. Name one entry as in {slot.name}[0].")
-        lower, upper = (None if end is None or math.isinf(end) else slot.domain.check(slot.name, end) for end in ends)
-        low, high = (
-            min(low, upper or low) if lower is None else lower,
-            max(high, lower or high) if upper is None else upper,
-        )
-        if low > high:
-            raise InputError(f"The bounds of {slot.name} are the wrong way round: {low:g} is above {high:g}.")
-        return low, high
+        loss = np.array(recipe.loss if self.loss is None else LOSSES.index(self.loss))
+        lower, upper = np.transpose(ends)
+        weight, scale = (np.asarray(each, float) for each in (self.prior_weight, self.loss_scale))
+        return Rules(lower, upper, prior and template_of(prior), weight, loss, scale)
 
     def select(self, quotes: pd.DataFrame, is_close: bool = False) -> pd.DataFrame:
         """The quotes with their `weight`, `moneyness` and `target` vol, and with reasons for those filtered out.
@@ -129,11 +106,43 @@ class Settings:
             if weight.shape != (len(frame),):
                 raise InputError(f"weights needs one number for each of the {len(frame)} rows of chain.to_frame().")
             return weight
-        weight, live = np.ones(len(frame)), frame[used]
-        if self.weights == "vega":
-            weight[used] = (black_vegas(live["vol"], live) / live["forward"]) ** 2
-        elif self.weights == "spread" and is_close:
-            weight[used] = tolerances(live) ** -2
-        elif self.weights == "spread" and live["bid_vol"].notna().any():
-            weight[used] = 1 / (((live["ask_vol"] - live["bid_vol"]) / 2) ** 2 + model_error(live) ** 2)
+        weight = np.ones(len(frame))
+        weight[used] = named_weights(flat_quotes(frame[used]), self.weights, is_close)[:, 0]
         return weight
+
+
+def _ends(slot: Slot, ends: Range) -> tuple[float, float]:
+    if not is_concrete(ends):
+        raise InputError(f"The value that fixes or bounds {slot.name} is traced, but must be a plain number.")
+    if any(np.ndim(end) for end in ends if end is not None):
+        raise InputError(f"{slot.name} takes one number to fix or bound it. Name one entry as in {slot.name}[0].")
+    low, high = (np.nan if end is None or math.isinf(end) else slot.domain.check(slot.name, end) for end in ends)
+    if low > high:
+        raise InputError(f"The bounds of {slot.name} are the wrong way round: {low:g} is above {high:g}.")
+    return low, high
+
+
+def rules_for(asked: Rules, centre: jp.Model, recipe: Recipe, quotes: Quotes, is_start: bool) -> Rules:
+    """The usual bounds widen to hold a start, and the quotes' vols. What no quote feels is held at the `centre`."""
+    slots, values = slots_of(centre), lax.stop_gradient(vector_of(centre))
+    (least, most), search = (
+        np.transpose([slot.typical for slot in slots]),
+        np.transpose([slot.search for slot in slots]),
+    )
+    low, high = np.where(np.isfinite(search), search, np.sign(search) * _ENDLESS * (most - least) + least)
+    powers, tops = np.transpose([(slot.power or 0, slot.domain.upper) for slot in slots])
+    vol = lax.stop_gradient(jnp.max(quotes.vol_at(0.0)))
+    high = jnp.where(powers > 0, jnp.minimum(jnp.maximum(high, (_VOL_ROOM * vol) ** powers), tops), high)
+    if is_start:
+        low, high = jnp.minimum(low, jnp.where(jnp.isfinite(values), values, low)), jnp.maximum(high, values)
+    is_felt = recipe.is_felt(centre, quotes)
+    lower = jnp.where(is_felt, jnp.where(jnp.isnan(asked.lower), jnp.fmin(low, asked.upper), asked.lower), values)
+    upper = jnp.where(is_felt, jnp.where(jnp.isnan(asked.upper), jnp.fmax(high, asked.lower), asked.upper), values)
+    prior = lower if asked.prior is None else vector_of(recipe.aligned(centre, asked.prior))
+    if len(prior) != len(slots):
+        raise InputError(f"The prior has {len(prior)} numbers, but the model to fit has {len(slots)}.")
+    # At a weight of 1, moving a parameter across its typical range costs as much as an error of one vol point.
+    precision: Numeric = (
+        asked.prior_precision * (asked.prior is not None) * is_felt * (0.01 / typical_widths(centre)) ** 2
+    )
+    return replace(asked, lower=lower, upper=upper, prior=prior, prior_precision=precision)

@@ -1,94 +1,102 @@
-"""How well the quotes determine a fit, and how the fit moves with them."""
+"""How well the quotes determine a fit. All is in NumPy, and in the objective's coordinates unless it says otherwise."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from calibration.fitting.fitter import Fitter, Run, gram
+from calibration.fitting.coordinates import Coordinates
+from calibration.fitting.minimum import Minimum
+from calibration.fitting.objective import Linear, Objective
+from calibration.fitting.quotes import flat_quotes
+from calibration.fitting.spreads import tolerances
 from calibration.fitting.vector import slots_of, typical_widths
+from jaxopt_pricing.toolkit import replace
+
+# Neighbouring strikes can all lie at one edge of their spreads, so an expiry tells at most so many numbers.
+_INDEPENDENT_QUOTES = 5
+_DECIDED = 0.5  # the prior decides a parameter if it leaves less than this share of its variance
 
 
-def at_bound(fitter: Fitter, parameters: np.ndarray) -> np.ndarray:
+class Uncertainty(NamedTuple):
+    """Of the model's own parameters."""
+
+    coordinates: Coordinates
+    point: np.ndarray
+    covariance: np.ndarray  # NaN for a parameter that is fixed or at a bound
+    is_decided_by_prior: np.ndarray
+
+    @property
+    def errors(self) -> np.ndarray:
+        """In the parameters. A move's size is a square root, which has no slope to go by near 0."""
+        spread = np.sqrt(np.diag(self.covariance))
+        (up, _), (down, _), (_, stretch) = (
+            self.coordinates.parameters(self.point + way * spread) for way in (1, -1, 0)
+        )
+        return np.where(self.coordinates.is_squared, (up - down) / 2, spread * stretch)
+
+    def around(self, places: list[int]) -> np.ndarray:
+        """(points, 2): a pair of parameters, all round the ellipse at two standard errors. One with none stays put."""
+        variances, axes = np.linalg.eigh(np.nan_to_num(self.covariance[np.ix_(places, places)]))
+        angles, points = np.linspace(0.0, 2 * np.pi, 72), np.tile(self.point, (72, 1))
+        points[:, places] += 2 * np.transpose([np.cos(angles), np.sin(angles)]) * variances.clip(0) ** 0.5 @ axes.T
+        return self.coordinates.parameters(points)[0][:, places]
+
+
+def at_bound(objective: Objective, parameters: np.ndarray) -> np.ndarray:
     """Which parameters rest on a bound. Fixed ones do too."""
-    ends = np.array([fitter.rules.lower, fitter.rules.upper])
-    return (np.abs(parameters - ends) <= 2e-3 * np.maximum(np.abs(ends), 0.1 * typical_widths(fitter.template))).any(
-        axis=0
-    )
+    ends, widths = np.array([objective.rules.lower, objective.rules.upper]), typical_widths(objective.template)
+    return (np.abs(parameters - ends) <= 2e-3 * np.maximum(np.abs(ends), 0.1 * widths)).any(axis=0)
 
 
-def covariance(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.ndarray:
-    """The sandwich estimate, which lets each quote have its own noise. NaN for a parameter at a bound."""
-    free = ~at_bound(fitter, run.parameters)
-    result = np.full((len(free), len(free)), np.nan)
-    if free.any():
-        score, weights = fitter.error_terms(quotes, run)
-        jacobian, weights = run.jacobian.compress(free, axis=1), np.maximum(weights, 0.0)
-        influence = jacobian @ _inverse(
-            gram(jacobian, weights) + fitter.prior_precision(quotes, run)[np.ix_(free, free)]
-        )
-        # A fit bends toward its most influential quotes and hides their noise, so scale their errors back up.
-        leverage = np.minimum(weights * np.einsum("qp,qp->q", influence, jacobian), 0.99)
-        influence *= (score / np.sqrt(1 - leverage))[:, None]
-        result[np.ix_(free, free)] = influence.T @ influence
-    return result
+def uncertainty_of(minimum: Minimum, linear: Linear, used: Any, is_close: bool) -> Uncertainty:
+    """What the quotes allow, with the priors widened to all that is plausible. Its rows are the DataFrame's.
 
-
-def held_out_error(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> float:
-    """The RMS vol error on every fifth quote, after a Gauss-Newton step takes their influence out of the fit."""
-    held = np.zeros(len(quotes), bool)
-    held[np.lexsort((quotes["strike"], quotes["expiry"]))[2::5]] = True
-    free, (score, weights) = ~at_bound(fitter, run.parameters), fitter.error_terms(quotes, run)
-    jacobian, errors = run.jacobian.compress(free, axis=1), run.vol - quotes["target"].to_numpy()
-    prior = fitter.prior_precision(quotes, run)[np.ix_(free, free)]
-    step = _inverse(gram(jacobian, np.maximum(weights, 0.0) * ~held) + prior) @ (score * held @ jacobian)
-    return float(np.sqrt(np.mean((errors + jacobian @ step)[held] ** 2)))
-
-
-def parameter_gradients(fitter: Fitter, quotes: pd.DataFrame, run: Run) -> np.ndarray:
-    """d parameter / d quoted vol, (quotes, parameters), by the implicit function theorem.
-
-    The loss's gradient is zero at the fit, and stays so as a quote moves. That takes the full Hessian, since the errors
-    are not small: its second-order part comes from central differences of the exact Jacobian. A penalised fit
-    lies within the spreads, and does without that part.
+    A model that `is_close` has the freedom to price anywhere inside the spreads, so they are its noise. Any other's is
+    the larger of each quote's error and a uniform draw from its spread, carried through the fit's own derivative.
     """
-    free = ~at_bound(fitter, run.parameters)
-    score, weights = fitter.error_terms(quotes, run)
-    hessian = run.jacobian.T @ (weights[:, None] * run.jacobian) + fitter.prior_precision(quotes, run)
-    steps = 1e-4 * np.minimum(
-        np.maximum(np.abs(run.parameters), 0.01 * typical_widths(fitter.template)), typical_widths(fitter.template)
+    quotes, unit = flat_quotes(used), np.eye(len(linear.is_free))
+    coordinates, point, lower, upper = minimum.own(
+        (minimum.objective.penalty.coordinates, minimum.point, *minimum.objective.box)
     )
-    for index in np.flatnonzero(free & (not fitter.is_penalised)):
-        bump = steps * (np.arange(len(free)) == index)
-        up, down = (fitter.evaluate(quotes, run.parameters + sign * bump)[1] for sign in (1, -1))
-        hessian[index] += score @ (up - down) / (2 * steps[index])
-    gradients = np.zeros_like(run.jacobian)
-    if free.any():
-        gradients[:, free] = (
-            weights[:, None] * run.jacobian[:, free] @ _inverse(((hessian + hessian.T) / 2)[np.ix_(free, free)])
-        )
-    return gradients
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """An inverse in which a direction that the quotes cannot see comes out huge, and not as zero or an error."""
-    scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-30)
-    return np.linalg.inv(matrix * np.outer(scale, scale) + 1e-13 * np.eye(len(matrix))) * np.outer(scale, scale)
-
-
-def parameter_warnings(fitter: Fitter, parameters: np.ndarray, errors: np.ndarray) -> list[str]:
-    if fitter.is_penalised:
-        return []
-    names, fixed = [slot.label for slot in slots_of(fitter.template)], fitter.rules.lower == fitter.rules.upper
-    resting, scale = (
-        at_bound(fitter, parameters) & ~fixed,
-        np.maximum(np.abs(parameters), typical_widths(fitter.template) / 4),
+    # An event with no size could still have one.
+    linear = replace(linear, is_free=linear.is_free | (coordinates.is_squared & (lower < upper)))
+    if is_close:
+        _, rows, counts = np.unique(quotes.expiry, return_inverse=True, return_counts=True)
+        noise = np.maximum(tolerances(quotes)[:, 0], np.abs(linear.errors))
+        linear = replace(linear, weights=np.minimum(_INDEPENDENT_QUOTES / counts, 1.0)[rows] / noise**2)
+    tight = linear.hessian
+    covariance = inverse = linear.solve(unit, tight - linear.of_priors + linear.of_loose_priors)
+    if not is_close:
+        influence, weights = linear.jacobian @ inverse, np.maximum(linear.weights, 0.0)
+        # A fit bends toward its most influential quotes and hides their noise, so scale their errors back up.
+        leverage = np.minimum(weights * np.einsum("qp,qp->q", influence, linear.jacobian), 0.99)
+        of_spread = weights * np.nan_to_num(quotes.half_spread[:, 0]) / np.sqrt(3)
+        influence *= np.maximum(np.abs(linear.scores) / np.sqrt(1 - leverage), of_spread)[:, None]
+        covariance = influence.T @ influence
+    is_decided = np.diag(linear.solve(unit, tight)) < _DECIDED * np.diag(inverse)
+    return Uncertainty(
+        coordinates, point, np.where(np.outer(linear.is_free, linear.is_free), covariance, np.nan), is_decided
     )
-    found = []
-    for index, name in enumerate(names):
+
+
+def held_out_error(linear: Linear, used: Any) -> float:
+    """The RMS vol error on every fifth quote, after a Gauss-Newton step takes their influence out of the fit."""
+    held = np.zeros(len(used), bool)
+    held[np.lexsort((used["strike"], used["expiry"]))[2::5]] = True
+    step = replace(linear, weights=linear.weights * ~held).solve(linear.scores * held @ linear.jacobian)
+    return float(np.sqrt(np.mean((linear.errors + linear.jacobian @ step)[held] ** 2)))
+
+
+def parameter_warnings(objective: Objective, parameters: np.ndarray, errors: np.ndarray) -> list[str]:
+    """The `errors` are the parameters' own."""
+    resting = at_bound(objective, parameters) & (objective.rules.lower < objective.rules.upper)
+    scale, found = np.maximum(np.abs(parameters), typical_widths(objective.template) / 4), []
+    for index, slot in enumerate(slots_of(objective.template)):
         if resting[index]:
-            found.append(f"{name} sits at its bound, {parameters[index]:.3g}: the quotes would push it further.")
+            found.append(f"{slot.label} sits at its bound, {parameters[index]:.3g}: the quotes would push it further.")
         elif errors[index] > scale[index] / 2:
             found.append(
-                f"The quotes do not determine {name}: it is {parameters[index]:.3g} ± {errors[index]:.2g}. "
+                f"The quotes do not determine {slot.label}: it is {parameters[index]:.3g} ± {errors[index]:.2g}. "
                 "Consider fixing it."
             )
     return found

@@ -4,12 +4,20 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxopt_pricing as jp
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import declaration, domains, flat_parameters, parameter_shifts, replace, with_parameters
+from jaxopt_pricing.toolkit import (
+    Numeric,
+    declaration,
+    domains,
+    flat_parameters,
+    numbers_of,
+    parameter_shifts,
+    replace,
+    with_parameters,
+)
 
 
 class Slot(NamedTuple):
@@ -47,7 +55,7 @@ def template_of(model: Any) -> jp.Model:
         model = replace(object.__new__(kind), **values)
     if batched := [name for name in domains.domains_of(kind) if np.ndim(getattr(model, name))]:
         raise InputError(f"Calibration fits one model, but {batched[0]} holds an array.")
-    return jax.tree.map(lambda leaf: np.asarray(leaf, float), model)
+    return jax.tree.map(lambda leaf: numbers_of(leaf).asarray(leaf, float), model)
 
 
 def slots_of(model: jp.Model) -> list[Slot]:
@@ -62,8 +70,8 @@ def fitted_parameters(model: jp.Model) -> dict[str, Any]:
     return {name: value for name, value in flat_parameters(model).items() if "typical" in declaration(model, name)}
 
 
-def vector_of(model: jp.Model) -> np.ndarray:
-    return np.hstack(list(fitted_parameters(model).values())).astype(float)
+def vector_of(model: jp.Model) -> Numeric:
+    return numbers_of(model).hstack(list(fitted_parameters(model).values())).astype(float)
 
 
 def by_name(template: jp.Model, vector: Any) -> dict[str, Any]:
@@ -80,11 +88,11 @@ def model_at(template: jp.Model, vector: Any) -> jp.Model:
     return with_parameters(template, by_name(template, vector))
 
 
-def for_rows(model: jp.Model, rows: Any) -> jp.Model:
-    """The model with a value for each of the `rows` in each parameter that may have one."""
-    return replace(
-        model, **{name: jnp.full_like(rows, getattr(model, name)) for name in domains.domains_of(type(model))}
-    )
+def is_like(model: Any, parent: type) -> bool:
+    """Whether a class or an instance is the `parent`, or a subclass with the same parameters and the same law."""
+    kind = model if isinstance(model, type) else type(model)
+    names = "characteristic_exponent", "__match_args__"
+    return issubclass(kind, parent) and all(getattr(kind, name) == getattr(parent, name) for name in names)
 
 
 def typical_widths(model: jp.Model) -> np.ndarray:

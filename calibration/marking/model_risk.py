@@ -5,18 +5,17 @@ is as large as leaves the vols within half of the fit's own error, which adds ab
 with periods prices inside the spreads, so its rivals must stay within about a half-spread.
 """
 
-import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxopt_pricing as jp
-from calibration.fitting.fitter import Stage
 from calibration.fitting.recipes import recipe_for
+from calibration.fitting.search import Stage, descended
 from calibration.fitting.vector import slots_of, vector_of
 from calibration.marking.greeks import key_or_first
-from calibration.marking.pillars import pillars, staying_near
+from calibration.marking.pillars import Staying, pillars
 from calibration.marking.surface import Marks
 from jaxopt_pricing import InputError
 
@@ -55,20 +54,25 @@ def rivals(marks: Marks, allowed: float, horizon: float) -> list[jp.Model]:
     """Models whose vols are within `allowed` of the fit's, in the root mean square."""
     has_periods = recipe_for(marks.model).follows_expiries
     expiries = marks.expiries[: np.searchsorted(marks.expiries, horizon) + 1 if has_periods else None]
-    table = pillars(Marks(marks.model, marks.market, marks.expiries), expiries)
-    allowed = min(allowed, _HALF_SPREAD * table["vol"].median()) if has_periods else allowed
-    fitter, _ = staying_near(marks.model, table, table)
-    values, slots = vector_of(fitter.template), slots_of(fitter.template)
+    quotes = pillars(Marks(marks.model, marks.market, marks.expiries), expiries)
+    allowed = min(allowed, _HALF_SPREAD * np.nanmedian(quotes.vol)) if has_periods else allowed
+    objective = (staying := Staying.near(marks.model, quotes, quotes)).objective
+    values, slots, ends = (
+        vector_of(objective.template),
+        slots_of(objective.template),
+        (objective.rules.lower, objective.rules.upper),
+    )
     names, (least, most) = np.array([slot.name for slot in slots]), np.array([slot.search for slot in slots]).T
 
     def pushed(name: str, push: float) -> jp.Model | None:
         for _ in range(_TRIES):
             moved = np.tanh(np.arctanh(values.clip(-0.999, 0.999)) + push / 2) if name == "rho" else values * 2**push
-            lower, upper = (np.where(names == name, moved.clip(least, most), end) for end in fitter.rules[:2])
-            held = dataclasses.replace(fitter, rules=fitter.rules._replace(lower=lower, upper=upper))
-            run = held.run(table, values.clip(lower, upper), [_STAGE], _STEPS)
-            if (error := np.sqrt(np.mean((run.vol - table["target"].to_numpy()) ** 2))) <= allowed:
-                return held.model(run.parameters)
+            lower, upper = (np.where(names == name, moved.clip(least, most), end) for end in ends)
+            run = descended(
+                held := objective.with_rules(lower=lower, upper=upper), values.clip(lower, upper), _STAGE, _STEPS
+            )
+            if (error := np.sqrt(np.mean((run.vols - quotes.vol)[quotes.is_quoted] ** 2))) <= allowed:
+                return staying._replace(objective=held).model_at(held.parameters(run.point))
             push *= 0.9 * allowed / error if np.isfinite(error) else 0.3
         return None
 

@@ -9,20 +9,24 @@ Hessian of the fit's own penalty, the implicit function theorem gives the change
 import dataclasses
 import functools
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-import pandas as pd
+from jax import Array
 
-from calibration.fitting.fitter import Fitter, Stage, gram, precisions
-from calibration.fitting.loss import SOFT
+from calibration.fitting.loss import SOFT, Rules
+from calibration.fitting.objective import Objective, linear_at
+from calibration.fitting.pricer import vols_of
+from calibration.fitting.quotes import Quotes
 from calibration.fitting.recipes import recipe_for
-from calibration.fitting.settings import Settings
+from calibration.fitting.search import Stage, descended
+from calibration.fitting.settings import Settings, rules_for
 from calibration.fitting.spreads import tolerances
 from calibration.fitting.uncertainty import at_bound
-from calibration.fitting.vector import by_name, fitted_parameters, slots_of, template_of, vector_of
+from calibration.fitting.vector import by_name, fitted_parameters, model_at, slots_of, template_of, vector_of
 from calibration.marking.surface import Marks, Move
-from jaxopt_pricing.toolkit import INPUTS, Response, replace
+from jaxopt_pricing.toolkit import INPUTS, Numeric, Program, Response, known_units, numbers_of, replace, spare_periods
 
 _STDS = np.linspace(-2.0, 2.0, 9)
 _TOLERANCE, _SEASON = 3e-4, 0.25  # in vol; it widens for expiries within so many years
@@ -32,31 +36,60 @@ _HELD = ("jump_rate", "crash_rate", "moves.up")
 _BUMP, _LONGEST = 2e-3, 0.4  # and a share of the time to the model's first date
 
 
-def pillars(marks: Marks, expiries: np.ndarray) -> pd.DataFrame:
-    """A table of quotes, as a `Fitter` takes them, at the surface's own vols."""
+def pillars(marks: Marks, expiries: np.ndarray) -> Quotes:
+    """At the surface's own vols, and padded."""
     years, forward = expiries[:, None], marks.forward(expiries)[:, None]
     log_moneyness = np.zeros((len(expiries), len(_STDS)))
     for _ in range(2):
         log_moneyness = _STDS * marks.points(forward * np.exp(log_moneyness), years).vol * np.sqrt(years)
-    strike = forward * np.exp(log_moneyness)
-    columns = {"expiry": years + 0 * strike, "strike": strike, "moneyness": np.exp(log_moneyness)}
-    table = pd.DataFrame({name: column.ravel() for name, column in columns.items()})
-    vols, half = marks.points(strike, years).vol.ravel(), _TOLERANCE * np.sqrt(np.maximum(_SEASON / table["expiry"], 1))
-    table = table.assign(vol=vols, target=vols, bid_vol=vols - half, ask_vol=vols + half)
-    return table.assign(weight=tolerances(table) ** -2)
-
-
-def staying_near(model: Any, before: pd.DataFrame, after: pd.DataFrame) -> tuple[Fitter, np.ndarray]:
-    """A fitter that stays as near to the model as the change in the pillars allows, and where it should start."""
-    recipe, template = recipe_for(model), template_of(model)
-    penalty, start = recipe.inertia(template, before, after)
-    rules, values = Settings().rules(template, recipe, True, after["target"].max()), vector_of(template)
-    is_held = np.isin([slot.name for slot in slots_of(template)], _HELD) | (
-        penalty.coordinates.is_squared & (values == 0)
+    vols, half = (
+        marks.points(forward * np.exp(log_moneyness), years).vol,
+        _TOLERANCE * np.sqrt(np.maximum(_SEASON / years, 1)),
     )
-    lower, upper = np.where(is_held, values, rules[:2])
-    rules = rules._replace(lower=lower, upper=upper, loss=SOFT)
-    return Fitter(template, rules, penalty, recipe.pricer, Stage(0.01), None, 30), np.clip(start, lower, upper)
+    found = Quotes(expiries, np.exp(log_moneyness), vols, half).checked()
+    return found.padded(len(expiries) + spare_periods(len(expiries)), len(_STDS))
+
+
+class Staying(NamedTuple):
+    """A fit that stays as near to a model as the change in its pillars allows. The objective's model is padded."""
+
+    model: Any
+    asked: Rules
+    objective: Objective
+    centre: np.ndarray  # the point that costs nothing
+
+    @classmethod
+    def near(cls, model: Any, before: Quotes, after: Quotes) -> "Staying":
+        recipe, model = recipe_for(model), template_of(model)
+        template = recipe.roomy(model, before.filled().expiry.max())
+        values, names = vector_of(template), np.array([slot.name for slot in slots_of(template)])
+        held = np.where(np.isin(names, _HELD) | ((names == "moves.sizes") & (values == 0)), values, np.nan)
+        asked = replace(Settings().asked(template, recipe), lower=held, upper=held, loss=np.array(SOFT))
+        return cls(model, asked, *jax.device_get(_staying_near(template, asked, before, after)))
+
+    @property
+    def places(self) -> dict[str, np.ndarray]:
+        """Where each of the model's parameters lies among the objective's."""
+        padded = by_name(self.objective.template, np.arange(len(self.centre)))
+        own = fitted_parameters(self.model).items()
+        return {name: padded[name][: len(value)] if np.ndim(value) else padded[name] for name, value in own}
+
+    def model_at(self, parameters: np.ndarray) -> Any:
+        within = parameters.clip(self.objective.rules.lower, self.objective.rules.upper)
+        with known_units():
+            return dataclasses.replace(model_at(self.model, within[np.hstack(list(self.places.values()))]))  # type: ignore[type-var]
+
+
+@Program
+def _staying_near(template: Any, asked: Rules, before: Quotes, after: Quotes) -> tuple[Objective, Array]:
+    penalty, centre = (recipe := recipe_for(template)).inertia(template, before, after)
+    return Objective(
+        template, after, _precision(after), rules_for(asked, template, recipe, after, True), penalty
+    ), centre
+
+
+def _precision(quotes: Quotes) -> Numeric:
+    return numbers_of(quotes).where(quotes.is_quoted, tolerances(quotes.filled()) ** -2, 0.0)
 
 
 def moved_marks(marks: Marks, move: Move, horizon: float | None = None) -> Marks:
@@ -69,10 +102,10 @@ def moved_marks(marks: Marks, move: Move, horizon: float | None = None) -> Marks
     expiries = found.expiries[: np.searchsorted(found.expiries, horizon or np.inf) + 1]
     after = pillars(found, expiries)
     before = pillars(Marks(found.model, found.market, expiries), expiries)
-    fitter, start = staying_near(found.model, before, after)
-    if horizon:
-        after = _focused(found.model, after, horizon)
-    return dataclasses.replace(found, model=fitter.model(fitter.run(after, start).parameters))
+    staying = Staying.near(found.model, before, after)
+    objective = replace(staying.objective, precision=_focused(found.model, after, horizon))
+    run = descended(objective, objective.parameters(staying.centre), Stage(0.01), 30)
+    return dataclasses.replace(found, model=staying.model_at(objective.parameters(run.point)))
 
 
 def shifted_marks(marks: Marks, move: Move) -> Marks:
@@ -82,15 +115,14 @@ def shifted_marks(marks: Marks, move: Move) -> Marks:
     return Marks(model, move.market(marks.market), ahead if len(ahead) else marks.expiries[-1:], marks, move)
 
 
-def _focused(model: Any, table: pd.DataFrame, expiry: float) -> pd.DataFrame:
-    """A model without periods cannot follow every expiry, so it follows the contract's."""
-    if recipe_for(model).follows_expiries:
-        return table
-    nearest = np.abs(table["expiry"] - expiry) == np.abs(table["expiry"] - expiry).min()
-    width = np.where(nearest, 1.0, np.sqrt(table["expiry"].nunique() / _OTHER_EXPIRY))
-    half = (table["ask_vol"] - table["bid_vol"]) / 2 * width
-    table = table.assign(bid_vol=table["vol"] - half, ask_vol=table["vol"] + half)
-    return table.assign(weight=tolerances(table) ** -2)
+def _focused(model: Any, quotes: Quotes, expiry: float | None) -> np.ndarray:
+    """The pillars' precisions. A model without periods cannot follow every expiry, so it follows the contract's."""
+    if recipe_for(model).follows_expiries or not expiry:
+        return _precision(quotes)
+    distances = np.abs(quotes.expiry - expiry)[is_live := quotes.is_quoted.any(axis=1)]
+    width = np.ones((len(is_live), 1))
+    width[is_live, 0] = np.where(distances == distances.min(), 1.0, np.sqrt(len(distances) / _OTHER_EXPIRY))
+    return _precision(quotes._replace(half_spread=quotes.half_spread * width))
 
 
 class Linearised:
@@ -101,72 +133,65 @@ class Linearised:
         has_periods = self.recipe.follows_expiries
         self.expiries = expiries[-1:] if has_periods else expiries
         added = self.expiries[self.expiries > marks.expiries[-1]] if has_periods else expiries
-        self.table = pillars(self.marks, np.union1d(marks.expiries, added))
-        self.fitter, _ = staying_near(marks.model, self.table, self.table)
-        self.coordinates, values = self.fitter.penalty.coordinates, vector_of(self.fitter.template)
-        self.point, self.is_free = self.coordinates.of(values), ~at_bound(self.fitter, values)
-        self.pricer = self.recipe.pricer(self.fitter.template, self.table)
-        self.jacobian = self.pricer(values)[1] * self.coordinates.parameters(self.point)[1]
-        self.stiffness = self.fitter.penalty.staged()(self.point).curvature
-        self.weights = [precisions(_focused(marks.model, self.table, expiry)) for expiry in self.expiries]
-
-    @functools.cached_property
-    def _inverses(self) -> list[np.ndarray]:
-        free = np.ix_(self.is_free, self.is_free)
-        return [np.linalg.inv((gram(self.jacobian, weights) + self.stiffness)[free]) for weights in self.weights]
+        self.quotes = pillars(self.marks, np.union1d(marks.expiries, added))
+        self.staying = Staying.near(marks.model, self.quotes, self.quotes)
+        objective, self.point = self.staying.objective, self.staying.centre
+        self.template, self.coordinates = objective.template, objective.penalty.coordinates
+        self.values = vector_of(self.template)
+        linear = replace(jax.device_get(linear_at(objective, self.point)), is_free=~at_bound(objective, self.values))
+        self.linears = [
+            replace(linear, weights=_focused(marks.model, self.quotes, each).ravel()) for each in self.expiries
+        ]
+        self.inverses = [each.solve(np.eye(len(self.point))) for each in self.linears]
 
     def change(self, own: int, misses: np.ndarray, vols: np.ndarray | None = None) -> np.ndarray:
         """In the coordinates, for the expiry numbered `own`: to make up the `misses`, as the `vols` move."""
-        force, found = (self.weights[own] * misses) @ self.jacobian, np.zeros(len(self.point))
-        if vols is not None and vols.any():
-            size = _BUMP / np.abs(vols).max()
-            ends = (self.table.assign(target=self.table["target"] + way * size * vols) for way in (1, -1))
-            up, down = (self.recipe.centre(self.fitter.template, end, self.coordinates) for end in ends)
-            force += self.stiffness @ (up - down) / (2 * size)
-        found[self.is_free] = self._inverses[own] @ force[self.is_free]
-        return found
+        linear = self.linears[own]
+        force = (linear.weights * np.where(self.quotes.is_quoted, misses, 0.0).ravel()) @ linear.jacobian
+        if vols is not None and self.recipe.follows_expiries and (most := np.abs(vols[self.quotes.is_quoted]).max()):
+            ends = (self.quotes._replace(vol=self.quotes.vol + way * _BUMP / most * vols) for way in (1, -1))
+            up, down = (
+                np.asarray(_staying_near(self.template, self.staying.asked, self.quotes, end)[1]) for end in ends
+            )
+            force += linear.of_priors @ (up - down) * most / (2 * _BUMP)
+        return self.inverses[own] @ force
 
     def model_at(self, change: np.ndarray) -> Any:
-        return self.fitter.model(self._parameters(change))
+        return self.staying.model_at(self._parameters(change))
 
     def _parameters(self, change: np.ndarray) -> np.ndarray:
-        point = self.point + change
-        point = np.where(self.coordinates.is_squared, np.maximum(point, 0.0), point)  # a small move can only vanish
-        return np.where(self.is_free, self.coordinates.parameters(point)[0], vector_of(self.fitter.template))
+        moved: np.ndarray = self.coordinates.parameters(self.point + change)[0]
+        return np.where(np.asarray(self.linears[0].is_free), moved, self.values)
 
     def response(self, stickiness: float) -> Response:
         """The parameters' first and second derivatives in each of the `INPUTS`."""
-        table, template, moves = self.table, self.fitter.template, self.marks.model.scheduled_moves
+        quotes, template, moves = self.quotes, self.template, self.marks.model.scheduled_moves
         longest = _LONGEST * min(self.marks.expiries[0], np.inf if moves is None else moves.times[0])
         sizes = np.array(
             [_BUMP * min(1.0, np.sqrt(self.expiries[0])), _BUMP, min(longest, 1e-4), _BUMP / 10, _BUMP / 10]
         )
-        years, skew = table["expiry"].to_numpy(), self.marks.points(table["strike"], table["expiry"]).skew
-        width = 0.02 * table["vol"].to_numpy() * np.sqrt(years)
+        years, moneyness, vols, _ = quotes.filled()
+        skew = self.marks.points(moneyness * self.marks.forward(years)[:, None], years[:, None]).skew
+        width = 0.02 * vols * np.sqrt(years[:, None])
         down, middle, up = (
-            self.recipe.pricer(template, table.assign(moneyness=table["moneyness"] * np.exp(way * width)))(
-                vector_of(template)
-            )[0]
+            np.asarray(vols_of(template, quotes._replace(moneyness=moneyness * np.exp(way * width))))
             for way in (-1, 0, 1)
         )
         smile = np.array([middle, (up - down) / (2 * width), (up + down - 2 * middle) / (2 * width**2)])
 
-        @functools.cache
-        def pricer_after(time: float) -> Any:
-            later = template_of(self.recipe.aged(template, time)) if time else template
-            pricer = self.recipe.pricer(later, table.assign(expiry=years - time)) if time else self.pricer
-            return getattr(pricer, "vols", lambda values: pricer(values)[0])
+        aged = functools.cache(lambda time: template_of(self.recipe.aged(template, time)))
 
         def wanted(x: np.ndarray) -> np.ndarray:
             """At the same moneyness as before, which is now another strike."""
             move = Move(np.exp(x[0]), years=x[2], rate=x[3], dividend_yield=x[4])
             later = Marks(template, move.market(self.marks.market), self.marks.expiries).forward(years - x[2])
-            shift = np.log(later / self.marks.forward(years))
+            shift = np.log(later / self.marks.forward(years))[:, None]
             return smile[0] + shift * (smile[1] + shift * smile[2]) + x[1] + (stickiness - 1) * skew * x[0]
 
         def derivatives(own: int) -> tuple[np.ndarray, np.ndarray]:
             def misses(x: np.ndarray, change: np.ndarray) -> np.ndarray:
-                return wanted(x) - pricer_after(x[2])(self._parameters(change))
+                model = model_at(aged(x[2]) if x[2] else template, self._parameters(change))
+                return wanted(x) - np.asarray(vols_of(model, quotes._replace(expiry=years - x[2])))
 
             bumps, still = np.diag(sizes), 0 * self.point
             first = np.array(
@@ -197,7 +222,7 @@ class Linearised:
     def _by_parameter(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """The last axis cut up by name, with room for the model's padding."""
         padded, found = fitted_parameters(self.marks.model.padded()), {}
-        for name, places in by_name(self.fitter.template, np.arange(values.shape[-1])).items():
+        for name, places in self.staying.places.items():
             spare = np.zeros((*values.shape[:-1], np.size(padded[name]) - np.size(places)))
             found[name] = np.append(values[..., places], spare, axis=-1) if np.ndim(places) else values[..., places]
         return found

@@ -48,12 +48,13 @@ def _of_exotics(marks: Marks, option: Any, amounts: np.ndarray, method: Any, key
         if place in chosen or marks.expiries[place] < last / _LEAST_GROWTH:
             chosen.add(place)
             last = marks.expiries[place]
-    rows, table = sorted(chosen), around.table
-    by_expiry, by_strike = _shares(marks.expiries[rows], table["expiry"]), _shares(BUCKETS, table["moneyness"])
+    rows, (expiries, moneyness, _, _) = sorted(chosen), around.quotes
+    by_expiry = _shares(marks.expiries[rows], expiries) * around.quotes.is_quoted.any(axis=1, keepdims=True)
+    by_strike = _shares(BUCKETS, moneyness).reshape(*moneyness.shape, -1)
     own = np.abs(np.subtract.outer(option.expiry, around.expiries)).argmin(axis=-1)
     found = np.zeros((len(marks.expiries), len(BUCKETS)))
     for group, place, bucket in np.ndindex(len(around.expiries), len(rows), len(BUCKETS)):
-        if (vols := by_expiry[:, place] * by_strike[:, bucket]).any():
+        if (vols := by_expiry[:, place, None] * by_strike[..., bucket]).any():
             size = _STEP / max(np.abs(change := around.change(group, vols, vols)).max(), 1.0)
             up, down = (
                 np.asarray(jp.price(option, marks.market, around.model_at(way * size * change), method, key=key))

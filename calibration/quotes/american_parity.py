@@ -68,7 +68,7 @@ class AmericanParity:
         gap, error = surplus(rate)
         for _ in range(8):
             step = float(np.clip(rate + np.clip(-gap / slope, -0.03, 0.03), -0.02, 0.3) - rate)
-            if abs(step) < 2e-5:
+            if abs(step) < max(2e-5, 0.05 * error):
                 break
             last, (gap, error) = gap, surplus(rate + step)
             rate, slope = rate + step, float(np.clip((gap - last) / step, -1.0, -0.1))

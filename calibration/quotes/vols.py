@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
-from jaxopt_pricing.toolkit import OneBoundary, known_units
+from jaxopt_pricing.toolkit import OneBoundary, known_units, prepare
 
 # Over a few days, a spot that is a moment out of step with the quotes passes for a huge yield.
 _BRIEF, _MOST_BRIEF_YIELD, _MOST_RATE = 3 / 365, 1.0, 10.0
@@ -74,5 +74,13 @@ def american_vegas(frame: pd.DataFrame) -> np.ndarray:
 
 def model_vols(model: jp.Model, moneyness: Any, expiry: Any) -> np.ndarray:
     """The model's European vols, at each strike over the forward."""
-    option, unit = jp.Option(moneyness, expiry, np.where(np.less(moneyness, 1), "put", "call")), jp.Market(1.0, 0.0)
+    option, unit = _out_of_the_money(moneyness, expiry)
     return np.asarray(jp.implied_vol(jp.price(option, unit, model), option, unit).vol)
+
+
+def prepare_model_vols(model: jp.Model, moneyness: Any, expiry: Any) -> None:
+    prepare(*_out_of_the_money(moneyness, expiry), model)
+
+
+def _out_of_the_money(moneyness: Any, expiry: Any) -> tuple[jp.Option, jp.Market]:
+    return jp.Option(moneyness, expiry, np.where(np.less(moneyness, 1), "put", "call")), jp.Market(1.0, 0.0)

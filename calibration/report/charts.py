@@ -87,10 +87,6 @@ def spread_errors(fit: QuotedFit) -> Figure:
     return figure
 
 
-def has_moves(fit: QuotedFit) -> bool:
-    return fit.model.scheduled_moves is not None
-
-
 def parameter(fit: QuotedFit, name: str) -> Figure:
     """A parameter that steps, or the sizes of the "moves", against time."""
     figure, axes = panel()

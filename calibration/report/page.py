@@ -12,10 +12,10 @@ def render(fit: QuotedFit) -> str:
     plots = [charts.errors, *[charts.spread_errors] * (fit.inside_spread is not None)]
     plots += [charts.term_structure, *[charts.forward_vols] * (len(fit.expiries) > 2), charts.variance_swaps]
     overview = [plot(fit) for plot in (*plots, charts.forwards, charts.density)]
-    overview += [charts.parameter(fit, name) for name in [*tables.stepping(fit), *["moves"] * charts.has_moves(fit)]]
+    overview += [charts.parameter(fit, name) for name in [*tables.stepping(fit), *["moves"] * bool(fit.moves)]]
     body = f"""{sections(*tables.parameters(fit), *tables.correlations(fit))}
-<p class="notes">Standard errors treat each quote's error as independent noise. Where the model misses the smile's
-shape, the true error is larger. A parameter that is fixed or at a bound has none.</p>
+<p class="notes">Standard errors say what the spreads allow, with any prior set aside. Where the model misses the
+smile's shape, the true error is larger. A parameter that is fixed or at a bound has none.</p>
 {sections(*tables.moves(fit), *tables.payouts(fit))}
 <h2>The surface</h2>
 <p class="notes">A forward-starting vol far below the forward vol means that the model expects the variance to be near

@@ -92,14 +92,18 @@ def moves(fit: SavedFit) -> list[Listing]:
             " and ".join(
                 date or f"day {365 * end:.1f}" for date, end in zip(move["between_dates"], move["between"], strict=True)
             ),
-            *(shown(move[name], "+.1%") for name in ("rise", "fall")),
-            shown(move["up"], ".0%"),
+            *(_with_range(move, *each) for each in [("rise", "+.1%"), ("fall", "+.1%"), ("up", ".0%")]),
             *(shown(move[name], ".1%") for name in ("vol", "vol_without")),
         ]
         for move in fit.moves
     ]
     headers = ["Event", "Between", "Up", "Down", "Odds of up", "Next expiry's vol", "Without it"]
-    return [Listing("Scheduled moves", headers, rows, (0, 1))] if rows else []
+    return [Listing("Scheduled moves, with the ranges that the spreads allow", headers, rows, (0, 1))] if rows else []
+
+
+def _with_range(move: dict[str, Any], name: str, form: str) -> str:
+    ends = [shown(end, form) for end in move.get(f"{name}_range", ())]
+    return shown(move[name], form) + (f" ({ends[0]} to {ends[1]})" if ends else "")
 
 
 def furthest_outside(quotes: pd.DataFrame) -> list[Listing]:

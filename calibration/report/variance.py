@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from calibration.fitting.term.start import market_variances
+from calibration.fitting.term.recipe import market_variances
 from calibration.quotes.vols import black_prices, model_vols
 from calibration.results.quoted import QuotedFit
 from jaxopt_pricing.toolkit import ForwardReturn, Program

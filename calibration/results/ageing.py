@@ -38,6 +38,7 @@ def fields_after(fields: dict[str, Any], marks: Marks) -> dict[str, Any]:
             name: np.full(np.shape(value), None).tolist() for name, value in fitted_parameters(marks.model).items()
         },
         "correlations": [],
+        "prior_decided": None,
         "fingerprint": None,
         "notes": [*fields["notes"], note],
     }

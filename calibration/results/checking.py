@@ -37,7 +37,9 @@ _NUMBER: Rule = _is_number, "a number"
 _RATE: Rule = lambda value: type(value) is dict or _within(-1, 1)(value), "a curve, or a decimal such as 0.04 for 4%"
 # A star stands for each entry of a list. A key that is absent is reported where it is needed.
 _RULES: dict[str, Rule] = {
-    **dict.fromkeys(["model", "source", "rate_source", "underlying", "notes.*", "warnings.*"], _TEXT),
+    **dict.fromkeys(
+        ["model", "source", "rate_source", "underlying", "notes.*", "warnings.*", "prior_decided.*"], _TEXT
+    ),
     **dict.fromkeys(["converged", "market.future", "moves.*.is_event"], _FLAG),
     **dict.fromkeys(["parameters", "market", "quotes", "standard_errors"], _OBJECT),
     **dict.fromkeys(["notes", "warnings", "dividends", "moves", "early_calls", "correlations"], _LIST),

@@ -3,6 +3,7 @@
 import datetime as dt
 
 import numpy as np
+import pandas as pd
 
 from calibration.fitting.recipe import Earlier
 from calibration.fitting.vector import template_of
@@ -11,6 +12,8 @@ from calibration.quotes.dividends import Schedule
 from calibration.readers.venues import VENUES
 from calibration.results.saved import SavedFit
 from jaxopt_pricing import InputError
+
+_RECENT = 5 / 365
 
 
 def years_since(fit: SavedFit, now: dt.datetime | None) -> float:
@@ -39,3 +42,17 @@ def with_dividends(chain: Chain, fit: SavedFit, elapsed: float) -> Chain:
     times, amounts = np.transpose([(row["time"] - elapsed, row["amount"]) for row in ahead])
     given = source.given._replace(dividends=Schedule(times, amounts, tuple(str(row["date"]) for row in ahead)))
     return cleaned(source._replace(given=given, notes=(*source.notes, "The dividends are the earlier fit's.")))
+
+
+def with_shifts(chain: Chain, fit: SavedFit, elapsed: float) -> Chain:
+    """The chain with a recent fit's corrections for early exercise, if it still has them. They spare some rounds."""
+    before = getattr(fit, "_frame", None)
+    if before is None or chain.exercise != "american" or abs(elapsed) > _RECENT or not before["vol_shift"].any():
+        return chain
+    frame, smiles = chain._frame, before[before["vol"].notna()].sort_values("moneyness").groupby(["settlement", "kind"])
+    shifts, moneyness = np.zeros(len(frame)), (frame["strike"] / frame["forward"]).to_numpy()
+    known = smiles.obj[["moneyness", "vol_shift"]].to_numpy()
+    for key, rows in frame.groupby(["settlement", "kind"]).indices.items():
+        if key in smiles.indices:
+            shifts[rows] = np.interp(moneyness[rows], *known[smiles.indices[key]].T)
+    return cleaned(chain._screened, pd.Series(np.nan_to_num(shifts), frame.index))

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from calibration.fitting.uncertainty import Uncertainty
+from calibration.fitting.vector import by_name
 from calibration.quotes.chain import Chain
 from calibration.quotes.vols import model_vols
 from calibration.readers.dates import years_until
@@ -13,9 +15,6 @@ from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import with_parameters
 
 _MIDDAY = dt.time(12)
-# A move that was not asked for is listed if it holds this share of the variance between its expiries, and this many
-# usual days' worth.
-_LARGE_SHARE, _LARGE_DAYS = 0.25, 0.75
 
 
 def event_times(events: Any, now: dt.datetime | None, last_expiry: float, skips_others: bool) -> np.ndarray:
@@ -30,31 +29,39 @@ def event_times(events: Any, now: dt.datetime | None, last_expiry: float, skips_
     return np.unique(times)
 
 
-def notable_moves(chain: Chain, model: Any, expiries: np.ndarray, events: np.ndarray) -> list[dict[str, Any]]:
-    """The events, and the other large moves."""
+def moves_of(
+    chain: Chain, model: Any, expiries: np.ndarray, events: np.ndarray, known: Uncertainty
+) -> list[dict[str, Any]]:
+    """The events, and every other move that has a size."""
     if (moves := model.scheduled_moves) is None:
         return []
-    sizes, up = (np.broadcast_to(each, moves.times.shape) for each in (moves.sizes, moves.up))
-    fall, edges = -np.log1p(up * np.expm1(sizes)), np.append(0.0, expiries)
-    vols = model_vols(model, np.ones(len(expiries)), expiries)
-    gains, found = np.diff(vols**2 * expiries, prepend=0.0), []
-    for index, time in enumerate(moves.times[moves.times <= expiries[-1]]):
-        gap, variance = np.searchsorted(expiries, time), up[index] * (1 - up[index]) * sizes[index] ** 2
-        if time in events or variance > max(_LARGE_SHARE * gains[gap], _LARGE_DAYS * np.median(vols) ** 2 / 252):
-            without = with_parameters(model, {"moves.sizes": sizes * (moves.times != time)})
-            found.append(
-                {
-                    "time": time,
-                    "date": date_after(chain, time) if time in events else None,
-                    "is_event": time in events,
-                    "between": edges[gap : gap + 2],
-                    "between_dates": [date_after(chain, end) for end in edges[gap : gap + 2]],
-                    "size": sizes[index],
-                    "up": up[index],
-                    "rise": np.expm1(fall[index] + sizes[index]),
-                    "fall": np.expm1(fall[index]),
-                    "vol": vols[gap],
-                    "vol_without": model_vols(without, np.ones(len(expiries)), expiries)[gap],
-                }
-            )
+    places, edges, found = by_name(model, np.arange(len(known.point))), np.append(0.0, expiries), []
+    sizes, up, *places_of_each = np.broadcast_arrays(
+        moves.sizes, moves.up, places["moves.sizes"], places["moves.up"], moves.times
+    )[:4]
+    for index in np.flatnonzero((moves.times <= expiries[-1]) & ((sizes > 0) | np.isin(moves.times, events))):
+        time = moves.times[index]
+        gap, without = (
+            np.searchsorted(expiries, time),
+            with_parameters(model, {"moves.sizes": sizes * (moves.times != time)}),
+        )
+        allowed = _outcomes(*known.around([each[index] for each in places_of_each]).T)
+        found.append(
+            {
+                "time": time,
+                "date": date_after(chain, time) if time in events else None,
+                "is_event": time in events,
+                "between": edges[gap : gap + 2],
+                "between_dates": [date_after(chain, end) for end in edges[gap : gap + 2]],
+                **_outcomes(sizes[index], up[index]),
+                **{f"{name}_range": [each.min(), each.max()] for name, each in allowed.items()},
+                "vol": model_vols(model, np.ones(len(expiries)), expiries)[gap],
+                "vol_without": model_vols(without, np.ones(len(expiries)), expiries)[gap],
+            }
+        )
     return found
+
+
+def _outcomes(size: Any, up: Any) -> dict[str, Any]:
+    fall = -np.log1p(up * np.expm1(size))
+    return {"size": size, "up": up, "rise": np.expm1(fall + size), "fall": np.expm1(fall)}

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
-from calibration.fitting.fitter import Fitter, Run
-from calibration.fitting.uncertainty import parameter_gradients
+from calibration.fitting.minimum import Minimum
 from calibration.fitting.vector import slots_of, vector_of
 from calibration.quotes.chain import public_columns
 from calibration.quotes.vols import american_vegas, black_vegas
@@ -23,8 +22,7 @@ class QuotedFit(SavedFit):
     """All of a `Fit` but the writing of its files."""
 
     _frame: pd.DataFrame
-    _fitter: Fitter  # with no optimiser, which could not be pickled
-    _run: Run
+    _minimum: Minimum
 
     def to_frame(self) -> pd.DataFrame:
         """A row for every option read, with its fate and the model's price and vol."""
@@ -38,7 +36,7 @@ class QuotedFit(SavedFit):
         """
         domains.check_choice("per", per, ("price", "vol"))
         used = self._frame[self._frame["reason"] == ""]
-        found = pd.DataFrame(self._gradients, used.index, [slot.label for slot in slots_of(self._fitter.template)])
+        found = pd.DataFrame(self._gradients, used.index, [slot.label for slot in slots_of(self.model)])
         return found if per == "vol" else found.div(self._vegas(used), axis=0)
 
     def hedge_ratios(
@@ -58,7 +56,7 @@ class QuotedFit(SavedFit):
 
     @functools.cached_property
     def _gradients(self) -> np.ndarray:
-        return parameter_gradients(self._fitter, self._frame[self._frame["reason"] == ""], self._run)
+        return self._minimum.sensitivities()
 
     def _vegas(self, used: pd.DataFrame) -> np.ndarray:
         if self.exercise == "european":

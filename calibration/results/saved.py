@@ -59,12 +59,13 @@ class SavedFit:
     dividends: list[dict[str, Any]]  # each one's `time`, `date` and `amount`, whether `implied`, and if so its `error`
     borrow: float | None  # the flat yield that the forwards show on top of those dividends
     early_calls: list[dict[str, Any]]  # by `expiry`, the `strikes` to exercise before the next ex-date
-    moves: list[dict[str, Any]]  # the events, and the other large scheduled moves
+    moves: list[dict[str, Any]]  # the events, and every other scheduled move, each with its ranges
     venue: str  # whose clock its times are on, such as "us", or empty
     underlying: str  # the ticker, or empty
     _: dataclasses.KW_ONLY
     liquid_inside_spread: float | None = None  # as `inside_spread`, for the quotes of 5 delta or more
     wings_outside_spread: int | None = None  # how many of the others are priced outside their bid and ask
+    prior_decided: list[str] | None = None  # the `numbers` that the prior settles more than the quotes do
     _origin: tuple[Marks, Move] | None = None  # for a fit that has been `moved`
 
     @property
@@ -117,7 +118,7 @@ class SavedFit:
             stickiness: each vol moves by this less 1, times its expiry's skew, times the change in the log spot.
             quantities, method, key: as for `jp.greeks`. A simulation with no key uses key 0.
         """
-        from calibration.marking.greeks import market_greeks  # it needs the fitter, which pricing does without
+        from calibration.marking.greeks import market_greeks  # it needs the fit's machinery, which pricing does without
 
         return market_greeks(self._marks, option, stickiness, quantities, method, key)
 

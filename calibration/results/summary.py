@@ -1,20 +1,21 @@
 """From the optimiser's last run to a fit: its errors and its warnings."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calibration.fitting import uncertainty
-from calibration.fitting.fitter import Fitter, Run
+from calibration.fitting.minimum import Minimum
+from calibration.fitting.posing import least_quotes
 from calibration.fitting.recipes import recipe_for
+from calibration.fitting.search import Run
 from calibration.fitting.spreads import is_liquid
-from calibration.fitting.vector import by_name
+from calibration.fitting.vector import by_name, slots_of, vector_of
 from calibration.quotes.chain import Chain, dropped_counts
 from calibration.readers.schema import checked
 from calibration.results import payouts
-from calibration.results.moves import notable_moves
+from calibration.results.moves import moves_of
 from calibration.results.quoted import QuotedFit
 from calibration.results.saved import jsonable
 
@@ -23,17 +24,20 @@ _POOR_SHARE = 0.6
 
 
 def summarise(
-    chain: Chain, fitter: Fitter, run: Run, frame: pd.DataFrame, settled: bool, events: np.ndarray
+    chain: Chain, minimum: Minimum, run: Run, frame: pd.DataFrame, settled: bool, events: np.ndarray
 ) -> QuotedFit:
     """`frame` has the model's prices. `settled` says whether any correction for early exercise has converged."""
-    model, least, used = fitter.model(run.parameters), fitter.least_quotes, frame[frame["reason"] == ""]
-    covariance = uncertainty.covariance(fitter, used, run)
-    errors = np.sqrt(np.diag(covariance))
+    model, recipe, used = minimum.model, recipe_for(minimum.model), frame[frame["reason"].to_numpy() == ""]
+    least, linear = least_quotes(minimum.objective.rules, recipe.follows_expiries), minimum.linear()
+    known = uncertainty.uncertainty_of(minimum, linear, used, recipe.follows_expiries)
+    errors = known.errors
     bid, ask, price, forward = (used[name].to_numpy() for name in ("bid", "ask", "model_price", "forward"))
     inside = np.where(np.isnan(bid), np.nan, (bid - 1e-9 * forward <= price) & (price <= ask + 1e-9 * forward))
     filtered = frame["vol_error"].to_numpy()[frame["sound"].to_numpy() & (frame["reason"] != "").to_numpy()]
 
-    warnings = [*chain.warnings, *uncertainty.parameter_warnings(fitter, run.parameters, errors)]
+    warnings = list(chain.warnings)
+    if not recipe.follows_expiries:
+        warnings += uncertainty.parameter_warnings(minimum.objective, vector_of(model), errors)
     if not run.converged:
         warnings.insert(0, f"The fit did not converge in {run.steps} steps, so these may not be the best parameters.")
     if not settled:
@@ -42,30 +46,30 @@ def summarise(
         warnings.append(f"{unpriced} quotes could not be priced accurately, and are left out of the errors.")
     if negative := (frame["reason"] == "zero or negative strike").sum():
         warnings.append(f"{negative} quotes have a zero or negative strike, which suggests a damaged file.")
-    notes = list(chain.notes)
-    warnings += recipe_for(model).warnings(model, used, run)
+    notes = [*chain.notes, *_prior_notes(by_name(model, known.is_decided_by_prior))]
+    warnings += recipe.warnings(model, used)
     if chain.exercise == "american" and model.without_dynamics():
         notes.append(
             f"{type(model).__name__} has no grid, so its early-exercise premium is Black-Scholes's, at its own vol."
         )
-    if not fitter.is_penalised and _mean(inside) < _POOR_SHARE and used["expiry"].nunique() > 1:
+    if not recipe.follows_expiries and _mean(inside) < _POOR_SHARE and used["expiry"].nunique() > 1:
         notes.append(
             "Under 60% of the quotes are priced inside their spread. --model term-bates fits far more closely."
         )
-    if len(used) < 3 * least and not fitter.is_penalised:
+    if len(used) < 3 * least and not recipe.follows_expiries:
         warnings.append(f"There are only {len(used)} quotes for {least} parameters, so a small error proves little.")
     with np.errstate(invalid="ignore", divide="ignore"):
-        correlations = covariance / np.outer(errors, errors)
+        correlations = known.covariance / np.sqrt(np.outer(*[np.diag(known.covariance)] * 2))
     return QuotedFit(
         model=model,
         market=chain.market,
         source=chain.name,
         quote_time=chain.quote_time.isoformat() if chain.quote_time else None,
         exercise=chain.exercise,
-        converged=run.converged and settled,
-        steps=run.steps,
+        converged=bool(run.converged) and settled,
+        steps=int(run.steps),
         rmse_vol=rms(used["vol_error"]),
-        held_out_rmse_vol=uncertainty.held_out_error(fitter, used, run) if len(used) >= 5 * least else None,
+        held_out_rmse_vol=uncertainty.held_out_error(linear, used) if len(used) >= 5 * least else None,
         filtered_rmse_vol=rms(filtered) if len(filtered) else None,
         inside_spread=jsonable(_mean(inside)),
         liquid_inside_spread=jsonable(_mean(inside[is_liquid(used)])),
@@ -83,11 +87,22 @@ def summarise(
         dividends=jsonable(payouts.dividends_of(chain)),
         borrow=chain._carry and chain._carry.borrow,
         early_calls=jsonable(payouts.early_calls(chain, frame)),
-        moves=jsonable(notable_moves(chain, model, np.unique(used["expiry"]), events)),
+        moves=jsonable(moves_of(chain, model, np.unique(used["expiry"]), events, known)),
+        prior_decided=[
+            slot.label for slot, is_so in zip(slots_of(model), known.is_decided_by_prior, strict=True) if is_so
+        ],
         _frame=checked(frame),
-        _fitter=dataclasses.replace(fitter, optimizer=None),
-        _run=run,
+        _minimum=minimum,
     )
+
+
+def _prior_notes(is_decided: dict[str, np.ndarray]) -> list[str]:
+    names = [
+        name if each.all() else f"{name} ({each.sum()} of {each.size})"
+        for name, each in is_decided.items()
+        if each.any()
+    ]
+    return [f"The prior, more than the quotes, decides {', '.join(names)}."] if names else []
 
 
 def rms(errors: Any) -> float:

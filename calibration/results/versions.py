@@ -24,7 +24,12 @@ def _from_2(saved: Stored) -> Stored:
     return saved | {"liquid_inside_spread": None, "wings_outside_spread": None}
 
 
-_STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1, 2: _from_2}
+def _from_3(saved: Stored) -> Stored:
+    """Version 4 names the parameters that the prior decides. Its moves have ranges, which older ones go without."""
+    return saved | {"prior_decided": None}
+
+
+_STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1, 2: _from_2, 3: _from_3}
 FORMAT_VERSION = len(_STEPS) + 1
 
 

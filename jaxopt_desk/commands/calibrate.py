@@ -90,8 +90,7 @@ def fit_one_date(request: Request, quotes: Quotes, model: Any, out: Path | None,
     if out is not None:
         # matplotlib loads while the fit runs.
         in_background(lambda: importlib.import_module("calibration.report.saving"))
-    recipe_for(kind := kind_of(model)).compile_ahead(kind)
-    fit = (job := request.job(quotes, kind, earlier=model if isinstance(model, SavedFit) else None)).fit()
+    fit = (job := request.job(quotes, kind_of(model), earlier=model if isinstance(model, SavedFit) else None)).fit()
     if out is not None:
         job.progress("Drawing the report")
         fit.save(out)

@@ -9,22 +9,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Complex, Float
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.models import heston, jumps
-from jaxopt_pricing.models.base import LEAST_VOL_SHARE, Dynamics, Model, Transition, parameter, schedule
+from jaxopt_pricing.models.base import (
+    LEAST_VOL_SHARE,
+    Dynamics,
+    Model,
+    Transition,
+    flat_parameters,
+    parameter,
+    schedule,
+    with_parameters,
+)
 from jaxopt_pricing.models.moves import Moves, entry
 from jaxopt_pricing.models.quadratic_exponential import variance_step
 from jaxopt_pricing.models.square_root import SquareRoot, diffusion_cumulants
-from jaxopt_pricing.numerics.branching import where_needed
+from jaxopt_pricing.numerics.branching import optimisation_barrier, where_needed
+from jaxopt_pricing.numerics.elementary import real_product
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, pytree, replace
 
 
-def _spare(count: int) -> int:
+def spare_periods(count: int) -> int:
     """The padding for this many periods or moves."""
-    return -count % (8 if count <= 24 else 24)
+    return -count % (8 if count <= 32 else 16)
 
 
 @pytree
@@ -93,7 +104,7 @@ class TermBates(Model):
 
     def padded(self) -> Self:
         def longer(record: Any, times: Numeric, **spares: float) -> Any:
-            spare = _spare(len(record.times))
+            spare = spare_periods(len(record.times))
             vectors = {
                 name: np.append(values, [spares.get(name, values[-1])] * spare)
                 for name in domains.domains_of(type(record), True)
@@ -104,7 +115,7 @@ class TermBates(Model):
 
         moves = self.moves and longer(self.moves, self.moves.times, sizes=0.0)
         factors = self._vol_factors
-        factors = None if factors is None else np.pad(factors, (0, _spare(len(factors))), "edge")
+        factors = None if factors is None else np.pad(factors, (0, spare_periods(len(factors))), "edge")
         return replace(longer(self, np.asarray(self.times)[:-1]), moves=moves, _vol_factors=factors)
 
     def with_vol_shift(self, shift: Numeric) -> Self:
@@ -118,13 +129,75 @@ class TermBates(Model):
     # The transform
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
+        return self._exponent_and_loadings(u, t)[0]
+
+    def _exponent_and_loadings(self, u: Array, t: Array) -> tuple[Array, Array, Array]:
+        """The exponent, its loading on today's variance, and that on the variance at the end of each period."""
+
         def through(period: Array, span: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:
             constant, loading = self._variance(period).riccati(u, span, later[1])
-            return later[0] + constant + span * self._jump_exponent(period, u), loading
+            return later[0] + constant + span * optimisation_barrier(self._jump_exponent(period, u)), loading
 
-        zeros = jnp.zeros(jnp.broadcast_shapes(u.shape, jnp.shape(self._now + t)), complex)
-        constant, loading = self._backward(through, t, (zeros, zeros))
-        return constant + loading * self.v0 + self._over_moves(Moves.exponent, u, t, zeros)
+        zeros = jnp.zeros_like(u * (self._now + t), complex)
+        (constant, loading), (_, laters) = self._backward(through, t, (zeros, zeros))
+        return constant + loading * self.v0 + self._over_moves(Moves.exponent, u, t, zeros), loading, laters
+
+    def exponent_vjp(self, u: Complex[Array, " nodes"]) -> Callable[[Float[Array, "expiries 1"]], tuple[Array, Any]]:
+        """For some expiries, the exponent, and a function from complex weights on it, (expiries, rows, nodes).
+
+        That gives the derivatives of the weighted sums' real parts, by name, as (expiries, rows, periods). The jumps
+        and the moves are differentiated once for all expiries. The variance takes one reverse pass for each point.
+        """
+
+        def by_name(names: list[str], term: Callable[[Any, Array], Array], count: int) -> Array:
+            def derivative(name: str) -> Array:
+                def each(shift: Array) -> Array:
+                    shifted = with_parameters(self, {name: flat_parameters(self)[name] + shift})
+                    return jax.vmap(lambda index: term(shifted, index))(jnp.arange(count))
+
+                return jax.jvp(each, (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+            return optimisation_barrier(jnp.stack(list(map(derivative, names))))
+
+        of_jumps = [name for name in flat_parameters(self) if name.startswith(("jump_", "crash_"))]
+        by_jumps = by_name(of_jumps, lambda model, period: model._jump_exponent(period, u), len(self.times))
+        of_moves, moves = ["moves.sizes", "moves.up"], self.moves
+        if moves is not None:
+            by_moves = by_name(of_moves, lambda model, index: model.moves.exponent(u, index), len(moves.times))
+
+        def at(t: Array) -> tuple[Array, Any]:
+            (exponent, by_v0, laters), spans = self._exponent_and_loadings(u[None], t), self._spans(t)
+
+            def forward(adjoint: Array, period: tuple[Array, Array, Array]) -> tuple[Array, SquareRoot]:
+                index, span, later = period
+
+                def through() -> tuple[Array, SquareRoot]:
+                    # With a complex copy of each parameter for each point, one pass gives each its own derivatives.
+                    copies = SquareRoot(*(each + 0 * later for each in self._variance(index)))
+                    transposed = jax.vjp(lambda own, later: own.riccati(u[None], span, later), copies, later)[1]
+                    by_variance, earlier = transposed((jnp.ones_like(later), adjoint))
+                    return earlier, by_variance
+
+                return where_needed((span > 0).any(), through, (adjoint, SquareRoot(*[jnp.zeros_like(later)] * 5)))
+
+            by_variance = lax.scan(forward, self.v0 + 0 * by_v0, (jnp.arange(len(spans)), spans, laters))[1]
+
+            def pull(weights: Array) -> dict[str, Array]:
+                found = {"v0": real_product("ern,en->er", weights, by_v0)[..., None]}
+                found |= {
+                    name: real_product("ern,pen->epr", weights, each).mT for name, each in by_variance._asdict().items()
+                }
+                found |= zip(
+                    of_jumps, real_product("ern,fpn->ferp", weights, by_jumps) * spans.T.swapaxes(0, 1), strict=True
+                )
+                if moves is not None:
+                    is_due = moves.are_between(self._now, self._now + t).T.swapaxes(0, 1)
+                    found |= zip(of_moves, real_product("ern,fmn->ferm", weights, by_moves) * is_due, strict=True)
+                return found
+
+            return exponent, pull
+
+        return at
 
     def has_moment(self, order: Array, t: Array) -> Array:
         def through(period: Array, span: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -133,7 +206,7 @@ class TermBates(Model):
             return lasts, jnp.where(lasts, variance.riccati(-1j * order, span, later[1] + 0j)[1].real, 0.0)
 
         zeros = jnp.zeros(jnp.broadcast_shapes(order.shape, jnp.shape(self._now + t)))
-        return self._backward(through, t, (zeros == 0, zeros))[0]
+        return self._backward(through, t, (zeros == 0, zeros))[0][0]
 
     def exponent_swing(self, u: Array, t: Array) -> Array:
         zeros = jnp.zeros(jnp.broadcast_shapes(u.shape, jnp.shape(self._now + t)))
@@ -141,7 +214,7 @@ class TermBates(Model):
         def through(period: Array, span: Array, total: Array) -> Array:
             return total + span * sum(family.swing(u) for family in self._jumps(period))
 
-        return self._backward(through, t, zeros) + self._over_moves(Moves.swing, u, t, zeros)
+        return self._backward(through, t, zeros)[0] + self._over_moves(Moves.swing, u, t, zeros)
 
     def cumulants(self, t: Array) -> Array:
         periods, spans = np.arange(len(self.times)), self._spans(t)
@@ -218,12 +291,15 @@ class TermBates(Model):
         return jnp.diff(jnp.where(edges <= self._now, self._now, edges), axis=0)
 
     def _backward(self, through: Callable[[Array, Array, Any], Any], t: Numeric, last: Any) -> Any:
-        """`through(period, span, later)` from the last period to the first. Those beyond `t` cost nothing."""
+        """`through(period, span, later)` from the last period to the first, and the `later` that each was given.
 
-        def step(later: Any, period: tuple[Array, Array]) -> tuple[Any, None]:
-            return where_needed((period[1] > 0).any(), lambda: through(*period, later), later), None
+        Those beyond `t` cost nothing.
+        """
 
-        return lax.scan(step, last, (jnp.arange(len(self.times)), self._spans(t)), reverse=True)[0]
+        def step(later: Any, period: tuple[Array, Array]) -> tuple[Any, Any]:
+            return where_needed((period[1] > 0).any(), lambda: through(*period, later), later), later
+
+        return lax.scan(step, last, (jnp.arange(len(self.times)), self._spans(t)), reverse=True)
 
     def _over_moves(self, term: Callable[[Moves, Array, Array], Array], u: Array, t: Array, zeros: Array) -> Array:
         """The sum of `term` over the moves of the next `t` years."""

@@ -1,5 +1,6 @@
 """Work that XLA must do once, or not at all."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -39,3 +40,9 @@ def where_needed(is_needed: jax.Array, function: Callable[[], Any], otherwise: A
         return jax.tree.map(lambda new, old: jnp.where(is_needed, new, old), function(), otherwise)
 
     return jax.lax.cond(anywhere(is_needed), computed, lambda: otherwise)
+
+
+def varying_with(values: T, *inputs: jax.Array) -> T:
+    """The same values, typed to differ between devices as the `inputs` do. A loop under `shard_map` must start so."""
+    flag = functools.reduce(jnp.logical_or, (jnp.ravel(each)[0] != 0 for each in inputs))
+    return jax.tree.map(lambda each: jnp.where(flag, each, each), values)

@@ -134,3 +134,9 @@ def log1p_ratio(z: Array) -> Array:
 def safe_sqrt(x: Numeric) -> Array:
     """The square root, with value and derivative 0 at and below zero."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+
+
+def real_product(subscripts: str, first: Array, second: Array) -> Array:
+    """The real part of an `einsum` that sums over the last axis of two complex arrays. Real products are faster."""
+    parts = jnp.concatenate([first.real, -first.imag], axis=-1), jnp.concatenate([second.real, second.imag], axis=-1)
+    return jnp.einsum(subscripts, *parts, precision="highest")

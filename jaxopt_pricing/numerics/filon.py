@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import legendre
 
-from jaxopt_pricing.numerics.branching import computed_once
+from jaxopt_pricing.numerics.branching import computed_once, optimisation_barrier
 from jaxopt_pricing.numerics.elementary import complex_exp, horner, is_double, sincos
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.tables import tabulated
@@ -137,6 +137,36 @@ def _march(transform: Transform, leaves: list[Array], x: Array, first_width: Arr
         (jnp.zeros(stack + x.shape), start, first_width, start > 0, jnp.array(0)),
     )
     return jnp.where(done[:, None], total, jnp.nan)
+
+
+def points(middle: Array, half: Array) -> Array:
+    """The nodes of fixed panels, (panels, nodes)."""
+    return middle[:, None] + half[:, None] * _nodes()[0]
+
+
+def weights(middle: Array, half: Array, x: Array) -> Array:
+    """What multiplies a function at the `points` in its integral times exp(iux). The panels and the nodes come last."""
+    frequency = x[..., None] * half
+    slow = jnp.abs(frequency) < (2.0 if is_double(frequency) else 4.0)
+    small, inverse = jnp.where(slow, frequency, 0.0), jnp.where(slow, 0.0, 1 / jnp.where(slow, 1.0, frequency))
+    (sine, cosine), inverses = sincos(frequency), _powers(inverse, NODES) * inverse[..., None]
+    terms = [slow[..., None] * _powers(small, _SERIES_TERMS), sine[..., None] * inverses, cosine[..., None] * inverses]
+    # Two products, for the reason that `_march` gives.
+    moments = jnp.matmul(
+        jnp.concatenate(terms, axis=-1), np.hstack(np.split(_tables()[:, ::2], 2)), precision="highest"
+    )
+    real, imaginary = (jnp.matmul(part, _nodes()[1], precision="highest") for part in jnp.split(moments, 2, axis=-1))
+    return (
+        lax.complex(real, imaginary) * optimisation_barrier(half * complex_exp(1j * x[..., None] * middle))[..., None]
+    )
+
+
+def _powers(x: Array, count: int) -> Array:
+    """From the power of 0, on a new last axis, by repeated squaring."""
+    found, x = jnp.ones(count), x[..., None]
+    for bit in range((count - 1).bit_length()):
+        found, x = found * jnp.where(np.arange(count) >> bit & 1, x, 1.0), x * x
+    return found
 
 
 @tabulated

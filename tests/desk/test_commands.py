@@ -47,7 +47,7 @@ programs._options = lambda *_: (os.kill(os.getpid(), signal.SIGINT), time.sleep(
 signal.signal(signal.SIGINT, signal.default_int_handler)
 main("price --spot 100 --rate 0 --vol 0.2 --strike 99 --expiry 1 --kind put --no-cache".split())
 """
-    assert subprocess.run([sys.executable, "-c", code], timeout=300).returncode == 130
+    assert subprocess.run([sys.executable, "-c", code], timeout=100).returncode == 130
 
 
 def test_json_is_one_line_a_model_and_users_text_stays_text(run, tmp_path):
@@ -81,6 +81,7 @@ def test_one_bad_date_does_not_stop_the_rest_and_an_interrupted_run_resumes(run,
     assert picked["quote_time"].startswith("2024-03-15")
 
 
+@pytest.mark.slow
 def test_a_term_model_goes_from_a_file_to_a_price(run, tmp_path):
     samples.plain().to_csv(path := tmp_path / "chain.csv", index=False)
     run("calibrate", path, "--model", "term-bates", "--out", tmp_path / "fit")

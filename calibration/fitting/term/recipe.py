@@ -1,99 +1,133 @@
 """How `TermBates` is fitted: errors count in half-spreads, and a penalty keeps the parameters believable."""
 
-import dataclasses
-import warnings
-from typing import Any
+from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 import jaxopt_pricing as jp
-from calibration.fitting.coordinates import Coordinates
 from calibration.fitting.dynamics import period_warnings
-from calibration.fitting.fitter import Fitter, Run, Stage
-from calibration.fitting.loss import SOFT, TIE, Penalty
-from calibration.fitting.pricer import Pricer
-from calibration.fitting.recipe import Earlier, Recipe, Surface
+from calibration.fitting.loss import LARGE_SHARE, SOFT, TIE, Penalty, Rules
+from calibration.fitting.objective import Objective
+from calibration.fitting.quotes import Quotes, Sheet
+from calibration.fitting.recipe import Calendar, Descend, Earlier, Recipe
+from calibration.fitting.search import Run, Stage
 from calibration.fitting.spreads import liquid_share, share_within_reach
-from calibration.fitting.term.penalty import inertia_of, penalty_around, tied
-from calibration.fitting.term.pricer import FixedPricer
-from calibration.fitting.term.start import carried_over, market_variances, on_periods_of, ordinary_model, years_on
-from calibration.fitting.vector import template_of, vector_of
+from calibration.fitting.term import penalty
+from calibration.fitting.term.start import Levels, carried_over, entries, on_periods_of, ordinary_model, years_on
+from calibration.fitting.vector import model_at, vector_of
 from calibration.quotes.forwards import expiry_names
-from calibration.quotes.vols import model_vols
-from jaxopt_pricing.toolkit import replace
+from jaxopt_pricing.toolkit import Numeric, domains, replace, spare_periods
 
-_FIRST_STAGE = Stage(0.1, stiffness=10.0)  # neighbouring periods first move as one
 _OWN_START = 8.0  # how much wider the prior is around a start that the user gave
-_REFIT = Stage(0.01)
+_REFIT = Stage(0.006)
 _MOST_TIE = 0.25  # of the loss: past it, the parameters have moved so far that the earlier fit was no guide
 # In the share of liquid quotes inside their spread: how far a refit may fall or rise, and a fit fall short.
 _MOST_FALL, _MOST_RISE, _MOST_SHORTFALL = 0.04, 0.15, 0.2
 
 
 class TermRecipe(Recipe):
-    follows_expiries, loss, last_stage = True, SOFT, Stage(0.0015)
+    follows_expiries, loss = True, SOFT
+    stages: ClassVar[list[Stage]] = [
+        Stage(0.1, stiffness=10.0),
+        Stage(0.0015),
+    ]  # neighbouring periods first move as one
 
-    def template(self, model: Any, surface: Surface) -> jp.Model:
-        return template_of(
-            replace(object.__new__(model), **vars(ordinary_model(*surface))) if isinstance(model, type) else model
+    def template(self, kind: type, ends: Numeric, calendar: Calendar) -> jp.Model:
+        by_period = dict.fromkeys(domains.domains_of(jp.TermBates, True), np.ones(len(ends)))
+        moves = replace(
+            object.__new__(jp.Moves), **dict.fromkeys(["times", "sizes", "up"], np.ones(len(calendar.events)))
         )
+        return replace(object.__new__(kind), **by_period | {"times": ends, "v0": 1.0, "kappa": 1.0, "moves": moves})
+
+    def ordinary(self, template: Any, quotes: Quotes, calendar: Calendar) -> jp.Model:
+        return ordinary_model(template, quotes, calendar)
 
     def aligned(self, template: Any, other: Any) -> jp.Model:
         return on_periods_of(template, other)
 
-    def penalty(self, template: Any, surface: Surface, is_start: bool) -> Penalty:
-        return penalty_around(template, surface, _OWN_START if is_start else 1.0, not is_start)
+    def penalty(self, centre: Any, quotes: Quotes, calendar: Calendar, is_start: bool) -> Penalty:
+        return penalty.penalty_around(centre, quotes, calendar.events, _OWN_START if is_start else 1.0, is_start)
 
-    def pricer(self, template: Any, quotes: pd.DataFrame) -> Pricer:
-        return FixedPricer(template, quotes)
+    def inertia(self, model: Any, before: Quotes, after: Quotes) -> tuple[Penalty, Array]:
+        """The point moves as the prior's centre would."""
+        coordinates, calendar = penalty.coordinates_of(model, Levels.of(before)), Calendar(np.full(1, np.nan), np.nan)
 
-    def compile_ahead(self, model: Any) -> None:
-        """Its pricer is small."""
+        def centre(quotes: Quotes) -> Array:
+            usual = replace(ordinary_model(model, quotes, calendar), moves=None)
+            return coordinates.of(vector_of(on_periods_of(model, usual)))
 
-    def search(self, fitter: Fitter, quotes: pd.DataFrame) -> Run:
-        return fitter.run(quotes, vector_of(fitter.template), [_FIRST_STAGE, self.last_stage])
+        point = coordinates.of(vector_of(model)) + centre(after) - centre(before)
+        return penalty.inertia_around(model, before, coordinates, point), point
 
-    def refit(self, fitter: Fitter, surface: Surface, earlier: Earlier) -> tuple[Fitter, Run] | None:
-        template: Any = fitter.template
-        if earlier.model.crash_rate is None and template.crash_rate is not None:
-            return None  # its dynamics stand in for the crashes, and are far from ordinary
-        start = carried_over(template, earlier.model, earlier.elapsed, surface.now)
-        fitter = dataclasses.replace(fitter, penalty=tied(fitter.penalty, start, 365 * earlier.elapsed))
-        return fitter, fitter.run(surface.quotes, vector_of(start), [_REFIT])
+    def is_felt(self, template: Any, quotes: Quotes) -> Array:
+        return jnp.hstack(list(penalty.is_felt(template, quotes).values()))
 
-    def follows_on(self, fitter: Fitter, quotes: pd.DataFrame, run: Run, earlier: Earlier) -> bool:
-        change = liquid_share(quotes, run.vol) - (np.nan if earlier.liquid_share is None else earlier.liquid_share)
-        is_near = fitter.penalty.of_kind(TIE, run.parameters) < _MOST_TIE * run.loss
-        return bool(run.converged and is_near and not (change < -_MOST_FALL or change > _MOST_RISE))
+    def starts(self, centre: Any, quotes: Quotes, rules: Rules) -> Array:
+        return vector_of(centre)
+
+    def finished(self, model: Any, quotes: Quotes) -> jp.Model:
+        """The last period that is quoted goes on for ever."""
+        last = penalty.is_felt(model, quotes)["theta"].sum() - 1
+        return replace(entries(model, jnp.minimum(jnp.arange(len(model.times)), last)), times=model.times)
+
+    def roomy(self, model: Any, horizon: float) -> jp.Model:
+        def padded(record: Any, times: np.ndarray) -> Any:
+            spare = max(times[-1], horizon) + 1.0 + np.arange(spare_periods(len(times)))
+            return replace(
+                entries(record, np.arange(len(times) + len(spare)).clip(0, len(times) - 1)),
+                times=np.append(times, spare),
+            )
+
+        found = padded(model, np.append(model.times[:-1], max(model.times[-1], horizon)))
+        return replace(found, moves=model.moves and padded(model.moves, model.moves.times))
+
+    def cut(self, model: Any, periods: int, moves: Any) -> jp.Model:
+        return replace(entries(model, slice(periods)), moves=model.moves and entries(model.moves, moves))
 
     def aged(self, model: Any, elapsed: float) -> Any:
         return years_on(model, elapsed)
 
-    def centre(self, model: Any, quotes: pd.DataFrame, coordinates: Coordinates) -> np.ndarray:
-        usual = replace(on_periods_of(model, ordinary_model(quotes, None, np.zeros(0))), moves=model.moves)
-        return coordinates.of(vector_of(usual))
+    def refit(
+        self, objective: Objective, earlier: Earlier, weekday: float, descend: Descend
+    ) -> tuple[Objective, Run] | None:
+        if earlier.model.crash_rate is None and objective.template.crash_rate is not None:
+            return None  # its dynamics stand in for the crashes, and are far from ordinary
+        values = vector_of(objective.template)
+        is_new = (objective.penalty.slight > 0) & (objective.penalty.coordinates.of(values) < LARGE_SHARE / 4)
+        template: Any = model_at(
+            objective.template, values * ~is_new
+        )  # only a fresh fit looks for moves that do not stand out
+        start: Any = carried_over(template, earlier.model, earlier.elapsed, weekday)
+        start = model_at(start, np.clip(vector_of(start), objective.rules.lower, objective.rules.upper))
+        objective = replace(objective, penalty=penalty.tied(objective.penalty, start, 365 * earlier.elapsed))
+        return objective, descend(objective, vector_of(start), _REFIT)
 
-    def inertia(self, model: Any, before: pd.DataFrame, after: pd.DataFrame) -> tuple[Penalty, np.ndarray]:
-        penalty = inertia_of(model, Surface(before, None, np.zeros(0)))
-        old, new = (self.centre(model, quotes, penalty.coordinates) for quotes in (before, after))
-        point = penalty.coordinates.of(vector_of(model)) + new - old
-        return penalty._replace(targets=penalty.rows @ point), penalty.coordinates.parameters(point)[0]
+    def follows_on(self, objective: Objective, sheet: Sheet, run: Run, earlier: Earlier) -> bool:
+        before = np.nan if earlier.liquid_share is None else earlier.liquid_share
+        change, ties = liquid_share(sheet.frame, run.vols[sheet.places]) - before, objective.penalty.kinds == TIE
+        is_near = np.sum(objective.penalty.misses(run.point)[ties] ** 2) / 2 < _MOST_TIE * run.loss
+        return bool(run.converged and is_near and not (change < -_MOST_FALL or change > _MOST_RISE))
 
-    def reported_vols(self, fitter: Fitter, quotes: pd.DataFrame, parameters: np.ndarray) -> np.ndarray:
-        """From the adaptive pricer, so that no error that is reported rests on the fit's own quadrature."""
-        with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):  # the summary counts them
-            return model_vols(fitter.model(parameters), quotes["moneyness"].to_numpy(), quotes["expiry"].to_numpy())
-
-    def warnings(self, model: Any, quotes: pd.DataFrame, run: Run) -> list[str]:
-        found = super().warnings(model, quotes, run) + period_warnings(model) + _thin_surface_warnings(quotes)
-        if (share := liquid_share(quotes, run.vol)) < (reach := share_within_reach(quotes)) - _MOST_SHORTFALL:
+    def warnings(self, model: Any, used: Any) -> list[str]:
+        found = super().warnings(model, used) + period_warnings(model) + _thin_surface_warnings(used)
+        vols = (used["model_vol"] - used["vol_shift"]).to_numpy()
+        if (share := liquid_share(used, vols)) < (reach := share_within_reach(used)) - _MOST_SHORTFALL:
             found.append(
                 f"The search ended far from what each expiry could reach alone: {share:.0%} of the liquid quotes are "
                 f"inside their spread, where a curve for each expiry has {reach:.0%}. The expiries may contradict each "
                 "other, or a fixed value or a bound may be in the way."
             )
         return found
+
+
+def market_variances(used: pd.DataFrame) -> pd.Series:
+    """Each expiry's total variance at the forward."""
+    expiries, moneyness, vols, _ = Sheet.of(used).quotes
+    at_forward = [np.interp(0.0, np.log(k[v == v]), v[v == v]) for k, v in zip(moneyness, vols, strict=True)]
+    return pd.Series(expiries * np.square(at_forward), expiries)
 
 
 def _thin_surface_warnings(used: pd.DataFrame) -> list[str]:

@@ -21,7 +21,7 @@ def test_the_dax_surface_reaches_the_least_known_error():
         ("cboe_spx_2011*", 0.0075),
         pytest.param("cboe_spx_2020*", 0.026, marks=pytest.mark.slow),
         pytest.param("cboe_spx_2026*", 0.01, marks=pytest.mark.slow),
-        ("ivol*", 0.01),
+        pytest.param("ivol*", 0.01, marks=pytest.mark.slow),
     ],
 )
 def test_real_spx_chains_are_fitted_closely(pattern, most):

@@ -11,7 +11,6 @@ from cases import BATES, assert_within, real_chain
 import jaxopt_pricing as jp
 from benchmarks import held_out
 from calibration import calibrate, calibrate_dates, load_fit, read_chain
-from calibration.fitting.term.pricer import FixedPricer
 from calibration.fitting.vector import model_at, template_of, vector_of
 from calibration.quotes.vols import model_vols
 
@@ -31,9 +30,10 @@ def fit(chain):
 
 def test_the_fits_own_pricer_agrees_with_the_adaptive_one_and_so_does_its_jacobian(fit):
     quotes, template = fit._frame[fit._frame["reason"] == ""], template_of(fit.model)
-    vector = vector_of(template)
+    vector, linear, minimum = vector_of(template), fit._minimum.linear(), fit._minimum
     way = 1e-4 * vector * np.random.default_rng(0).standard_normal(len(vector))
-    vols, jacobian = FixedPricer(template, quotes)(vector)
+    stretch = minimum.own(minimum.objective.penalty.coordinates.parameters(minimum.point)[1])
+    vols, jacobian = quotes["target"] + linear.errors, linear.jacobian / stretch
     points = quotes["moneyness"].to_numpy(), quotes["expiry"].to_numpy()
     up, down = (model_vols(model_at(template, vector + sign * way), *points) for sign in (1, -1))
     assert_within(vols, quotes["model_vol"], 2e-5)
@@ -82,6 +82,7 @@ def test_fixed_values_bounds_and_a_prior_hold(chain, fit):
     assert abs(pulled.model.kappa - 6) < 0.3 < abs(fit.model.kappa - 6)
 
 
+@slow
 def test_an_instance_keeps_its_own_periods(chain):
     found = calibrate(chain, dataclasses.replace(EARNINGS, v0=0.06, moves=jp.Moves([17 / 365], [0.05], [0.5]))).model
     assert np.ndim(found.xi) == 0 and abs(found.v0 - 0.04) < 0.01 and abs(found.moves.sizes[0] - 0.1) < 0.005
@@ -135,3 +136,54 @@ def test_real_quotes_that_were_left_out_are_priced_inside_their_spread_with_no_a
     dense = jp.Option(np.linspace(0.5, 1.5, 101), np.geomspace(0.002, 3.0, 40)[:, None], "call")
     calls = np.asarray(jp.price(dense, jp.Market(1.0, 0.0), found.model))
     assert np.diff(calls, axis=0).min() > -1e-8 and np.diff(calls, 2).min() > -1e-8 and np.diff(calls).max() < 1e-8
+
+
+def wide(seed):
+    """Spreads of about 5 vol points at the front, around middles that are smooth, or else moved within them."""
+    table = quotes_of(EARNINGS)
+    middle = (table["bid"] + table["ask"]) / 2
+    half = np.minimum(0.25, 0.3 * middle)
+    middle += bool(seed) * half * np.random.default_rng(seed).uniform(-1, 1, len(table))
+    return read_chain(table.assign(bid=middle - half, ask=middle + half), rate=0.04)
+
+
+def test_errors_say_what_the_spreads_allow_and_name_what_the_prior_decides():
+    found = calibrate(wide(0), jp.TermBates, events=["2025-02-01"])
+    assert "kappa" in found.prior_decided and "decides v0, kappa" in " ".join(found.notes)
+    (move,) = found.moves
+    for kappa in (2.0, 8.0):
+        held = calibrate(wide(0), jp.TermBates, events=["2025-02-01"], fixed={"kappa": kappa})
+        assert held.liquid_inside_spread == 1 and abs(kappa - found.model.kappa) < 2 * found.errors["kappa"]
+        assert all(move[f"{end}_range"][0] < held.moves[0][end] < move[f"{end}_range"][1] for end in ("rise", "fall"))
+    assert 0 < move["size_range"][0] < 0.1 < move["size_range"][1]
+
+
+@slow
+@pytest.mark.parametrize(("kind", "events"), [(jp.TermBates, ["2025-02-01"]), (jp.Heston, None)])
+def test_two_standard_errors_cover_refits_of_quotes_moved_within_their_spreads(kind, events):
+    found, *refits = (calibrate(wide(seed), kind, events=events) for seed in range(13))
+    errors = pd.Series(found.errors).dropna()
+    misses = (pd.DataFrame([each.numbers for each in refits]) - pd.Series(found.numbers))[errors.index] / errors
+    assert (misses.abs() < 2).mean(axis=None) > 0.9 and misses.std().max() > 0.25
+
+
+def one_day_vols_over_their_periods(model, days):
+    """From the cumulants, for each whole day. A day that two periods share is set beside the nearer in vol."""
+    edges, ends = np.arange(days + 1) / 365, np.append(0.0, model.times)
+    variances = [np.array([0.0, *(float(model.cumulants(time)[1]) for time in times[1:])]) for times in (edges, ends)]
+    of_days, of_periods = np.diff(variances[0]) * 365, np.diff(variances[1]) / np.diff(ends)
+    own = [of_periods[np.searchsorted(model.times, each)] for each in (edges[:-1], edges[1:])]
+    return np.sqrt(of_days / np.clip(of_days, np.minimum(*own), np.maximum(*own)))
+
+
+@slow
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [("cboe_spx_2011", 0), ("cboe_spy", 11), pytest.param("cboe_spx_2026", 0, marks=pytest.mark.exhaustive)],
+)
+def test_an_index_gets_no_invented_event_and_every_move_is_listed(name, most):
+    found = calibrate(read_chain(real_chain(f"{name}*")), jp.TermBates)
+    assert len(found.moves) == np.count_nonzero(found.model.moves.sizes) <= most
+    ratios = one_day_vols_over_their_periods(found.model, int(365 * min(found.model.times[-1], 0.25)))
+    assert 1 / 1.5 < ratios.min() < ratios.max() < 1.5

@@ -5,6 +5,7 @@ from cases import ROOT, assert_within
 
 import jaxopt_pricing as jp
 from calibration import load_fit
+from calibration.report import tables
 
 
 def test_a_fit_saved_in_format_1_still_gives_its_prices():
@@ -26,9 +27,11 @@ def test_a_version_that_is_not_known_is_refused(tmp_path, version, message):
         load_fit(tmp_path)
 
 
-def test_a_term_structure_saved_in_format_2_opens_whole_and_gives_its_prices():
-    stored, fit = json.loads((path := ROOT / "tests/data/fit_format_2.json").read_text()), load_fit(path)
+@pytest.mark.parametrize(("version", "vols"), [(2, [0.2783240932, 0.2129969603]), (3, [0.2782131231, 0.2183477255])])
+def test_a_term_structure_saved_in_an_older_format_opens_whole_and_gives_its_prices(version, vols):
+    stored, fit = json.loads((path := ROOT / f"tests/data/fit_format_{version}.json").read_text()), load_fit(path)
     again = fit.to_dict()
-    assert again.pop("format_version") > stored.pop("format_version") == 2
+    assert again.pop("format_version") > stored.pop("format_version") == version
     assert again["parameters"].items() >= stored.pop("parameters").items() and again.items() >= stored.items()
-    assert_within(fit.vol([90.0, 110.0], 0.3), [0.2783240932, 0.2129969603], 1e-8)
+    assert_within(fit.vol([90.0, 110.0], 0.3), vols, 1e-8)
+    assert [len(listing.rows) for listing in tables.moves(fit)] == [len(stored["moves"])] * bool(stored["moves"])
