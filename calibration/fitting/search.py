@@ -63,7 +63,7 @@ class _Binned(NamedTuple):
     rows: Array  # (bins of all the expiries, parameters)
 
 
-@functools.partial(Program, static=1)
+@functools.partial(Program, static=1, runs_long=True)
 def searched(optimizer: "Optimizer | None", objective: Objective, search: Search) -> Run:
     objective, places = _spread_over_bins(objective)
     (lower, upper), penalty = objective.box, objective.penalty
