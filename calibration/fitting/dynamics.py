@@ -20,11 +20,11 @@ def time_near_zero(model: jp.Model, horizon: float) -> float:
     """The share of the time that the variance spends near zero, from gamma laws with its exact mean and variance."""
     from scipy.special import gammainc  # slow to import
 
-    if getattr(model.dynamics(0), "variance", None) is None:
+    if getattr((padded := model.padded()).dynamics(0), "variance", None) is None:
         return 0.0
     step, mean, variance, shapes = horizon / _POINTS, float(model.initial_variance), 0.0, []
     periods = np.searchsorted(np.asarray(model.period_ends), step * (np.arange(_POINTS) + 0.5))
-    for kappa, theta, xi, _, speed in np.asarray(_variances(model.padded(), periods)):
+    for kappa, theta, xi, _, speed in np.asarray(_variances(padded, periods)):
         decay = np.exp(-kappa * speed * step)
         later = theta + (mean - theta) * decay
         mean, variance = later, decay**2 * variance + decay * xi**2 * speed * step * (mean + later) / 2

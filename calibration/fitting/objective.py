@@ -89,6 +89,7 @@ class Objective:
         own = precision @ offsets**2 / 2, precision * offsets * stretch, jnp.diag(precision * stretch**2)
         return Point(point, *map(jnp.add, own, self.penalty.at(point, stiffness)[1:]))
 
+    @jax.default_matmul_precision("highest")
     def linear(self, point: Array) -> Linear:
         parameters, stretch = self.penalty.coordinates.parameters(point)
         vols, jacobian = Pricer.of(self.template, self.quotes).linearised(self.template, parameters)
@@ -104,6 +105,7 @@ class Objective:
             (point > lower) & (point < upper),
         )
 
+    @jax.default_matmul_precision("highest")
     def gradient(self, point: Array) -> tuple[Array, Linear]:
         linear = self.linear(point)
         return linear.scores @ linear.jacobian + self.of_priors(point).gradient, linear
@@ -120,6 +122,7 @@ def at_minimum(point: Array, objective: Objective) -> Array:
 
 @functools.partial(at_minimum.defjvp, symbolic_zeros=True)
 @promoting
+@jax.default_matmul_precision("highest")
 def _at_minimum_jvp(primals: tuple[Array, Objective], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     point, objective = at_minimum(*primals), primals[1]
     (_, linear), (force, _) = jvp_of_moving(lambda moved: moved.gradient(point), primals[1:], tangents[1:])

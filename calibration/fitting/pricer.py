@@ -80,6 +80,7 @@ class Pricer(NamedTuple):
 
 
 @Program
+@jax.default_matmul_precision("highest")
 def vols_of(model: jp.Model, quotes: Quotes) -> Array:
     return Pricer.of(model, quotes).vols(model)
 

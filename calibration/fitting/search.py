@@ -64,6 +64,7 @@ class _Binned(NamedTuple):
 
 
 @functools.partial(Program, static=1, runs_long=True)
+@jax.default_matmul_precision("highest")  # an accelerator's default is too coarse in float32
 def searched(optimizer: "Optimizer | None", objective: Objective, search: Search) -> Run:
     objective, places = _spread_over_bins(objective)
     (lower, upper), penalty = objective.box, objective.penalty
