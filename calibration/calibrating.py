@@ -189,7 +189,7 @@ class Job:
 
     def first_run(self) -> Run:
         self.progress(f"Fitting {self.name} to {len(self.used):,} quotes")
-        if not searched.has_compiled(self.optimizer, self.objective, self.search):
+        if self.has_premium or not searched.has_compiled(self.optimizer, self.objective, self.search):
             self._compile_ahead()
         if not (
             self.earlier and (refit := self.recipe.refit(self.objective, self.earlier, self.weekday, self._descend))
