@@ -18,11 +18,9 @@ from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
 from jaxopt_pricing.methods.fourier.fixed_nodes import Panels
 from jaxopt_pricing.models.base import (
     LEAST_VOL_SHARE,
-    batched_fields,
     declaration,
     flat_parameters,
     named_models,
-    vol_of,
     with_parameters,
 )
 from jaxopt_pricing.models.forward_return import ForwardReturn
@@ -50,7 +48,6 @@ __all__ = [
     "Response",
     "Responsive",
     "across_devices",
-    "batched_fields",
     "black",
     "checked_problem",
     "checked_quantities",
@@ -85,7 +82,6 @@ __all__ = [
     "store",
     "total",
     "varying_with",
-    "vol_of",
     "warn_of_unit",
     "watching_compilations",
     "where_needed",

@@ -39,12 +39,14 @@ def moves_of(
     sizes, up, *places_of_each = np.broadcast_arrays(
         moves.sizes, moves.up, places["moves.sizes"], places["moves.up"], moves.times
     )[:4]
-    for index in np.flatnonzero((moves.times <= expiries[-1]) & ((sizes > 0) | np.isin(moves.times, events))):
+    listed = np.flatnonzero((moves.times <= expiries[-1]) & ((sizes > 0) | np.isin(moves.times, events)))
+    if not len(listed):
+        return []
+    vols = model_vols(model, np.ones(len(expiries)), expiries)
+    for index in listed:
         time = moves.times[index]
-        gap, without = (
-            np.searchsorted(expiries, time),
-            with_parameters(model, {"moves.sizes": sizes * (moves.times != time)}),
-        )
+        gap = np.searchsorted(expiries, time)
+        without = with_parameters(model, {"moves.sizes": sizes * (moves.times != time)})
         allowed = _outcomes(*known.around([each[index] for each in places_of_each]).T)
         found.append(
             {
@@ -55,7 +57,7 @@ def moves_of(
                 "between_dates": [date_after(chain, end) for end in edges[gap : gap + 2]],
                 **_outcomes(sizes[index], up[index]),
                 **{f"{name}_range": [each.min(), each.max()] for name, each in allowed.items()},
-                "vol": model_vols(model, np.ones(len(expiries)), expiries)[gap],
+                "vol": vols[gap],
                 "vol_without": model_vols(without, np.ones(len(expiries)), expiries)[gap],
             }
         )

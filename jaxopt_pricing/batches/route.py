@@ -21,7 +21,7 @@ from jaxopt_pricing.batches.rows import Layout, Rows, row_labels
 from jaxopt_pricing.contracts.options import Kinds
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.solution import Solution, Status, per_option
-from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
+from jaxopt_pricing.pytrees import Numeric, is_concrete, numbers_of, replace
 
 _CURVE_POINTS, _DIVIDENDS = 32, 8  # the least room for each. More grows fourfold.
 _LONG = 1024  # options in a block that is worth a slower compilation
@@ -59,7 +59,7 @@ def refine(
 
 
 def _merged(pending: Numeric, finer: Numeric, coarser: Numeric) -> Numeric:
-    return (np if is_concrete(pending, finer, coarser) else jnp).where(per_option(pending, coarser), finer, coarser)
+    return numbers_of(pending, finer, coarser).where(per_option(pending, coarser), finer, coarser)
 
 
 def _with_known_status(solution: Solution) -> Solution:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import DATE_SLACK, Bermudan
 from jaxopt_pricing.market import Curve, Market
-from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
+from jaxopt_pricing.pytrees import Numeric, numbers_of, replace
 
 _PER_ASSET = ("spot", "dividend_yield", "model.vols")
 _NO_COLUMNS = Curve, type(None)
@@ -61,7 +61,7 @@ class Problem(NamedTuple):
                 changes[id(record)][field] = columns[name]
             elif f"{name}:0" in columns:
                 parts = [columns[f"{name}:{asset}"] for asset in range(self.assets)]
-                numbers: Any = np if is_concrete(parts) else jnp
+                numbers = numbers_of(parts)
                 changes[id(record)][field] = numbers.stack(numbers.broadcast_arrays(*parts), axis=-1)
         for name in columns.keys() & _CODED:
             changes[id(self.option)][name] = replace(getattr(self.option, name), signs=columns[name])
