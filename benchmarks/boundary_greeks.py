@@ -27,10 +27,11 @@ def residuals(model: jp.Heston, rate: float, expiry: float) -> np.ndarray:
     return np.asarray((rest + sum(second_order)) / largest)[np.asarray(found.gamma != 0)]
 
 
-def worst_residual(model: jp.Heston, rate: float, expiry: float) -> tuple[float, bool]:
-    """And whether a warning came with it."""
-    with warnings.catch_warnings(record=True, action="always", category=jp.AccuracyWarning) as caught:
-        return abs(residuals(model, rate, expiry)).max(), bool(caught)
+def worst_residual(model: jp.Heston, rate: float, expiry: float) -> tuple[float, float]:
+    """And the share of those puts that have a Greek withheld."""
+    with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
+        found = residuals(model, rate, expiry)
+    return np.nanmax(abs(found)), np.isnan(found).mean()
 
 
 def run() -> None:
@@ -38,11 +39,12 @@ def run() -> None:
     for _ in range(_DRAWS):
         v0, kappa, theta, xi, rate, days = np.exp(random.uniform(*np.log(_RANGES).T)).tolist()
         ladders.append(worst_residual(jp.Heston(v0, kappa, theta, xi, random.uniform(-0.85, 0.0)), rate, days / 365))
-    for name, is_flagged in [("without", False), ("with", True)]:
-        worst = [residual for residual, was_flagged in ladders if was_flagged == is_flagged]
-        report(
-            f"The worst residual on each of {len(worst)} ladders {name} a warning",
-            median=f"{np.median(worst):.2%}",
-            over_1_percent=str(sum(each > 0.01 for each in worst)),
-            largest=f"{max(worst):.1%}",
-        )
+    worst, withheld = np.transpose(ladders)
+    report(
+        f"The worst residual on each of {_DRAWS} ladders",
+        median=f"{np.median(worst):.2%}",
+        over_1_percent=str((worst > 0.01).sum()),
+        largest=f"{worst.max():.1%}",
+        ladders_with_a_nan=str((withheld > 0).sum()),
+        puts_with_a_nan=f"{withheld.mean():.2%}",
+    )

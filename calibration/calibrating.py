@@ -1,8 +1,6 @@
 """Calibration: from a chain and a model to a fit."""
 
-import contextlib
 import dataclasses
-import functools
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -12,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from threadpoolctl import ThreadpoolController
 
 import jaxopt_pricing as jp
 from calibration.fitting import american
@@ -26,6 +23,7 @@ from calibration.fitting.search import Run, Stage, descended, searched
 from calibration.fitting.settings import Range, Settings
 from calibration.fitting.spreads import precisions
 from calibration.fitting.term.start import period_ends, weekday_of
+from calibration.fitting.threads import one_blas_thread
 from calibration.fitting.vector import template_of
 from calibration.quotes.chain import Chain, cleaned, require_quotes
 from calibration.quotes.vols import american_black_prices, black_prices, implied_vols, model_vols, prepare_model_vols
@@ -115,18 +113,6 @@ def kind_of(model: Any) -> type[jp.Model] | jp.Model:
         return model
     has_shape = any(np.ndim(value) for value in model.model.parameters.values())
     return model.model if has_shape and not recipe_for(model.model).follows_expiries else type(model.model)
-
-
-def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
-    """BLAS's idle threads spin, and would take the cores from ours."""
-    return _libraries().limit(limits=1)
-
-
-@functools.cache
-def _libraries() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  It has a BLAS of its own, which JAX calls.
-
-    return ThreadpoolController()
 
 
 class Job:

@@ -12,11 +12,12 @@ import jax
 import numpy as np
 
 import jaxopt_pricing as jp
-from calibration.calibrating import Fit, Job, kind_of, one_blas_thread
+from calibration.calibrating import Fit, Job, kind_of
 from calibration.fitting.optimiser import Optimizer
 from calibration.fitting.recipes import recipe_for
 from calibration.fitting.search import Run
 from calibration.fitting.settings import Settings
+from calibration.fitting.threads import one_blas_thread
 from calibration.fitting.vector import template_of
 from calibration.quotes.chain import build_chain, check_given, day_of, merged, snapshots, split_by_date
 from calibration.quotes.terms import Given

@@ -9,8 +9,7 @@ from jaxopt_pricing.batches.blocks import map_blocks, map_each
 from jaxopt_pricing.batches.device import across_devices, fitting_in_block, in_background, side_by_side
 from jaxopt_pricing.batches.programs import Program, is_compiling, watching_compilations
 from jaxopt_pricing.engine import black
-from jaxopt_pricing.engine.response import INPUTS, Response, Responsive
-from jaxopt_pricing.engine.sensitivities import parameter_shifts
+from jaxopt_pricing.engine.sensitivities import has_many_parameters, parameter_shifts
 from jaxopt_pricing.errors import known_units, warn_of_unit
 from jaxopt_pricing.market import Futures, shifted
 from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
@@ -24,19 +23,26 @@ from jaxopt_pricing.models.base import (
     with_parameters,
 )
 from jaxopt_pricing.models.forward_return import ForwardReturn
-from jaxopt_pricing.models.term_bates import spare_periods
+from jaxopt_pricing.models.term_bates import MANY_PERIODS, spare_periods
 from jaxopt_pricing.numerics.branching import optimisation_barrier, varying_with, where_needed
 from jaxopt_pricing.numerics.elementary import complex_exp, epsilon, real_product
 from jaxopt_pricing.numerics.promotion import promoting
+from jaxopt_pricing.numerics.stencils import Stencil
 from jaxopt_pricing.numerics.tangents import differentiated_as, frozen, jvp_of_moving
 from jaxopt_pricing.pytrees import Numeric, exportable, is_concrete, numbers_of, pytree, replace
-from jaxopt_pricing.verbs.greeks import checked_quantities, prepare, total
+from jaxopt_pricing.verbs.greeks import checked_fields, checked_quantities, prepare, total, with_models
+from jaxopt_pricing.verbs.nearby import Nearby
 from jaxopt_pricing.verbs.problems import checked_problem
 
 METHODS = DEFAULTS + OTHERS
 
 __all__ = [
-    "INPUTS",
+    "checked_fields",
+    "with_models",
+    "Nearby",
+    "Stencil",
+    "has_many_parameters",
+    "MANY_PERIODS",
     "LEAST_VOL_SHARE",
     "METHODS",
     "ForwardReturn",
@@ -45,8 +51,6 @@ __all__ = [
     "OneBoundary",
     "Panels",
     "Program",
-    "Response",
-    "Responsive",
     "across_devices",
     "black",
     "checked_problem",

@@ -65,11 +65,15 @@ class Recipe:
     def penalty(self, centre: Any, quotes: Quotes, calendar: Calendar, is_start: bool) -> Penalty:
         return Penalty.of(Coordinates.suiting(centre), [])
 
-    def inertia(self, model: Any, before: Quotes, after: Quotes) -> tuple[Penalty, Array]:
-        """What it costs to leave a fitted model as its quotes change, and the point that costs nothing."""
+    def inertia(self, model: Any, quotes: Quotes) -> Penalty:
+        """What holds a fitted model back as its quotes change. Only its curvature counts."""
         coordinates = Coordinates.suiting(model)
         point = coordinates.of(vector_of(model))
-        return Penalty.of(coordinates, [Priors.on(LEVEL, point, (np.arange(len(point)), 1 / _INERTIA))]), point
+        return Penalty.of(coordinates, [Priors.on(LEVEL, point, (np.arange(len(point)), 1 / _INERTIA))])
+
+    def centre(self, model: Any, before: Quotes, after: Quotes) -> Array:
+        """For a model that `follows_expiries`, the prior's centre `after` a change, in the coordinates `before` it."""
+        raise NotImplementedError
 
     def is_felt(self, template: Any, quotes: Quotes) -> Numeric:
         """For each parameter, whether any quote depends on it."""

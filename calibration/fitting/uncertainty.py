@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibration.fitting.coordinates import Coordinates
+from calibration.fitting.loss import Rules
 from calibration.fitting.minimum import Minimum
 from calibration.fitting.objective import Linear, Objective
 from calibration.fitting.quotes import flat_quotes
@@ -42,9 +43,9 @@ class Uncertainty(NamedTuple):
         return self.coordinates.parameters(points)[0][:, places]
 
 
-def at_bound(objective: Objective, parameters: np.ndarray) -> np.ndarray:
+def at_bound(template: Any, rules: Rules, parameters: np.ndarray) -> np.ndarray:
     """Which parameters rest on a bound. Fixed ones do too."""
-    ends, widths = np.array([objective.rules.lower, objective.rules.upper]), typical_widths(objective.template)
+    ends, widths = np.array([rules.lower, rules.upper]), typical_widths(template)
     return (np.abs(parameters - ends) <= 2e-3 * np.maximum(np.abs(ends), 0.1 * widths)).any(axis=0)
 
 
@@ -89,7 +90,9 @@ def held_out_error(linear: Linear, used: Any) -> float:
 
 def parameter_warnings(objective: Objective, parameters: np.ndarray, errors: np.ndarray) -> list[str]:
     """The `errors` are the parameters' own."""
-    resting = at_bound(objective, parameters) & (objective.rules.lower < objective.rules.upper)
+    resting = at_bound(objective.template, objective.rules, parameters) & (
+        objective.rules.lower < objective.rules.upper
+    )
     scale, found = np.maximum(np.abs(parameters), typical_widths(objective.template) / 4), []
     for index, slot in enumerate(slots_of(objective.template)):
         if resting[index]:

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 import jaxopt_pricing as jp
+from calibration.fitting.threads import one_blas_thread
 from calibration.marking.listed import GREEKS, Listed, call_spread
-from calibration.marking.pillars import Linearised
-from calibration.marking.surface import SOONEST, Marks
-from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import METHODS, Responsive, checked_problem, checked_quantities, domains, total
+from calibration.marking.response import Response
+from calibration.marking.surface import Marks
+from jaxopt_pricing.toolkit import Nearby, checked_problem, checked_quantities, domains, total
 
 
 def market_greeks(
@@ -55,14 +55,35 @@ def prices(marks: Marks, option: Any, method: Any = None, key: Any = None) -> np
     return Listed(marks.earlier, before, prices(marks.earlier, before, method, key)).prices(marks.move)
 
 
-def linearised(marks: Marks, option: Any) -> Linearised:
-    return Linearised(marks, np.unique(np.maximum(option.expiry, max(SOONEST, marks.expiries[0] / 2))))
-
-
 def _through_the_fit(marks: Marks, option: Any, stickiness: float, quantities: Any, method: Any, key: Any) -> jp.Greeks:
-    market, model = marks.market, marks.model
-    if not model.is_lognormal:  # whose smile is flat, so that its own Greeks are the market's
-        if method is not None and type(method) not in map(type, METHODS):
-            raise InputError(f"{method.name} cannot take Greeks through a fit. Leave out the method.")
-        market = Responsive.of(market.underlying(option.expiry), linearised(marks, option).response(stickiness))
-    return jp.greeks(option, market, model, method, key=key, only=GREEKS, quantities=quantities)
+    problem = checked_problem(option, marks.market, marks.model, True)
+    if marks.model.is_lognormal:  # whose smile is flat, so that its own Greeks are the market's
+        return jp.greeks(option, marks.market, marks.model, method, key=key, only=GREEKS, quantities=quantities)
+
+    def of_one(near: Nearby) -> jp.Greeks:
+        own, market, model = near.problem
+        if not own.expiry > 0:
+            return jax.tree.map(
+                np.atleast_1d, jp.greeks(own, market, model, method, key=key, only=GREEKS)._replace(stderr=None)
+            )
+        strike = own.strike if own.style not in ("path", "forward start") and not hasattr(own, "pay") else None
+        response = Response(marks, own.expiry, strike, stickiness, near.level.needs_key)
+        return near.greeks(GREEKS, lambda x: response.model_after(x["spot"] / market.spot, x), response.longest)
+
+    with one_blas_thread():
+        return of_replicates(list(map(of_one, Nearby.each_of(problem, method, key))), problem.shape, quantities)
+
+
+def of_replicates(each: list[jp.Greeks], shape: tuple[int, ...], quantities: Any = None) -> jp.Greeks:
+    """Each option's Greeks, or a book's, with standard errors if they have several replicates."""
+
+    def stacked(*fields: np.ndarray) -> np.ndarray:
+        return np.reshape(np.broadcast_arrays(*fields), (*shape, -1, *fields[0].shape[1:]))
+
+    found, axis = jax.tree.map(stacked, *each), len(shape)
+    if quantities is not None:
+        found, axis = jax.device_get(total(found, checked_quantities(quantities, shape))), 0
+    means = jax.tree.map(lambda field: field.mean(axis), found)
+    if (count := found.price.shape[axis]) > 1:
+        means = means._replace(stderr=jax.tree.map(lambda field: field.std(axis, ddof=1) / np.sqrt(count), found))
+    return jax.device_put(means)

@@ -1,13 +1,15 @@
 """Market Greeks of a contract on several fitted underlyings."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jaxopt_pricing as jp
-from calibration.marking.greeks import key_or_first, linearised
+from calibration.marking.greeks import key_or_first, of_replicates
 from calibration.marking.listed import GREEKS
+from calibration.marking.response import Response
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import Responsive, domains
+from jaxopt_pricing.toolkit import Nearby, checked_fields, checked_problem, domains, replace, with_models
 
 
 def joint_greeks(
@@ -39,7 +41,18 @@ def joint_greeks(
         raise InputError("fits must be a list of fits, from calibrate or load_fit.")
     model, market = jp.Joint([fit.model for fit in fits], correlation), jp.Market.joint([fit.market for fit in fits])
     stickiness = float(domains.REAL.check("stickiness", stickiness))
-    responses = tuple(
-        None if fit.model.is_lognormal else linearised(fit._marks, option).response(stickiness) for fit in fits
-    )
-    return jp.greeks(option, Responsive.of(market, responses), model, method, key=key_or_first(key), only=only)
+    problem, found = checked_problem(option, market, model, True), []
+    for near in Nearby.each_of(problem, method, key_or_first(key)):
+        responses = [Response(fit._marks, near.problem.option.expiry, None, stickiness, True) for fit in fits]
+        model_after = functools.partial(_joint_after, near.problem, responses)
+        found.append(near.greeks(checked_fields(only), model_after, min(each.longest for each in responses)))
+    return with_models(of_replicates(found, problem.shape), model)
+
+
+def _joint_after(problem: Any, responses: list[Response], shifts: dict[str, float]) -> jp.Joint:
+    """Each asset's parameters respond to its own spot and vol."""
+    models = [
+        response.model_after(shifts.get(f"spot:{asset}", 0.0) / spot, shifts | {"vol": shifts.get(f"vol:{asset}", 0.0)})
+        for asset, (response, spot) in enumerate(zip(responses, problem.market.spot, strict=True))
+    ]
+    return replace(problem.model, models=tuple(models))

@@ -10,7 +10,7 @@ import jaxopt_pricing as jp
 from calibration.quotes.vols import model_vols
 from jaxopt_pricing.toolkit import LEAST_VOL_SHARE, Futures, domains, replace, shifted
 
-_SKEW_WIDTH = 0.25  # in standard deviations, on each side of the forward
+SKEW_WIDTH = 0.25  # in standard deviations, on each side of the forward
 _MONTH = 30 / 365
 SOONEST = 1e-8  # years: an option that expires today is read off the surface here
 
@@ -83,6 +83,8 @@ class Marks:
     expiries: np.ndarray  # that were fitted
     earlier: "Marks | None" = None
     move: Move = Move()
+    pillars: list[Any] | None = None  # as the fit stored them, for each expiry
+    fixed: tuple[str, ...] = ()  # the parameters that it was told to hold
 
     def forward(self, expiry: Any) -> np.ndarray:
         # One shape of array, so that a new number of expiries compiles nothing.
@@ -106,7 +108,7 @@ class Marks:
         with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
             # Both calls have at least three options an expiry, so that they share their compiled code.
             atm = self._vol_at(np.ones((3, len(times))), times, forward.ravel()[first])[0]
-            width = _SKEW_WIDTH * atm * np.sqrt(times)
+            width = SKEW_WIDTH * atm * np.sqrt(times)
             rows = np.concatenate([first, first, np.arange(expiry.size)])
             moneyness = np.append(np.exp([-width, width]), strike / forward)
             vols = self._vol_at(moneyness, expiry.ravel()[rows], forward.ravel()[rows])

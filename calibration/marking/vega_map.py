@@ -6,19 +6,22 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
-from calibration.marking.greeks import is_a_spread, key_or_first, linearised, market_greeks
+from calibration.fitting.threads import one_blas_thread
+from calibration.marking.greeks import is_a_spread, key_or_first
 from calibration.marking.listed import Listed, call_spread
+from calibration.marking.refit import Refit
+from calibration.marking.response import fitted_pillars
 from calibration.marking.surface import Marks
-from jaxopt_pricing.toolkit import checked_problem, checked_quantities
+from jaxopt_pricing.toolkit import Nearby, Stencil, checked_problem, checked_quantities, has_many_parameters
 
 BUCKETS = np.array([0.7, 0.8, 0.9, 0.95, 1.0, 1.05, 1.1, 1.2, 1.3])  # of the strike over the forward
-_LEAST_GROWTH = 1.8  # between the expiries that an exotic's vega is put on
-_STEP = 0.05  # the largest change in a parameter's coordinate
+_MOST_ROWS = 12  # of a simulated contract's map, under a model with periods
+_SIMULATED_STEP, _STEP = 0.05, 1e-3  # the largest change in a parameter's coordinate
 
 
 def vega_map(marks: Marks, option: Any, quantities: Any = None, method: Any = None, key: Any = None) -> pd.DataFrame:
-    shape = checked_problem(option, marks.market, marks.model, True).shape
-    amounts = checked_quantities(1.0 if quantities is None else quantities, shape)
+    problem = checked_problem(option, marks.market, marks.model, True)
+    amounts = checked_quantities(1.0 if quantities is None else quantities, problem.shape)
     if is_a_spread(marks, option, method):
         option, legs = call_spread(marks, option)
         amounts = amounts * legs
@@ -29,7 +32,9 @@ def vega_map(marks: Marks, option: Any, quantities: Any = None, method: Any = No
         )
         found = (_shares(marks.expiries, expiry).T * vegas.ravel()) @ _shares(BUCKETS, moneyness)
     else:
-        found = _of_exotics(marks, option, amounts, method, key_or_first(key))
+        with one_blas_thread():
+            each = Nearby.each_of(problem, method, key := key_or_first(key))
+            found = np.tensordot(np.ravel(amounts), [_of_exotic(marks, near, key) for near in each], 1)
     return pd.DataFrame(found, pd.Index(marks.expiries, name="expiry"), pd.Index(BUCKETS, name="moneyness"))
 
 
@@ -38,29 +43,41 @@ def _shares(nodes: np.ndarray, values: Any) -> np.ndarray:
     return np.transpose([np.interp(np.ravel(values), nodes, unit) for unit in np.eye(len(nodes))])
 
 
-def _of_exotics(marks: Marks, option: Any, amounts: np.ndarray, method: Any, key: Any) -> np.ndarray:
-    """Each bucket's vols are raised in turn, and the parameters follow."""
-    around = linearised(marks, option)
-    places = np.searchsorted(marks.expiries, np.unique(option.expiry) * (1 - 1e-9))
-    chosen = set(np.minimum(places, len(marks.expiries) - 1).tolist())
-    last = np.inf
-    for place in range(max(chosen), -1, -1):
-        if place in chosen or marks.expiries[place] < last / _LEAST_GROWTH:
-            chosen.add(place)
-            last = marks.expiries[place]
-    rows, (expiries, moneyness, _, _) = sorted(chosen), around.quotes
-    by_expiry = _shares(marks.expiries[rows], expiries) * around.quotes.is_quoted.any(axis=1, keepdims=True)
-    by_strike = _shares(BUCKETS, moneyness).reshape(*moneyness.shape, -1)
-    own = np.abs(np.subtract.outer(option.expiry, around.expiries)).argmin(axis=-1)
-    found = np.zeros((len(marks.expiries), len(BUCKETS)))
-    for group, place, bucket in np.ndindex(len(around.expiries), len(rows), len(BUCKETS)):
-        if (vols := by_expiry[:, place, None] * by_strike[..., bucket]).any():
-            size = _STEP / max(np.abs(change := around.change(group, vols, vols)).max(), 1.0)
-            up, down = (
-                np.asarray(jp.price(option, marks.market, around.model_at(way * size * change), method, key=key))
-                for way in (1, -1)
-            )
-            found[rows[place], bucket] += np.sum(amounts * (own == group) * (up - down)) / (2 * size)
-    # The bumps' own errors are shared out, so that the map adds up.
-    vega = float(market_greeks(marks, option, 1.0, amounts, method, key).vega)
-    return found + (vega - found.sum()) * np.abs(found) / max(np.abs(found).sum(), 1e-300)
+def _of_exotic(marks: Marks, near: Nearby, key: Any) -> np.ndarray:
+    """The derivative of the price in each bucket's vols, as the model is fitted again."""
+    (option, market, model), level = near.problem, near.level
+    if not option.expiry > 0:
+        return np.zeros((len(marks.expiries), len(BUCKETS)))
+    refit = Refit(model, *fitted_pillars(marks, option.expiry), marks.fixed)
+    by_strike = _shares(BUCKETS, refit.pillars.moneyness).reshape(*refit.pillars.moneyness.shape, -1)
+    if level.needs_key and has_many_parameters(model):
+        return _by_bucket(refit, near, by_strike)
+    if level.has_adjoint and has_many_parameters(model):
+        found = jp.greeks(option, market, model, level, key=key, only="model", quantities=1.0)
+        sensitivities = refit.sensitivities(found.model)
+    else:
+        sensitivities = _along(refit, near, np.eye(len(refit.point)))
+    return np.einsum("es,esb->eb", refit.vegas(sensitivities), by_strike)
+
+
+def _by_bucket(refit: Refit, near: Nearby, by_strike: np.ndarray) -> np.ndarray:
+    """A simulation has no adjoint, and its buckets are fewer than the parameters. Close expiries share a row."""
+    expiries, found = refit.pillars.expiry, np.zeros((len(by_strike), len(BUCKETS)))
+    felt = expiries[: np.searchsorted(expiries, near.problem.option.expiry * (1 - 1e-9)) + 1]
+    wanted = felt if len(felt) <= _MOST_ROWS else np.linspace(0.0, np.sqrt(felt[-1]), _MOST_ROWS + 1)[1:] ** 2
+    rows = np.unique(np.abs(felt[:, None] - wanted).argmin(axis=0))
+    vols = np.einsum(
+        "er,esb->rbes", _shares(expiries[rows], expiries), by_strike * (refit.pillars.weight > 0)[..., None]
+    )
+    is_quoted, of_rows = vols.any(axis=(2, 3)), found[rows]
+    of_rows[is_quoted] = _along(refit, near, np.array([refit.change(each, each) for each in vols[is_quoted]]))
+    found[rows] = of_rows
+    return found
+
+
+def _along(refit: Refit, near: Nearby, changes: np.ndarray) -> np.ndarray:
+    """The price's derivative along each change in the coordinates."""
+    sizes = (_SIMULATED_STEP if near.level.needs_key else _STEP) / np.abs(changes).max(axis=1).clip(1.0)
+    stencil, bumps = Stencil((place,) for place in range(len(changes))), np.array([sizes, -sizes])
+    prices = near.prices(lambda shifts: (refit.model_at(shifts @ changes), {}), stencil.shifts(bumps))
+    return stencil.derivatives(prices.mean(axis=1), bumps)[1:]

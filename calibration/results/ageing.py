@@ -39,6 +39,7 @@ def fields_after(fields: dict[str, Any], marks: Marks) -> dict[str, Any]:
         },
         "correlations": [],
         "prior_decided": None,
+        "pillars": marks.pillars,
         "fingerprint": None,
         "notes": [*fields["notes"], note],
     }

@@ -66,6 +66,8 @@ class SavedFit:
     liquid_inside_spread: float | None = None  # as `inside_spread`, for the quotes of 5 delta or more
     wings_outside_spread: int | None = None  # how many of the others are priced outside their bid and ask
     prior_decided: list[str] | None = None  # the `numbers` that the prior settles more than the quotes do
+    pillars: list[Any] | None = None  # by expiry, a few quotes' moneyness, weight and error, for an exotic's Greeks
+    fixed: list[str] | None = None  # the parameters that were held
     _origin: tuple[Marks, Move] | None = None  # for a fit that has been `moved`
 
     @property
@@ -123,7 +125,7 @@ class SavedFit:
         return market_greeks(self._marks, option, stickiness, quantities, method, key)
 
     def vega_map(self, option: Any, quantities: Any = None, *, method: Any = None, key: Any = None) -> Any:
-        """A DataFrame that adds up to the market vega: expiries down, and strikes over the forward across."""
+        """The derivative in each part of the surface: expiries down, and strikes over the forward across."""
         from calibration.marking.vega_map import vega_map
 
         return vega_map(self._marks, option, quantities, method, key)
@@ -150,7 +152,7 @@ class SavedFit:
 
         Its `vol`, and its `greeks` of listed options, follow that exactly. Its `model` is the nearest that there is.
         """
-        from calibration.marking.pillars import moved_marks
+        from calibration.marking.moving import moved_marks
 
         ratio = 1.0 if spot is None else _number("spot", spot, domains.POSITIVE) / float(self.market.spot)
         years = _number("days", days, domains.NON_NEGATIVE) / 365
@@ -167,7 +169,9 @@ class SavedFit:
     @property
     def _marks(self) -> Marks:
         expiries = np.array([row["expiry"] for row in self.expiries])
-        return Marks(self.model, self.market, expiries, *self._origin or ())
+        return Marks(
+            self.model, self.market, expiries, *self._origin or (None, Move()), self.pillars, tuple(self.fixed or ())
+        )
 
     def to_dict(self) -> dict[str, Any]:
         parts = {name: getattr(self.market, name) for name in ("rate", "dividend_yield", "dividends")}

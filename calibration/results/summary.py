@@ -8,10 +8,12 @@ import pandas as pd
 from calibration.fitting import uncertainty
 from calibration.fitting.minimum import Minimum
 from calibration.fitting.posing import least_quotes
+from calibration.fitting.quotes import flat_quotes
 from calibration.fitting.recipes import recipe_for
 from calibration.fitting.search import Run
 from calibration.fitting.spreads import is_liquid
 from calibration.fitting.vector import by_name, slots_of, vector_of
+from calibration.marking.pillars import to_store
 from calibration.quotes.chain import Chain, dropped_counts
 from calibration.readers.schema import checked
 from calibration.results import payouts
@@ -30,7 +32,7 @@ def summarise(
     model, recipe, used = minimum.model, recipe_for(minimum.model), frame[frame["reason"].to_numpy() == ""]
     least, linear = least_quotes(minimum.objective.rules, recipe.follows_expiries), minimum.linear()
     known = uncertainty.uncertainty_of(minimum, linear, used, recipe.follows_expiries)
-    errors = known.errors
+    errors, (lower, upper) = known.errors, minimum.own(minimum.objective.box)
     bid, ask, price, forward = (used[name].to_numpy() for name in ("bid", "ask", "model_price", "forward"))
     inside = np.where(np.isnan(bid), np.nan, (bid - 1e-9 * forward <= price) & (price <= ask + 1e-9 * forward))
     filtered = frame["vol_error"].to_numpy()[frame["sound"].to_numpy() & (frame["reason"] != "").to_numpy()]
@@ -91,6 +93,8 @@ def summarise(
         prior_decided=[
             slot.label for slot, is_so in zip(slots_of(model), known.is_decided_by_prior, strict=True) if is_so
         ],
+        pillars=to_store(flat_quotes(used), linear.weights, linear.scores),
+        fixed=[name for name, is_so in by_name(model, lower == upper).items() if np.all(is_so)],
         _frame=checked(frame),
         _minimum=minimum,
     )

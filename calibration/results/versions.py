@@ -25,8 +25,8 @@ def _from_2(saved: Stored) -> Stored:
 
 
 def _from_3(saved: Stored) -> Stored:
-    """Version 4 names the parameters that the prior decides. Its moves have ranges, which older ones go without."""
-    return saved | {"prior_decided": None}
+    """Version 4 has pillars, and names what the prior or the user decided. Only its own moves have ranges."""
+    return saved | dict.fromkeys(["prior_decided", "pillars", "fixed"])
 
 
 _STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1, 2: _from_2, 3: _from_3}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from calibration.marking.greeks import prices
 from calibration.marking.listed import Listed
-from calibration.marking.pillars import moved_marks
+from calibration.marking.moving import Mover
 from calibration.marking.surface import Marks, Move
 from jaxopt_desk.book.valuing import Valuer, dividends_paid, exotic_prices
 from jaxopt_pricing.toolkit import Futures
@@ -61,6 +61,6 @@ def _exotic_steps(contract: Any, before: Marks, now: Marks, move: Move) -> np.nd
     expiry = float(np.max(contract.expiry))
     left = max(expiry - move.years, 1e-6)
     rise = now.points(1.0, left).atm - move.vols(before.points(now.forward(left), expiry))
-    risen = moved_marks(before, move._replace(vol=float(rise)), left)
+    risen = Mover(before, move.years, left).after(move._replace(vol=float(rise)))
     stages = [(risen.market, risen.model), (risen.market, now.model), (now.market, now.model)]
     return np.array([exotic_prices(contract, *stage, move.years) for stage in stages])

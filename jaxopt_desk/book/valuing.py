@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
+from calibration.fitting.threads import one_blas_thread
 from calibration.marking.greeks import is_a_spread, market_greeks
 from calibration.marking.listed import GREEKS, Listed, call_spread
 from calibration.marking.model_risk import price_range
-from calibration.marking.pillars import moved_marks
+from calibration.marking.moving import Mover
 from calibration.marking.surface import Marks, Move
 from jaxopt_desk.portfolio import exercise_named
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import prepare
+from jaxopt_pricing.toolkit import prepare, side_by_side
 
 # Scenarios share their random numbers, so their differences need far fewer paths than a price does.
 _SCENARIO_PATHS, _SCENARIO_STEPS = 2**14, 48
@@ -37,6 +38,7 @@ class Valuer:
     def __init__(self, book: pd.DataFrame, marks: Marks) -> None:
         self.marks, self.is_stock = marks, (book["product"] == "stock").to_numpy()
         self.batches, self.known = list(_batches(book.reset_index(drop=True))), np.full(len(book), np.nan)
+        self._movers: dict[tuple[int, float], Mover] = {}
         self._listed: dict[int, tuple[Listed, Any]] = {}
 
     def prepare(self) -> None:
@@ -75,12 +77,22 @@ class Valuer:
                 each = listed.prices(move._replace(ratio=ratios[..., None] if amounts is not None else ratios))
                 found[:, rows] = each if amounts is None else (amounts * each).sum(axis=1)
             else:
-                horizon = max(float(np.max(contract.expiry)) - move.years, 1e-6)
-                after = (
-                    moved_marks(self.marks, move._replace(ratio=ratio), horizon) for ratio in ratios.ravel().tolist()
+                found[:, rows] = self._exotic_prices(
+                    place, [move._replace(ratio=each) for each in ratios.ravel().tolist()]
                 )
-                found[:, rows] = [exotic_prices(contract, marks.market, marks.model, move.years) for marks in after]
         return found
+
+    def _exotic_prices(self, place: int, moves: list[Move]) -> list[np.ndarray]:
+        contract, years = self.batches[place].contract, moves[0].years
+
+        def price(move: Move) -> np.ndarray:
+            marks = self._movers[place, years].after(move)
+            return exotic_prices(contract, marks.market, marks.model, years)
+
+        with one_blas_thread():
+            if (place, years) not in self._movers:
+                self._movers[place, years] = Mover(self.marks, years, max(float(np.max(contract.expiry)) - years, 1e-6))
+            return side_by_side(price, moves)
 
     def ranges(self, rmse_vol: float) -> pd.DataFrame:
         """How much the model matters to each exotic. A book that has none gets no columns."""

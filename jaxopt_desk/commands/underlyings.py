@@ -5,8 +5,9 @@ import re
 from pathlib import Path
 
 import jaxopt_pricing as jp
-from calibration.calibrating import Fit, one_blas_thread
+from calibration.calibrating import Fit
 from calibration.display import Listing, shown
+from calibration.fitting.threads import one_blas_thread
 from calibration.readers.containers import load_texts
 from calibration.readers.quotes import underlyings_in
 from calibration.readers.table import Table, find_table

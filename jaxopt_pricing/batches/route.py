@@ -41,16 +41,14 @@ class Kernel(Protocol):
     def __call__(self, block: Problem, /, *extras: Any, **_: Any) -> Any: ...
 
 
-def refine(
-    levels: Sequence[Kernel], problem: Problem, *extras: Numeric, shard: bool = False, first: Solution | None = None
-) -> Solution:
-    """Each option's solution from the first of the `levels` that is accurate for it. The `first` may be at hand.
+def refine(levels: Sequence[Kernel], problem: Problem, *extras: Numeric, shard: bool = False) -> Solution:
+    """Each option's solution from the first of the `levels` that is accurate for it.
 
     Where the values are known, a level that no option needs is never compiled. Under `jit` it is compiled, and skipped.
     """
-    solution = _with_known_status(first or run(levels[0], problem, *extras, shard=shard))
+    solution = _with_known_status(run(levels[0], problem, *extras, shard=shard))
     for level in levels[1:]:
-        pending = solution.status == np.int8(Status.INACCURATE)
+        pending = (solution.status == np.int8(Status.INACCURATE)) | (solution.status == np.int8(Status.ROUGH))
         if isinstance(pending, np.ndarray | np.bool) and not pending.any():
             break
         finer = _with_known_status(run(level, problem, *extras, pending=pending, shard=shard))
@@ -175,7 +173,7 @@ def _padded_blocks(
     kernel: Kernel, problem: Problem, extras: Sequence[Numeric], shape: tuple[int, ...]
 ) -> tuple[Rows, list[tuple[Any, ...]]]:
     """The rows, and the arguments of `_on_block` for each block. A block of one option holds plain numbers."""
-    problem = problem if kernel.needs_key else standardised(problem)
+    problem = problem if kernel.needs_key else standardised(problem, kernel.layout(problem).periods)
     layout = _layout(kernel, problem)
     if not shape and (1, 1) in layout.shapes:
         return Rows(), [((), kernel, problem, *extras)]
@@ -206,19 +204,20 @@ def _padded_blocks(
     return rows, [(block_shape, kernel, *each) for each in zip(problems, *(cut(e, None) for e in extras), strict=True)]
 
 
-def standardised(problem: Problem) -> Problem:
+def standardised(problem: Problem, periods: int = 0) -> Problem:
     """The same problem, without the differences that would each need their own compiled code."""
     option, market, model = problem
     if isinstance(option.kind, str):
         option = replace(
             option, kind=replace(object.__new__(Kinds), signs=option.sign, has_straddles=option.has_straddles)
         )
+    points = max(_CURVE_POINTS, periods)
     lists = {
         name: part.padded(_room_for(len(part.times), least))
-        for name, least in [("rate", _CURVE_POINTS), ("dividend_yield", _CURVE_POINTS), ("dividends", _DIVIDENDS)]
+        for name, least in [("rate", points), ("dividend_yield", points), ("dividends", _DIVIDENDS)]
         if hasattr(part := getattr(market, name), "times")
     }
-    return Problem(option, replace(market, **lists) if lists else market, model.padded())
+    return Problem(option, replace(market, **lists) if lists else market, model.padded(periods))
 
 
 def _room_for(length: int, least: int) -> int:

@@ -26,6 +26,7 @@ class Layout(NamedTuple):
         shapes: the least blocks, as rows by options. Padding to these lets batches of any size share compiled code.
         takes: "option" for a function of numbers; "row" for one in which the shared columns are numbers and the others
             vectors; "block" for one that broadcasts over many rows by itself.
+        periods: the least room for a model's periods and a curve's points, for a kernel in which spare ones are free.
     """
 
     shared: Collection[str] = ()
@@ -33,6 +34,7 @@ class Layout(NamedTuple):
     option_bytes: float = 100.0
     shapes: tuple[tuple[int, int], ...] = ((1, 1), (512, 1))
     takes: Literal["option", "row", "block"] = "block"
+    periods: int = 0
 
     def bytes_of(self, width: int) -> float:
         return self.row_bytes + width * self.option_bytes

@@ -118,7 +118,7 @@ class AsianOption(Exotic):
             raise InputError("next_date is past the expiry.")
 
     def schedule(self) -> Array:
-        return jnp.where((times := self._even_dates(self.dates, self.next_date)) < 0, 0.0, times)
+        return jnp.where((times := self._even_dates(self.dates, self.next_date)) <= 0, 0.0, times)
 
     @property
     def future_share(self) -> Numeric:
@@ -161,7 +161,8 @@ class ForwardStartOption(Exotic):
             raise InputError("start is past the expiry.")
 
     def aged(self, elapsed: Numeric) -> Self:
-        return replace(self, start=jnp.maximum(self.start - elapsed, 0.0), expiry=self.expiry - elapsed)
+        start = jnp.where(self.start > elapsed, self.start - elapsed, 0.0)
+        return replace(self, start=start, expiry=self.expiry - elapsed)
 
     def schedule(self) -> Array:
         return jnp.stack([self.start, self.expiry])

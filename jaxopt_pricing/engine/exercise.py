@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_pricing.engine.marching import richardson
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline
 from jaxopt_pricing.numerics.elementary import epsilon, horner
@@ -77,12 +78,12 @@ def near_and_far(low: Array, high: Array, sign: Array, std: Array) -> tuple[Arra
     )
 
 
-def extrapolated(holds: list[Array], weights: list[float], payoff: Array, american: bool) -> Array:
+def extrapolated(holds: list[Array], payoff: Array, american: bool) -> Array:
     """Richardson's extrapolation of today's holding values, finest first, with exercise today for an American."""
     if american:
         stopped = holds[0] <= payoff
         holds = [jnp.where(hold > payoff, hold, payoff) for hold in holds]
-    value = sum((weight * hold for weight, hold in zip(weights, holds, strict=True)), jnp.zeros(()))
+    value = richardson(holds[0], holds[-1])
     if american:
         value = jnp.where(stopped | (value < payoff), payoff, value)
     return jnp.where(value < 0, 0.0, value)

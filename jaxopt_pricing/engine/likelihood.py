@@ -1,4 +1,4 @@
-"""Warn when paths are differentiated in a parameter that changes their chances, and not only their values."""
+"""Refuse to differentiate plain paths in a parameter that changes their chances, and not only their values."""
 
 import functools
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxopt_pricing.errors import AccuracyWarning, warn
+from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.models.base import Model, advanced, flat_parameters, with_parameters
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.random import Noise
@@ -15,7 +15,7 @@ from jaxopt_pricing.numerics.random import Noise
 
 @promoting
 def watch_likelihood(model: Model) -> Model:
-    """The same model, which warns if it is differentiated in a parameter that a step's likelihood depends on."""
+    """The same model, which raises if it is differentiated in a parameter that a step's likelihood depends on."""
     values = flat_parameters(model)
 
     def log_likelihood(values: dict[str, Array], draw: Array) -> Array:
@@ -35,9 +35,7 @@ def _watched(name: str, value: Array) -> Array:
 
 @_watched.defjvp
 def _watched_jvp(name: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    warn(
-        f"This derivative to {name} misses the change in each path's chance. "
-        "Pass weighted=True to simulate, and multiply each path's payoff by its weight.",
-        AccuracyWarning,
+    raise InputError(
+        f"A derivative in {name} through plain paths would miss the change in each path's chance. "
+        "Pass weighted=True to simulate, and multiply each path's payoff by its weight."
     )
-    return primals[0], tangents[0]

@@ -12,11 +12,11 @@ from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline
 from jaxopt_pricing.market import JointMarket, Market
 from jaxopt_pricing.models.base import Model, advanced
+from jaxopt_pricing.numerics.branching import anywhere
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric
 
-# Over the whole horizon, for a model whose step is not exact.
-DEFAULT_STEPS = 64
+_CHECKPOINT = 64  # steps
 
 
 class State(NamedTuple):
@@ -66,10 +66,11 @@ def walk(
     noise: Callable[[Array], Noise],
     note: Callable[[Any, Array, State], Any] = lambda notes, index, state: notes,
     notes: Any = None,
+    most: int | None = None,
 ) -> tuple[State, Any]:
     """The state after `count` strides, and the `notes` that `note(notes, index, state)` kept after each.
 
-    Reverse mode needs a `count` that is not traced.
+    Reverse mode needs a `count` that is not traced, or else the `most` strides, of which the spare ones have no length.
     """
     _, market, model = problem
 
@@ -90,13 +91,18 @@ def walk(
         state = state if dividend is None else state.after_dividend(dividend)
         return state, note(notes, index, state)
 
-    return lax.fori_loop(0 * count, count, take, (state, notes))
+    @jax.checkpoint
+    def take_some(carry: tuple[State, Any], first: Array) -> tuple[tuple[State, Any], None]:
+        def taken(carry: tuple[State, Any]) -> tuple[State, Any]:
+            return lax.fori_loop(0, _CHECKPOINT, lambda at, carry: take(first + at, carry), carry)
+
+        return lax.cond(anywhere(first < count), taken, lambda same: same, carry), None
+
+    if most is None:
+        return lax.fori_loop(0 * count, count, take, (state, notes))
+    return lax.scan(take_some, (state, notes), jnp.arange(0, most, _CHECKPOINT))[0]
 
 
 def strides_of(problem: Problem, steps: Timeline) -> Callable[[Array], Stride]:
     whole = Stride(steps.start, steps.end, None if problem.market.dividends is None else steps.dividend)
     return lambda index: jax.tree.map(lambda column: column[index], whole)
-
-
-def step_count(model: Model, steps: int | None) -> int:
-    return steps or (1 if model.exact_steps else DEFAULT_STEPS)

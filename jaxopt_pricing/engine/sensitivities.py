@@ -15,7 +15,7 @@ from jaxopt_pricing.engine.solution import DERIVATIVES, Solution, Wanted
 from jaxopt_pricing.market import Driftless, shifted
 from jaxopt_pricing.models.base import Model, flat_parameters, with_parameters
 from jaxopt_pricing.numerics.branching import optimisation_barrier
-from jaxopt_pricing.pytrees import Numeric, replace
+from jaxopt_pricing.pytrees import Numeric, numbers_of, replace
 
 # Past this many derivatives, one reverse pass is cheaper than a forward pass for each.
 FORWARD_PASSES = 14
@@ -137,7 +137,7 @@ def by_parameter(model: Model, stacked: Array) -> dict[str, Array]:
         places.setdefault(name, []).append(place)
         vectors |= set() if index is None else {name}
     return {
-        name: jnp.moveaxis(stacked[at[0] : at[-1] + 1], 0, -1) if name in vectors else stacked[at[0]]
+        name: numbers_of(stacked).moveaxis(stacked[at[0] : at[-1] + 1], 0, -1) if name in vectors else stacked[at[0]]
         for name, at in places.items()
     }
 
@@ -169,31 +169,43 @@ def derivatives(function: Callable[[Problem], Any], problem: Problem, names: lis
     return value, {name: jax.tree.map(lambda t, i=index: t[i], tangents) for index, name in enumerate(names)}
 
 
-def collect(problem: Problem, wanted: Wanted, price: Array, derivative: Callable[..., Array]) -> Greeks:
+def collect(problem: Problem, wanted: Wanted, price: Numeric, derivative: Callable[..., Numeric]) -> Greeks:
     """The wanted Greeks, from the `derivative` along one shift or two. Here `model` is a dict by parameter."""
-    assets = range(problem.assets)
+    assets, stack = range(problem.assets), numbers_of(price).stack
 
     def greek(inputs: tuple[str, ...]) -> Array:
         if not assets or {"spot", "vol"}.isdisjoint(inputs):
             return derivative(*inputs)
         each = [[name if name == "time" else f"{name}:{i}" for name in inputs] for i in assets]
-        return jnp.stack([derivative(*names) for names in each], axis=-1)
+        return stack([derivative(*names) for names in each], axis=-1)
 
     def to_correlation(i: int, j: int) -> Array:
         return 0 * price if i == j else derivative(f"correlation:{max(i, j)}:{min(i, j)}")
 
     def to_parameters() -> dict[str, Array]:
         if not assets:
-            return by_parameter(problem.model, jnp.stack([*map(derivative, parameter_shifts(problem.model)), price]))
-        rows = [jnp.stack([to_correlation(i, j) for j in assets], axis=-1) for i in assets]
+            return by_parameter(problem.model, stack([*map(derivative, parameter_shifts(problem.model)), price]))
+        rows = [stack([to_correlation(i, j) for j in assets], axis=-1) for i in assets]
         of_vols = {"vols": greek(("vol",))} if "vols" in flat_parameters(problem.model) else {}
-        return of_vols | {"correlation": jnp.stack(rows, axis=-1)}
+        return of_vols | {"correlation": stack(rows, axis=-1)}
 
     found = {name: to_parameters() if name == "model" else greek(DERIVATIVES[name]) for name in wanted.greeks or ()}
     if "gamma" in found and has_cross_gammas(problem):
-        rows = [jnp.stack([derivative(f"spot:{i}", f"spot:{j}") for j in assets], axis=-1) for i in assets]
-        found["gamma"] = jnp.stack(rows, axis=-1)
+        rows = [stack([derivative(f"spot:{min(i, j)}", f"spot:{max(i, j)}") for j in assets], axis=-1) for i in assets]
+        found["gamma"] = stack(rows, axis=-1)
     return Greeks(price, **found)
+
+
+def terms_of(problem: Problem, wanted: Wanted) -> list[tuple[str, ...]]:
+    """The shifts of each derivative that `collect` will ask for. The price, which has none, comes first."""
+    terms: list[tuple[str, ...]] = [()]
+
+    def noted(*names: str) -> np.ndarray:
+        terms.append(names)
+        return np.zeros(())
+
+    collect(problem, wanted, np.zeros(()), noted)
+    return list(dict.fromkeys(terms))
 
 
 def has_cross_gammas(problem: Problem) -> bool:

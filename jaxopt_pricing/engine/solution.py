@@ -48,7 +48,7 @@ class Status(enum.IntEnum):
     OK = 0
     INACCURATE = 1  # a finer level may do better
     INVALID = 2  # a traced input is bad
-    ROUGH = 3  # the price is accurate, but the second-order Greeks may not be
+    ROUGH = 3  # the price is accurate, but a second-order Greek is NaN. A finer level may do better.
 
 
 class Solution(NamedTuple):
@@ -65,9 +65,12 @@ class Solution(NamedTuple):
         status = jnp.where(is_accurate, jnp.int8(Status.OK), jnp.int8(Status.INACCURATE))
         return cls(values, jnp.broadcast_to(jax.lax.stop_gradient(error), price.shape), status)
 
-    def with_rough(self, is_rough: Numeric) -> "Solution":
-        return self._replace(
-            status=jnp.where(is_rough & (self.status == Status.OK), jnp.int8(Status.ROUGH), self.status)
+    def without(self, is_rough: dict[str, Array]) -> "Solution":
+        """For `Greeks`, with NaN where each of those that are named `is_rough`."""
+        withheld = {name: jnp.where(each, jnp.nan, getattr(self.values, name)) for name, each in is_rough.items()}
+        is_any = jnp.array(list(is_rough.values())).any(axis=0) & (self.status == Status.OK)
+        return Solution(
+            self.values._replace(**withheld), self.error, jnp.where(is_any, jnp.int8(Status.ROUGH), self.status)
         )
 
     @property

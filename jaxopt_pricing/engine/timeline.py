@@ -26,6 +26,15 @@ class Timeline(NamedTuple):
     move: Int[Array, " steps"]  # its index among the model's scheduled moves, or -1
     pays: Bool[Array, " steps"]  # whether there is a dividend, even one of 0, in which a price has a derivative
 
+    @property
+    def is_busy(self) -> Array:
+        """False for a spare step, which has no length and no event."""
+        return (self.end > self.start) | self.exercisable | self.pays | (self.move >= 0)
+
+    @property
+    def count_in_use(self) -> Array:
+        return jnp.max(self.is_busy * jnp.arange(1, len(self.end) + 1))
+
 
 def _events(problem: Problem, breaks: Numeric = None) -> tuple[Numeric, ...]:
     """The times of the dividends, the moves, the periods' ends and the contract's dates."""
@@ -132,3 +141,9 @@ def first_event(problem: Problem) -> Array:
     """The time of one option's next date, dividend, move or change of period, or else of its expiry."""
     times = event_times(problem)
     return jnp.min(times, where=times > 0, initial=problem.option.expiry)
+
+
+def first_shock(problem: Problem) -> Array:
+    """The same without the periods: each of the others leaves a kink or a step."""
+    dividends, moves, _, dates = _events(problem)
+    return jnp.min(times := jnp.concatenate([dividends, moves, dates]), where=times > 0, initial=problem.option.expiry)

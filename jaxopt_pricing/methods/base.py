@@ -6,8 +6,9 @@ from jax import Array
 from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import differentiate
-from jaxopt_pricing.engine.solution import Solution, Wanted
+from jaxopt_pricing.engine.solution import PRICE, Solution, Wanted
 from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.numerics.elementary import is_double
 
 
 class Method:
@@ -49,9 +50,13 @@ class Method:
         """The resolutions to `solve` at, coarsest first. Concrete inputs may make it raise, or leave some out."""
         return (self,)
 
-    def lends_derivatives(self, problem: Problem) -> bool:
-        """Whether, under `jit`, this level's derivatives stand for the finer levels', which are then not compiled."""
-        return False
+    def price_near(self, problem: Problem, anchor: Problem) -> Array:
+        """Replicates of one option's price, or just the one, on the grid or the time steps of the `anchor`."""
+        return self.solve_block(problem, PRICE).price.reshape(1)
+
+    def bump(self, problem: Problem) -> tuple[float, bool]:
+        """The relative size of a finite difference of its prices, and whether that is so small as to be one-sided."""
+        return 4e-3 if is_double(1.0) else 5e-2, False
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
         """For one option, the critical spots nearest to and farthest from the strike, by `times` and `variances`."""

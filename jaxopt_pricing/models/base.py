@@ -172,8 +172,8 @@ class Model:
         """The model as it will be in `elapsed` years, with the state unchanged. Theta needs it if it has dates."""
         return self
 
-    def padded(self) -> Self:
-        """The same model with room to spare on its own axes, so that models of many lengths share compiled code."""
+    def padded(self, periods: int = 0) -> Self:
+        """The same model with room to spare on its own axes, for at least so many `periods`, to share compiled code."""
         return self
 
     # The transform

@@ -22,8 +22,8 @@ class ForwardReturn(Model):
     start: Numeric = domains.within(domains.NON_NEGATIVE)
     in_shares: bool = static(False)
 
-    def padded(self) -> Self:
-        return replace(self, model=self.model.padded())
+    def padded(self, periods: int = 0) -> Self:
+        return replace(self, model=self.model.padded(periods))
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
         model, start, end = self.model, self.start, self.start + t

@@ -1,5 +1,7 @@
 """Several correlated assets, each with a constant volatility."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,6 +11,7 @@ from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.models.base import Model, Step
 from jaxopt_pricing.numerics.elementary import epsilon, safe_sqrt
 from jaxopt_pricing.numerics.random import Noise
+from jaxopt_pricing.numerics.tangents import blind_at_zero
 from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, replace
 
 _ROUNDING = 1e-6
@@ -72,10 +75,21 @@ def cholesky(correlation: Numeric) -> Array:
     """A factor that allows a singular matrix."""
     rest, columns = jnp.asarray(correlation), []
     for index in range(len(rest)):
-        usable = rest[index, index] > 100 * epsilon()
-        columns.append(jnp.where(usable, rest[index], 0.0) / jnp.where(usable, safe_sqrt(rest[index, index]), 1.0))
-        rest -= jnp.outer(columns[-1], columns[-1])
+        usable = (pivot := rest[index, index]) > 100 * epsilon()
+        column = jnp.where(usable, rest[index], 0.0) / jnp.where(usable, safe_sqrt(pivot), 1.0)
+        rest -= jnp.outer(column, column)
+        columns.append(column.at[index].add(blind_at_zero(pivot - 100 * epsilon())))
     return jnp.stack(columns, axis=1)
+
+
+def shortfall(correlation: Numeric, least: float) -> Array:
+    """How far its smallest eigenvalue is below the `least`."""
+    return jnp.maximum(least - jnp.linalg.eigvalsh(lax.stop_gradient(correlation))[0], 0.0)
+
+
+def loosened(model: Any, share: Array) -> Any:
+    """With its correlation moved this share of the way to none."""
+    return replace(model, correlation=(1 - share) * model.correlation + share * jnp.eye(model.assets))
 
 
 def checked_correlation(given: Numeric, assets: int) -> Numeric:

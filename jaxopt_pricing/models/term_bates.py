@@ -32,10 +32,12 @@ from jaxopt_pricing.numerics.elementary import real_product
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, pytree, replace
 
+MANY_PERIODS = 64  # room for those of any fit. A quarter as many serve for its moves.
 
-def spare_periods(count: int) -> int:
+
+def spare_periods(count: int, least: int = 0) -> int:
     """The padding for this many periods or moves."""
-    return -count % (8 if count <= 32 else 16)
+    return max(-count % (8 if count <= 32 else 16), least - count)
 
 
 @pytree
@@ -102,9 +104,9 @@ class TermBates(Model):
     def parameters(self) -> dict[str, Numeric]:
         return {name: value for name, value in super().parameters.items() if value is not None or name == "moves"}
 
-    def padded(self) -> Self:
-        def longer(record: Any, times: Numeric, **spares: float) -> Any:
-            spare = spare_periods(len(record.times))
+    def padded(self, periods: int = 0) -> Self:
+        def longer(record: Any, times: Numeric, least: int, **spares: float) -> Any:
+            spare = spare_periods(len(record.times), least)
             vectors = {
                 name: np.append(values, [spares.get(name, values[-1])] * spare)
                 for name in domains.domains_of(type(record), True)
@@ -113,10 +115,10 @@ class TermBates(Model):
             never = domains.NEVER + np.arange(len(record.times) + spare - len(times))
             return replace(record, times=np.append(times, never), **vectors)
 
-        moves = self.moves and longer(self.moves, self.moves.times, sizes=0.0)
+        moves = self.moves and longer(self.moves, self.moves.times, periods // 4, sizes=0.0)
         factors = self._vol_factors
-        factors = None if factors is None else np.pad(factors, (0, spare_periods(len(factors))), "edge")
-        return replace(longer(self, np.asarray(self.times)[:-1]), moves=moves, _vol_factors=factors)
+        factors = None if factors is None else np.pad(factors, (0, spare_periods(len(factors), periods)), "edge")
+        return replace(longer(self, np.asarray(self.times)[:-1], periods), moves=moves, _vol_factors=factors)
 
     def with_vol_shift(self, shift: Numeric) -> Self:
         factors = 1.0 if self._vol_factors is None else self._vol_factors

@@ -20,12 +20,16 @@ def frozen(tree: T) -> T:
 
 
 @jax.custom_jvp
-def with_derivatives_of(value: Array, other: Array) -> Array:
-    """`value`, with the derivatives of `other`, even where that is NaN."""
-    return value
+def blind_at_zero(value: Array) -> Array:
+    """0, whose derivative is not finite where `value` is 0: there, paths say nothing of what a change would do."""
+    return jnp.zeros_like(value)
 
 
-with_derivatives_of.defjvp(lambda primals, tangents: (with_derivatives_of(*primals), tangents[1]))
+@blind_at_zero.defjvp
+def _blind_at_zero_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Two huge factors, and not one infinite one, so that a tangent of 0 stays 0.
+    huge = jnp.where(primals[0] > 0, 0.0, jnp.finfo(primals[0].dtype).max)
+    return jnp.zeros_like(primals[0]), tangents[0] * huge * huge
 
 
 def differentiated_as(value: T, function: Callable[..., T], *inputs: Any) -> T:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing.numerics.elementary import log
+from jaxopt_pricing.numerics.tangents import blind_at_zero
 
 GAMMA_TRIALS = 4  # each is accepted at least 95% of the time
 
@@ -23,20 +23,7 @@ def poisson(mean: Array, uniform: Array) -> tuple[Array, Array]:
     first = jnp.zeros_like(uniform), jnp.ones_like(fixed), -fixed, jnp.exp(-fixed)
     most = fixed + 10 * jnp.sqrt(fixed) + 12
     counts = lax.while_loop(lambda state: (state[3] < highest) & (state[1] < most), add, first)[0]
-    return counts, counts * jnp.log(jnp.where(mean > 0, mean, 1.0)) - mean + _blind_at_zero(mean)
-
-
-@jax.custom_jvp
-def _blind_at_zero(mean: Array) -> Array:
-    """0. Paths with no jumps say nothing about what a first jump would do, so that one derivative is not finite."""
-    return jnp.zeros_like(mean)
-
-
-@_blind_at_zero.defjvp
-def _blind_at_zero_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Two huge factors, and not one infinite one, so that a tangent of 0 stays 0.
-    huge = jnp.where(primals[0] > 0, 0.0, jnp.finfo(primals[0].dtype).max)
-    return jnp.zeros_like(primals[0]), tangents[0] * huge * huge
+    return counts, counts * jnp.log(jnp.where(mean > 0, mean, 1.0)) - mean + blind_at_zero(mean)
 
 
 def log_gamma(shape: Array, normals: tuple[Array, ...], uniforms: tuple[Array, ...]) -> tuple[Array, Array]:

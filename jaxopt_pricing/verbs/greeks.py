@@ -68,9 +68,14 @@ def greeks(
     problem = checked_problem(option, market, model, exotics=True)
     if quantities is not None:
         quantities = checked_quantities(quantities, problem.shape)
-        found = _of_book(problem, method, _fields(only), quantities, key, shard)
+        found = _of_book(problem, method, checked_fields(only), quantities, key, shard)
     else:
-        found = evaluate(problem, method, Wanted(_fields(only)), key, shard)
+        found = evaluate(problem, method, Wanted(checked_fields(only)), key, shard)
+    return with_models(found, model)
+
+
+def with_models(found: Greeks, model: Model) -> Greeks:
+    """With each dict of sensitivities to the parameters as a model."""
 
     def with_model(each: Any) -> Any:
         return (
@@ -85,7 +90,9 @@ def greeks(
 def prepare(option: Contract, market: Market, model: Model, only: Iterable[str] | None = None) -> None:
     """Start on another core to compile what vanillas like these will need: for their price, or `only` these Greeks."""
     problem = checked_problem(option, market, model)
-    route.compile_ahead(Pricing(choose(problem, None)[0], PRICE if only is None else Wanted(_fields(only))), problem)
+    route.compile_ahead(
+        Pricing(choose(problem, None)[0], PRICE if only is None else Wanted(checked_fields(only))), problem
+    )
 
 
 def _of_book(
@@ -157,7 +164,7 @@ def total(values: Any, quantities: Numeric) -> Any:
     return jax.tree.map(summed, values)
 
 
-def _fields(only: str | Iterable[str] | None) -> tuple[str, ...]:
+def checked_fields(only: str | Iterable[str] | None) -> tuple[str, ...]:
     names = list(
         DERIVATIVES if only is None else only if isinstance(only, Iterable) and type(only) is not str else [only]
     )

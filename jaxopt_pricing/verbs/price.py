@@ -18,8 +18,7 @@ from jaxopt_pricing.market import Market
 from jaxopt_pricing.methods.base import Method
 from jaxopt_pricing.methods.catalogue import choose
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.numerics.tangents import frozen, with_derivatives_of
-from jaxopt_pricing.pytrees import known_values, pytree, static
+from jaxopt_pricing.pytrees import pytree, static
 from jaxopt_pricing.verbs.problems import checked_problem
 
 
@@ -75,12 +74,7 @@ def evaluate(
 
 
 def solve(problem: Problem, levels: Sequence[Method], wanted: Wanted, shard: bool = False) -> Solution:
-    kernels = [Pricing(level, wanted) for level in levels]
-    first = route.run(kernels[0], problem, shard=shard)
-    if not (wanted == PRICE and levels[0].lends_derivatives(problem) and known_values(first.status) is None):
-        return route.refine(kernels, problem, shard=shard, first=first)
-    found = route.refine(kernels, frozen(problem), shard=shard, first=frozen(first))
-    return found._replace(values=with_derivatives_of(found.values, first.values))
+    return route.refine([Pricing(level, wanted) for level in levels], problem, shard=shard)
 
 
 def reported(solution: Solution, method: Method) -> Any:
@@ -94,8 +88,8 @@ def reported(solution: Solution, method: Method) -> Any:
         )
     if rough := np.count_nonzero(status == int(Status.ROUGH)):
         warn(
-            f"The model's gamma, vanna, volga and charm may be 10% or more out for {rough} of {status.size} options: "
-            "today's variance is so low beside xi that the grid cannot resolve their exercise boundary.",
+            f"Gamma, vanna, volga or charm is NaN for {rough} of {status.size} options: "
+            "today's variance is so low beside xi that no grid can resolve their exercise boundary.",
             AccuracyWarning,
         )
     return solution.values

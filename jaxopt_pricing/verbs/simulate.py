@@ -1,6 +1,7 @@
 """Simulated paths."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +14,17 @@ from jaxopt_pricing.batches.device import LANES, aligned_empty, check_memory, fi
 from jaxopt_pricing.batches.programs import Program
 from jaxopt_pricing.contracts.options import BasketOption, Bermudan, Option
 from jaxopt_pricing.engine.likelihood import watch_likelihood
-from jaxopt_pricing.engine.paths import State, start, step_count, strides_of, walk
+from jaxopt_pricing.engine.paths import State, start, strides_of, walk
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.steps import LEAST_STEPS, MOST_STEPS, are_enough, needed_steps
 from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.sobol import bridged_noise
-from jaxopt_pricing.pytrees import Numeric, is_concrete, replace
+from jaxopt_pricing.numerics.tangents import differentiated_by
+from jaxopt_pricing.pytrees import Numeric, is_concrete, known_values, replace
 from jaxopt_pricing.verbs.problems import checked_problem
 
 _PATH_BYTES = 950  # while it takes a step
@@ -80,7 +83,8 @@ def simulate(
         key: a JAX random key.
         antithetic: the second half of the paths mirrors the first.
         sobol: use scrambled Sobol points on a Brownian bridge. They suit a power of two of paths.
-        steps: the least number up to the last time, for a model whose step is not exact. The default is 64.
+        steps: the least number up to the last time, for a model whose step is not exact. The default is 64,
+            or more if the variance moves fast.
         shard: spread the paths over all devices, which does not change them.
         weighted: also return a `weight`. Multiply each path's payoff by it, or a derivative to a parameter such as
             `jump_rate` misses the change in the chance of the path.
@@ -111,17 +115,27 @@ def simulate(
         raise InputError(f"simulate cannot run: {reason}.")
     job = f"{paths:,} paths at {times.size:,} times"
     check_memory(16.0 * paths * times.size * (model.factors if problem.assets else 2), job, "Simulate them in batches.")
-    count = step_count(model, steps)
-    if is_concrete(times) and np.diff(times, prepend=0.0).max() * count <= np.asarray(times)[-1] * (1 + 1e-9):
+    count = steps or _fixed_steps(model, times, sobol)
+    room = None if steps else count or MOST_STEPS
+    if count and is_concrete(times) and np.diff(times, prepend=0.0).max() * count <= np.asarray(times)[-1] * (1 + 1e-9):
         count = 1  # the times are fine enough already, so spare the idle steps
     if not (weighted or is_concrete(model)):
         problem = problem._replace(model=watch_likelihood(model))
     devices, seed = jax.device_count() if shard else 1, random.seed_from(key)
     parts = devices * -(-paths // (devices * fitting_in_block(_PATH_BYTES)))
-    plan = _Plan(paths, parts, antithetic, sobol, count, shard, weighted)
+    plan = _Plan(paths, parts, antithetic, sobol, count, room, shard, weighted)
     is_spread = is_concrete(problem, times, seed) and not shard and parts > 1
     spot, state, weight = (_on_every_core if is_spread else _simulate)(tuple(plan), problem, times, seed)
     return WeightedPaths(spot, state, weight) if weighted else Paths(spot, state)
+
+
+def _fixed_steps(model: Model, times: Numeric, sobol: bool) -> int | None:
+    """None where the compiled program can decide. Sobol points are laid on their bridge ahead, so then it cannot."""
+    if model.exact_steps or not sobol:
+        return 1 if model.exact_steps else None
+    if (known := known_values((model, times))) is None:
+        return 4 * LEAST_STEPS
+    return LEAST_STEPS * math.ceil(float(needed_steps(known[0], known[1][-1])[0]) / LEAST_STEPS + 1e-9)
 
 
 def return_correlation(model: Model, horizon: float, *, key: Array | None = None, paths: int = 100_000) -> Array:
@@ -144,7 +158,8 @@ class _Plan(NamedTuple):
     parts: int  # a path's draws depend on its number, and not on its part
     antithetic: bool
     sobol: bool
-    steps: int
+    steps: int | None
+    room: int | None  # unless the user named the steps, a model that needs far more than this has NaN paths
     shard: bool
     weighted: bool
 
@@ -158,14 +173,29 @@ class _Plan(NamedTuple):
         return least + -least % LANES
 
 
-def _one_part(settings: tuple[Any, ...], part: Array, problem: Problem, times: Array, seed: Array) -> Any:
+def _one_part(settings: tuple[Any, ...], *inputs: Any) -> Any:
     """The spots, states and weights, with any mirror images on the first axis and this part's paths on the second."""
-    plan, (problem, _, poison) = _Plan(*settings), problem.sanitized()
+    plain, reversible = (functools.partial(_walked, _Plan(*settings), each) for each in (False, True))
+    return plain(*inputs) if _Plan(*settings).steps else differentiated_by(reversible, plain, *inputs)
+
+
+def _walked(plan: _Plan, is_reversible: bool, part: Array, problem: Problem, times: Array, seed: Array) -> Any:
+    problem, _, poison = problem.sanitized()
     poison += jnp.where(domains.are_times(times), 0.0, jnp.nan)
     (option, market, model), width, first = problem, plan.width, part * plan.width
     dates = replace(Bermudan(1), dates=None, times=times)
     problem = problem._replace(option=replace(option, expiry=jnp.maximum(times[-1], 1e-30), exercise=dates))
-    steps = timeline(problem, plan.steps)
+    count: Numeric
+    if plan.steps:
+        count = len((steps := timeline(problem, plan.steps)).end)
+    else:
+        needed, clock = needed_steps(model, problem.option.expiry)
+        used = jnp.clip(needed, LEAST_STEPS, MOST_STEPS)
+        # One step to spare, which stands for all that are read past the end.
+        steps = timeline(problem, MOST_STEPS + 1, used=(used, 1), clock=clock)
+        count = steps.count_in_use
+    if plan.room:
+        poison += jnp.where(are_enough(plan.room, model, problem.option.expiry), 0.0, jnp.nan)
     slots = jnp.minimum(jnp.cumsum(steps.exercisable) - steps.exercisable, len(times) - 1)
     if plan.sobol:
         noise = bridged_noise(
@@ -184,7 +214,8 @@ def _one_part(settings: tuple[Any, ...], part: Array, problem: Problem, times: A
 
     today = start(market, model, width * plan.halves)
     blank = jax.tree.map(lambda array: jnp.zeros((len(times), *array.shape)), (today.spot, today.own))
-    last, (spot, state) = walk(problem, today, len(slots), strides_of(problem, steps), noise, note, blank)
+    most = len(slots) if is_reversible else None
+    last, (spot, state) = walk(problem, today, count, strides_of(problem, steps), noise, note, blank, most)
     state = jnp.stack(state, 1) if state[1:] else next(iter(state), None)
     return jax.tree.map(
         by_path, (spot if problem.assets else spot[:, 0], state, last.weight if plan.weighted else None)

@@ -51,7 +51,6 @@ _DAILY_SPREAD = 3.0  # how much more one day's speed strays than a long period's
 # Past these the prior steepens: a speed; xi times the root of the speed, over the ordinary xi; and the size of rho.
 _FAST, _WILD, _STRONG, _STEEPNESS = 2.3, 2.4, 0.88, 20.0
 _NARROW = 0.3  # likewise below this share of the ordinary jump_std: jumps of one size make a lumpy law
-_MOVE_SPREAD = 0.1
 _PLAUSIBLE = 1.0  # the least spread of a level, when asking what the quotes alone allow
 
 
@@ -123,12 +122,6 @@ def penalty_around(model: jp.TermBates, quotes: Quotes, events: Array, width: fl
             Priors.on(EXCESS, calm, (jump_std, -gentle), offset=-gentle * np.log(_NARROW)),
         ]
     return Penalty.of(coordinates, rows, costs, slight)
-
-
-def inertia_around(model: jp.TermBates, quotes: Quotes, coordinates: Coordinates, point: Array) -> Penalty:
-    """The quadratic part of the penalty. A move's cost is linear, so a spread on its size stands in for that."""
-    sizes = Priors.on(LEVEL, point, (np.arange(len(point)), coordinates.is_squared / _MOVE_SPREAD))
-    return Penalty.of(coordinates, [*_usual_rows(model, quotes, point, 1.0), sizes])
 
 
 def tied(penalty: Penalty, model: jp.TermBates, days: float) -> Penalty:

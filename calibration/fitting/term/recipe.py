@@ -19,9 +19,10 @@ from calibration.fitting.term import penalty
 from calibration.fitting.term.start import Levels, carried_over, entries, on_periods_of, ordinary_model, years_on
 from calibration.fitting.vector import model_at, vector_of
 from calibration.quotes.forwards import expiry_names
-from jaxopt_pricing.toolkit import Numeric, domains, replace, spare_periods
+from jaxopt_pricing.toolkit import MANY_PERIODS, Numeric, domains, replace, spare_periods
 
 _OWN_START = 8.0  # how much wider the prior is around a start that the user gave
+_NO_CALENDAR = Calendar(np.full(1, np.nan), np.nan)
 _REFIT = Stage(0.006)
 _MOST_TIE = 0.25  # of the loss: past it, the parameters have moved so far that the earlier fit was no guide
 # In the share of liquid quotes inside their spread: how far a refit may fall or rise, and a fit fall short.
@@ -30,10 +31,8 @@ _MOST_FALL, _MOST_RISE, _MOST_SHORTFALL = 0.04, 0.15, 0.2
 
 class TermRecipe(Recipe):
     follows_expiries, loss = True, SOFT
-    stages: ClassVar[list[Stage]] = [
-        Stage(0.1, stiffness=10.0),
-        Stage(0.0015),
-    ]  # neighbouring periods first move as one
+    # Neighbouring periods first move as one. A looser end leaves an exotic's price a percent from the minimum's.
+    stages: ClassVar[list[Stage]] = [Stage(0.1, stiffness=10.0), Stage(1e-4)]
 
     def template(self, kind: type, ends: Numeric, calendar: Calendar) -> jp.Model:
         by_period = dict.fromkeys(domains.domains_of(jp.TermBates, True), np.ones(len(ends)))
@@ -51,16 +50,13 @@ class TermRecipe(Recipe):
     def penalty(self, centre: Any, quotes: Quotes, calendar: Calendar, is_start: bool) -> Penalty:
         return penalty.penalty_around(centre, quotes, calendar.events, _OWN_START if is_start else 1.0, is_start)
 
-    def inertia(self, model: Any, before: Quotes, after: Quotes) -> tuple[Penalty, Array]:
-        """The point moves as the prior's centre would."""
-        coordinates, calendar = penalty.coordinates_of(model, Levels.of(before)), Calendar(np.full(1, np.nan), np.nan)
+    def inertia(self, model: Any, quotes: Quotes) -> Penalty:
+        usual = on_periods_of(model, replace(ordinary_model(model, quotes, _NO_CALENDAR), moves=None))
+        return penalty.penalty_around(usual, quotes, _NO_CALENDAR.events, 1.0, False)
 
-        def centre(quotes: Quotes) -> Array:
-            usual = replace(ordinary_model(model, quotes, calendar), moves=None)
-            return coordinates.of(vector_of(on_periods_of(model, usual)))
-
-        point = coordinates.of(vector_of(model)) + centre(after) - centre(before)
-        return penalty.inertia_around(model, before, coordinates, point), point
+    def centre(self, model: Any, before: Quotes, after: Quotes) -> Array:
+        usual = on_periods_of(model, replace(ordinary_model(model, after, _NO_CALENDAR), moves=None))
+        return penalty.coordinates_of(model, Levels.of(before)).of(vector_of(usual))
 
     def is_felt(self, template: Any, quotes: Quotes) -> Array:
         return jnp.hstack(list(penalty.is_felt(template, quotes).values()))
@@ -74,15 +70,15 @@ class TermRecipe(Recipe):
         return replace(entries(model, jnp.minimum(jnp.arange(len(model.times)), last)), times=model.times)
 
     def roomy(self, model: Any, horizon: float) -> jp.Model:
-        def padded(record: Any, times: np.ndarray) -> Any:
-            spare = max(times[-1], horizon) + 1.0 + np.arange(spare_periods(len(times)))
+        def padded(record: Any, times: np.ndarray, least: int) -> Any:
+            spare = max(times[-1], horizon) + 1.0 + np.arange(spare_periods(len(times), least))
             return replace(
                 entries(record, np.arange(len(times) + len(spare)).clip(0, len(times) - 1)),
                 times=np.append(times, spare),
             )
 
-        found = padded(model, np.append(model.times[:-1], max(model.times[-1], horizon)))
-        return replace(found, moves=model.moves and padded(model.moves, model.moves.times))
+        found = padded(model, np.append(model.times[:-1], max(model.times[-1], horizon)), MANY_PERIODS)
+        return replace(found, moves=model.moves and padded(model.moves, model.moves.times, MANY_PERIODS // 4))
 
     def cut(self, model: Any, periods: int, moves: Any) -> jp.Model:
         return replace(entries(model, slice(periods)), moves=model.moves and entries(model.moves, moves))

@@ -8,16 +8,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing.batches.rows import Layout
-from jaxopt_pricing.engine.differences import differenced_greeks
+from jaxopt_pricing.engine.marching import richardson
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.solution import Solution, Wanted
-from jaxopt_pricing.engine.timeline import timeline
+from jaxopt_pricing.engine.timeline import first_shock, timeline
 from jaxopt_pricing.methods.base import Method
+from jaxopt_pricing.methods.bumps import SIMULATED
+from jaxopt_pricing.methods.differences import differenced_greeks
 from jaxopt_pricing.methods.exotic.barrier_sweep import Mesh, sweep
 from jaxopt_pricing.methods.fourier.lewis import Fourier
 from jaxopt_pricing.methods.fourier_grid.plan import dividends_paid, std_of
 from jaxopt_pricing.methods.fourier_grid.variance_axis import variance_nodes
 from jaxopt_pricing.models.base import square_root_of, without_grid
+from jaxopt_pricing.models.term_bates import MANY_PERIODS
 from jaxopt_pricing.numerics.elementary import is_double
 from jaxopt_pricing.numerics.interpolation import interpolate
 from jaxopt_pricing.pytrees import Numeric, pytree, static
@@ -42,6 +45,8 @@ _NEIGHBOURS = 0.0, -0.5, -0.25, 0.25, 0.5  # in standard deviations: a change pa
 # They crowd at the spot again, on the scale of the first event, and at any second barrier.
 _WEIGHTS, _WIDTHS = (1.0, 0.7, 0.6, 0.3, 1.0), (0.2, 0.7, 0.5, 0.7, 0.2)
 _BEFORE_FIRST_EVENT = 0.3, 0.55, 0.75, 0.88, 0.96  # steps end at these shares of the time to it
+
+_OWN = {"strike", "kind", "barrier", "lower", "upper", "knock", "rebate", "spot"}  # to each option of a row
 
 
 class _Terms(NamedTuple):
@@ -70,36 +75,45 @@ class BarrierGrid(Method):
         return without_grid(problem.model)
 
     def layout(self, problem: Problem) -> Layout:
-        own = {"strike", "kind", "barrier", "lower", "upper", "knock", "rebate", "spot"}
         cells, variances, _ = self._size(problem)
         each = 8.0 * (2 * cells) * (4 * 2 * cells + 40 * 2 * variances)  # the jumps' matrices, and the scheme's arrays
-        return Layout(set(problem.columns()) - own, 1e6 + each, each, ((1, 1), (1, 10)), "row")
+        return Layout(set(problem.columns()) - _OWN, 1e6 + each, each, ((1, 1), (1, 10)), "row", MANY_PERIODS)
 
     def _size(self, problem: Problem) -> Size:
         return (_WITHOUT if square_root_of(problem.model) is None else _WITH_VARIANCE)[self.level]
 
     def levels(self, problem: Problem) -> tuple[Method, ...]:
-        return tuple(BarrierGrid(self.accuracy, level) for level in range(self.level, len(_WITHOUT)))
+        # On a term structure the coarsest seldom passes, and then its Greeks are poor. It is not worth compiling.
+        first = max(self.level, int(len(problem.model.period_ends) > 0 and self.accuracy != "fast"))
+        return tuple(BarrierGrid(self.accuracy, level) for level in range(first, len(_WITHOUT)))
 
     def solve(self, row: Problem, wanted: Wanted) -> Solution:
         if wanted.greeks is None:
             price, error = self._price_and_error(row, lax.stop_gradient(row))
             values: Any = _not_negative(price)
         else:
-            size = 5e-2 if row.model.has_local_vol or not is_double(1.0) else 2e-3  # a table of vols has kinks
-            both = differenced_greeks(self._price_and_error, row, wanted, size)
+            both = differenced_greeks(self._price_and_error, row, wanted, *self.bump(row))
             values, error = jax.tree.map(lambda each: each[0], both), both.price[1]
             values = values._replace(price=_not_negative(values.price))
         option, market, _ = row
         scale = jnp.maximum(jnp.maximum(market.spot, option.strike), 2 * getattr(option, "rebate", 0.0))
         return Solution.of(values, error, TOLERANCES[self.accuracy] * (2.0 if _pays_one(option) else scale))
 
+    def bump(self, problem: Problem) -> tuple[float, bool]:
+        if problem.model.has_local_vol or not is_double(1.0):  # a table of vols has kinks
+            return SIMULATED, False
+        return (1e-3, True) if problem.option.exercise == "european" else (4e-3, False)
+
+    def price_near(self, problem: Problem, anchor: Problem) -> Array:
+        row, fixed = (each.with_columns(_as_vectors(each)) for each in (problem, anchor))
+        return self._price_and_error(row, fixed)[0]
+
     def _price_and_error(self, row: Problem, anchor: Problem) -> Array:
         (option, market, model), size = row, self._size(row)
 
         def value(terms: _Terms) -> tuple[Array, Array]:
             coarse, fine = (_solved(row, anchor, terms, size, parts) for parts in (1, 2))
-            return fine[0] + (fine[0] - coarse[0]) / 3, _error_share(anchor) * jnp.abs(fine - coarse).max(axis=0)
+            return richardson(fine[0], coarse[0]), _error_share(anchor) * jnp.abs(fine - coarse).max(axis=0)
 
         zeros = jnp.zeros_like(option.strike)
         plain = _Terms(zeros + 1, anchor.market.spot, zeros > 0, zeros, zeros)
@@ -122,6 +136,10 @@ class BarrierGrid(Method):
         if option.style == "american":
             found = jnp.maximum(found, option.payoff(market.spot))
         return jnp.stack([found, error])
+
+
+def _as_vectors(one: Problem) -> dict[str, Array]:
+    return {name: jnp.reshape(column, 1) for name, column in one.columns().items() if name in _OWN}
 
 
 def _pays_one(option: Any) -> bool:
@@ -162,16 +180,6 @@ def _not_negative(price: Array) -> Array:
     return price + lax.stop_gradient(jnp.maximum(-price, 0.0))
 
 
-def _first_shock(problem: Problem) -> Array:
-    """The time of the next date, dividend or move, each of which leaves a kink or a step. Or else of the expiry."""
-    option, market, model = problem
-    times = [
-        option.schedule(),
-        *(getattr(each, "times", jnp.zeros(0)) for each in (market.dividends, model.scheduled_moves)),
-    ]
-    return jnp.min(every := jnp.concatenate(times), where=every > 0, initial=option.expiry)
-
-
 def _solved(row: Problem, anchor: Problem, terms: _Terms, size: Size, parts: int) -> Array:
     """The values at the spot and at its `_NEIGHBOURS`, on a first axis."""
     (option, market, model), dates = row, getattr(row.option, "dates", None)
@@ -181,7 +189,7 @@ def _solved(row: Problem, anchor: Problem, terms: _Terms, size: Size, parts: int
     has_shocks = (
         bool(dates) or option.style == "bermudan" or market.dividends is not None or model.scheduled_moves is not None
     )
-    breaks = _first_shock(anchor) * np.array(_BEFORE_FIRST_EVENT) if has_shocks else None
+    breaks = first_shock(anchor) * np.array(_BEFORE_FIRST_EVENT) if has_shocks else None
     steps = timeline(row, count, parts, graded=not dates, anchor=anchor, breaks=breaks)
 
     # The mean over a cell does not depend on where in it the strike falls.
@@ -233,7 +241,7 @@ def _mesh(anchor: Problem, terms: _Terms, size: Size, parts: int, dates: int | N
     has_far = jnp.asarray(False) if width is None else is_watched & (width < jnp.maximum(height, 0.0) + reach)
     far = jnp.where(has_far, lax.stop_gradient(0.0 if width is None else width), 1.0 + 0 * height)
     centres = jnp.stack([0 * height, height, height if hasattr(option, "pay") else strike, height, far])
-    first = jnp.sqrt(jnp.maximum(_first_shock(anchor) / option.expiry, 1e-4))
+    first = jnp.sqrt(jnp.maximum(first_shock(anchor) / option.expiry, 1e-4))
     widths = (
         std
         * (np.array(_WIDTHS) * jnp.array([(sharp := min(1.0, 3 / np.sqrt(dates or 1))), 1, 1, first, sharp]))[:, None]

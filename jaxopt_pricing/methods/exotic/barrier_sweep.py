@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxopt_pricing.engine.marching import march
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline
 from jaxopt_pricing.market import accrued
@@ -53,17 +54,22 @@ def _differences(nodes: Array) -> tuple[Bands, Bands]:
     return Bands(lower, -lower - upper, upper), Bands(down, -down - up, up)
 
 
-def _dense(bands: Bands) -> Array:
-    return bands.times(jnp.eye(len(bands.middle)))
+def _variance_differences(nodes: Array) -> list[Array]:
+    """Matrices of the first and second derivatives, and of two first ones that lean up and down to damp ripples.
 
+    They are dense anyway, so away from the ends they take five nodes or four. With three, these made most of the error.
+    """
+    cells, units = jnp.arange(len(nodes)), jnp.eye(len(nodes))
+    depth = jnp.minimum(cells, cells[::-1])[:, None]
 
-def _leaning(nodes: Array, shift: int) -> Array:
-    """First derivatives from four nodes, with two above or for a `shift` of -1 two below. Upwind, they damp ripples."""
-    cells = jnp.arange(len(nodes)) + shift
-    _, weights = jax.jvp(
-        lambda at: interpolate(nodes, jnp.eye(len(at)), at, 4, cells, True), (nodes,), (1 + 0 * nodes,)
-    )
-    return weights.T
+    def weights(order: int, width: int, shift: int, at: Array = nodes) -> Array:
+        if not order:
+            return interpolate(nodes, units, at, width, cells + shift, True).T
+        return jax.jvp(lambda at: weights(order - 1, width, shift, at), (at,), (1 + 0 * at,))[1]
+
+    first, second = (bands.times(units) for bands in _differences(nodes[:, None]))
+    centred = [jnp.where(depth > 1, weights(order, 5, 0), plain) for order, plain in [(1, first), (2, second)]]
+    return centred + [jnp.where(depth > 0, weights(1, 4, shift), first) for shift in (0, -1)]
 
 
 def sweep(
@@ -80,9 +86,9 @@ def sweep(
     live = 1 - dead * mesh.is_continuous
     is_beside = live * jnp.roll(dead, 1, axis=0) * mesh.is_continuous
     first_difference, second_difference = _differences(s)
+    inner = (live * s).at[:: len(s) - 1].set(0.0)  # the ends have no diffusion to balance a mixed term
     if has_variance:
-        v_first, v_second = (_dense(bands) for bands in _differences(v[:, None]))
-        v_leaning = [_leaning(v, way).at[:: len(v) - 1].set(v_first[:: len(v) - 1]) for way in (0, -1)]
+        v_first, v_second, *v_leaning = _variance_differences(v)
 
     def jumps_in(period: Array) -> tuple[Array, Bands]:
         """The generator's far entries, and its three middle diagonals."""
@@ -166,7 +172,7 @@ def sweep(
             far = where_needed(
                 is_jumpy, lambda: dt * jnp.einsum("oij,jov->iov", jumps[0], values, precision="highest"), 0 * values
             )
-            return far + live * s * first_difference.times(_by(mixed, values)) if has_variance else far
+            return far + inner * first_difference.times(_by(mixed, values)) if has_variance else far
 
         def implicit(values: Array) -> Array:
             return along.times(values) + _by(across, values) if has_variance else along.times(values)
@@ -175,9 +181,10 @@ def sweep(
             return _by(inverse, solve_along(change)) if has_variance else solve_along(change)
 
         change = explicit(values) + implicit(values) + dt * push
+        if has_variance:  # before the solves: after them, a fast variance would amplify the roughness that it leaves
+            change -= _ripples(values, along, 1 - variance.rho**2, live)
         guess = solved(change)
-        values += solved(change + explicit(guess) / 2 + (0.5 - theta) * implicit(guess))
-        return _without_ripples(values, along, 1 - variance.rho**2, live) if has_variance else values
+        return values + solved(change + explicit(guess) / 2 + (0.5 - theta) * implicit(guess))
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(jumps_in, 0))
 
@@ -186,8 +193,7 @@ def sweep(
             return nothing
         return where_needed(has_jumps(model.dynamics(period).jump_exponent), lambda: jumps_in(period), nothing)
 
-    @jax.checkpoint
-    def step_back(carry: Any, step: Timeline) -> tuple[Any, None]:
+    def step_back(carry: Any, step: Timeline) -> Any:
         values, last, jumps, push = carry
         period = jnp.sum(model.period_ends < (step.start + step.end) / 2)
         if len(model.period_ends):
@@ -204,19 +210,19 @@ def sweep(
             )
 
         values, push = where_needed(step.end > step.start, with_exercise, (values, push))
-        return (values, period, jumps, push), None
+        return values, period, jumps, push
 
     last = jnp.broadcast_to(payoff[..., None] + dead * (rebate - payoff[..., None]), (*spots.shape, len(v)))
     first = last, jnp.array(-1), nothing if len(model.period_ends) else jumps_if_any(jnp.array(0))
-    return lax.scan(step_back, (*first, 0 * last if is_american else jnp.zeros(())), steps, reverse=True)[0][0]
+    return march(step_back, (*first, 0 * last if is_american else jnp.zeros(())), steps)[0]
 
 
-def _without_ripples(values: Array, along: Bands, own_share: Array, live: Array) -> Array:
+def _ripples(values: Array, along: Bands, own_share: Array, live: Array) -> Array:
     """The damping of a third-order upwind difference, where drift swamps the spot's `own_share` of the diffusion."""
     drift, diffusion = lax.stop_gradient((along.upper - along.lower, (along.upper + along.lower) * own_share))
     strength = jnp.minimum(jnp.abs(drift) / 12, 1 / 20) * drift**2 / (drift**2 + diffusion**2 + 1e-30)
     fourth = jnp.pad(jnp.diff(values, 4, axis=0) * live[:-4], [(2, 2), (0, 0), (0, 0)])
-    return values - strength * fourth
+    return strength * fourth
 
 
 def _by(matrix: Array, values: Array) -> Array:

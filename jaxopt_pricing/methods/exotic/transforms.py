@@ -10,12 +10,12 @@ from jax import Array, lax
 
 from jaxopt_pricing.batches.rows import Layout, on_block
 from jaxopt_pricing.engine import black
-from jaxopt_pricing.engine.differences import differenced_greeks
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.engine.solution import Solution, Wanted, per_option
 from jaxopt_pricing.engine.timeline import Timeline, timeline
 from jaxopt_pricing.methods.base import Method, law_columns, unmet
+from jaxopt_pricing.methods.differences import differenced_greeks
 from jaxopt_pricing.methods.fourier.lewis import Fourier, matching_variance, time_value
 from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.models.forward_return import ForwardReturn
@@ -148,17 +148,17 @@ class AsianFourier(Method):
         return _rows_across(problem, "strike")
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
-        return _solved(_asian, problem, wanted)
+        return _solved(self, _asian, problem, wanted)
 
 
 def _rows_across(problem: Problem, column: str) -> Layout:
     return Layout(set(problem.columns()) - {column, "kind"}, 1.2e6, 1000, ((1, 32),), "row")
 
 
-def _solved(pricer: Callable[[Problem], Array], row: Problem, wanted: Wanted) -> Solution:
+def _solved(method: Method, pricer: Callable[[Problem], Array], row: Problem, wanted: Wanted) -> Solution:
     if wanted.greeks is None:
         return Solution.of(pricer(row))
-    return Solution.of(differenced_greeks(lambda at, _: pricer(at), row, wanted, 2e-3 if is_double(1.0) else 5e-2))
+    return Solution.of(differenced_greeks(lambda at, _: pricer(at), row, wanted, *method.bump(row)))
 
 
 def _asian(row: Problem) -> Array:
@@ -182,7 +182,7 @@ class ForwardStartFourier(Method):
         return _rows_across(problem, "moneyness")
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
-        return _solved(_forward_start, problem, wanted)
+        return _solved(self, _forward_start, problem, wanted)
 
 
 def _forward_start(row: Problem) -> Array:

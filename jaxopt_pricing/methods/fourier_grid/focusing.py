@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.engine.timeline import graded_share
 from jaxopt_pricing.models.base import square_root_of, vol_of
 
@@ -27,6 +28,8 @@ _LAYER_OF_CURVATURE = 0.3
 # On 931 random Heston ladders with low vols, these limits left no unflagged error over 3.2% in the pricing equation.
 _MOST_SHARPNESS, _LEAST_FELLER = 6.0, 0.2
 _RIPPLES_FROM, _LAYER_FROM, _LAYER_TO = -0.2, 0.7, 1.02  # as shares of the way from the strike to the boundary
+# Two grids agree within this share of a Greek, once that has been raised by this share of its usual size.
+_AGREEMENT, _USUAL_SHARE = 0.1, 0.2
 
 
 def focus_for(boundary: Array, near: Array) -> Array:
@@ -61,7 +64,22 @@ def least_layer_width(problem: Problem, focus: Array) -> Array:
     return jnp.clip(_LAYER_OF_CURVATURE * curvature_scale, _LAYER_RANGE[0] * distance, _LAYER_RANGE[1] * distance)
 
 
-def is_unresolved(options: Problem, boundary: Array) -> Array:
+def rough_greeks(
+    options: Problem, std: Array, boundary: Array, found: Greeks, other: Greeks | None
+) -> dict[str, Array]:
+    """Where each second-order Greek is in doubt, unless a coarser grid's `other` one agrees. No gamma is negative."""
+    spot, expiry, flags = options.market.spot, options.option.expiry, {}
+    vol, is_doubted = std / jnp.sqrt(expiry), _is_unresolved(options, boundary)
+    usual = {"gamma": 1 / (spot * std), "vanna": 1 / vol, "volga": spot * std / vol**2, "charm": 1 / expiry}
+    for name, size in usual.items():
+        if (own := getattr(found, name)) is not None:
+            allowed = _AGREEMENT * (jnp.abs(own) + _USUAL_SHARE * size)
+            flags[name] = is_doubted & (True if other is None else jnp.abs(own - getattr(other, name)) > allowed)
+            flags[name] |= (name == "gamma") & (own < -allowed)
+    return flags
+
+
+def _is_unresolved(options: Problem, boundary: Array) -> Array:
     """Which options' second derivatives even a focused grid may miss, given the `boundary`'s log-moneyness.
 
     That is where today's variance is small beside its own noise and drift, so that the boundary is far off and steep.

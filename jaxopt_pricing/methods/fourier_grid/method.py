@@ -16,7 +16,7 @@ from jaxopt_pricing.engine.timeline import timeline
 from jaxopt_pricing.methods.base import Method, unmet
 from jaxopt_pricing.methods.fourier.lewis import Fourier
 from jaxopt_pricing.methods.fourier_grid.adjoint import differentiable, european_prices
-from jaxopt_pricing.methods.fourier_grid.focusing import is_unresolved
+from jaxopt_pricing.methods.fourier_grid.focusing import rough_greeks
 from jaxopt_pricing.methods.fourier_grid.greeks import refined, surveyed
 from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size, choose_grid
 from jaxopt_pricing.methods.fourier_grid.row import NOISE, Row, Scenarios, extrapolated, pick
@@ -53,6 +53,7 @@ _FOCUSED_WITHOUT = (
     Size(384, 1, 160, 24, 2e-6, fewest=32, span=2.0),
     *[Size(512, 1, 640, 48, 5e-7, span=2.0)] * 2,
 )
+_FIRST_CHECKED = 2  # from this level on, second-order Greeks that are in doubt are set against a coarser grid's
 _SHAPES = (1, 1), (1, 256), (1, 4096)
 
 
@@ -98,9 +99,6 @@ class GridLevel(Method):
     level: int = static()
     is_alone: bool = static(False)  # whether each strike has its own solves, so that no neighbour can fail it
 
-    def lends_derivatives(self, problem: Problem) -> bool:
-        return square_root_of(problem.model) is not None
-
     def layout(self, problem: Problem) -> Layout:
         # A cash dividend does not scale, so then the solves are for a range of strikes. Spots that are far apart
         # stretch that range, so they share only the first level.
@@ -115,10 +113,10 @@ class GridLevel(Method):
     def solve(self, options: Problem, wanted: Wanted) -> Solution:
         spots, strikes = jnp.broadcast_arrays(options.market.spot, options.option.strike)
         row = Row.of(options.with_columns({"spot": spots, "strike": strikes}), _sizes(options)[self.level])
-        values, error, is_rough = (*self._price(row), False) if wanted.greeks is None else self._greeks(row, wanted)
+        values, error, is_rough = (*self._price(row), {}) if wanted.greeks is None else self._greeks(row, wanted)
         scale = jnp.maximum(spots, strikes)
         found = Solution.of(values, error * scale, max(TOLERANCES[self.accuracy], 200 * epsilon()) * scale)
-        return found.with_rough(is_rough) if wanted.pairs else found
+        return found.without(is_rough) if is_rough else found
 
     def _price(self, row: Row) -> tuple[Array, Array]:
         grids, solved, _ = frozen(row).solve(Scenarios.for_price())
@@ -127,7 +125,8 @@ class GridLevel(Method):
         value, across_strikes = row.prices(grid, differentiable(row, grid, extrapolated(solved)), european)
         return _above_noise(row.options, value, european), row.error(grids, solved, across_strikes)
 
-    def _greeks(self, row: Row, wanted: Wanted) -> tuple[Greeks, Array, Array]:
+    def _greeks(self, row: Row, wanted: Wanted) -> tuple[Greeks, Array, dict[str, Array]]:
+        """With their error, and for each second-order Greek, where it cannot be trusted."""
         names = wanted.greeks or ()
         if wanted.moves("rate", "yield", "model") and "gamma" not in names:  # which tells where an option is exercised
             wanted = Wanted((*names, "gamma"))
@@ -135,10 +134,21 @@ class GridLevel(Method):
         european, to_parameters = optimisation_barrier(Fourier().greeks_of_rows(as_rows, wanted))
         european = jax.tree.map(lambda greek: greek[0], european)
         survey = surveyed(row, wanted, european, to_parameters[:, 0])
-        found, error = refined(row._replace(size=_sizes(row.one, focused=True)[self.level]), wanted, european, survey)
+        sizes = _sizes(row.one, focused=True)
+        found, error = refined(row._replace(size=sizes[self.level]), wanted, european, survey)
         price = _above_noise(row.options, found.price, european.price)
         greeks = Greeks(price, **{name: getattr(found, name) for name in names})
-        return greeks, error, is_unresolved(row.options, survey.boundary)
+        other = None
+        if (
+            wanted.pairs
+            and self.level >= _FIRST_CHECKED
+            and square_root_of(row.one.model)
+            and row.one.model.vol_is_state
+        ):
+            coarser = sizes[_FIRST_CHECKED - 1]._replace(nodes=sizes[self.level - 1].nodes)
+            other = refined(row._replace(size=coarser), wanted, european, survey)[0]
+        is_rough = rough_greeks(row.options, row.outline.std, survey.boundary, greeks, other)
+        return greeks._replace(gamma=greeks.gamma if greeks.gamma is None else greeks.gamma.clip(0)), error, is_rough
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
         size, stochastic = _sizes(problem)[_first_level(self.accuracy) + 1], square_root_of(problem.model) is not None

@@ -12,10 +12,14 @@ from jaxopt_pricing.models.base import Model
 from jaxopt_pricing.numerics.interpolation import interpolate
 from jaxopt_pricing.pytrees import Numeric, replace
 
-_STEEPEST_LEAN = 24  # in cells of the log spot, across five variances
+# In cells of the log spot, across five variances: where those crowd round today's, and where they do not. A steeper
+# lean would spoil the slope in the variance far from the boundary, and do no better beside it.
+_STEEPEST_LEAN = {True: 24, False: 3}
 
 
-def read(options: Problem, grid: Grid, solved: Solved, european: Array, layer_width: Array, size: Size) -> Array:
+def read(
+    options: Problem, grid: Grid, solved: Solved, european: Array, layer_width: Array, size: Size, is_focused: bool
+) -> Array:
     """Each solve's prices of the options, given their exact `european` prices without cash dividends."""
     option, market, model = options
     x, spots, strike, is_american = grid.spot.x, jnp.exp(grid.spot.x), option.strike, option.style == "american"
@@ -26,8 +30,8 @@ def read(options: Problem, grid: Grid, solved: Solved, european: Array, layer_wi
         values = jnp.stack(
             [premium, jnp.where(grid.spot.inner == 1, premium + solved.european[:, 0] - unit_payoff, 1.0)]
         )
-        lean = is_american and not option.has_straddles
-        (premium, excess), shift = _at_variance(grid, values, model.initial_variance, sides[0] if lean else None)
+        leaning = sides[0] if is_american and not option.has_straddles else None
+        (premium, excess), shift = _at_variance(grid, values, model.initial_variance, leaning, is_focused)
         held = european + strike * interpolate(spots, premium, jnp.exp(log_moneyness - shift), 6)
         if not is_american:
             return held
@@ -59,7 +63,7 @@ def nearest_today(grid: Grid, values: Array, model: Model) -> Array:
     return values[0 if len(values) == 1 else jnp.argmin(jnp.abs(grid.variances - model.initial_variance))]
 
 
-def _at_variance(grid: Grid, values: Array, v0: Numeric, side: Array | None) -> tuple[Array, Numeric]:
+def _at_variance(grid: Grid, values: Array, v0: Numeric, side: Array | None, is_focused: bool) -> tuple[Array, Numeric]:
     """A premium and an excess at `v0`, from those at each variance; and how far to shift a log spot to read them.
 
     The interpolation leans with the exercise boundary on `side`, so that its nodes never lie across it.
@@ -74,7 +78,7 @@ def _at_variance(grid: Grid, values: Array, v0: Numeric, side: Array | None) -> 
     if side is not None:
         edges = jax.vmap(lambda excess: Edge.of(x, excess, side))(values[1, ::4])
         rise = -side * (edges.height[1] - edges.height[0])
-        is_gentle = edges.exists.all() & (jnp.abs(rise) < _STEEPEST_LEAN * edges.cell.min())
+        is_gentle = edges.exists.all() & (jnp.abs(rise) < _STEEPEST_LEAN[is_focused] * edges.cell.min())
         slope = jnp.where(is_gentle, rise, 0.0) / (variances[4] - variances[0])
         values = jax.vmap(lambda rows, v: interpolate(x, rows, x + slope * (v - today), 6), (1, 0), 1)(
             values, variances

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing.engine.exercise import certain_values
+from jaxopt_pricing.engine.marching import richardson
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import moved
 from jaxopt_pricing.engine.timeline import Timeline, timeline
@@ -123,7 +124,7 @@ class Row(NamedTuple):
         layer_width = _LAYER_WIDTH * lax.stop_gradient(vol_of(self.one.model) * jnp.sqrt(self.steps(1).end[0]))
         if self.focus is not None:
             layer_width = jnp.maximum(layer_width, focusing.least_layer_width(self.one, self.focus))
-        each = read(options, grid, solved, european, layer_width, self.size)
+        each = read(options, grid, solved, european, layer_width, self.size, self.focus is not None)
         value = across_strikes(each, grid, option.strike)
         across = value - across_strikes(each, grid, option.strike, 3)
         log_moneyness = lax.stop_gradient(jnp.log(self.options.market.spot / option.strike))
@@ -184,4 +185,4 @@ def pick(stack: Stack, index: Any) -> Stack:
 
 def extrapolated(solved: Solved) -> Solved:
     """Richardson's extrapolation from the first two scenarios: a fine one, and one with half the steps."""
-    return Solved(solved.premium[0] + (solved.premium[0] - solved.premium[1]) / 3, solved.european[0])
+    return Solved(richardson(*solved.premium[:2]), solved.european[0])

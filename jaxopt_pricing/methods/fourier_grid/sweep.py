@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxopt_pricing.engine.exercise import exercise_range, kinked_max, plain_max
+from jaxopt_pricing.engine.marching import march
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.timeline import Timeline
 from jaxopt_pricing.market import accrued
@@ -67,13 +68,10 @@ def sweep(problem: Problem, grid: Grid, steps: Timeline, boundaries: bool = Fals
     """Step the premium back through `steps`. With `boundaries`, also the range of exercised spots after each."""
     step_back, finished = _scheme(problem, grid, problem.option.expiry, boundaries)
 
-    @jax.checkpoint
-    def unless_idle(state: _State, step: Timeline) -> tuple[_State, Any]:
-        if boundaries:
-            return step_back(state, step)
-        return where_needed(_is_busy(step), lambda: step_back(state, step), (state, None))
-
-    today, regions = lax.scan(unless_idle, Checkpoint.at_expiry(grid).state, steps, reverse=True)
+    last = Checkpoint.at_expiry(grid).state
+    if not boundaries:
+        return finished(march(lambda state, step: step_back(state, step)[0], last, steps)), None
+    today, regions = lax.scan(step_back, last, steps, reverse=True)
     return finished(today), regions
 
 
@@ -89,14 +87,10 @@ def resumed(
             state = step_back(states[0], step)[0]
             return state, jax.tree.map(lambda new, old: jnp.where(step.end > until, new, old), state, states[1])
 
-        return where_needed(_is_busy(step) & (step.end <= since), stepped, states), None
+        return where_needed(step.is_busy & (step.end <= since), stepped, states), None
 
     today, kept = lax.scan(unless_idle, (start.state,) * 2, steps, reverse=True)[0]
     return finished(today), Checkpoint(until, kept)
-
-
-def _is_busy(step: Timeline) -> Array:
-    return (step.end > step.start) | step.exercisable | step.pays | (step.move >= 0)
 
 
 def _scheme(

@@ -109,7 +109,7 @@ class FiniteDifference(Method):
             around, place = slice(half - 2, half + 3), market.spot / lax.stop_gradient(market.spot)
             holds.append(interpolate(grid.nodes[around], solves[-1][around], place, 5))
         payoff = option.payoff(market.spot)
-        value = extrapolated(holds, [4 / 3, -1 / 3] if self.extrapolate else [1.0], payoff, american)
+        value = extrapolated(holds, payoff, american)
         if american:
             value = _near_boundary(problem, grid, solves, steps, value)
         value -= lax.stop_gradient(jnp.maximum(value - upper_bound(problem), 0.0))

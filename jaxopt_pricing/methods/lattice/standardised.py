@@ -11,7 +11,7 @@ steps is credited by the trapezoid rule, as on the Fourier grid.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxtyping import Float
 from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.exercise import kinked_max, pasted, plain_max
+from jaxopt_pricing.engine.marching import march, richardson
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import Greeks, greeks_of_expansion, moved
 from jaxopt_pricing.engine.solution import Solution, Wanted
@@ -124,7 +125,7 @@ def _solve_row(row: Problem, wanted: Wanted) -> Solution:
 
     def price_near(shifts: dict[str, Array]) -> Array:
         shifts = {name: shift for name, shift in shifts.items() if name in (*names, "spot")}
-        values = excess[0] + (excess[0] - excess[1]) / 3
+        values = richardson(*excess[:2])
         for place, name in enumerate(names if shifts else []):
             change, share = excess[3 + place] - excess[0], jnp.reshape(shifts[name] / sizes[name], (-1, 1))
             curvature = change + excess[-1] - excess[0] if name == "vol" else 0.0
@@ -197,8 +198,9 @@ def _sweep(row: Problem, centre: Array, modes: Modes, steps: Timeline) -> Solved
         excess += end.discount * sign * (after - before)
         return kinked_max(excess, 0 * excess) if is_american else excess
 
-    def step_back(held: Array, later: Array, step: Timeline, start: _Date, end: _Date) -> tuple[Array, Array]:
-        """`later` is the length of the step just taken."""
+    def step_back(state: tuple[Array, Array], step: Timeline, start: _Date, end: _Date) -> tuple[Array, Array]:
+        """The state is the excess, and the length of the step just taken."""
+        held, later = state
         dt, best, credit = step.end - step.start, held, jnp.zeros(())
         if is_american:
             best = jnp.where(step.exercisable & (later > 0), plain_max(held, 0 * held), held)
@@ -211,16 +213,10 @@ def _sweep(row: Problem, centre: Array, modes: Modes, steps: Timeline) -> Solved
         waiting = sign * (of_spot - strike * (end.discount - start.discount))  # what it adds to the gain
         return modes.diffused(best + credit, dt / option.expiry) - credit + waiting, jnp.where(dt > 0, dt, later)
 
-    @jax.checkpoint
-    def unless_idle(state: tuple[Array, Array], inputs: tuple[Timeline, _Date, _Date]) -> tuple[Any, None]:
-        step = inputs[0]
-        is_busy = (step.end > step.start) | step.exercisable | step.pays
-        return where_needed(is_busy, lambda: step_back(state[0], state[1], *inputs), state), None
-
     starts, ends, expiry = (_Date(*(each[part] for each in dates)) for part in (slice(-1), slice(1, None), -1))
     last = spots(expiry)
     shortfall = expiry.discount * kinked_max(sign * (strike - last), 0 * last)
-    (excess, _), _ = lax.scan(unless_idle, (shortfall, jnp.zeros(())), (steps, starts, ends), reverse=True)
+    excess, _ = march(step_back, (shortfall, jnp.zeros(())), steps, starts, ends)
     exact = expiry.discount * black.price(last * jnp.exp(std**2 / 2), strike, std, -sign)
     return Solved(excess, exact - modes.diffused(shortfall, 1.0))
 

@@ -14,9 +14,12 @@ from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.engine.solution import Solution, Wanted
+from jaxopt_pricing.engine.steps import MOST_STEPS, are_enough
 from jaxopt_pricing.methods.base import Method, upper_bound
+from jaxopt_pricing.methods.bumps import SIMULATED
+from jaxopt_pricing.methods.differences import differenced_greeks
 from jaxopt_pricing.methods.fourier.lewis import matching_variance
-from jaxopt_pricing.methods.simulation.derivatives import bumped, bumped_greeks, differentiable, sampled_greeks
+from jaxopt_pricing.methods.simulation.derivatives import bumped, differentiable, pathwise_greeks
 from jaxopt_pricing.methods.simulation.sampling import STRIP, STRIP_BYTES, Estimate, Mean, Samples, Source
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.pytrees import pytree, replace
@@ -31,6 +34,7 @@ class Simulation(Method):
     """A method that needs a key."""
 
     needs_key = True
+    most_steps = MOST_STEPS  # a model that needs far more has no price, unless the user names the `steps`
 
     def sample(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
         """Simulate one option. Whatever is fitted first, such as a policy, uses `anchor`, which has no derivative."""
@@ -41,6 +45,8 @@ class Simulation(Method):
         found = self.sample(problem, lax.stop_gradient(anchor), source)
         option, market, _ = problem
         seen = (option.sign < 0) | (stds(anchor).max() <= _WIDEST)
+        if getattr(self, "steps", None) is None:
+            seen &= are_enough(self.most_steps, anchor.model, anchor.option.expiry)
         lower, upper, parts = jax.tree.map(lambda part: jnp.where(seen, part, jnp.nan), found[1:])
         found = Samples(found.price * jnp.where(seen, 1.0, jnp.nan), lower, upper, parts)
         if option.style != "american":
@@ -70,13 +76,18 @@ class Seeded(Method):
         shapes = tuple((1, width) for width in range(1, STRIKES_AT_ONCE + 1))
         return Layout(set(problem.columns()) - own, each, each, shapes, "row")
 
+    def price_near(self, problem: Problem, anchor: Problem) -> Array:
+        return self.method.holding_samples(problem, anchor, self.source).price
+
+    def bump(self, problem: Problem) -> tuple[float, bool]:
+        return SIMULATED, False
+
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
         def greeks_of(one: Problem, seeded: Seeded) -> Greeks:
-            def replicates(at: Problem, anchor: Problem) -> Array:
-                return seeded.method.holding_samples(at, anchor, seeded.source).price
-
-            is_smooth = problem.option.is_vanilla and not hasattr(problem.market, "response")
-            found = (sampled_greeks if is_smooth else bumped_greeks)(replicates, one, wanted)
+            if problem.option.is_vanilla:
+                found = pathwise_greeks(seeded.price_near, one, wanted)
+            else:
+                found = differenced_greeks(seeded.price_near, one, wanted, self.bump(one)[0])
             errors = jax.tree.map(_scaled_errors if wanted.replicates else lambda each: Mean.of(each.T).stderr.T, found)
             return jax.tree.map(lambda each: each.mean(axis=0), found)._replace(stderr=errors)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.methods.simulation.longstaff_schwartz import backward_induction
+from jaxopt_pricing.methods.simulation.longstaff_schwartz import trained
 from jaxopt_pricing.methods.simulation.policy import PolicySimulation, Strategy
 from jaxopt_pricing.methods.simulation.sampling import Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
@@ -57,7 +57,7 @@ class Bundling(PolicySimulation):
 
         # A sort needs every path in one place, so each device draws the same boundary.
         count = 2 * bundles * -(-wanted // (2 * bundles))
-        hedges, critical = backward_induction(game, decide, count, replace(source, sharded=False))
+        hedges, critical = trained(game, decide, count, replace(source, sharded=False))
 
         def policy(date: Array, view: View) -> Array:
             return game.worth_considering(view) & (sign * view.state.spot[0] >= critical[date][:, None])

@@ -13,7 +13,9 @@ from jax import Array, lax
 from jaxopt_pricing.batches.device import AXIS, check_memory
 from jaxopt_pricing.engine.paths import State
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.methods.bumps import SIMULATED
 from jaxopt_pricing.methods.simulation.base import Simulation, stds
+from jaxopt_pricing.methods.simulation.induction import Choice, backward_induction
 from jaxopt_pricing.methods.simulation.path_payoffs import on_each_path, recorded
 from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION
 from jaxopt_pricing.methods.simulation.sampling import Mean, Samples, Source, paired
@@ -57,16 +59,21 @@ class NoteSimulation(Simulation):
         check_memory(size, f"Fitting a policy on {self.training_paths:,} paths", "Lower training_paths.")
         return (self,)
 
+    def bump(self, problem: Problem) -> tuple[float, bool]:
+        """A path whose decision flips jumps in value, so a narrower bump would be lost in the noise."""
+        return 2 * SIMULATED, False
+
     def sample(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
         def sheet_of(at: Problem, seed: Array, size: int) -> _Sheet:
-            steps = Stepping.of(at, anchor, self.steps, has_control=False, is_fixed=False).fine
+            steps = Stepping.of(at, anchor, self.steps, False, self.most_steps).fine
             noise = functools.partial(random.draw, seed, factors=at.model.factors, paths=size, antithetic=True)
             states = recorded(at, len(at.option.times), steps, noise, size)
             return _Sheet(*_amounts(at, states.spot), states)
 
         count = 2 * -(-source.share(self.training_paths) // 2)
-        training = sheet_of(anchor, source.branch(TRAINING).own.seed, count)
-        cash, controls, rules = _backward(anchor, training, None, source)
+        # A bump moves the best policy, and holding the anchor's would lose much of every second derivative.
+        training = sheet_of(problem, source.branch(TRAINING).own.seed, count)
+        cash, controls, rules = _backward(problem, training, None, source)
         ones = jnp.ones(count // 2)
         amounts = control_amounts(paired(controls), [ones], paired(cash), ones, jnp.ones(()), source.total)
 
@@ -99,18 +106,17 @@ def _backward(problem: Problem, sheet: _Sheet, rules: _Rule | None, source: Sour
     """Each path's cash and its controls, under the `rules` for each date, or under those that are fitted as it goes."""
     count = len(sheet.payments)
 
-    def step_back(carry: tuple[Array, Array], inputs: tuple[Array, Any]) -> tuple[tuple[Array, Array], _Rule]:
-        (later, stopped), (date, rule) = carry, inputs
-        offer, variables = sheet.redemptions[date], _variables(problem, sheet, date)
-        if rule is None:
-            rule = _fitted(variables, offer, later, source)
+    def choose(inputs: tuple[Array, Any], later: tuple[Array, Array]) -> Choice:
+        (date, rule), (cash, controls) = inputs, later
+        payment, offer, variables = sheet.payments[date], sheet.redemptions[date], _variables(problem, sheet, date)
+        rule = _fitted(variables, offer, cash, source) if rule is None else rule
         holding = combine(rule.coefficients, _features(rule.scale(variables)))
         stops = jnp.where(date == count - 1, offer > 0, (offer > holding) & (offer > rule.floor))
         now = jnp.expm1(sheet.states.log_return[date])
-        return (sheet.payments[date] + jnp.where(stops, offer, later), jnp.where(stops, now, stopped)), rule
+        return Choice(stops, (payment + offer, now), (payment + cash, controls), rule)
 
     last = jnp.zeros_like(sheet.payments[0]), jnp.expm1(sheet.states.log_return[-1])
-    (cash, controls), followed = lax.scan(step_back, last, (jnp.arange(count), rules), reverse=True)
+    (cash, controls), followed = backward_induction(choose, last, (jnp.arange(count), rules))
     return cash, controls, followed
 
 

@@ -1,7 +1,7 @@
 """Derivatives of a simulation.
 
-First derivatives are pathwise, with likelihood ratios for the jumps and with exercise times held fixed. Pathwise second
-derivatives miss the kinks, so these are central differences of first derivatives on the same random numbers.
+A vanilla's first derivatives are pathwise, with likelihood ratios for the jumps and with exercise times held fixed.
+Pathwise second derivatives miss the kinks, so these are differences of first derivatives on the same random numbers.
 An exotic's payoff may jump, which even first derivatives would miss, so all of its derivatives are such differences.
 """
 
@@ -16,53 +16,58 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxopt_pricing.engine.differences import differenced_greeks
 from jaxopt_pricing.engine.problem import Problem
-from jaxopt_pricing.engine.sensitivities import Greeks, collect, derivatives, first_order_inputs, moved, shift_names
+from jaxopt_pricing.engine.sensitivities import Greeks, collect, derivatives, moved, terms_of
 from jaxopt_pricing.engine.solution import Wanted
-from jaxopt_pricing.methods.simulation.joint_differences import joint_greeks
-from jaxopt_pricing.models.base import declaration, flat_parameters, vol_of, with_parameters
+from jaxopt_pricing.methods.bumps import SIMULATED, bumps_of, leaf_bumps
+from jaxopt_pricing.methods.differences import PriceNear
+from jaxopt_pricing.models.multi_black_scholes import loosened, shortfall
+from jaxopt_pricing.numerics.branching import where_needed
 from jaxopt_pricing.numerics.promotion import promoting
+from jaxopt_pricing.numerics.stencils import Stencil
 
-_BUMP = 0.05  # relative: it biases a Greek by about 0.2%
+_INSIDE = 1e-3  # the least eigenvalue of a correlation matrix whose paths still show its derivatives
 
 
-def sampled_greeks(replicates: Callable[[Problem, Problem], Array], problem: Problem, wanted: Wanted) -> Greeks:
-    """Replicates of one option's Greeks, from `replicates(problem, anchor)` of its price."""
-    names = shift_names(problem, *first_order_inputs(wanted), *(pair[0] for pair in wanted.pairs))
-    inputs = list(dict.fromkeys(pair[1] for pair in wanted.pairs))
-    bumps = {"spot": _spot_bump(problem), "vol": 0.05 * _vols(problem) + 1e-4}
-    bumped, sizes = shift_names(problem, *inputs), jnp.concatenate([jnp.zeros(0), *(bumps[name] for name in inputs)])
+def pathwise_greeks(replicates: PriceNear, problem: Problem, wanted: Wanted) -> Greeks:
+    """Replicates of one option's Greeks, from those of its price."""
+    terms = terms_of(problem, wanted)[1:]
+    names, stencil = list(dict.fromkeys(term[0] for term in terms)), Stencil(term[1:] for term in terms)
+    bumps, of_pairs = bumps_of(problem, stencil.inputs, SIMULATED), [n for n in names if n.startswith("correlation")]
 
-    def in_scenario(scenario: Array) -> tuple[Array, dict[str, Array]]:
-        shifts = dict(zip(bumped, scenario, strict=True))
+    @jax.jit
+    def in_scenario(scenario: Array, pull: Array) -> tuple[Array, dict[str, Array]]:
+        shifts = dict(zip(stencil.inputs, scenario, strict=True))
+        base = problem._replace(model=loosened(problem.model, pull)) if of_pairs else problem
         # The best policy depends on the vol, but not on today's spot.
-        anchor = moved(problem, {name: shift for name, shift in shifts.items() if name.startswith("vol")})
-        return derivatives(lambda at: replicates(at, anchor), moved(problem, shifts), names)
+        anchor = moved(base, {name: shift for name, shift in shifts.items() if name.startswith("vol")})
+        return derivatives(lambda at: replicates(at, anchor), moved(base, shifts), names)
 
-    prices, first = lax.map(in_scenario, _scenarios(sizes))
+    def unless_repeated(first: Any, scenario: tuple[Array, Array, Array]) -> tuple[Any, Any]:
+        found = where_needed(scenario[0] | (scenario[2] > 0), lambda: in_scenario(*scenario[1:]), first)
+        return jax.tree.map(functools.partial(jnp.where, scenario[1].any()), first, found), found
 
-    def derivative(name: str, along: str | None = None) -> Array:
-        if along is None:
-            return first[name][0]
-        index = bumped.index(along)
-        return (first[name][1 + index] - first[name][1 + len(bumped) + index]) / (2 * sizes[index])
+    # One more scenario steps inside the correlation matrices, if the problem is on their edge.
+    count, shifts = len(stencil.nodes), jnp.pad(stencil.shifts(bumps), ((0, 1), (0, 0)))
+    pull = shortfall(problem.model.correlation, _INSIDE) if of_pairs else 0.0
+    nothing, is_own = jax.eval_shape(in_scenario, shifts[0], bumps.sum()), np.arange(count + 1) < count
+    scenarios = is_own, shifts, jnp.where(is_own, 0.0, pull)
+    prices, first = lax.scan(unless_repeated, jax.tree.map(jnp.zeros_like, nothing), scenarios)[1]
+
+    def derivative(name: str, *along: str) -> Array:
+        if not along:
+            return first[name][-1 if name in of_pairs else 0]
+        return stencil.derivatives(first[name][:count], bumps)[stencil.terms.index(along)]
 
     return collect(problem, wanted, prices[0], derivative)
-
-
-def bumped_greeks(replicates: Callable[[Problem, Problem], Array], problem: Problem, wanted: Wanted) -> Greeks:
-    return (joint_greeks if problem.assets else differenced_greeks)(replicates, problem, wanted, _BUMP)
 
 
 def bumped(function: Callable[[Problem, Problem, Any], Any]) -> Callable[[Problem, Any], Any]:
     """`differentiable`, with differences for derivatives of every order."""
 
     def wrapped(problem: Problem, rest: Any) -> Any:
-        problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), problem)
-        leaves, structure = jax.tree.flatten(problem)
-        rebuilt = functools.partial(jax.tree.unflatten, structure)
-        value = _differenced(lambda leaves, fixed: function(rebuilt(leaves), *fixed), lambda at: _bumps(rebuilt(at)))
+        leaves, structure = jax.tree.flatten(problem := jax.tree.map(lambda leaf: jnp.asarray(leaf, float), problem))
+        value = _differenced(lambda leaves, fixed: function(jax.tree.unflatten(structure, leaves), *fixed), structure)
         return value(leaves, lax.stop_gradient((problem, rest)))
 
     return wrapped
@@ -90,7 +95,7 @@ def differentiable(function: Callable[[Problem, Problem, Any], Any]) -> Callable
 
                 return jax.jacfwd(at, has_aux=True)(jnp.zeros(len(direction)))
 
-            derivative, found = _differenced(with_derivatives, lambda leaves: _bumps(rebuilt(leaves)))(*primals)
+            derivative, found = _differenced(with_derivatives, structure)(*primals)
             return found, jax.tree.map(lambda part: part @ direction, derivative)
 
         return value(leaves, lax.stop_gradient(rest))
@@ -98,30 +103,22 @@ def differentiable(function: Callable[[Problem, Problem, Any], Any]) -> Callable
     return wrapped
 
 
-def _differenced(function: Callable[..., Any], bumps: Callable[[list[Array]], list[Array]]) -> Callable[..., Any]:
-    """`function(leaves, rest)`, with central differences for its derivative."""
-    function = jax.jit(function)
-    wrapped = jax.custom_jvp(function)
+def _differenced(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+    """`function(leaves, rest)`, with differences for its derivative. The leaves are those of a problem."""
+    wrapped = jax.custom_jvp(jax.jit(function))
 
     @promoting
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         (leaves, rest), (moving, direction) = primals, _moving(tangents[0])
-        sizes = lax.stop_gradient(ravel_pytree([bumps(leaves)[index] for index in moving])[0])
-        found = lax.map(lambda shifts: wrapped(_shifted(leaves, moving, shifts), rest), _scenarios(sizes))
-
-        def change(part: Array) -> Array:
-            up, down = jnp.split(part[1:], 2)
-            return jnp.tensordot(direction / (2 * sizes), jnp.where(up == down, 0.0, up - down), 1)
-
-        return jax.tree.map(lambda part: part[0], found), jax.tree.map(change, found)
+        every = leaf_bumps(jax.tree.unflatten(structure, leaves), SIMULATED)
+        bumps = jnp.hstack([every[index].reshape(2, -1) for index in moving])
+        stencil = Stencil((place,) for place in range(len(direction)))
+        found = lax.map(lambda shifts: wrapped(_shifted(leaves, moving, shifts), rest), stencil.shifts(bumps))
+        changes = jax.tree.map(lambda part: jnp.tensordot(direction, stencil.derivatives(part, bumps)[1:], 1), found)
+        return jax.tree.map(lambda part: part[0], found), changes
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
-
-
-def _scenarios(sizes: Array) -> Array:
-    """No bump, then each bump up, then each bump down."""
-    return jnp.concatenate([jnp.zeros((1, len(sizes))), jnp.diag(sizes), -jnp.diag(sizes)])
 
 
 def _moving(tangents: list[Any]) -> tuple[list[int], Array]:
@@ -132,26 +129,3 @@ def _moving(tangents: list[Any]) -> tuple[list[int], Array]:
 def _shifted(leaves: list[Array], moving: list[int], shifts: Array) -> list[Array]:
     pieces = dict(zip(moving, jnp.split(shifts, np.cumsum([leaves[index].size for index in moving])[:-1]), strict=True))
     return [leaf + pieces[i].reshape(leaf.shape) if i in pieces else leaf for i, leaf in enumerate(leaves)]
-
-
-def _bumps(problem: Problem) -> list[Array]:
-    sizes = jax.tree.map(lambda leaf: 0.03 * jnp.abs(leaf) + 1e-4, problem)
-    spot = _spot_bump(problem)
-    for name, value in flat_parameters(problem.model).items():
-        if domain := declaration(problem.model, name).get("domain"):
-            room = jnp.maximum(0.9 * jnp.fmin(value - domain.lower, domain.upper - value), 1e-6)
-            sizes = sizes._replace(
-                model=with_parameters(sizes.model, {name: jnp.minimum(flat_parameters(sizes.model)[name], room)})
-            )
-    strike = problem.option.strike * jnp.mean(spot / problem.market.spot)
-    return jax.tree.leaves(sizes.with_columns({"spot": spot.reshape(jnp.shape(problem.market.spot)), "strike": strike}))
-
-
-def _vols(problem: Problem) -> Array:
-    return jnp.ravel(problem.model.vols if problem.assets else vol_of(problem.model))
-
-
-def _spot_bump(problem: Problem) -> Array:
-    """A tenth of a standard deviation: small enough to bias gamma by about 0.2%, and large enough to be quiet."""
-    std = jnp.maximum(_vols(problem), 0.05) * jnp.sqrt(problem.option.expiry)
-    return jnp.minimum(0.1 * std, 0.03) * problem.market.spot

@@ -17,6 +17,7 @@ from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.methods.base import unmet
 from jaxopt_pricing.methods.simulation import bounds
 from jaxopt_pricing.methods.simulation.base import STRIKES_AT_ONCE, Simulation, stds
+from jaxopt_pricing.methods.simulation.induction import Choice, backward_induction
 from jaxopt_pricing.methods.simulation.policy import EARLY, PolicySimulation, Strategy
 from jaxopt_pricing.methods.simulation.sampling import STRIP, Mean, Source
 from jaxopt_pricing.methods.simulation.stopping import Stopping, View
@@ -45,7 +46,7 @@ class LongstaffSchwartz(PolicySimulation):
     `basis` names a family of polynomials of total `degree`, or is a function from a (paths, variables) array of the
     spots and then the state to a (paths, features) one. `control` uses European prices as controls and as features.
     An American price is extrapolated from `dates` exercise dates and half as many. Heston and Bates take at least
-    `steps` time steps, by default 48 a year or more.
+    `steps` time steps, by default 48, or more if the variance moves fast.
 
     >>> import jax, jaxopt_pricing as jp
     >>> put = jp.Option(45, 3, "put", jp.Bermudan(3)), jp.Market(40, 0.07), jp.BlackScholes(0.3)
@@ -115,7 +116,7 @@ class LongstaffSchwartz(PolicySimulation):
             coefficients = fit(cash, gains)[:, : len(features)]
             return self._stops(game, view, scale, coefficients), (scale, coefficients)
 
-        hedges, (scales, coefficients) = backward_induction(game, regress, self.training_count, source)
+        hedges, (scales, coefficients) = trained(game, regress, self.training_count, source)
 
         def policy(date: Array, view: View) -> Array:
             return self._stops(game, view, Scale(*(part[date] for part in scales)), coefficients[date])
@@ -164,9 +165,7 @@ def _variables(game: Stopping, view: View) -> list[Array]:
     return [level, jnp.sqrt(jnp.mean((spots * model.vols[:, None]) ** 2, axis=0)), *vols]
 
 
-def backward_induction(
-    game: Stopping, decide: Callable[..., tuple[Array, Any]], paths: int, source: Source
-) -> tuple[Array, Any]:
+def trained(game: Stopping, decide: Callable[..., tuple[Array, Any]], paths: int, source: Source) -> tuple[Array, Any]:
     """Go back through the dates of training paths. Returns the best hedges, and what `decide` kept at each date.
 
     `decide(date, view, cash, gains)` sees what each level's paths will collect and the guide's gains until then, and
@@ -187,26 +186,28 @@ def backward_induction(
 
         return lax.scan(step, state, dates)
 
-    def step_back(carry: tuple[Array, Array, Array], inputs: tuple[Array, State]) -> tuple[tuple[Array, ...], Any]:
-        (cash, gains, later), date = carry, jnp.maximum(inputs[0], 0)
-        view, is_last = game.view(date, inputs[1]), date == game.count - 1
-        gains = gains + jnp.stack(game.guide.gains(date + 1, view.guides, later))
-        stops, kept = decide(date, view, cash, gains)
-        stops = (stops & game.allowed[date][:, None]) | is_last
-        updated = jnp.where(stops, view.payoff, cash), jnp.where(stops[:, None], 0.0, gains), view.guides
-        return lax.cond(inputs[0] >= 0, lambda: updated, lambda: carry) if len(segments) > 1 else updated, kept
+    def choose(inputs: tuple[Array, State], later: tuple[Array, Array, Array]) -> Choice:
+        """Each level's cash, its gains until then, and the next date's guides. Dates below 0 are padding."""
+        (cash, gains, guides), date = later, jnp.maximum(inputs[0], 0)
+        view, is_real = game.view(date, inputs[1]), inputs[0] >= 0
+        gains = gains + is_real * jnp.stack(game.guide.gains(date + 1, view.guides, guides[:, 0]))[:, None]
+        stops, rule = decide(date, view, cash, gains.swapaxes(0, 1))
+        stops = is_real & ((stops & game.allowed[date][:, None]) | (date == game.count - 1))
+        guides = jnp.where(is_real, view.guides[:, None], guides)
+        return Choice(stops, (view.payoff, 0.0, guides), (cash, gains, guides), rule)
 
-    def segment_back(carry: Any, inputs: tuple[Array, State]) -> tuple[Any, Any]:
-        return lax.scan(step_back, carry, (inputs[0], walk(inputs[1], inputs[0])[1]), reverse=True)
+    def segment_back(later: Any, inputs: tuple[Array, State]) -> tuple[Any, Any]:
+        return backward_induction(choose, later, (inputs[0], walk(inputs[1], inputs[0])[1]))
 
     if len(segments) > 1:
         checkpoints = lax.scan(lambda state, dates: (walk(state, dates)[0], state), first, segments)[1]
     else:
         checkpoints = jax.tree.map(lambda part: part[None], first)
     levels, kinds = game.allowed.shape[1], len(game.guide.gains(0, today.guides, today.guides))
-    nothing = jnp.zeros((levels, count)), jnp.zeros((levels, kinds, count)), today.guides
+    nothing = jnp.zeros((levels, count)), jnp.zeros((kinds, levels, count)), jnp.stack([today.guides] * levels, 1)
     (cash, gains, guides), kept = lax.scan(segment_back, nothing, (segments, checkpoints), reverse=True)
 
+    gains, guides = gains.swapaxes(0, 1), guides[:, 0]
     # These gains run from the first date, so the value there is fitted alongside.
     closest = game.guide.closest(guides)
     level = polynomials("hermite", 3, Scale.of([closest], jnp.ones(count), source.total)([closest])) + list(guides)

@@ -17,7 +17,7 @@ from jaxopt_pricing.methods.simulation.policy import TRAINING, VALUATION
 from jaxopt_pricing.methods.simulation.sampling import STRIP, Mean, Samples, Source, paired
 from jaxopt_pricing.methods.simulation.stepping import Stepping, Steps, merged
 from jaxopt_pricing.models.base import without_grid
-from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
+from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes, loosened, shortfall
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.branching import where_needed
 from jaxopt_pricing.numerics.elementary import safe_sqrt
@@ -27,6 +27,8 @@ from jaxopt_pricing.numerics.sobol import bridged_noise
 from jaxopt_pricing.pytrees import Numeric, pytree, static
 
 SCRAMBLES = 32
+_LEAST_OWN_VARIANCE = 0.03
+_SOBOL_STEPS = 64, 256, 1024
 _MOST_NOTES = 2**22  # dates times pairs of paths in a strip
 
 
@@ -36,7 +38,7 @@ class MonteCarlo(Simulation):
 
     `control` subtracts the spots and, for a basket, the options on each asset and on their geometric mean, in amounts
     that are fitted on separate paths. `sobol` takes 32 scramblings of Sobol points in place of antithetic pairs.
-    A model whose step is not exact takes `steps` time steps: by default 64, or up to 1,024 if its variance moves fast.
+    A model whose step is not exact takes `steps` time steps: by default 64, or more if its variance moves fast.
     `estimate` measures their bias on the same paths with half the steps, and widens its interval by that.
 
     >>> import jax, jaxopt_pricing as jp
@@ -66,6 +68,11 @@ class MonteCarlo(Simulation):
             unmet(problem, styles=("european" if option.is_vanilla else option.style,), baskets=True)
             or model.without_paths()
         )
+
+    def levels(self, problem: Problem) -> tuple[Simulation, ...]:
+        if not self.sobol or self.steps or problem.model.exact_steps:
+            return (self,)
+        return tuple(_OnSobolPoints(self.paths, False, self.control, True, None, most) for most in _SOBOL_STEPS)
 
     def sample(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
         size = min(
@@ -102,6 +109,10 @@ class MonteCarlo(Simulation):
 
     def _controls(self, anchor: Problem, source: Source, strip: int) -> tuple[Array, Array]:
         """How much of each control to subtract, and a typical payoff."""
+        if anchor.assets:  # on assets that move as one, the amounts would be huge, and a bump would show it
+            anchor = anchor._replace(
+                model=loosened(anchor.model, shortfall(anchor.model.correlation, _LEAST_OWN_VARIANCE))
+            )
         size, steps = 2 * min(self.paths // 2 + 32, 2 * strip), self._stepping(anchor, anchor).fine
         noise = self._noise(anchor, steps, source.branch(TRAINING).seed, jnp.zeros((), int), size, False)
         payoff, controls, _ = _payoffs_of(anchor)(steps, noise, size)
@@ -111,7 +122,7 @@ class MonteCarlo(Simulation):
         return control_amounts(controls, [ones], payoff, ones, anchor.option.strike), payoff.mean()
 
     def _stepping(self, problem: Problem, anchor: Problem) -> Stepping:
-        return Stepping.of(problem, anchor, self.steps, self.control, is_fixed=self.sobol)
+        return Stepping.of(problem, anchor, self.steps, self.control, self.most_steps)
 
     def _noise(
         self, problem: Problem, steps: Steps, seed: Array, strip: Array, size: int, sobol: bool
@@ -124,6 +135,15 @@ class MonteCarlo(Simulation):
         return functools.partial(
             random.draw, random.fold(seed, strip), factors=factors, paths=size, antithetic=mirrored
         )
+
+
+@pytree
+class _OnSobolPoints(MonteCarlo):
+    """Their bridge is laid out for a fixed number of steps, so a model that needs more goes on to the next level."""
+
+    name = "MonteCarlo"
+
+    most_steps: int = static(_SOBOL_STEPS[0])
 
 
 def _payoffs_of(problem: Problem) -> Callable[[Steps, Callable[[Array], Noise], int], tuple[Array, Array, Numeric]]:

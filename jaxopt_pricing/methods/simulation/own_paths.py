@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.errors import InputError
+from jaxopt_pricing.methods.simulation.induction import Choice, backward_induction
 from jaxopt_pricing.methods.simulation.longstaff_schwartz import fingerprinted, user_features
 from jaxopt_pricing.methods.simulation.sampling import Mean
 from jaxopt_pricing.numerics.promotion import promoting
@@ -95,21 +96,23 @@ def _value(
     def features(states: Array, scale: Scale) -> list[Array]:
         return user_features(basis, states.T) if callable(basis) else polynomials(basis, degree, scale(list(states)))
 
-    def step_back(carry: tuple[Array, Array, Array], date: Array) -> tuple[tuple[Array, Array, Array], None]:
-        states, payoff = lax.stop_gradient((training[0][date], training[1][date]))
-        scale = Scale.of(list(states), payoff > 0)
-        fit = least_squares(features(states, scale), lax.stop_gradient(carry[0]), 1.0 * (payoff > 0))
+    def collected(sample: tuple[Array, Array], rules: tuple[Scale, Array] | None) -> tuple[Any, Any]:
+        """Each path's cash and its date, under the `rules`, or under those that are fitted as it goes."""
 
-        def exercised(sample: tuple[Array, Array], cash: Array) -> tuple[Array, Array]:
-            payoff = sample[1][date] * discount[date]
-            stops = (payoff > 0) & (payoff > combine(fit, features(sample[0][date], scale)))
-            return jnp.where(stops, payoff, cash), stops
+        def choose(inputs: tuple[Array, Array, Array, Any], later: tuple[Array, Array]) -> Choice:
+            date, states, payoff, rule = inputs
+            if rule is None:
+                scale = Scale.of(list(states), payoff > 0)
+                rule = scale, least_squares(features(states, scale), later[0], 1.0 * (payoff > 0))
+            stops = (payoff > 0) & (payoff > combine(rule[1], features(states, rule[0])))
+            return Choice(stops, (payoff, date), later, rule)
 
-        cash, stops = exercised(valued, carry[1])
-        return (exercised(training, carry[0])[0], cash, jnp.where(stops, date, carry[2])), None
+        never = jnp.zeros(sample[1].shape[1]), jnp.full(sample[1].shape[1], -1)
+        return backward_induction(
+            choose, never, (jnp.arange(len(discount)), sample[0], sample[1] * discount[:, None], rules)
+        )
 
-    nothing = jnp.zeros(training[1].shape[1]), jnp.zeros(valued[1].shape[1]), jnp.full(valued[1].shape[1], -1)
-    _, cash, dates = lax.scan(step_back, nothing, jnp.arange(len(discount)), reverse=True)[0]
+    cash, dates = collected(valued, lax.stop_gradient(collected(lax.stop_gradient(training), None)[1]))[0]
     finite = jnp.array([jnp.isfinite(part).all() for part in (*training, *valued)]).all()
     mean = Mean.of(jnp.where(finite, cash, jnp.nan))
     return PathValuation(mean.value, mean.stderr + 0 * mean.value, cash, dates)

@@ -10,17 +10,16 @@ from jax import Array, lax
 from jaxopt_pricing.engine import paths
 from jaxopt_pricing.engine.paths import State
 from jaxopt_pricing.engine.problem import Problem
+from jaxopt_pricing.engine.steps import MOST_STEPS, needed_steps
 from jaxopt_pricing.engine.timeline import Timeline, timeline
 from jaxopt_pricing.market import JointMarket, accrued
 from jaxopt_pricing.methods.simulation.guides import guide_for
-from jaxopt_pricing.models.base import square_root_of
 from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.branching import computed_once
 from jaxopt_pricing.numerics.regression import combine
 from jaxopt_pricing.pytrees import Numeric
 
-# For a model whose step is not exact. These keep the bias of the steps under a tenth of a percent on real fits.
-_STEPS_A_YEAR, _STEPS_A_REVERSION, _STEP_RANGE = 48.0, 4.0, (32, 2000)
+_LEAST_STEPS = 48  # for a model whose step is not exact: an American then takes one for each of its dates
 
 
 class View(NamedTuple):
@@ -72,12 +71,14 @@ class Stopping:
         self.discount = market.discount(dates.end)
         self.guide = guide_for(problem, dates, control)
 
-        share = lax.stop_gradient((dates.end - dates.start) / option.expiry)
+        needed: Numeric = steps or 1
+        clock = None
         if steps is None and not model.exact_steps:
-            variance = square_root_of(lax.stop_gradient(model))
-            pace = jnp.maximum(_STEPS_A_YEAR, _STEPS_A_REVERSION * variance.kappa * variance.speed if variance else 0.0)
-            steps = jnp.clip(pace * lax.stop_gradient(option.expiry), *_STEP_RANGE)  # type: ignore[assignment]
-        self.substeps = jnp.ceil(share * (1 if steps is None else steps) * (1 - 1e-5)).astype(jnp.int32)
+            needed, clock = needed_steps(model, option.expiry)
+            needed = jnp.clip(needed, _LEAST_STEPS, MOST_STEPS)
+        share = lax.stop_gradient(jnp.stack([dates.start, dates.end]) / option.expiry)
+        since, until = clock(share) if clock else share
+        self.substeps = jnp.ceil((until - since) * needed * (1 - 1e-5)).astype(jnp.int32)
         self.steps_before = jnp.cumsum(self.substeps) - self.substeps
 
     def start(self, count: int) -> View:

@@ -1,10 +1,13 @@
 """Barriers where they are hardest: beside the spot, beside a dividend, and under a correlation near -1."""
 
 import jax
+import numpy as np
 import pytest
+import QuantLib as ql
 from cases import KEY, MARKET, assert_within, reference_cases, value_of
 
 import jaxopt_pricing as jp
+from benchmarks import quantlib_peer as peer
 
 FLAT = jp.BlackScholes(0.2)
 pytestmark = pytest.mark.slow
@@ -57,3 +60,24 @@ def test_under_a_fast_variance_the_simulations_interval_holds_the_grids_price_an
     assert found.lower < exact < found.upper and found.upper - found.lower < 0.25 * exact
     with pytest.warns(jp.AccuracyWarning, match="time steps bias"):
         jp.estimate(put, MARKET, model, jp.MonteCarlo(400_000, steps=4), key=KEY)
+
+
+@pytest.mark.optimised
+def test_corridors_under_a_variance_that_reaches_zero_match_quantlib():
+    market, model = jp.Market(100.0, 0.02, 0.01), jp.Heston(0.09, 1.0, 0.06, 0.8, -0.8)
+    lower, upper = np.array([[80, 90, 70, 85, 60, 95, 75], [120, 110, 130, 115, 150, 125, 105]], float)
+    found = jp.price(jp.TouchOption(1.0, lower, upper, "untouched"), market, model)
+    engine = ql.FdHestonDoubleBarrierEngine(ql.HestonModel(peer.heston_process(market, model)), 100, 200, 100)
+    payoff, expiry = ql.CashOrNothingPayoff(ql.Option.Call, 1.0, 1.0), ql.Settings.instance().evaluationDate + 365
+    for price, *levels in zip(found, lower, upper, strict=True):
+        option = ql.DoubleBarrierOption(ql.DoubleBarrier.KnockOut, *levels, 0.0, payoff, ql.EuropeanExercise(expiry))
+        option.setPricingEngine(engine)
+        assert_within(price, option.NPV(), 2.5e-3)  # which is the size of its own error on that grid
+
+
+@pytest.mark.optimised
+def test_the_grid_is_stable_under_the_wild_variances_that_older_fits_have():
+    model = jp.TermBates([0.1, 1.0], 0.008, 9.6, [0.008, 0.015], [0.4, 5.0], [-0.2, -0.7], 2.0, -0.04, 0.12, [5.0, 3.0])
+    put = jp.BarrierOption(100.0, 1.0, "put", 80.0, "down-and-out")
+    found = jp.estimate(put, MARKET, model, jp.MonteCarlo(6_000), key=KEY)
+    assert_within(jp.price(put, MARKET, model), found.price, 4 * found.stderr)

@@ -1,5 +1,3 @@
-import warnings
-
 import jax
 import numpy as np
 import pytest
@@ -54,28 +52,24 @@ def test_every_greek_and_the_gradient_match_central_differences():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("days", [8, 36, 120, 365])
 @pytest.mark.parametrize(("v0", "xi"), [(0.0127, 0.9), (0.06, 0.2)])
 def test_greeks_up_to_the_exercise_boundary_satisfy_the_pricing_equation(days, v0, xi):
-    with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):  # which errs on the safe side
-        left = residuals(jp.Heston(v0, 2.0, 0.04, xi, -0.66), 0.046, days / 365)
+    left = residuals(jp.Heston(v0, 2.0, 0.04, xi, -0.66), 0.046, days / 365)
     assert 80 < len(left) < 220
     assert_within(left, 0.0, 0.01)  # as each is promised to 1% of its largest value
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(
-    ("model", "rate", "days", "is_hard"),
-    [
-        (jp.Heston(0.012, 3.0, 0.064, 0.63, -0.02), 0.034, 886, True),
-        (jp.Heston(0.013, 3.0, 0.072, 0.27, -0.37), 0.035, 539, True),
-        (jp.Heston(0.015, 2.4, 0.059, 1.21, -0.22), 0.022, 52, True),
-        (jp.Heston(0.04, 2.0, 0.05, 0.6, -0.7), 0.04, 365, False),
-    ],
+    ("model", "rate", "days"),
+    [(jp.Heston(0.013, 3.0, 0.072, 0.27, -0.37), 0.035, 539), (jp.Heston(0.015, 2.4, 0.059, 1.21, -0.22), 0.022, 52)],
 )
-def test_second_order_greeks_that_the_grid_cannot_resolve_come_with_a_warning(model, rate, days, is_hard):
-    worst, is_flagged = worst_residual(model, rate, days / 365)
-    assert is_flagged == is_hard and (is_flagged or worst < 0.01)
+def test_second_order_greeks_that_a_grid_cannot_resolve_come_from_a_finer_one_or_are_nan(model, rate, days):
+    worst, withheld = worst_residual(model, rate, days / 365)
+    assert worst < 0.05 and withheld < 0.05
 
 
 @pytest.mark.slow

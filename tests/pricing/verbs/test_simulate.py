@@ -68,9 +68,9 @@ def test_a_slope_in_the_jump_rate_needs_the_weights_and_says_so():
     slopes = np.asarray(jax.jacfwd(values)(0.5))
     assert_mean_is(slopes, jp.greeks(put, MARKET, jp.Merton(0.2, 0.5, -0.1, 0.15)).model.jump_rate)
     assert_within(jax.grad(lambda rate: values(rate).mean())(0.5), slopes.mean(), 1e-9)
-    with pytest.warns(jp.AccuracyWarning, match="jump_rate misses.*weighted=True"):
+    with pytest.raises(jp.InputError, match="in jump_rate.*weighted=True"):
         jax.grad(lambda rate: values(rate, weighted=False).mean())(0.5)
-    assert jax.grad(lambda vol: values(0.5, vol, False).mean())(0.2) > 0  # with no warning
+    assert jax.grad(lambda vol: values(0.5, vol, False).mean())(0.2) > 0
 
 
 @pytest.mark.parametrize("antithetic", [False, True])
@@ -79,3 +79,31 @@ def test_paths_are_the_same_on_every_core_and_inside_a_jit_that_closes_over_them
         return jp.simulate(MARKET, jp.BlackScholes(0.2), [0.5, 1.0], 10_002, key=KEY, antithetic=antithetic).spot
 
     np.testing.assert_allclose(jax.jit(spots)(), spots(), rtol=1e-6)
+
+
+FAST = jp.Heston(0.04, 20.0, 0.04, 4.0, -0.8)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_fast_variance_takes_the_steps_that_it_needs_in_every_simulation():
+    call, market = jp.Option(130.0, 5.0, "call"), jp.Market(100.0, 0.0)
+    exact, spot = jp.price(call, market, FAST), jp.simulate(market, FAST, [5.0], 40_000, key=KEY).spot
+    assert_mean_is(np.maximum(spot - 130, 0), exact)  # which 64 steps miss by 8 standard errors
+    faster = jp.Heston(0.04, 100.0, 0.04, 12.0, -0.8)
+    found = jp.estimate(call, market, faster, jp.MonteCarlo(10_000), key=KEY)
+    assert found.lower < jp.price(call, market, faster) < found.upper
+    with pytest.warns(jp.AccuracyWarning, match="MonteCarlo could not"):
+        too_fast = jp.Heston(0.04, 1e4, 0.04, 100.0, -0.8)
+        assert np.isnan(jp.price(call, market, too_fast, jp.MonteCarlo(8), key=KEY))
+
+
+@pytest.mark.slow
+def test_reverse_mode_goes_through_as_many_steps_as_the_model_needs():
+    def put(v0):
+        spot = jp.simulate(MARKET, jp.Heston(v0, 20.0, 0.04, 0.3, -0.8), [0.3, 1.0], 2000, key=KEY).spot
+        return jax.numpy.maximum(100 - spot[:, 0], 0).mean()
+
+    value, slope = jax.jit(jax.value_and_grad(put))(0.05)
+    assert_within(value, put(0.05), 1e-9)
+    assert_within(slope, (put(0.0501) - put(0.0499)) / 2e-4, 0.01 * slope)
