@@ -20,6 +20,7 @@ BENCHMARKS = [
     "one_option",
     "implied_vols",
     "exotics",
+    "exotic_risk",
     "structured",
     "real_fits",
     "simulation",

@@ -14,6 +14,8 @@ from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, replace
 
+_CURVE_POINTS, _DIVIDENDS = 32, 12  # the least room for each. More grows fourfold.
+
 
 @pytree
 class Curve:
@@ -157,6 +159,16 @@ class Market:
         paid = self.dividends
         return self if paid is None else replace(self, dividends=replace(paid, times=paid.times - elapsed))
 
+    def padded(self, points: int = 0) -> "Market":
+        """With room for so many `points` on each curve, so that markets of different lengths share compiled code."""
+        points = max(_CURVE_POINTS, points)
+        lists = {
+            name: part.padded(_room_for(len(part.times), least))
+            for name, least in [("rate", points), ("dividend_yield", points), ("dividends", _DIVIDENDS)]
+            if hasattr(part := getattr(self, name), "times")
+        }
+        return replace(self, **lists) if lists else self
+
     def underlying(self, expiry: Numeric) -> "Market":
         """The market of what an option with this `expiry` is written on."""
         return self
@@ -271,3 +283,7 @@ def accrued(rate: Numeric, t: Numeric) -> Array:
 def shifted(rate: Numeric, shift: Numeric) -> Numeric:
     """A flat rate or a curve, moved in parallel."""
     return replace(rate, rates=rate.rates + shift) if isinstance(rate, Curve) else rate + shift
+
+
+def _room_for(length: int, least: int) -> int:
+    return least if length <= least else _room_for(length, 4 * least)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from calibration.fitting.loss import Penalty
 from calibration.fitting.objective import Linear
@@ -27,7 +28,7 @@ from calibration.fitting.vector import by_name, fitted_parameters, model_at, slo
 from calibration.marking.pillars import STRIKES, Pillars
 from jaxopt_pricing.toolkit import MANY_PERIODS, Program, known_units
 
-_TINY = 1e-5
+_TINY, _PRODUCTS = 1e-5, 6
 _SHARE_IN_A_REFIT = 2e-3  # of the inertia of a model with no periods: enough to hold what the quotes leave free
 _STEPS, _LONGEST_STEP, _SETTLED = 12, 1.0, 0.03  # the last is a share of the loss
 
@@ -106,15 +107,24 @@ class Refit:
             force += self.of_priors @ self._centre(self.pillars.vol, rise)[1]
         return self._inverse @ force
 
+    def curved(self, change: np.ndarray) -> np.ndarray:
+        """What becomes of a `change` once the vols' own curvature counts, as it does wherever quotes are missed."""
+        linear, has_periods = self.linear, recipe_for(self.model).follows_expiries
+        released = self.of_priors * (0.0 if has_periods else 1 - _SHARE_IN_A_REFIT)
+
+        def product(along: np.ndarray) -> np.ndarray:
+            size = _TINY / max(np.abs(along).max(), 1e-30)
+            bend = linear.scores @ (self._linearised(size * along)[1] - linear.jacobian) / size
+            return along + self._inverse @ (bend - released @ along)
+
+        operator = LinearOperator(self._inverse.shape, product, dtype=float)
+        return gmres(operator, change, rtol=1e-6, restart=_PRODUCTS if has_periods else len(change), maxiter=1)[0]
+
     def vegas(self, sensitivities: np.ndarray) -> np.ndarray:
         """A price's derivatives in the pillars' vols, from its `sensitivities`: the transpose of `change`."""
-        linear, hessian, has_periods = self.linear, self.linear.hessian, recipe_for(self.model).follows_expiries
-        if not has_periods:  # its errors are so large that their curvature counts
-            each = [self._linearised(_TINY * unit)[1] - linear.jacobian for unit in np.eye(len(self.point))]
-            hessian = hessian + linear.scores @ np.array(each) / _TINY - (1 - _SHARE_IN_A_REFIT) * self.of_priors
-        adjoint = linear.solve(sensitivities, hessian)
-        found = (linear.weights * (linear.jacobian @ adjoint)).reshape(self.pillars.vol.shape)
-        if not has_periods:
+        adjoint = self.curved(self._inverse @ sensitivities)
+        found = (self.linear.weights * (self.linear.jacobian @ adjoint)).reshape(self.pillars.vol.shape)
+        if not recipe_for(self.model).follows_expiries:
             return found
         force = np.zeros(len(self.values))
         force[self.free] = self.of_priors @ adjoint

@@ -45,6 +45,7 @@ class Response:
         pillars, held = focused(template, others, own), [*marks.fixed, *_CHANCES * simulates]
         self.refit = Refit(marks.model, template, pillars, held, len(others.expiry))
         self.level = self.refit.change(*[np.ones_like(pillars.vol)] * 2)  # the change that raises every vol by 1
+        self.bend = self.refit.curved(self.level) - self.level if recipe_for(template).follows_expiries else 0.0
 
     def model_after(self, spot: float, shifts: dict[str, float]) -> Any:
         """The `spot` moves by a share, and the `shifts` are in the "vol", the "time", the "rate" and the "yield"."""
@@ -64,7 +65,7 @@ class Response:
         rise = moved_vols(self.marks, later, refit.template, pillars, pillars.moneyness, move) - pillars.vol
         rise = _softly_within(rise, _MOST_CHANGE * pillars.vol)
         still = vols_after(0 * refit.point) if years else pillars.vol
-        change = refit.change(pillars.vol + rise - still, rise)
+        change = refit.change(pillars.vol + rise - still, rise) + vol * self.bend
         # The vols are not linear in the parameters, so further changes bring them back to the line.
         line = still + (refit.linear.jacobian @ change).reshape(still.shape)
         for _ in range(self.passes):

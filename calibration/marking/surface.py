@@ -91,7 +91,7 @@ class Marks:
         times, places = np.unique(expiry, return_inverse=True)
         if np.ndim(self.market.spot) or np.ndim(self.market.rate) or np.ndim(self.market.dividend_yield):
             return np.asarray(self.market.forward(expiry))
-        found = np.asarray(self.market.forward(np.resize(times, -(-len(times) // 64) * 64)))
+        found = np.asarray(self.market.padded(64).forward(np.resize(times, -(-len(times) // 64) * 64)))
         return found[places].reshape(np.shape(expiry))
 
     def vol(self, strike: Any, expiry: Any) -> np.ndarray:

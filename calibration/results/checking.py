@@ -20,6 +20,13 @@ def _is_time(value: Any) -> bool:
         return False
 
 
+def _are_pillars(value: Any) -> bool:
+    def is_one(each: Any) -> bool:
+        return type(each) is list and len(each) == 3 and all(map(_is_number, each)) and each[0] > 0 <= each[1]
+
+    return type(value) is list and 0 < len(value) <= 16 and all(map(is_one, value))
+
+
 def _within(low: float, high: float, may_be_null: bool = False) -> Callable[[Any], bool]:
     return lambda value: (value is None and may_be_null) or (_is_number(value) and low <= value <= high)
 
@@ -38,7 +45,7 @@ _RATE: Rule = lambda value: type(value) is dict or _within(-1, 1)(value), "a cur
 # A star stands for each entry of a list. A key that is absent is reported where it is needed.
 _RULES: dict[str, Rule] = {
     **dict.fromkeys(
-        ["model", "source", "rate_source", "underlying", "notes.*", "warnings.*", "prior_decided.*"], _TEXT
+        ["model", "source", "rate_source", "underlying", "notes.*", "warnings.*", "prior_decided.*", "fixed.*"], _TEXT
     ),
     **dict.fromkeys(["converged", "market.future", "moves.*.is_event"], _FLAG),
     **dict.fromkeys(["parameters", "market", "quotes", "standard_errors"], _OBJECT),
@@ -51,6 +58,8 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(["market.rate", "market.dividend_yield", "market.rate.rates.*"], _RATE),
     **dict.fromkeys(["market.dividend_yield.rates.*", "dividends.*.amount", "steps"], _NUMBER),
     **dict.fromkeys(["parameters.vol", "parameters.sigma"], (_within(0, 12), "a decimal, such as 0.2 for 20%")),
+    "pillars.*": (_are_pillars, "a list of 1 to 16 pillars, each a positive moneyness, a weight and an error"),
+    **dict.fromkeys(["pillars", "fixed"], (lambda value: value is None or type(value) is list, "a list, or null")),
     "rmse_vol": (_within(0, 1e3, True), "a decimal"),
     "exercise": (lambda value: value in ("european", "american"), '"european" or "american"'),
     "venue": (lambda value: type(value) is str and value in VENUES, f"one of {', '.join(map(repr, VENUES))}"),
@@ -73,3 +82,5 @@ def check_keys(name: str, saved: dict[str, Any]) -> None:
                 visit(item, f"{pattern}.*", f"{label}[{place}]")
 
     visit(saved, "", "")
+    if saved.get("pillars") and len(saved["pillars"]) != len(saved.get("expiries", saved["pillars"])):
+        raise InputError(f'In {name}, "pillars" must have an entry for each of the "expiries", or be null.')

@@ -169,9 +169,8 @@ class SavedFit:
     @property
     def _marks(self) -> Marks:
         expiries = np.array([row["expiry"] for row in self.expiries])
-        return Marks(
-            self.model, self.market, expiries, *self._origin or (None, Move()), self.pillars, tuple(self.fixed or ())
-        )
+        earlier, move = self._origin or (None, Move())
+        return Marks(self.model, self.market, expiries, earlier, move, self.pillars, tuple(self.fixed or ()))
 
     def to_dict(self) -> dict[str, Any]:
         parts = {name: getattr(self.market, name) for name in ("rate", "dividend_yield", "dividends")}

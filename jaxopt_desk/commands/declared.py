@@ -14,7 +14,7 @@ def parameter_domains() -> dict[str, domains.Domain]:
 
 
 def text() -> str:
-    models = [names_of(kind)[0] for kind in named_models()]
+    models = sorted(names_of(kind)[0] for kind in named_models())
     return json.dumps({"models": models, "parameters": list(parameter_domains())}, indent=2) + "\n"
 
 

@@ -23,7 +23,6 @@ from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.engine.solution import Solution, Status, per_option
 from jaxopt_pricing.pytrees import Numeric, is_concrete, numbers_of, replace
 
-_CURVE_POINTS, _DIVIDENDS = 32, 8  # the least room for each. More grows fourfold.
 _LONG = 1024  # options in a block that is worth a slower compilation
 _LARGE = 2**15  # options in a batch: past this, a column that holds one number is not worth repeating for each
 _REFINING_PASSES = 8  # at most, for a traced batch that fits in one block
@@ -211,17 +210,7 @@ def standardised(problem: Problem, periods: int = 0) -> Problem:
         option = replace(
             option, kind=replace(object.__new__(Kinds), signs=option.sign, has_straddles=option.has_straddles)
         )
-    points = max(_CURVE_POINTS, periods)
-    lists = {
-        name: part.padded(_room_for(len(part.times), least))
-        for name, least in [("rate", points), ("dividend_yield", points), ("dividends", _DIVIDENDS)]
-        if hasattr(part := getattr(market, name), "times")
-    }
-    return Problem(option, replace(market, **lists) if lists else market, model.padded(periods))
-
-
-def _room_for(length: int, least: int) -> int:
-    return least if length <= least else _room_for(length, 4 * least)
+    return Problem(option, market.padded(periods), model.padded(periods))
 
 
 # Traced inputs

@@ -116,7 +116,8 @@ def _precision(correlation: Array) -> Array:
 
 def _spot_bumps(problem: Problem, shares: Array) -> Array:
     """No bump crosses a barrier that is always watched."""
-    option, spot, rooms = problem.option, problem.market.spot, [np.inf, np.inf]
+    option, spot = problem.option, problem.market.spot
+    rooms: list[Any] = [np.inf, np.inf]
     if option.style == "barrier" and option.dates is None:
         for side, level in option.walls:
             rooms = list(map(jnp.minimum, rooms, _rooms(spot - level, shares * spot, side < 0)))

@@ -7,7 +7,7 @@ from jax import Array
 from jaxopt_pricing import domains
 from jaxopt_pricing.models.base import parameter, schedule
 from jaxopt_pricing.numerics.elementary import complex_exp, complex_log, epsilon
-from jaxopt_pricing.pytrees import Numeric, pytree
+from jaxopt_pricing.pytrees import Numeric, numbers_of, pytree
 
 
 @pytree
@@ -89,4 +89,4 @@ def _fall(size: Numeric, up: Numeric) -> Array:
 
 def entry(values: Numeric, index: Numeric) -> Numeric:
     """One entry of a parameter that is a vector, or a number that stands for all of them."""
-    return jnp.asarray(values)[index] if jnp.ndim(values) else values
+    return numbers_of(values, index).asarray(values)[index] if jnp.ndim(values) else values

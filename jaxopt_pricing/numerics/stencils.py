@@ -5,7 +5,7 @@ and a mixed one is the product of two such.
 """
 
 import itertools
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Stencil:
 
     def __init__(self, terms: Iterable[Term], is_lean: bool = False) -> None:
         self.terms: list[Term] = list(dict.fromkeys([(), *terms]))
-        self.inputs: list[Hashable] = list(dict.fromkeys(itertools.chain(*self.terms)))
+        self.inputs: list[Any] = list(dict.fromkeys(itertools.chain(*self.terms)))
         self.factors = np.zeros((len(self.terms), 2, 2), int)  # each term's two inputs, and the rule for each
         self.places = np.zeros((len(self.terms), 3, 3), int)  # and its scenario for each pair of their nodes
         scenarios: dict[frozenset[tuple[int, int]], int] = {}

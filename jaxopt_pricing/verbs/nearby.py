@@ -50,8 +50,9 @@ class Nearby:
     @classmethod
     def each_of(cls, problem: Problem, method: Method | None, key: Array) -> Iterator["Nearby"]:
         """For each option of a batch, in order."""
-        for place in np.ndindex(shape := problem.shape):
-            yield cls(problem.map(lambda column, at=place: np.broadcast_to(column, shape)[at].item()), method, key)
+        columns = {name: np.broadcast_to(column, problem.shape) for name, column in problem.columns().items()}
+        for place in np.ndindex(problem.shape):
+            yield cls(problem.with_columns({name: each[place].item() for name, each in columns.items()}), method, key)
 
     def prices(self, build: Callable[[Any], tuple[Model, Shifts]], scenarios: Sequence[Any]) -> np.ndarray:
         """(scenarios, replicates), on every core. Each scenario is `build` into a model and shifts."""

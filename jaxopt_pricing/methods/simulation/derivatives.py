@@ -43,7 +43,7 @@ def pathwise_greeks(replicates: PriceNear, problem: Problem, wanted: Wanted) -> 
         anchor = moved(base, {name: shift for name, shift in shifts.items() if name.startswith("vol")})
         return derivatives(lambda at: replicates(at, anchor), moved(base, shifts), names)
 
-    def unless_repeated(first: Any, scenario: tuple[Array, Array, Array]) -> tuple[Any, Any]:
+    def unless_repeated(first: Any, scenario: tuple[Any, Array, Array]) -> tuple[Any, Any]:
         found = where_needed(scenario[0] | (scenario[2] > 0), lambda: in_scenario(*scenario[1:]), first)
         return jax.tree.map(functools.partial(jnp.where, scenario[1].any()), first, found), found
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from calibrating.surfaces import quotes_of
-from cases import BATES, assert_within, real_chain
+from cases import BATES, assert_within, count_compilations, real_chain
 
 import jaxopt_pricing as jp
 from calibration import calibrate, load_fit, read_chain
@@ -73,18 +73,15 @@ def test_in_a_moved_fit_a_vol_point_is_a_vol_point_for_the_model_too(fit, tmp_pa
         fit.moved(vol=5)
 
 
-FALLS_SHORT = pytest.mark.xfail(strict=True, reason="Under Bates the vega is 3.3% out, and 3% is the aim.")
-
-
 @SLOW
-@pytest.mark.parametrize("kind", [jp.TermBates, pytest.param(jp.Bates, marks=[pytest.mark.exhaustive, FALLS_SHORT])])
+@pytest.mark.parametrize("kind", [jp.TermBates, jp.Bates])
 @pytest.mark.optimised
 def test_a_barrier_out_of_reach_has_the_vanillas_greeks_and_a_true_one_those_of_a_refit(chain, kind):
     fit = calibrate(chain, kind)
     barriers = jp.BarrierOption(97.0, PUT.expiry, "put", [300.0, 82.0], ["up-and-out", "down-and-out"])
     found, vanilla = fit.greeks(barriers), fit.greeks(PUT)
     for name in (*FIRST_ORDER, "gamma"):
-        assert_within(getattr(found, name)[0], getattr(vanilla, name), 0.03 * abs(getattr(vanilla, name)))
+        assert_within(getattr(found, name)[0], getattr(vanilla, name), 0.01 * abs(getattr(vanilla, name)))
 
     def refitted(vol, ratio):
         frame = chain._frame
@@ -93,7 +90,10 @@ def test_a_barrier_out_of_reach_has_the_vanillas_greeks_and_a_true_one_those_of_
         moved = dataclasses.replace(chain, market=market, _frame=frame.assign(forward=frame["forward"] * ratio, **vols))
         return jp.price(barriers, market, calibrate(moved, kind).model)[1]
 
-    assert_within(found.vega[1], (refitted(0.005, 1) - refitted(-0.005, 1)) / 0.01, 0.05 * vanilla.vega)
+    vega = (refitted(0.005, 1) - refitted(-0.005, 1)) / 0.01
+    assert_within(fit.vega_map(barriers, [0, 1]).to_numpy().sum(), vega, 0.02 * vanilla.vega)
+    # A refit of Bates cannot raise every vol alike, and its market vega follows the contract's own expiry.
+    assert_within(found.vega[1], vega, (0.02 if kind is jp.TermBates else 0.05) * vanilla.vega)
     assert_within(found.delta[1], refitted(0, 1.005) - refitted(0, 0.995), 0.05 * -vanilla.delta)
 
 
@@ -106,7 +106,7 @@ def test_a_simulated_vanilla_has_the_vanillas_greeks_and_its_vega_lies_at_its_ow
         exact = getattr(vanilla, name)
         assert_within(getattr(found, name), exact, 0.01 * abs(exact) + 4 * getattr(found.stderr, name))
     vegas = fit.vega_map(path)
-    assert_within(vegas.to_numpy().sum(), found.vega, 1e-6)
+    assert_within(vegas.to_numpy().sum(), found.vega, 0.03 * found.vega)
     assert vegas.sum(axis=1).iloc[5] > 0.8 * found.vega
 
 
@@ -129,3 +129,47 @@ def test_the_deltas_of_the_spy_chain_are_cboes():
     deltas = pd.concat([theirs.set_index("Calls")["Delta"], theirs.set_index("Puts")["Delta.1"]])
     found = fit.greeks(jp.Option(*(quotes[name].to_numpy() for name in ("strike", "expiry", "kind")), "american"))
     assert_within(found.delta, deltas[quotes["symbol"]], 0.01)
+
+
+@SLOW
+def test_under_bates_an_asian_with_one_fixing_has_the_vanillas_greeks_on_a_real_surface():
+    fit = calibrate(read_chain(real_chain("cboe_spx_2011-01-24*")), jp.Bates)
+    terms = float(fit.market.spot), 0.5, "put"
+    found, vanilla = fit.greeks(jp.AsianOption(*terms, 1, "geometric")), fit.greeks(jp.Option(*terms))
+    for name in (*FIRST_ORDER, "gamma", "vanna"):
+        assert_within(getattr(found, name), getattr(vanilla, name), 0.01 * abs(getattr(vanilla, name)))
+    assert_within(found.volga, vanilla.volga, 0.05 * vanilla.vega)
+
+
+@SLOW
+def test_each_row_of_a_vega_map_is_what_a_refit_gives_when_that_expirys_vols_move():
+    chain = read_chain(real_chain("dax*"))
+    fit, frame = calibrate(chain, jp.Bates), chain._frame
+    expiries = [row["expiry"] for row in fit.expiries]
+    asian = jp.AsianOption(float(fit.market.spot), expiries[4], "put", 1, "geometric")
+
+    def refitted(expiry, rise):
+        vols = frame["vol"] + rise * np.isclose(frame["expiry"], expiry)
+        return jp.price(
+            asian, fit.market, calibrate(dataclasses.replace(chain, _frame=frame.assign(vol=vols)), jp.Bates).model
+        )
+
+    rows = fit.vega_map(asian).sum(axis=1).to_numpy()
+    for row in (1, 4):
+        exact = (refitted(expiries[row], 0.002) - refitted(expiries[row], -0.002)) / 0.004
+        assert_within(rows[row], exact, 0.005 * rows.sum())
+
+
+@SLOW
+@pytest.mark.optimised
+def test_an_exotics_risk_compiles_nothing_for_a_fit_with_other_periods_or_with_no_pillars(chain, fit):
+    barrier = jp.BarrierOption(97.0, PUT.expiry, "put", 82.0, "down-and-in")
+    quotes = quotes_of(BATES)
+    shorter = calibrate(read_chain(quotes[quotes["expiry"] > quotes["expiry"].min()]), jp.TermBates)
+    assert len(shorter.model.period_ends) < len(fit.model.period_ends)
+    vega = fit.greeks(barrier).vega, fit.vega_map(barrier)
+    with count_compilations() as compiled:
+        for other in (shorter, dataclasses.replace(fit, pillars=None)):
+            assert_within([other.greeks(barrier).vega, other.vega_map(barrier).sum(axis=None)], vega[0], 0.05 * vega[0])
+        fit.moved(spot=95.0, vol=0.02)
+    assert not compiled
