@@ -25,6 +25,6 @@ nav:
   - tutorial.md
   - Studies: [studies/desk.md, studies/american_svjd.md, studies/your_own_jax.md]
   - Pricing: [conventions.md, models.md, methods.md, simulation.md, greeks.md, exotics.md]
-  - Fitting and risk: [calibration.md, risk.md, files.md]
+  - Fitting and risk: [calibration.md, market.md, risk.md, files.md]
   - Trust: [mathematics.md, benchmarks.md]
   - Code: [interface.md, reference.md, scale.md, quantlib.md, extending.md]

@@ -10,6 +10,7 @@ import QuantLib as ql
 
 BENCHMARKS = [
     "whole_path",
+    "market",
     "real_american",
     "boundary_greeks",
     "commands",

@@ -19,17 +19,17 @@ def run() -> None:
     unit = one_import()
     report("The unit", time=duration(unit))
     with tempfile.TemporaryDirectory() as directory:
-        fit, term = Path(directory) / "spy", ["--model", "term-bates"]
+        fit, bates = Path(directory) / "spy", ["--model", "bates"]
         spx, spy = ["calibrate", CHAINS / "cboe_spx_2011-01-24.csv", "--json"], ["calibrate", spy_file(), "--out", fit]
         large = ["calibrate", CHAINS / "cboe_spx_2020-03-20.dat"]
         rows = (f"{610 + 3 * row},{1 + row % 5}m,{('call', 'put')[row % 2]},{(5, -3, 8)[row % 3]}" for row in range(30))
         (book := Path(directory) / "book.csv").write_text("\n".join(["strike,expiry,kind,quantity", *rows]))
         commands = {
+            "calibrate SPX 2011 --json --model bates": spx + bates,
+            "calibrate SPY --out --model bates": spy + bates,
+            "price --fit": ["price", "--fit", fit, "--strike", 650, "--expiry", "3m", "--kind", "put"],
             "calibrate SPX 2011 --json": spx,
             "calibrate SPY --out": spy,
-            "price --fit": ["price", "--fit", fit, "--strike", 650, "--expiry", "3m", "--kind", "put"],
-            "calibrate SPX 2011 --json --model term-bates": spx + term,
-            "calibrate SPY --out --model term-bates": spy + term,
             "risk of 30 SPY options under that fit": ["risk", book, "--fit", fit],
             "calibrate SPX 2020": large,
             "calibrate SPX 2020 --out": [*large, "--out", fit],

@@ -69,7 +69,7 @@ def run() -> None:
     report("A refit of SPY, synthetically five minutes on", over_a_fresh_fit=f"{refit.seconds / afresh.seconds:.2f}")
 
     for name in ("cboe_spy_2025-09-25.csv", "yfinance_aapl_2025-09-26.csv"):
-        ours = measure(lambda name=name: calibrate(read_chain(CHAINS / name)))
+        ours = measure(lambda name=name: calibrate(read_chain(CHAINS / name), jp.Bates))
         fit = ours.result
         report(
             f"American quotes, {name}",

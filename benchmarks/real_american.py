@@ -17,7 +17,7 @@ MARKET, FLAT = jp.Market(100.0, 0.04, dividends=jp.Dividends(PAID / 365, 0.6 + 0
 
 
 def spy() -> tuple[jp.Option, jp.Market, jp.Bates]:
-    fit = calibrate(chain := read_chain(spy_file()))
+    fit = calibrate(chain := read_chain(spy_file()), jp.Bates)
     return live_options(chain), fit.market, fit.model
 
 

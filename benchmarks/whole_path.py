@@ -41,7 +41,7 @@ def run() -> None:
     )
     book = chain.result.to_frame().query("expiry > 0").sample(1000, random_state=0)[["strike", "expiry", "kind"]]
     book["quantity"] = np.random.default_rng(0).integers(-20, 21, len(book))
-    for each in (calibrate(chain.result), fit):
+    for each in (calibrate(chain.result, jp.Bates), fit):
         timing = measure(lambda each=each: risk(book, each))
         report(
             f"The risk of 1,000 American positions under {type(each.model).__name__}",

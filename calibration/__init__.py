@@ -9,8 +9,10 @@ if TYPE_CHECKING:
     from calibration.fitting.optimiser import levenberg_marquardt
     from calibration.fitting.quotes import Quotes
     from calibration.fitting.returns import ReturnsFit, fit_variance_gamma
+    from calibration.many import calibrate_many
     from calibration.marking.joint import joint_greeks
     from calibration.quotes.chain import Chain, read_chain
+    from calibration.results.fits import Fits
     from calibration.results.history import History
     from calibration.results.saved import SavedFit, load_fit
     from calibration.series import calibrate_dates
@@ -21,8 +23,10 @@ _HOMES = {
     "fitting.quotes": ["Quotes"],
     "fitting.optimiser": ["levenberg_marquardt"],
     "fitting.returns": ["ReturnsFit", "fit_variance_gamma"],
+    "many": ["calibrate_many"],
     "marking.joint": ["joint_greeks"],
     "quotes.chain": ["Chain", "read_chain"],
+    "results.fits": ["Fits"],
     "results.history": ["History"],
     "results.saved": ["SavedFit", "load_fit"],
     "series": ["calibrate_dates"],
@@ -30,6 +34,7 @@ _HOMES = {
 __all__ = [
     "Chain",
     "Fit",
+    "Fits",
     "Fitted",
     "History",
     "Quotes",
@@ -37,6 +42,7 @@ __all__ = [
     "SavedFit",
     "calibrate",
     "calibrate_dates",
+    "calibrate_many",
     "fit_model",
     "fit_variance_gamma",
     "joint_greeks",

@@ -25,13 +25,14 @@ from calibration.fitting.spreads import precisions
 from calibration.fitting.term.start import period_ends, weekday_of
 from calibration.fitting.threads import one_blas_thread
 from calibration.fitting.vector import template_of
-from calibration.quotes.chain import Chain, cleaned, require_quotes
+from calibration.quotes.chain import Chain, corrected, require_quotes
 from calibration.quotes.vols import american_black_prices, black_prices, implied_vols, model_vols, prepare_model_vols
+from calibration.report.folders import save_one
 from calibration.results.earlier import earlier_of, events_ahead, with_dividends, with_shifts
 from calibration.results.moves import event_times
 from calibration.results.quoted import QuotedFit
 from calibration.results.saved import SavedFit
-from calibration.results.summary import rms, summarise
+from calibration.results.summary import summarise
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import is_concrete, prepare, replace, spare_periods
 
@@ -50,14 +51,12 @@ class Fit(QuotedFit):
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write `fit.json`, `chain.csv` and `report.html`, each whole or not at all."""
-        from calibration.report.saving import save_fit  # it needs matplotlib, which is slow to import
-
-        save_fit(self, Path(directory))
+        save_one(self, Path(directory), has_report=True)
 
 
 def calibrate(
     chain: Chain,
-    model: type[jp.Model] | jp.Model | SavedFit = jp.Bates,
+    model: type[jp.Model] | jp.Model | SavedFit = jp.TermBates,
     *,
     optimizer: "Optimizer | None" = None,
     max_steps: int | None = None,
@@ -93,7 +92,7 @@ def calibrate(
         events: for `TermBates`, the dates or tenors of earnings and the like. Each gets a scheduled move.
 
     >>> from calibration import calibrate, read_chain, synthetic
-    >>> print(f"{calibrate(read_chain(synthetic.synthetic_quotes())).model.rho:.2f}")
+    >>> print(f"{calibrate(read_chain(synthetic.synthetic_quotes()), jp.Bates).model.rho:.2f}")
     -0.70
     """
     if not is_concrete(
@@ -156,6 +155,8 @@ class Job:
         self.has_premium = chain.exercise == "american" and not template.without_dynamics()
         inputs = template, self.is_start, self.sheet.quotes, self.sheet.laid_out("weight"), calendar, self.max_steps
         self.objective, self.search = jax.device_get(posed(settings, *inputs))
+        if self.has_premium and self.recipe.follows_expiries:  # each round descends again
+            self.search = replace(self.search, stages=np.maximum(self.search.stages, [american.TOLERANCE, 0.0, 0.0]))
         self.least_quotes = int(least_quotes(self.objective.rules, self.recipe.follows_expiries))
         require_quotes(chain.name, self.frame, self.least_quotes)
 
@@ -193,7 +194,7 @@ class Job:
         """What follows the search compiles on another core."""
         model = self._minimum(point := self.objective.penalty.coordinates.of(self.search.starts[0])).model
         if self.has_premium:
-            prepare(american.options_of(self.priced), self.chain.market, model)
+            prepare(american.options_of(self.priced), self.chain.market, model, method=american.GRID)
         prepare_model_vols(model, self.priced["moneyness"].to_numpy(), self.priced["expiry"].to_numpy())
         linear_at.compile_ahead(self.objective, point)
 
@@ -214,7 +215,7 @@ class Job:
         )
 
     def _descend(self, objective: Objective, parameters: np.ndarray, stage: Stage | None = None) -> Run:
-        return descended(objective, parameters, stage or self.recipe.stages[-1], self.max_steps, self.optimizer)
+        return descended(objective, parameters, stage or Stage(*self.search.stages[-1]), self.max_steps, self.optimizer)
 
     def _minimum(self, point: np.ndarray) -> Minimum:
         return Minimum.of(self.objective, point, self.sheet, None if self.is_start else (self.periods, self.events))
@@ -247,19 +248,14 @@ class Job:
         return Fit(**vars(summarise(self.chain, minimum, run, frame, settled, self.events)))
 
     def _correct_for_early_exercise(self, run: Run) -> tuple[Run, Minimum, pd.Series, np.ndarray, bool]:
-        applied, found = [], []
         for round_number in range(1, american.MAX_ROUNDS + 1):
             self.progress(f"Pricing early exercise, round {round_number}")
             minimum = self._minimum(run.point)
             prices = american.american_prices(self.priced, self.chain.market, minimum.model)
             european_vols = self._european_vols(minimum.model)
-            shifts = american.vol_shifts(self.chain, self.priced, prices, european_vols)
-            settled = rms((shifts - self.frame["vol_shift"])[self.used.index]) < american.SETTLED
-            if self.chain._carry:
-                applied.append(self.frame["vol_shift"])
-                found.append(shifts)
-                shifts = american.anderson_accelerated(applied, found, self.used.index)
-            following = self.chain if settled and not self.chain._carry else cleaned(self.chain._screened, shifts)
+            found = american.corrections(self.chain, self.priced, prices, european_vols)
+            settled = american.has_settled(self.used, found["vol_shift"])
+            following = self.chain if settled and not self.chain._terms.carry else corrected(self.chain, found)
             settled = settled and american.has_same_dividends(self.chain, following)
             if settled or round_number == american.MAX_ROUNDS:
                 break

@@ -16,7 +16,7 @@ class Listing(NamedTuple):
 
 
 def shown(value: Any, style: str, scale: float = 1.0) -> str:
-    return "–" if value is None or value != value else format(scale * value, style)
+    return "–" if value is None or value != value else format(value if scale == 1 else scale * value, style)
 
 
 def printable(text: str) -> str:

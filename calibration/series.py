@@ -21,6 +21,7 @@ from calibration.fitting.threads import one_blas_thread
 from calibration.fitting.vector import template_of
 from calibration.quotes.chain import build_chain, check_given, day_of, merged, snapshots, split_by_date
 from calibration.quotes.terms import Given
+from calibration.readers.carry import key_of, read_carry
 from calibration.readers.cells import Format
 from calibration.readers.quotes import Quotes, read_quotes
 from calibration.readers.records import name_of
@@ -39,7 +40,7 @@ from jaxopt_pricing.toolkit import across_devices
 
 def calibrate_dates(
     sources: Any,
-    model: type[jp.Model] | jp.Model | SavedFit = jp.Bates,
+    model: type[jp.Model] | jp.Model | SavedFit = jp.TermBates,
     *,
     out: str | os.PathLike[str] | None = None,
     shard: bool = False,
@@ -55,7 +56,7 @@ def calibrate_dates(
         out: each date is saved in its own directory here as it finishes. A later run takes up those whose inputs have
             not changed.
         shard: fit one date on each of JAX's devices.
-        **keywords: those of `read_chain` and `calibrate`.
+        **keywords: those of `read_chain` and `calibrate`, and `carry` as for `calibrate_many`.
 
     >>> import jaxopt_pricing as jp
     >>> from calibration import calibrate_dates, synthetic
@@ -83,6 +84,7 @@ class Request:
     optimizer: "Optimizer | None" = None
     max_steps: int | None = None
     progress: Callable[[str], Any] | None = None
+    carry: Any = None  # a file of known dividends and events, until it is read
     has_reports: bool = True  # or else only each `fit.json` is saved
 
     @staticmethod
@@ -94,7 +96,24 @@ class Request:
 
         request = Request(take(Format), take(Given), take(Settings), **rest)
         check_given(request.given, request.exercise)
-        return request
+        return dataclasses.replace(
+            request, carry=None if request.carry is None else read_carry(request.carry, request.stated)
+        )
+
+    def knowing(self, quotes: Quotes, model: Any = None) -> "Request":
+        """With this underlying's rows of `carry`, unless the same things were given outright."""
+        if self.carry is None:
+            return self
+        if not (tickers := {*map(key_of, {*quotes.frame["underlying"], *quotes.frame["root"]})} - {""}):
+            raise InputError(f"{quotes.name} names no underlying to look up in --carry. Pass --underlying.")
+        rows, given, settings = self.carry[self.carry["underlying"].isin(tickers)], self.given, self.settings
+        paid, events = (rows[rows["kind"] == kind] for kind in ("dividend", "event"))
+        if len(paid) and given.dividends is None:
+            amounts = [None if np.isnan(amount) else amount for amount in paid["amount"]]
+            given = given._replace(dividends=list(zip(paid["date"], amounts, strict=True)), pays_more=True)
+        if len(events) and isinstance(model, type) and recipe_for(model).follows_expiries:
+            settings = dataclasses.replace(settings, events=[*np.ravel(settings.events or []), *events["date"]])
+        return dataclasses.replace(self, given=given, settings=settings, carry=None)
 
     def read(self, sources: Iterable[Any]) -> tuple[dict[str, Quotes], dict[str, str]]:
         """The quotes by date, and why any source could not be read."""
@@ -128,17 +147,25 @@ class Request:
 
     def job(self, quotes: Quotes, model: Any, label: str = "", earlier: SavedFit | None = None) -> Job:
         self.say(f"{label}Cleaning the quotes")
-        chain = build_chain(quotes, self.given, self.exercise, is_one_of_many=bool(label))
+        own = self.knowing(quotes, model)
+        chain = build_chain(quotes, own.given, self.exercise, is_one_of_many=bool(label))
         return Job(
             chain,
             model,
-            self.settings,
+            own.settings,
             self.optimizer,
             self.max_steps,
             lambda stage: self.say(label + stage),
-            bool(label),
+            bool(label) or own.settings is not self.settings,
             earlier,
         )
+
+    def check(self, model: Any, out: Path | None) -> None:
+        """Raise for a mistake that would fail every fit alike."""
+        if not (recipe := recipe_for(model)).follows_expiries:  # or its parameters depend on the chain
+            self.settings.asked(template_of(model), recipe)
+        if out is not None:
+            check_writable(out)
 
     def fit_all(
         self,
@@ -150,10 +177,7 @@ class Request:
         finished: Callable[[SavedFit], Any] = lambda fit: None,
     ) -> History:
         start, model = model if isinstance(model, SavedFit) else None, kind_of(model)
-        if not (recipe := recipe_for(model)).follows_expiries:  # or its parameters depend on the chain
-            self.settings.asked(template_of(model), recipe)  # a mistake here would fail every date alike
-        if out is not None:
-            check_writable(out)
+        self.check(model, out)
         history, waiting, last = History({}, dict(failures)), iter(days.items()), start
         # The first fit has none to start from, so it goes alone.
         while batch := dict(itertools.islice(waiting, jax.device_count() if shard and last else 1)):
@@ -175,12 +199,13 @@ class Request:
         self, batch: dict[str, Quotes], model: Any, start: SavedFit | None, last: SavedFit | None, out: Path | None
     ) -> Iterator[tuple[str, SavedFit | str]]:
         kind = model if isinstance(model, type) else type(model)
-        marks = {day: self._fingerprint(quotes, start.model if start else model) for day, quotes in batch.items()}
+        marks = {day: self.fingerprint(quotes, start.model if start else model) for day, quotes in batch.items()}
         results: dict[str, SavedFit | str] = {}
         jobs: dict[str, Job] = {}
         for day, quotes in batch.items():
             try:
-                if saved := _finished_earlier(out, day, marks[day], kind):
+                # Processes on different machines would see different files, and fall out of step.
+                if saved := out and jax.process_count() == 1 and finished_earlier(out / day, marks[day], kind):
                     results[day] = saved
                 else:
                     jobs[day] = self.job(quotes, model, f"{day}: ", last)
@@ -205,10 +230,10 @@ class Request:
         else:
             write_files(directory, {"fit.json": fit.to_json(2) + "\n"})
 
-    def _fingerprint(self, quotes: Quotes, model: Any) -> str:
-        prior = getattr(self.settings.prior, "model", self.settings.prior)
-        settings = dataclasses.replace(self.settings, prior=prior)
-        inputs = model, self.given, settings, self.exercise, self.optimizer, self.max_steps
+    def fingerprint(self, quotes: Quotes, model: Any) -> str:
+        own = self.knowing(quotes, model)
+        settings = dataclasses.replace(own.settings, prior=getattr(self.settings.prior, "model", self.settings.prior))
+        inputs = model, own.given, settings, self.exercise, self.optimizer, self.max_steps
         return fingerprint(inputs, quotes.frame[list(READ)].drop(columns="line"))
 
     def say(self, stage: str) -> None:
@@ -225,12 +250,9 @@ def _is_a_guide(fit: SavedFit, last: SavedFit | None) -> bool:
     return bool(is_stale) or (fit.converged and fall < 0.15 and 2 * len(fit.expiries) > len(last.expiries))
 
 
-def _finished_earlier(out: Path | None, day: str, fingerprint: str, kind: type[jp.Model]) -> SavedFit | None:
-    # Processes on different machines would see different files, and fall out of step.
-    if out is None or jax.process_count() > 1:
-        return None
+def finished_earlier(directory: Path, fingerprint: str, kind: type[jp.Model]) -> SavedFit | None:
     try:
-        saved = load_fit(out / day, kind)
+        saved = load_fit(directory, kind)
     except InputError:
         return None
     return saved if saved.fingerprint == fingerprint else None

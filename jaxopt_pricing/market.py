@@ -35,6 +35,8 @@ class Curve:
     times: Numeric
     rates: Numeric
 
+    refusal = ""  # why nothing may be priced on it, if it only stands in for a rate
+
     def __post_init__(self) -> None:
         times = domains.check_times("Curve times", self.times)
         rates = domains.as_vector("Curve rates", domains.REAL.check("Curve rates", self.rates))
@@ -147,7 +149,7 @@ class Market:
         parts = tuple(markets) if isinstance(markets, list | tuple) else ()
         if not parts or not all(type(part) in (Market, Futures) and not np.ndim(part.spot) for part in parts):
             raise InputError("Market.joint needs a list of markets of one spot each. For a fit, pass fit.market.")
-        spots = [part.spot for part in parts]
+        spots = [part.checked().spot for part in parts]
         with known_units():
             spot = np.array(spots) if is_concrete(spots) else jnp.stack(spots)
             return JointMarket(
@@ -158,6 +160,11 @@ class Market:
         """With the dividends that much nearer."""
         paid = self.dividends
         return self if paid is None else replace(self, dividends=replace(paid, times=paid.times - elapsed))
+
+    def checked(self) -> "Market":
+        if refusal := getattr(self.rate, "refusal", ""):
+            raise InputError(refusal)
+        return self
 
     def padded(self, points: int = 0) -> "Market":
         """With room for so many `points` on each curve, so that markets of different lengths share compiled code."""

@@ -15,6 +15,7 @@ from jaxopt_pricing.market import Futures, shifted
 from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
 from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
 from jaxopt_pricing.methods.fourier.fixed_nodes import Panels
+from jaxopt_pricing.methods.fourier_grid.method import LenientGrid
 from jaxopt_pricing.models.base import (
     LEAST_VOL_SHARE,
     declaration,
@@ -40,6 +41,7 @@ __all__ = [
     "checked_fields",
     "with_models",
     "Nearby",
+    "LenientGrid",
     "Stencil",
     "has_many_parameters",
     "MANY_PERIODS",

@@ -7,12 +7,16 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.quotes.chain import Chain
-from calibration.quotes.vols import implied_vols
+from calibration.quotes.vols import black_prices, implied_vols
+from jaxopt_pricing.toolkit import LenientGrid
 
-MAX_ROUNDS, _MIXED_ROUNDS = 10, 3
-# The corrections have settled when they move by less than this, in RMS vol.
-SETTLED = 1e-4
-_SAME_AMOUNT = 1e-3  # as a share of a dividend. The rounds converge slowly, so several times this may be left.
+MAX_ROUNDS, TOLERANCE = 10, 1e-3
+GRID = LenientGrid()
+_SETTLED, _SHARE_OF_SPREAD = (
+    1e-4,
+    0.15,
+)  # the corrections may still move so far in vol, or by this share of a half-spread
+_SAME_AMOUNT, _SHARE_OF_ERROR = 3e-3, 0.5  # as shares of a dividend, and of its standard error
 
 
 def options_of(quotes: pd.DataFrame) -> jp.Option:
@@ -22,14 +26,14 @@ def options_of(quotes: pd.DataFrame) -> jp.Option:
 def american_prices(quotes: pd.DataFrame, market: jp.Market, model: jp.Model) -> pd.Series:
     """The model's prices. The fit counts those that are withheld, and warns of them itself."""
     with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
-        return pd.Series(np.asarray(jp.price(options_of(quotes), market, model)), quotes.index)
+        return pd.Series(np.asarray(jp.price(options_of(quotes), market, model, GRID)), quotes.index)
 
 
-def vol_shifts(chain: Chain, quotes: pd.DataFrame, prices: pd.Series, european_vols: np.ndarray) -> pd.Series:
-    """For each row of the chain, how far the vol of the model's American price lies above its European vol.
+def corrections(chain: Chain, quotes: pd.DataFrame, prices: pd.Series, european_vols: np.ndarray) -> pd.DataFrame:
+    """For each row, the model's `premium`, and how far the vol of its American price lies above its European vol.
 
-    Black-Scholes has already taken out most of the premium, so this is small and smooth. Rows that were not priced
-    take it from their neighbours.
+    Black-Scholes has already taken out most of the premium, so that `vol_shift` is small and smooth. Rows that were not
+    priced take it from their neighbours.
     """
     frame, strikes = chain._frame, chain._frame["strike"].to_numpy()
     found = pd.Series(implied_vols(prices, quotes, american=True) - european_vols, quotes.index).reindex(frame.index)
@@ -38,22 +42,19 @@ def vol_shifts(chain: Chain, quotes: pd.DataFrame, prices: pd.Series, european_v
         known = rows[~np.isnan(shifts[rows])]
         known = known[np.argsort(strikes[known])]
         shifts[rows] = np.interp(strikes[rows], strikes[known], shifts[known]) if len(known) else 0.0
-    return pd.Series(shifts, frame.index).fillna(0.0)
+    return pd.DataFrame(
+        {"vol_shift": np.nan_to_num(shifts), "premium": prices - black_prices(european_vols, quotes)}, frame.index
+    )
+
+
+def has_settled(used: pd.DataFrame, shifts: pd.Series) -> bool:
+    allowed = np.fmax(_SETTLED, _SHARE_OF_SPREAD * (used["ask_vol"] - used["bid_vol"]) / 2)
+    return bool((((shifts[used.index] - used["vol_shift"]) / allowed) ** 2).mean() < 1)
 
 
 def has_same_dividends(before: Chain, after: Chain) -> bool:
     """Implied amounts move with the corrections, for a call that is exercised early does not feel its dividend."""
-    if before._carry is None or after._carry is None:
+    if before._terms.carry is None or after._terms.carry is None:
         return True
-    return np.allclose(before._carry.dividends.amounts, after._carry.dividends.amounts, _SAME_AMOUNT)
-
-
-def anderson_accelerated(applied: list[pd.Series], found: list[pd.Series], rows: pd.Index) -> pd.Series:
-    """The shifts to try next, from each round's `applied` and `found` ones, by Anderson's mixing on the `rows`.
-
-    Implied dividends and the shifts feed each other, so taking the last as it is gains only a factor of two a round.
-    """
-    outcomes = np.array(found[-_MIXED_ROUNDS:])
-    misses = (outcomes - np.array(applied[-_MIXED_ROUNDS:]))[:, found[-1].index.get_indexer(rows)]
-    mix = np.linalg.lstsq(np.diff(misses, axis=0).T, misses[-1], rcond=1e-2)[0]
-    return found[-1] - np.clip(mix, -2.0, 2.0) @ np.diff(outcomes, axis=0)
+    (old, errors), (new, _) = before._terms.carry.amounts, after._terms.carry.amounts
+    return bool(np.all(np.abs(new - old) <= np.fmax(_SAME_AMOUNT * old, _SHARE_OF_ERROR * errors)))

@@ -16,7 +16,7 @@ from calibration.fitting.recipe import Calendar
 from calibration.fitting.recipes import recipe_for
 from calibration.fitting.search import Search
 from calibration.fitting.settings import Settings, rules_for
-from calibration.fitting.spreads import named_weights, precisions
+from calibration.fitting.spreads import named_weights, precisions, tolerances
 from calibration.fitting.vector import vector_of
 from jaxopt_pricing.toolkit import Numeric, Program, domains, numbers_of
 
@@ -78,7 +78,12 @@ def _posed(
         recipe.penalty(centre, quotes, calendar, is_start),
     )
     starts = jnp.asarray(vector_of(centre)) if is_start else recipe.starts(centre, quotes, rules)
-    return objective, Search.of(starts, recipe.stages[-1:] if is_start else recipe.stages, max_steps)
+    search = Search.of(starts, recipe.stages[-1:] if is_start else recipe.stages, max_steps)
+    if is_start or not recipe.follows_expiries:
+        return objective, search
+    return objective, search.eased(
+        jnp.nanmedian(jnp.where(quotes.is_quoted, tolerances(quotes.filled()) / quotes.vol, jnp.nan))
+    )
 
 
 def least_quotes(rules: Rules, has_prior: bool) -> Numeric:

@@ -16,7 +16,8 @@ from calibration.fitting.quotes import Quotes
 from calibration.fitting.vector import is_like, model_at
 from jaxopt_pricing.toolkit import Numeric, Program, epsilon, numbers_of, pytree, replace, varying_with
 
-STARTS, _STAGES = 8, 2
+STARTS, _STAGES = 8, 3
+_TIGHT, _EASY = 0.005, 0.015  # half-spreads, as shares of the vol
 _TRIAL_TOLERANCE = 3e-4  # a trial need only find its valley
 _EXACT = 1e-16  # a mean loss: the pricer's own noise
 _BINS = 16  # of neighbouring strikes in an expiry. Their derivatives are so alike that the curvature needs only means.
@@ -25,6 +26,7 @@ _BINS = 16  # of neighbouring strikes in an expiry. Their derivatives are so ali
 class Stage(NamedTuple):
     tolerance: float  # the share of the loss that a step must gain
     stiffness: float = 1.0  # of the ties between neighbouring periods
+    trust: float = 1.0  # a factor on the quotes' precision
 
 
 @pytree
@@ -44,6 +46,17 @@ class Search:
         filled = np.array(stages + stages[-1:] * (_STAGES - len(stages)), float)
         starts = starts[np.minimum(np.arange(STARTS), len(starts) - 1)]
         return Search(starts, np.array(count), filled, np.array(len(stages)), numbers_of(max_steps).asarray(max_steps))
+
+    def eased(self, half_spread: Array) -> "Search":
+        """Very tight quotes make winding valleys, in which a search stalls. So they are first taken as wider."""
+        ratio = half_spread / _EASY
+        stages = jnp.array([Stage(0.01, trust=ratio**2), Stage(0.003, trust=ratio), tuple(self.stages[-1])])  # type: ignore[arg-type]
+        is_tight = half_spread < _TIGHT
+        return replace(
+            self,
+            stages=jnp.where(is_tight, stages, self.stages),
+            stage_count=jnp.where(is_tight, _STAGES, self.stage_count),
+        )
 
 
 @pytree
@@ -81,12 +94,10 @@ def searched(optimizer: "Optimizer | None", objective: Objective, search: Search
         means = jnp.sum(shares[..., None] * rows.reshape(*shares.shape, -1), axis=2)
         return jnp.concatenate([means, jnp.einsum("es,esn->en", scores, rows)[:, None]], axis=1)
 
-    def evaluate(stiffness: Array, point: Array) -> tuple[Point, _Binned]:
+    def evaluate(stiffness: Array, precision: Array, point: Array) -> tuple[Point, _Binned]:
         parameters, stretch = penalty.coordinates.parameters(point)
-        vols, rows = pricer.linearised(
-            template, parameters, combine, objective.quotes.filled().vol, objective.precision
-        )
-        losses, weights, _ = objective.rules.terms(objective.errors(vols), objective.precision)
+        vols, rows = pricer.linearised(template, parameters, combine, objective.quotes.filled().vol, precision)
+        losses, weights, _ = objective.rules.terms(objective.errors(vols), precision)
         means, (_, value, gradient, curvature) = (
             (rows[:, :-1] * stretch).reshape(-1, len(point)),
             objective.of_priors(point, stiffness),
@@ -106,10 +117,10 @@ def searched(optimizer: "Optimizer | None", objective: Objective, search: Search
     def take_run(state: tuple[Array, Array, Run]) -> tuple[Array, Array, Run]:
         number, upper, best = state
         is_trial, stage = number < search.trials, number - search.trials
-        tolerance, stiffness = search.stages[jnp.clip(stage, 0, _STAGES - 1)]
+        tolerance, stiffness, trust = search.stages[jnp.clip(stage, 0, _STAGES - 1)]
         start = jnp.where(is_trial | (number == 0), penalty.coordinates.of(search.starts[number % STARTS]), best.point)
         found = minimize(
-            functools.partial(evaluate, stiffness),
+            functools.partial(evaluate, stiffness, trust * objective.precision),
             start,
             Box(lower, upper),
             optimizer,
@@ -122,9 +133,8 @@ def searched(optimizer: "Optimizer | None", objective: Objective, search: Search
         run = Run(found.best.params, found.best.value, found.extra.vols, steps, found.converged)
         is_kept = ~is_trial | (number == 0) | (run.loss < best.loss)
         if template.scheduled_moves is not None:
-            upper = lowered(
-                upper, penalty.most_demanded(found.best, Box(lower, upper), jnp.sum(objective.precision > 0))
-            )
+            most = penalty.most_demanded(found.best, Box(lower, upper), jnp.sum(objective.precision > 0))
+            upper = lowered(upper, jnp.where(trust < 1, jnp.inf, most))
         return number + 1, upper, jax.tree.map(functools.partial(jnp.where, is_kept), run, best)
 
     def goes_on(state: tuple[Array, Array, Run]) -> Array:

@@ -12,12 +12,14 @@ import jaxopt_pricing as jp
 from calibration.display import Listing, fragment
 from calibration.quotes.arbitrage import find_arbitrage
 from calibration.quotes.by_delta import with_strikes
-from calibration.quotes.dividends import Carry, entries_of, schedule_of
+from calibration.quotes.dividends import entries_of, schedule_of
 from calibration.quotes.forwards import infer_terms
+from calibration.quotes.implying import Implied
 from calibration.quotes.plausibility import in_strike_units, vol_warnings, with_kinds_checked
 from calibration.quotes.screening import ABSURD_VOL, check_one_underlying, drop, screen
 from calibration.quotes.style import Style, exercise_style
-from calibration.quotes.terms import Given
+from calibration.quotes.terms import Given, Terms
+from calibration.quotes.unknown_rate import NO_RATE, marked
 from calibration.quotes.vols import black_prices, implied_vols
 from calibration.readers.cells import Format
 from calibration.readers.products import family
@@ -31,6 +33,7 @@ COLUMNS = ["line", "symbol", "settlement", "expiry", "strike", "kind", "bid", "a
 COLUMNS += ["forward", "discount", "bid_vol", "ask_vol", "vol", "used", "reason"]
 # Below this share of the forward, a price is too near the pricer's own error to give a vol.
 _LEAST_TIME_VALUE = 1e-7
+_ARBITRAGE = "static arbitrage"
 _UNSURE = "Nothing says whether the options are American or European. They are taken as {}, since {}. Pass --exercise."
 _VIX = (
     "VIX is not traded, and reverts to its mean, so a model of a traded spot is a poor one for it. "
@@ -47,6 +50,11 @@ class Screened(NamedTuple):
     exercise: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    is_timed_by_user: bool
+
+    def terms(self, implied: Implied | None = None) -> Terms:
+        live = self.frame[self.frame["reason"] == ""]
+        return infer_terms(self.name, live, self.given, self.exercise == "american", _now(self.frame), implied)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -72,7 +80,7 @@ class Chain:
     warnings: tuple[str, ...]
     _frame: pd.DataFrame
     _screened: Screened
-    _carry: Carry | None
+    _terms: Terms
 
     @property
     def spot(self) -> float:
@@ -89,7 +97,7 @@ class Chain:
 
     def to_frame(self) -> pd.DataFrame:
         """A row for every option read. `reason` says why a quote is not `used`, and is empty if it is."""
-        return public_columns(self._frame)
+        return public_columns(self._frame, self.rate_source)
 
     def __len__(self) -> int:
         return len(self._frame)
@@ -105,7 +113,8 @@ class Chain:
         return fragment(repr(self)[1:-1], [Listing("", list(facts), [list(facts.values())])], self.warnings)
 
 
-def public_columns(frame: pd.DataFrame, *extra: str) -> pd.DataFrame:
+def public_columns(frame: pd.DataFrame, rate_source: str, *extra: str) -> pd.DataFrame:
+    frame = frame.assign(mid=np.nan, discount=np.nan, model_price=np.nan) if rate_source == NO_RATE else frame
     return frame.assign(used=frame["reason"] == "")[["file"] * bool(frame["file"].any()) + [*COLUMNS, *extra]]
 
 
@@ -210,6 +219,10 @@ def check_given(given: Given, exercise: str | None) -> None:
 
 
 def build_chain(quotes: Quotes, given: Given, exercise: str | None, is_one_of_many: bool = False) -> Chain:
+    return checked_chain(screened(quotes, given, exercise, is_one_of_many))
+
+
+def screened(quotes: Quotes, given: Given, exercise: str | None, is_one_of_many: bool = False) -> Screened:
     notes = list(quotes.notes)
     is_by_delta = quotes.frame["delta"].notna().any()
     frame = (
@@ -229,7 +242,7 @@ def build_chain(quotes: Quotes, given: Given, exercise: str | None, is_one_of_ma
             f"{quotes.name} gives vols, which are fitted as European. Leave out --exercise, or give prices."
         )
     notes.append(f"The options are taken as {style.title()}: {why}.")
-    given = given._replace(dividends=schedule_of(given.dividends, _now(frame), skips_past=is_one_of_many))
+    given = given._replace(dividends=schedule_of(given.dividends, _now(frame), is_one_of_many or given.pays_more))
     warnings = [_UNSURE.format(style.title(), why)] * (not is_sure)
     if family(frame["root"].iloc[0]) == "VIX":
         warnings.append(_VIX)
@@ -238,9 +251,14 @@ def build_chain(quotes: Quotes, given: Given, exercise: str | None, is_one_of_ma
         given = given._replace(future=True)
     if given.spot is None and quotes.spot_hint:
         notes.append(quotes.spot_hint)
-    chain = cleaned(Screened(quotes.name, frame, given, style, tuple(dict.fromkeys(notes)), tuple(warnings)))
-    of_vols = vol_warnings(quotes.name, chain._frame, quotes.origins.get("time") == "--date")
-    source = chain._screened._replace(warnings=(*warnings, *of_vols))
+    is_timed = quotes.origins.get("time") == "--date"
+    return Screened(quotes.name, frame, given, style, tuple(dict.fromkeys(notes)), tuple(warnings), is_timed)
+
+
+def checked_chain(source: Screened) -> Chain:
+    chain = cleaned(source)
+    of_vols = vol_warnings(source.name, chain._frame, source.is_timed_by_user)
+    source = source._replace(warnings=(*source.warnings, *of_vols))
     return dataclasses.replace(chain, warnings=(*chain.warnings, *of_vols), _screened=source)
 
 
@@ -256,14 +274,24 @@ def dropped_counts(frame: pd.DataFrame) -> dict[str, int]:
     return {reason: int(count) for reason, count in frame["reason"].value_counts().items() if reason}
 
 
-def cleaned(source: Screened, vol_shift: pd.Series | None = None) -> Chain:
-    """The chain, given any model's correction to Black-Scholes's view of early exercise."""
-    name, screened, given, style, notes, warnings = source
-    shift = pd.Series(0.0, screened.index) if vol_shift is None else vol_shift
-    is_live = screened["reason"] == ""
-    terms = infer_terms(name, screened[is_live], given, style == "american", shift)
-    market = terms.market(terms.carry.dividends if terms.carry and style == "american" else None)
-    frame = terms.attach(screened).assign(vol_shift=shift)
+def corrected(chain: Chain, corrections: pd.DataFrame) -> Chain:
+    """The chain, given a model's `premium` for early exercise, and the `vol_shift` that goes with it."""
+    implied = chain._terms.implied
+    return cleaned(
+        chain._screened,
+        implied and implied.corrected(corrections["premium"]),
+        corrections,
+        chain._frame["reason"] == _ARBITRAGE,
+    )
+
+
+def cleaned(
+    source: Screened, implied: Implied | None = None, corrections: pd.DataFrame | None = None, is_arbitrage: Any = None
+) -> Chain:
+    name, screened, _, style, notes, warnings, _ = source
+    is_live, terms = screened["reason"] == "", source.terms(implied)
+    market, frame = marked(terms.market(style == "american"), terms.rate_source), terms.attach(screened)
+    frame = frame if corrections is None else frame.assign(**corrections)
     in_the_money = np.where(
         frame["kind"] == "call", frame["strike"] < frame["forward"], frame["strike"] >= frame["forward"]
     )
@@ -284,7 +312,9 @@ def cleaned(source: Screened, vol_shift: pd.Series | None = None) -> Chain:
         frame, frame.index.isin(live.index[time_value < _LEAST_TIME_VALUE * live["forward"]]), "too far from the money"
     )
     live = frame[frame["reason"] == ""]
-    drop(frame, frame.index.isin(live.index[find_arbitrage(live)]), "static arbitrage")
+    drop(
+        frame, frame.index.isin(live.index[find_arbitrage(live)]) if is_arbitrage is None else is_arbitrage, _ARBITRAGE
+    )
 
     return Chain(
         name,
@@ -296,7 +326,7 @@ def cleaned(source: Screened, vol_shift: pd.Series | None = None) -> Chain:
         (*warnings, *terms.warnings),
         checked(frame),
         source,
-        terms.carry,
+        terms,
     )
 
 

@@ -1,104 +1,130 @@
 """Discount factors and forwards from put-call parity: call - put = discount (forward - strike)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-# How far one expiry's rate may plausibly stray from its neighbours', and what we believe before seeing any quote.
-_LOCAL_SPREAD = 0.002
-PRIOR_RATE, PRIOR_SPREAD = 0.03, 0.05
+_TIGHTEST, _SAMPLE, _REWEIGHTINGS = 5, 32, 5
 
 
-class Rates(NamedTuple):
-    rates: np.ndarray
-    uncertainty: float  # the standard error of the best known of them
+class Pairs(NamedTuple):
+    """The strikes that have both a call and a put, in a row for each expiry. Padding has infinite noise."""
+
+    expiry: np.ndarray  # (expiries, 1)
+    strike: np.ndarray
+    call: np.ndarray
+    put: np.ndarray
+    noise: np.ndarray
+    call_row: np.ndarray  # in the table of quotes
+    put_row: np.ndarray
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "Pairs":
+        expiry, strike, mid, bid, ask = (
+            frame[name].to_numpy(float) for name in ("expiry", "strike", "mid", "bid", "ask")
+        )
+        is_put = (frame["kind"] == "put").to_numpy()
+        order = np.lexsort((is_put, strike, expiry))
+        call, put = (order := order[~np.isnan(mid[order])])[:-1], order[1:]
+        is_pair = (expiry[call] == expiry[put]) & (strike[call] == strike[put]) & is_put[put] & ~is_put[call]
+        expiries, starts, counts = np.unique(expiry[call[is_pair]], return_index=True, return_counts=True)
+        places = np.arange(counts.max(initial=1))
+        call, put = (leg[is_pair][starts[:, None] + np.minimum(places, counts[:, None] - 1)] for leg in (call, put))
+        noise = np.hypot(*((ask - bid)[leg] / 2 for leg in (call, put)))
+        # With no spreads, an option's noise grows with its price.
+        noise = np.maximum(np.where(np.isnan(noise), 0.01 * (mid[call] + mid[put]), noise), 1e-6 * strike[call])
+        noise, labels = np.where(places < counts[:, None], noise, np.inf), frame.index.to_numpy()
+        return cls(expiries[:, None], strike[call], mid[call], mid[put], noise, labels[call], labels[put])
+
+    @property
+    def gap(self) -> np.ndarray:
+        return self.call - self.put
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.isfinite(self.noise).sum(axis=1)
+
+    def take(self, expiries: np.ndarray) -> "Pairs":
+        return Pairs(*(each[expiries] for each in self))
+
+    def among(self, is_wanted: np.ndarray, tightest: int, others: int) -> "Pairs":
+        """Of each expiry's wanted pairs, the `tightest`, and so many `others` evenly spread."""
+        is_wanted = is_wanted & np.isfinite(self.noise)
+        is_tight = is_wanted & (np.where(is_wanted, self.noise, np.inf).argsort(kind="stable").argsort() < tightest)
+        places, is_real = map(
+            np.hstack, zip(_spread_over(is_tight, tightest), _spread_over(is_wanted & ~is_tight, others), strict=True)
+        )
+        found = Pairs(self.expiry, *(np.take_along_axis(each, places, 1) for each in self[1:]))
+        return found._replace(noise=np.where(is_real, found.noise, np.inf))
+
+    def forwards(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each expiry's forward at its rate, and the standard error."""
+        each, noise = self.strike + self.gap * np.exp(rates[:, None] * self.expiry), self.noise
+        # A tight pair proposes, and a pair backs whatever its own spread allows. So wide ones cannot outvote it, and
+        # yet no tight one decides alone.
+        tightest = np.argsort(noise, axis=1)[:, :_SAMPLE]
+        least = np.take_along_axis(noise, tightest[:, :_TIGHTEST], 1)
+        votes = 1 / np.maximum(noise, np.max(least, 1, keepdims=True, where=np.isfinite(least), initial=0.0))
+        proposed = np.take_along_axis(each, tightest, 1)
+        support = (votes[:, None] / (1 + np.square(((proposed[..., None] - each[:, None]) / noise[:, None]) ** 2))).sum(
+            2
+        )
+        forward = np.take_along_axis(proposed, support.argmax(axis=1)[:, None], 1)
+        for _ in range(_REWEIGHTINGS):
+            weights = _weights(each - forward, noise)
+            forward = _mean(each, weights)
+        # Neighbouring quotes err together, and a few can agree by luck.
+        scatter = (weights * (each - forward) ** 2).sum(axis=1) + 0.3
+        return forward[:, 0], np.sqrt(scatter / np.maximum(self.counts / 3, 1.0) / weights.sum(axis=1))
+
+    def rates(self) -> pd.DataFrame:
+        """For each expiry with three pairs or more, the rate that its own line implies, and that rate's variance."""
+        slope, variance = robust_slopes(self.strike, self.gap, self.noise)
+        discount, expiry = np.where((slope < -0.05) & (slope > -2), -slope, np.nan), self.expiry[:, 0]
+        found = {"expiry": expiry, "rate": -np.log(discount) / expiry, "variance": variance / (discount * expiry) ** 2}
+        return pd.DataFrame(found).dropna()
 
 
-def pair_up(frame: pd.DataFrame) -> pd.DataFrame:
-    """Each strike with both a call and a put: their `gap`, their `noise`, and their rows in `frame`."""
-    legs = frame.assign(row=frame.index, half=(frame["ask"] - frame["bid"]) / 2)[
-        ["expiry", "strike", "kind", "mid", "half", "row"]
-    ]
-    call, put = (legs[legs["kind"] == kind].dropna(subset="mid") for kind in ("call", "put"))
-    pairs = call.merge(put, on=["expiry", "strike"], suffixes=("_call", "_put"))
-    # With no spreads, an option's noise grows with its price.
-    noise = np.hypot(pairs["half_call"], pairs["half_put"]).fillna(0.01 * (pairs["mid_call"] + pairs["mid_put"]))
-    return pairs.assign(gap=pairs["mid_call"] - pairs["mid_put"], noise=np.maximum(noise, 1e-6 * pairs["strike"]))
-
-
-def slopes(pairs: pd.DataFrame) -> pd.DataFrame:
-    """For each expiry with three pairs or more, the rate that its own line implies, and that rate's variance."""
-    found = []
-    for expiry, strike, gap, noise in _by_expiry(pairs):
-        if len(strike) >= 3:
-            discount, variance = robust_slope(strike, gap, noise)
-            if 0.05 < discount < 2:
-                found.append((expiry, -np.log(discount) / expiry, variance / (discount * expiry) ** 2 + 1e-20))
-    return pd.DataFrame(found, columns=["expiry", "rate", "variance"], dtype=float)
-
-
-def smooth_rates(own: pd.DataFrame, expiries: np.ndarray) -> Rates:
-    """Each expiry's own rate, drawn toward its neighbours' as far as it is uncertain. Short expiries mostly are."""
-    closeness = 1 / (1 + np.log(expiries[:, None] / own["expiry"].to_numpy()) ** 2)
-    weights = closeness / (own["variance"].to_numpy() + _LOCAL_SPREAD**2)
-    local = (weights @ own["rate"].to_numpy() + PRIOR_RATE / PRIOR_SPREAD**2) / (weights.sum(axis=1) + PRIOR_SPREAD**-2)
-    mine = own.set_index("expiry").reindex(expiries)
-    trust = (_LOCAL_SPREAD**2 / (_LOCAL_SPREAD**2 + mine["variance"])).fillna(0.0).to_numpy()
-    return Rates(
-        local + trust * (mine["rate"].fillna(0.0).to_numpy() - local), float((1 / own["variance"]).sum() ** -0.5)
-    )
-
-
-def pooled_rate(own: pd.DataFrame) -> tuple[float, float]:
-    """One rate for all expiries, and its standard error."""
-    weights = 1 / (own["variance"] + _LOCAL_SPREAD**2)
-    return float(np.average(own["rate"], weights=weights)), float(weights.sum() ** -0.5)
-
-
-def forwards(pairs: pd.DataFrame, discounts: pd.Series) -> pd.Series:
-    """The forward of each expiry that has a pair, given its discount factor."""
-    found = {}
-    for expiry, strike, gap, noise in _by_expiry(pairs):
-        # Wide quotes far from the money are the many, and may be stale together. Nor may one tight pair decide.
-        each, votes = strike + gap / discounts[expiry], 1 / np.maximum(noise, np.sort(noise)[:5].max())
-        order = np.argsort(each)
-        forward = each[order][np.searchsorted(np.cumsum(votes[order]), votes.sum() / 2)]
-        for _ in range(5):
-            weight = _biweight((each - forward) / noise) / noise**2
-            forward = weight @ each / weight.sum()
-        found[expiry] = forward
-    return pd.Series(found, dtype=float)
-
-
-def robust_slope(strike: np.ndarray, gap: np.ndarray, noise: np.ndarray) -> tuple[float, float]:
-    """Minus the slope of `gap` in `strike`, and its variance. Repeated medians start it, so stale pairs cannot."""
-    sample = np.unique(np.linspace(0, len(strike) - 1, 60).astype(int))
-    run = strike[sample, None] - strike[sample]
-    slope = np.median(np.nanmedian((gap[sample, None] - gap[sample]) / np.where(run == 0, np.nan, run), axis=1))
-    residual = gap - slope * strike - np.median(gap - slope * strike)
-    for _ in range(5):
-        weight = _biweight(residual / noise) / noise**2
-        centred = strike - np.average(strike, weights=weight)
-        spread = weight @ centred**2
-        slope = weight @ (centred * gap) / spread
-        residual = gap - np.average(gap, weights=weight) - slope * centred
+@np.errstate(invalid="ignore", divide="ignore")
+def robust_slopes(x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's slope and its variance, or NaN with under three points. Medians start it, so stale pairs cannot."""
+    places, is_sampled = _spread_over(is_real := np.isfinite(noise), _SAMPLE)
+    run, rise = (np.take_along_axis(each, places, 1) for each in (x, y))
+    run, rise = run[..., None] - run[:, None], rise[..., None] - rise[:, None]
+    slope = median(median(rise / run, is_sampled[:, None] & (run != 0))[..., 0], is_sampled)
+    residual = y - slope * x - median(y - slope * x, is_real)
+    for _ in range(_REWEIGHTINGS):
+        weights = _weights(residual, noise)
+        centred = x - _mean(x, weights)
+        slope = _mean(centred * y, weights) / _mean(centred**2, weights)
+        residual = y - _mean(y, weights) - slope * centred
     # A few points can line up by luck, so the spreads count as one more observation of the noise.
-    scatter = weight @ residual**2
-    return -slope, (scatter + min(0.3, 1e6 * scatter)) / (len(strike) - 1) / spread
+    scatter, counts = (weights * residual**2).sum(axis=1), is_real.sum(axis=1)
+    variance = (scatter + np.minimum(0.3, 1e6 * scatter)) / (counts - 1) / (weights * centred**2).sum(axis=1)
+    return np.where(counts >= 3, slope[:, 0], np.nan), variance + 1e-24
 
 
-def _by_expiry(pairs: pd.DataFrame) -> list[tuple[Any, ...]]:
-    expiries, *columns = (pairs[name].to_numpy() for name in ("expiry", "strike", "gap", "noise"))
-    return [(expiry, *(column[expiries == expiry] for column in columns)) for expiry in np.unique(expiries)]
+def median(values: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
+    """Along the last axis, which it keeps."""
+    ordered = np.sort(np.where(is_counted, values, np.inf))
+    count = np.broadcast_to(is_counted, ordered.shape).sum(axis=-1, keepdims=True)
+    return sum(np.take_along_axis(ordered, middle, -1) for middle in (count // 2, (count - 1) // 2)) / 2
 
 
-def _median(values: np.ndarray) -> float:
-    """NumPy's own takes ten times as long on a few dozen values, and this runs thousands of times a chain."""
-    ordered = np.sort(values)
-    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+def _spread_over(is_wanted: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The places of up to `most` wanted entries in each row, and which of those are no padding."""
+    counts, steps = is_wanted.sum(axis=1, keepdims=True), np.arange(most)
+    ranks = np.minimum(np.round(steps * np.maximum((counts - 1) / (most - 1), 1.0)).astype(int), counts - 1)
+    return np.take_along_axis(np.argsort(~is_wanted, axis=1, kind="stable"), ranks, 1), steps < counts
 
 
-def _biweight(scores: np.ndarray) -> np.ndarray:
-    cutoff = max(7 * _median(np.abs(scores)), 1.0)
-    return np.maximum(1 - (scores / cutoff) ** 2, 1e-6) ** 2
+def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return (weights * values).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
+
+
+def _weights(residuals: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Tukey's biweight."""
+    scores = np.abs(residuals) / noise
+    cutoff = np.maximum(7 * median(scores, np.isfinite(noise)), 1.0)
+    return np.maximum(1 - (scores / cutoff) ** 2, 1e-6) ** 2 / noise**2

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from calibration.quotes import parity
+from calibration.quotes.parity import Pairs, median, robust_slopes
 from jaxopt_pricing import InputError
 
 _PRICES = ["bid", "ask", "mid", "price"]
@@ -44,12 +44,13 @@ def _trend(strikes: np.ndarray, prices: np.ndarray) -> float:
 def in_strike_units(name: str, frame: pd.DataFrame, notes: list[str], rate: float | None) -> pd.DataFrame:
     """A call less a put falls by about 1 for each 1 of the strike. If by 1 over the forward, prices are in the coin."""
     live = frame[frame["reason"] == ""]
-    lines = {}
-    for expiry, pairs in parity.pair_up(live).groupby("expiry"):
-        if len(pairs) >= 3:
-            fall = parity.robust_slope(*(pairs[column].to_numpy() for column in ("strike", "gap", "noise")))[0]
-            lines[expiry] = fall, np.median(pairs["strike"] + pairs["gap"] / fall) if fall > 0 else np.nan
-    falls, forwards = (pd.Series({at: line[part] for at, line in lines.items()}, dtype=float) for part in (0, 1))
+    pairs = Pairs.of(live)
+    pairs = pairs.take(pairs.counts >= 3)
+    slopes = robust_slopes(pairs.strike, pairs.gap, pairs.noise)[0]
+    crossings = median(pairs.strike - pairs.gap / np.where(slopes < 0, slopes, -1.0)[:, None], np.isfinite(pairs.noise))
+    falls, forwards = (
+        pd.Series(each, pairs.expiry[:, 0]) for each in (-slopes, np.where(slopes < 0, crossings[:, 0], np.nan))
+    )
     level = frame["forward"].fillna(frame["expiry"].map(forwards)).fillna(frame["spot"])
     calls = live[live["kind"] == "call"]
     if len(falls):

@@ -1,13 +1,14 @@
 """The market behind a chain: what the user gives, and what the quotes imply."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
-from calibration.quotes.dividends import Carry
+from calibration.quotes.carry import Carry
+from calibration.quotes.implying import Implied
+from calibration.quotes.rates import SharedCurve
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import Futures, known_units
 
@@ -23,27 +24,36 @@ class Given(NamedTuple):
     dividend_yield: float | None = None
     dividends: Any = None  # as `read_chain` takes them, until the quote time makes a `Schedule` of them
     future: bool = False
+    pays_more: bool = False  # whether the quotes may show dividends after those
+    curve: SharedCurve | None = None  # for a chain that has no rate of its own
 
 
-@dataclasses.dataclass
-class Terms:
+class Terms(NamedTuple):
     """The market that a chain implies."""
 
     spot: float
     table: pd.DataFrame  # `rate` and `forward`, by expiry
     rate_source: str
-    notes: list[str] = dataclasses.field(default_factory=list)
-    warnings: list[str] = dataclasses.field(default_factory=list)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     on_futures: bool = False
-    carry: Carry | None = None
+    carry: Carry | None = None  # if there are cash dividends
+    implied: Implied | None = None  # if there are pairs
+
+    @property
+    def borrow(self) -> float | None:
+        carry = self.carry or (self.implied and self.implied.carry)
+        return float(carry.borrow[0]) if carry else None
 
     def attach(self, frame: pd.DataFrame) -> pd.DataFrame:
         rows = self.table.reindex(frame["expiry"])
         forward, discount = rows["forward"].to_numpy(), np.exp(-rows["rate"] * rows.index).to_numpy()
         return frame.assign(forward=forward, discount=discount, spot=forward if self.on_futures else self.spot)
 
-    def market(self, dividends: jp.Dividends | None) -> jp.Market:
-        """A market whose curves give back every forward and discount factor."""
+    def market(self, american: bool) -> jp.Market:
+        """A market whose curves give back every forward and discount factor. Only Americans feel cash dividends."""
+        paid = self.carry if american else None
+        dividends = jp.Dividends(paid.schedule.times, paid.amounts[0].clip(0.0)) if paid else None
         times, rates, forwards = (
             self.table.index.to_numpy(),
             self.table["rate"].to_numpy(),

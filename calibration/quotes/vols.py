@@ -84,3 +84,18 @@ def prepare_model_vols(model: jp.Model, moneyness: Any, expiry: Any) -> None:
 
 def _out_of_the_money(moneyness: Any, expiry: Any) -> tuple[jp.Option, jp.Market]:
     return jp.Option(moneyness, expiry, np.where(np.less(moneyness, 1), "put", "call")), jp.Market(1.0, 0.0)
+
+
+def greeks_apart(option: pd.DataFrame, vol: float, rate_change: float) -> tuple[float, float, float]:
+    """How far an American's delta moves with the rate, if its forward is held; and its gamma and theta, as shares."""
+    rows = option.iloc[[0] * 8].reset_index(drop=True)
+    ratios, lives = np.tile([[1.0, 1.01, 0.99, 1.0], [1.0, 1.0, 1.0, 0.98]], 2)
+    expiry, rise = rows["expiry"] * lives, np.repeat([0.0, rate_change], 4)
+    growth = (rows["forward"] / rows["spot"]) ** lives
+    moved = {"spot": rows["spot"] * ratios, "forward": rows["spot"] * ratios * growth, "expiry": expiry}
+    prices = american_black_prices(
+        np.full(8, vol), rows.assign(**moved, discount=rows["discount"] ** lives * np.exp(-rise * expiry))
+    )
+    middle, up, down, later = prices.reshape(2, 4).T
+    gamma, theta = (float(abs(each[1] / each[0] - 1)) for each in (up + down - 2 * middle, later - middle))
+    return float(abs(np.diff(up - down)[0]) / (0.02 * rows["spot"][0])), gamma, theta

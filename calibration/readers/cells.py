@@ -19,6 +19,7 @@ from jaxopt_pricing.toolkit import domains, warn_of_unit
 
 _NUMERIC = {"strike", "bid", "ask", "price", "last", "vol", "spot", "forward", "rate", "dividend_yield", "years"}
 _NUMERIC |= {
+    "amount",
     "quantity",
     "cost",
     "total_cost",

@@ -76,12 +76,18 @@ def read_quotes(
     return Quotes(table.name, frame, notes, columns, origins, hint, stated.delta_convention)
 
 
-def underlyings_in(table: Table, stated: Format) -> list[str]:
+def by_underlying(table: Table, stated: Format) -> dict[str, Table]:
+    """Each ticker's own rows."""
     cells = Cells(table, stated)
     side = next((key[1] for key in table.columns if key[0] == "symbol"), "")
-    named = [cells.each((meaning, ""), plain_ticker, "") for meaning in ("underlying", "root", "title_ticker")]
-    tickers = ({*map(family, pd.unique(each))} - {""} for each in (named[0], Listings(cells, side)["root"], *named[1:]))
-    return sorted(next(filter(None, tickers), set()))
+    named = (cells.each((meaning, ""), plain_ticker, "") for meaning in ("underlying", "root", "title_ticker"))
+    tickers = next(named)
+    if (tickers == "").any():
+        for column in (Listings(cells, side)["root"], *named):
+            tickers = np.where(tickers == "", column, tickers)
+    codes, names = pd.factorize(tickers)
+    groups = pd.Series(codes).groupby(np.array([*map(family, names)], object)[codes]).indices
+    return {ticker: _only(cells, rows).table for ticker, rows in groups.items() if ticker}
 
 
 @contextlib.contextmanager

@@ -52,6 +52,7 @@ CLEANED = {
     "discount": Column(np.nan, "to its expiry"),
     "bid_vol": Column(np.nan, ""),
     "ask_vol": Column(np.nan, ""),
+    "premium": Column(np.nan, "the model's American price, less its European one"),
     "vol_shift": Column(0.0, "the vol of the model's American price, less the model's European vol"),
 }
 SELECTED = {

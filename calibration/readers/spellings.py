@@ -55,6 +55,8 @@ HEADERS = {
     "dividend_yield": "dividendyield divyield yield foreignrate q dividendenrendite",
     "exercise": "exercise exercisestyle style exercisetype optexertyp mod modelo estilo 行权方式",
     "size": "contractsize multiplier 合约单位",
+    "currency": "currency ccy",
+    "amount": "amount cashamount",
     "morning": "amsettlement settlementtype",
     "special": "ssflag nonstandard",
 }

@@ -10,31 +10,34 @@ from matplotlib.figure import Figure
 
 import jaxopt_pricing as jp
 from calibration.report import variance
-from calibration.report.tables import in_half_spreads
 from calibration.results.history import History
 from calibration.results.quoted import QuotedFit
 from calibration.results.saved import SavedFit
 
 MARKET_COLOUR, BAND_COLOUR, MODEL_COLOUR = "#1f4e79", "#b7d0e8", "#d9531e"
 _SIZE = (4.4, 3.1)
+_MOST_MISS = 4.0  # half-spreads: a larger one is drawn at the edge
 
 
 def smile(fit: QuotedFit, expiry: float) -> Figure:
-    """The quotes of the expiry nearest to `expiry` years, with the bid-ask band and the model's line."""
-    figure, axes = panel()
-    _draw_smile(axes, _used(fit), min(fit.expiries, key=lambda row: abs(row["expiry"] - expiry)))
+    """The quotes of the expiry nearest to `expiry` years, with their spreads, the model's line and its misses."""
+    (figure, axes, below), used = _two_panels(), _used(fit)
+    _draw_smile(axes, used, row := min(fit.expiries, key=lambda row: abs(row["expiry"] - expiry)))
+    _draw_residuals(axes, below, used[used["expiry"] == row["expiry"]])
     return figure
 
 
 def each_smile(fit: QuotedFit) -> Iterator[Figure]:
     """One figure, redrawn for each expiry in turn, and with a legend for the first. New axes would double the time."""
-    (figure, axes), used = panel(), _used(fit)
+    (figure, axes, below), used = _two_panels(), _used(fit)
     for row in fit.expiries:
         _draw_smile(axes, used, row, legend=row is fit.expiries[0])
+        _draw_residuals(axes, below, used[used["expiry"] == row["expiry"]])
         yield figure
-        for artist in filter(None, (*axes.lines, *axes.collections, axes.get_legend())):
-            artist.remove()
-        axes.relim()
+        for each in (axes, below):
+            for artist in filter(None, (*each.lines, *each.collections, each.get_legend())):
+                artist.remove()
+            each.relim()
 
 
 def smiles(fit: QuotedFit) -> Figure:
@@ -74,16 +77,16 @@ def errors(fit: QuotedFit) -> Figure:
 
 
 def spread_errors(fit: QuotedFit) -> Figure:
-    """The model's price less the middle of each quote, in half-spreads. The band is the bid and ask."""
+    """How rich each quote is beside the model's price, in half-spreads. The band is the bid and ask."""
     figure, axes = panel()
     used = _used(fit)
     stds = np.log(used["strike"] / used["forward"]) / (used["vol"] * np.sqrt(used["expiry"]))
     axes.axhspan(-1, 1, color=BAND_COLOUR, linewidth=0)
     style = {"color": MARKET_COLOUR, "linewidths": 0, "rasterized": True}
-    axes.scatter(stds, in_half_spreads(used), np.clip(3000 / len(used), 2, 15), **style)
+    axes.scatter(stds, _richness(fit, used), np.clip(3000 / len(used), 2, 15), **style)
     axes.set_yscale("symlog", linthresh=2)
     axes.yaxis.set(major_locator=ticker.SymmetricalLogLocator(linthresh=1, base=10), major_formatter="{x:g}")
-    label_axes(axes, "Errors in half-spreads", "Standard deviations from the forward", "Model less middle")
+    label_axes(axes, "Errors in half-spreads", "Standard deviations from the forward", "Middle less model")
     return figure
 
 
@@ -231,6 +234,30 @@ def _draw_smile(axes: Any, used: pd.DataFrame, row: dict[str, Any], legend: bool
     title = f"{when}{365 * row['expiry']:.4g} days: error {error:.2f}"
     label_axes(axes, title, "Strike", "Implied vol, %", legend=legend)
     axes.locator_params(nbins=5)
+
+
+def _draw_residuals(smile: Any, axes: Any, quotes: pd.DataFrame) -> None:
+    """Under a smile, on whose scale a miss near the money is too small to see."""
+    half_spread, misses = (quotes["ask"] - quotes["bid"]) / 2, 100 * (quotes["vol"] - quotes["model_vol"])
+    if has_spreads := half_spread.notna().any():
+        misses = ((quotes["mid"] - quotes["model_price"]) / half_spread.where(half_spread > 0)).clip(
+            -_MOST_MISS, _MOST_MISS
+        )
+        axes.fill_between([quotes["strike"].min(), quotes["strike"].max()], -1, 1, color=BAND_COLOUR, linewidth=0)
+        axes.set(ylim=(-1.1 * _MOST_MISS, 1.1 * _MOST_MISS), yticks=[-3, 0, 3])
+    axes.plot(quotes["strike"], misses, "o", color=MARKET_COLOUR, markersize=2.5, markeredgewidth=0)
+    label_axes(axes, "", "Strike", "Half-spreads" if has_spreads else "Vol points")
+    smile.set_xlabel("")
+
+
+def _two_panels() -> tuple[Figure, Any, Any]:
+    figure = Figure((_SIZE[0], 1.25 * _SIZE[1]))
+    margins = {"left": 0.16, "right": 0.96, "bottom": 0.13, "top": 0.92, "hspace": 0.08}
+    return figure, *figure.subplots(2, sharex=True, height_ratios=[2.5, 1], gridspec_kw=margins)
+
+
+def _richness(fit: QuotedFit, used: pd.DataFrame) -> pd.Series:
+    return fit.to_frame()["half_spreads_rich"][used.index]
 
 
 def _used(fit: QuotedFit) -> pd.DataFrame:

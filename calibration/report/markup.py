@@ -4,9 +4,7 @@ import base64
 import io
 from collections.abc import Iterable, Sequence
 from importlib import resources
-
-import matplotlib
-from matplotlib.figure import Figure
+from typing import Any
 
 from calibration.display import Listing, escaped, table
 
@@ -15,7 +13,7 @@ _LABEL_ROOM, _DIGIT_WIDTH = 0.075, 0.02  # as shares of the figure's width
 
 
 def document(
-    title: str, notes: Iterable[str], figures: Iterable[tuple[str, str]], warnings: Sequence[str], body: str
+    title: str, notes: Iterable[str], figures: Iterable[tuple[str, str]], warnings: Sequence[str] | None, body: str
 ) -> str:
     """Only `body` is taken as markup."""
     cards = "".join(f"<div><dt>{escaped(label)}</dt><dd>{escaped(text)}</dd></div>" for label, text in figures)
@@ -32,7 +30,7 @@ def document(
 <h1>{escaped(title)}</h1>
 <p class="notes">{escaped(" ".join(notes))}</p>
 <dl>{cards}</dl>
-{_warnings(warnings)}
+{"" if warnings is None else _warnings(warnings)}
 {body}
 </body>
 </html>
@@ -51,7 +49,9 @@ def sections(*listings: Listing) -> str:
     return f'<div class="tables">{parts}</div>'
 
 
-def image(figure: Figure) -> str:
+def image(figure: Any) -> str:
+    import matplotlib  # slow to import, and a page with no charts does without
+
     drawing = io.BytesIO()
     if len(figure.axes) == 1:  # a layout engine would draw it twice, and measure every label
         figure.set_layout_engine(None)

@@ -1,4 +1,4 @@
-"""The files that `--out` writes."""
+"""The files of a run over many dates."""
 
 import io
 from pathlib import Path
@@ -7,15 +7,7 @@ from matplotlib.figure import Figure
 
 from calibration.report import charts
 from calibration.report.files import csv_text, write_files
-from calibration.report.page import render
 from calibration.results.history import History
-from calibration.results.quoted import QuotedFit
-
-
-def save_fit(fit: QuotedFit, directory: Path) -> None:
-    # fit.json goes last: it marks the directory as finished.
-    contents = {"chain.csv": csv_text(fit.to_frame()), "report.html": render(fit), "fit.json": fit.to_json(2) + "\n"}
-    write_files(directory, contents)
 
 
 def save_history(history: History, directory: Path) -> None:

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from calibration.display import Listing, shown
+from calibration.quotes.unknown_rate import NO_RATE
 from calibration.results.saved import SavedFit
 from jaxopt_pricing.toolkit import Futures
 
+_TENORS = {"1w": 7, "1m": 30, "2m": 61, "3m": 91, "6m": 182, "1y": 365, "2y": 730}
 _MEANINGS = {
     "in the money": "the out-of-the-money option at that strike says the same more precisely",
     "zero bid": "nobody is bidding",
@@ -108,21 +110,27 @@ def _with_range(move: dict[str, Any], name: str, form: str) -> str:
 
 def furthest_outside(quotes: pd.DataFrame) -> list[Listing]:
     """The used `quotes` that the model prices furthest outside their spread."""
-    misses = in_half_spreads(quotes := quotes[quotes["used"]])
+    misses = (quotes := quotes[quotes["used"]])["half_spreads_rich"]
     worst = quotes.assign(miss=misses).loc[misses.abs()[misses.abs() > 1].nlargest(15).index]
     rows = [
         [str(q.line), q.kind, shown(q.expiry, ".1f", 365), *(shown(x, "g") for x in (q.strike, q.bid, q.ask))]
         + [shown(q.model_price, ".5g"), shown(q.miss, "+.1f")]
         for q in worst.itertuples()
     ]
-    headers = ["Line", "Kind", "Days", "Strike", "Bid", "Ask", "Model", "Half-spreads"]
+    headers = ["Line", "Kind", "Days", "Strike", "Bid", "Ask", "Model", "Half-spreads rich"]
     return [Listing("Furthest outside the spread", headers, rows, (1,))] if rows else []
 
 
-def in_half_spreads(quotes: pd.DataFrame) -> pd.Series:
-    """How far the model's price lies above the middle. Between -1 and 1 it is inside the spread."""
-    half = (quotes["ask"] - quotes["bid"]) / 2
-    return (quotes["model_price"] - quotes["mid"]) / half.where(half > 0)
+def vol_sheet(fit: SavedFit) -> list[Listing]:
+    tenors = [each for each, days in _TENORS.items() if days < 1.1 * 365 * fit.expiries[-1]["expiry"]]
+    if fit.rate_source == NO_RATE or not tenors:
+        return []
+    rows = [
+        [tenor, shown(row[1], ".6g"), *(shown(vol, ".2f", 100) for vol in row[2:])]
+        for tenor, row in zip(tenors, fit.vol_sheet(tenors).to_numpy(), strict=True)
+    ]
+    headers = ["Tenor", "Forward", "At the money", "Forward vol", "Risk reversal", "Butterfly", "Variance swap"]
+    return [Listing("The vol sheet, in vol points", headers, rows)]
 
 
 def expiries(fit: SavedFit) -> Listing:
@@ -146,7 +154,7 @@ def payouts(fit: SavedFit) -> list[Listing]:
     borrow = "" if fit.borrow is None else f", and a borrow rate of {fit.borrow:.2%}"
     paid = [
         [*_when(row["date"], row["time"]), shown(row["amount"], ".4g"), shown(row["error"], ".2g")]
-        + ["the quotes" if row["implied"] else "you"]
+        + ["the quotes" if row["found"] else "your date" if row["implied"] else "you"]
         for row in fit.dividends
     ]
     calls = [

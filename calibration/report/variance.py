@@ -1,16 +1,13 @@
 """What a fit says of variance over time, beside what the quotes say."""
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from calibration.fitting.term.recipe import market_variances
 from calibration.quotes.vols import black_prices, model_vols
 from calibration.results.quoted import QuotedFit
-from jaxopt_pricing.toolkit import ForwardReturn, Program
+from calibration.results.vol_sheet import variance_swap_vols
+from jaxopt_pricing.toolkit import ForwardReturn
 
 _LEAST_GROWTH = 1.4  # from one end of a window to the other: a shorter one would magnify the quotes' noise
 
@@ -39,11 +36,6 @@ def variance_swaps(fit: QuotedFit) -> pd.DataFrame:
         )
         strips[expiry] = np.sqrt(2 * np.trapezoid(prices / strikes**2, strikes) / expiry)
     expiries = np.array(list(strips))
-    fitted = np.sqrt(np.asarray(_log_contract(fit.model.padded(), np.resize(expiries, -(-len(expiries) // 64) * 64))))
-    return pd.DataFrame({"expiry": expiries, "strip": strips.values(), "model": fitted[: len(expiries)]})
-
-
-@Program
-def _log_contract(model: Any, expiries: Array) -> Array:
-    """-2 E[X] a year. The mean is the exponent's derivative at 0."""
-    return -2 * model.characteristic_exponent(jnp.full(expiries.shape, 1e-3 + 0j), expiries).imag / (1e-3 * expiries)
+    return pd.DataFrame(
+        {"expiry": expiries, "strip": strips.values(), "model": variance_swap_vols(fit.model, expiries)}
+    )

@@ -7,8 +7,8 @@ import pandas as pd
 
 from calibration.fitting.recipe import Earlier
 from calibration.fitting.vector import template_of
-from calibration.quotes.chain import Chain, cleaned
-from calibration.quotes.dividends import Schedule
+from calibration.quotes.chain import Chain, cleaned, corrected
+from calibration.quotes.dividends import schedule_of
 from calibration.readers.venues import VENUES
 from calibration.results.saved import SavedFit
 from jaxopt_pricing import InputError
@@ -35,12 +35,12 @@ def events_ahead(fit: SavedFit, elapsed: float, last_expiry: float) -> np.ndarra
 
 
 def with_dividends(chain: Chain, fit: SavedFit, elapsed: float) -> Chain:
-    """The chain with those of the fit's dividends that are still to come, unless it was given its own."""
-    ahead, source = [row for row in fit.dividends if row["time"] > elapsed], chain._screened
+    """The chain with the dividends that the fit was given and are still to come, unless it was given its own."""
+    ahead, source = [row for row in fit.dividends if row["time"] > elapsed and not row["found"]], chain._screened
     if not ahead or source.given.dividends is not None or source.given.future:
         return chain
-    times, amounts = np.transpose([(row["time"] - elapsed, row["amount"]) for row in ahead])
-    given = source.given._replace(dividends=Schedule(times, amounts, tuple(str(row["date"]) for row in ahead)))
+    schedule = schedule_of([(row["time"] - elapsed, row["amount"]) for row in ahead], None)
+    given = source.given._replace(dividends=schedule, pays_more=any(row["found"] for row in fit.dividends))
     return cleaned(source._replace(given=given, notes=(*source.notes, "The dividends are the earlier fit's.")))
 
 
@@ -50,9 +50,13 @@ def with_shifts(chain: Chain, fit: SavedFit, elapsed: float) -> Chain:
     if before is None or chain.exercise != "american" or abs(elapsed) > _RECENT or not before["vol_shift"].any():
         return chain
     frame, smiles = chain._frame, before[before["vol"].notna()].sort_values("moneyness").groupby(["settlement", "kind"])
-    shifts, moneyness = np.zeros(len(frame)), (frame["strike"] / frame["forward"]).to_numpy()
-    known = smiles.obj[["moneyness", "vol_shift"]].to_numpy()
+    found, moneyness = np.zeros((2, len(frame))), (frame["strike"] / frame["forward"]).to_numpy()
+    known = np.array([smiles.obj["moneyness"], smiles.obj["vol_shift"], smiles.obj["premium"] / smiles.obj["forward"]])
+    found[1] = np.nan
     for key, rows in frame.groupby(["settlement", "kind"]).indices.items():
         if key in smiles.indices:
-            shifts[rows] = np.interp(moneyness[rows], *known[smiles.indices[key]].T)
-    return cleaned(chain._screened, pd.Series(np.nan_to_num(shifts), frame.index))
+            places, *columns = known[:, smiles.indices[key]]
+            found[:, rows] = [np.interp(moneyness[rows], places, each) for each in columns]
+    return corrected(
+        chain, pd.DataFrame({"vol_shift": np.nan_to_num(found[0]), "premium": found[1] * frame["forward"]})
+    )

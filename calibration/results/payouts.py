@@ -16,12 +16,14 @@ def date_after(chain: Chain, years: float) -> str | None:
 
 
 def dividends_of(chain: Chain) -> list[dict[str, Any]]:
-    if chain._carry is None:
+    if (carry := chain._terms.carry) is None:
         return []
-    paid, errors, _ = chain._carry
     return [
         {"time": time, "date": date_after(chain, time), "amount": amount, "implied": error == error, "error": error}
-        for time, amount, error in zip(paid.times, paid.amounts, errors.tolist(), strict=True)
+        | {"found": label == ""}
+        for time, label, amount, error in zip(
+            carry.schedule.times, carry.schedule.labels, *carry.amounts.tolist(), strict=True
+        )
     ]
 
 

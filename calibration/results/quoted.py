@@ -25,9 +25,13 @@ class QuotedFit(SavedFit):
     _minimum: Minimum
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for every option read, with its fate and the model's price and vol."""
+        """A row for every option read, with its fate, the model's price and vol, and how rich it is."""
         extra = ["weight", "model_price", "model_vol", "vol_error"]
-        return public_columns(self._frame, *extra)
+        frame = public_columns(self._frame, self.rate_source, *extra)
+        half_spread = (frame["ask"] - frame["bid"]) / 2
+        return frame.assign(
+            half_spreads_rich=(frame["mid"] - frame["model_price"]) / half_spread.where(half_spread > 0)
+        )
 
     def quote_sensitivities(self, per: str = "price") -> pd.DataFrame:
         """How each parameter moves with each used quote's "price" or "vol", with forwards and weights held fixed.

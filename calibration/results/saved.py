@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import jaxopt_pricing as jp
 from calibration.display import Listing, fragment, shown
 from calibration.fitting.vector import fitted_parameters, slots_of, vector_of
 from calibration.marking.surface import Marks, Move
+from calibration.quotes.unknown_rate import marked
 from calibration.quotes.vols import model_vols
 from calibration.readers.text import decode, read_bytes
 from calibration.results.ageing import fields_after
@@ -56,7 +58,7 @@ class SavedFit:
     notes: list[str]
     warnings: list[str]
     fingerprint: str | None  # of the inputs, in a run over several dates
-    dividends: list[dict[str, Any]]  # each one's `time`, `date` and `amount`, whether `implied`, and if so its `error`
+    dividends: list[dict[str, Any]]  # `time`, `date`, `amount`; whether `implied`, with what `error`; whether `found`
     borrow: float | None  # the flat yield that the forwards show on top of those dividends
     early_calls: list[dict[str, Any]]  # by `expiry`, the `strikes` to exercise before the next ex-date
     moves: list[dict[str, Any]]  # the events, and every other scheduled move, each with its ranges
@@ -109,6 +111,17 @@ class SavedFit:
             expiry = np.reshape([*map(Clock.of(self).until, cells.ravel().tolist())], cells.shape)
         option = jp.Option(domains.POSITIVE.check("strike", strike), domains.POSITIVE.check("expiry", expiry), "call")
         return self._marks.vol(option.strike, option.expiry)
+
+    def vol_sheet(self, tenors: Any = ("1w", "1m", "2m", "3m", "6m", "1y")) -> Any:
+        """A DataFrame with a row for each tenor, date or number of years.
+
+        It has the `expiry` in years, the `forward`, the `atm_vol` there, the `forward_vol` since the tenor before, the
+        25-delta `risk_reversal` and `butterfly`, and the `variance_swap_vol`. Deltas are to the forward.
+        """
+        from calibration.results.clock import Clock
+        from calibration.results.vol_sheet import vol_sheet
+
+        return vol_sheet(self._marks, Clock.of(self), tenors)
 
     def greeks(
         self, option: Any, *, stickiness: float = 1, quantities: Any = None, method: Any = None, key: Any = None
@@ -240,17 +253,20 @@ def load_fit(path: str | os.PathLike[str], *models: type[jp.Model]) -> SavedFit:
     5000.0
     """
     path = Path(path) / "fit.json" if Path(path).is_dir() else Path(path)
-    text = decode(path.name, read_bytes(path))
+    return fit_in(path.name, decode(path.name, read_bytes(path)), models)
+
+
+def fit_in(name: str, text: str, models: Sequence[type[jp.Model]]) -> SavedFit:
     try:
-        saved = migrated(path.name, json.loads(text))
-        check_keys(path.name, saved)
+        saved = migrated(name, json.loads(text))
+        check_keys(name, saved)
         with known_units():
             model = model_named(saved["model"], models)(**saved["parameters"])
-            market = _market(saved["spot"], **saved["market"])
+            market = marked(_market(saved["spot"], **saved["market"]), saved["rate_source"])
         return SavedFit(model, market, **{name: saved[name] for name in _STORED})
     except (json.JSONDecodeError, RecursionError, KeyError, TypeError, AttributeError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
-        raise InputError(f"{path.name} is not a fit that jaxopt-pricing wrote: {cause}.") from None
+        raise InputError(f"{name} is not a fit that jaxopt-pricing wrote: {cause}.") from None
 
 
 def _market(spot: float, rate: Any, dividend_yield: Any, dividends: Any, future: bool) -> jp.Market:

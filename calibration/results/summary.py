@@ -56,7 +56,7 @@ def summarise(
         )
     if not recipe.follows_expiries and _mean(inside) < _POOR_SHARE and used["expiry"].nunique() > 1:
         notes.append(
-            "Under 60% of the quotes are priced inside their spread. --model term-bates fits far more closely."
+            "Under 60% of the quotes are priced inside their spread. The default, term-bates, fits far more closely."
         )
     if len(used) < 3 * least and not recipe.follows_expiries:
         warnings.append(f"There are only {len(used)} quotes for {least} parameters, so a small error proves little.")
@@ -87,7 +87,7 @@ def summarise(
         venue=used["venue"].iloc[0],
         underlying=chain._underlying,
         dividends=jsonable(payouts.dividends_of(chain)),
-        borrow=chain._carry and chain._carry.borrow,
+        borrow=chain._terms.borrow,
         early_calls=jsonable(payouts.early_calls(chain, frame)),
         moves=jsonable(moves_of(chain, model, np.unique(used["expiry"]), events, known)),
         prior_decided=[

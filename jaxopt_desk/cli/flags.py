@@ -1,6 +1,7 @@
 """Flags that several commands share."""
 
 import re
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -23,6 +24,9 @@ Dividend = Annotated[
         MARKET,
         metavar="WHEN[:AMOUNT]",
     ),
+]
+Carry = Annotated[
+    Path | None, flag("Known dividends and events: underlying, date, kind, amount.", MARKET, metavar="FILE")
 ]
 Future = Annotated[
     bool, flag("The underlying is a future. Its price may follow, in place of --spot.", MARKET, "--future")

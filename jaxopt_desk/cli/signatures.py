@@ -46,7 +46,7 @@ def calibrate(
     ],
     model: Annotated[
         list[str] | None,
-        flag(f"One of {', '.join(DECLARED['models'])}. The default is bates. Give several to compare them."),
+        flag(f"One of {', '.join(DECLARED['models'])}. The default is term-bates. Give several to compare them."),
     ] = None,
     json: flags.Json = False,
     out: Annotated[Path | None, flag("Write fit.json, chain.csv and report.html here.", metavar="DIR")] = None,
@@ -54,6 +54,7 @@ def calibrate(
     rate: flags.Rate = None,
     dividend_yield: flags.Yield = None,
     dividend: flags.Dividend = None,
+    carry: flags.Carry = None,
     future: flags.Future = False,
     date: flags.QuoteDate = None,
     exercise: flags.Exercise = None,
@@ -88,9 +89,10 @@ def calibrate(
     loss_scale: Annotated[float | None, flag("Vol errors beyond this count less. The default is 0.01.", FIT)] = None,
     optimizer: Annotated[str, flag("The default is lm, Levenberg-Marquardt.", FIT, metavar="lm|lbfgs|adam")] = "lm",
     max_steps: Annotated[int | None, flag("For each start.", FIT)] = None,
-    shard: Annotated[bool, flag("Spread the dates over all devices.", FIT, "--shard")] = False,
+    shard: Annotated[bool, flag("Spread the dates or the tickers over all devices.", FIT, "--shard")] = False,
+    reports: Annotated[bool, flag("With --underlying all, draw each ticker's report too.", None, "--reports")] = False,
 ) -> None:
-    """Fit a model to an option chain, or to each date of several."""
+    """Fit a model to an option chain, to each date of several, or with --underlying all to each ticker."""
     _run("calibrate", locals())
 
 
@@ -106,6 +108,7 @@ def read(
     rate: flags.Rate = None,
     dividend_yield: flags.Yield = None,
     dividend: flags.Dividend = None,
+    carry: flags.Carry = None,
     future: flags.Future = False,
     date: flags.QuoteDate = None,
     exercise: flags.Exercise = None,

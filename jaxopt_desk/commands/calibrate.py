@@ -22,8 +22,11 @@ from jaxopt_pricing.toolkit import domains, in_background, known_units
 
 def run(asked: Any) -> None:
     keywords = values.reading_of(asked) | {name: getattr(asked, name) for name in _PASSED_AS_GIVEN}
-    start = asked.start and load_fit(asked.start)
-    usual = type(start.model) if start else jp.TermBates if asked.event else jp.Bates
+    is_of_all = asked.underlying == "all"
+    start = asked.start and load_fit(
+        min(asked.start.glob("*/fit.json"), default=asked.start) if is_of_all else asked.start
+    )
+    usual = type(start.model) if start else jp.TermBates
     kinds = list(dict.fromkeys(map(model_named, values.items(asked.model)))) or [usual]
     if start and kinds != [usual]:
         raise InputError(
@@ -48,10 +51,10 @@ def run(asked: Any) -> None:
                 )
                 for kind in kinds
             }
-        if asked.underlying == "all":
-            if len(kinds) > 1 or start:
-                raise InputError("--underlying all fits one model afresh. Leave out --start, and give one --model.")
-            fit_each_underlying(requests[kinds[0]], values.expanded(asked.files), kinds[0], asked.out, asked.json)
+        if is_of_all:
+            if len(kinds) > 1:
+                raise InputError("--underlying all fits one model. Give one --model.")
+            fit_each_underlying(requests[kinds[0]], kinds[0], asked)
             return
         dated, failures = requests[kinds[0]].read(values.expanded(asked.files))
         if asked.out is not None:
@@ -67,7 +70,7 @@ def run(asked: Any) -> None:
         terminal.show(tables.comparison(fits))
 
 
-_PASSED_AS_GIVEN = "min_volume", "weights", "prior_weight", "loss", "loss_scale", "max_steps"
+_PASSED_AS_GIVEN = "min_volume", "weights", "prior_weight", "loss", "loss_scale", "max_steps", "carry"
 
 
 def _optimizer(name: str) -> Any:
@@ -89,7 +92,7 @@ def _own(settings: dict[str, Any], kind: type[jp.Model], kinds: list[type[jp.Mod
 def fit_one_date(request: Request, quotes: Quotes, model: Any, out: Path | None, json: bool) -> SavedFit:
     if out is not None:
         # matplotlib loads while the fit runs.
-        in_background(lambda: importlib.import_module("calibration.report.saving"))
+        in_background(lambda: importlib.import_module("calibration.report.page"))
     fit = (job := request.job(quotes, kind_of(model), earlier=model if isinstance(model, SavedFit) else None)).fit()
     if out is not None:
         job.progress("Drawing the report")

@@ -69,7 +69,7 @@ def _market(saved: SavedFit | None, given: dict[str, Any], options: pd.DataFrame
         missing := [f"--{name}" for name in ("spot", "rate") if name not in given and name not in options]
     ):
         raise InputError(f"The market is incomplete: pass {' and '.join(missing)}, or --fit.")
-    market = saved.market if saved else jp.Market(1.0, 0.0)
+    market = saved.market.checked() if saved else jp.Market(1.0, 0.0)
     if future and not isinstance(market, Futures):
         if saved and "spot" not in given and "spot" not in options:
             raise InputError("The fit is not on futures, so give the future's price, as in --future 70.")

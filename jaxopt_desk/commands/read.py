@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from calibration.display import Listing, shown
@@ -21,12 +22,12 @@ def run(asked: Any) -> None:
         _show_positions(Account.read(asked.file, stated), asked)
         return
     with known_units():
-        request = Request.of(values.reading_of(asked))
+        request = Request.of(values.reading_of(asked) | {"carry": asked.carry})
     with terminal.progress() as progress:
         progress("Reading")
         dated, _ = request.read([asked.file])
         quotes = list(dated.values())[-1]
-        chain = build_chain(quotes, request.given, request.exercise)
+        chain = build_chain(quotes, request.knowing(quotes).given, request.exercise)
     if len(dated) > 1:
         terminal.warn(f"{quotes.name} holds {len(dated)} quote dates, and this is the last. Pick another with --date.")
     if asked.out:
@@ -36,7 +37,8 @@ def run(asked: Any) -> None:
         for warning in chain.warnings:
             terminal.warn(warning)
     else:
-        _show(quotes, chain, "--spot" if asked.spot else quotes.origins["spot"] or "put-call parity")
+        is_listed = np.isclose(quotes.frame["spot"].median(), chain.spot, 1e-4)
+        _show(quotes, chain, "--spot" if asked.spot else is_listed and quotes.origins["spot"] or "put-call parity")
 
 
 def _show_positions(account: Account, asked: Any) -> None:

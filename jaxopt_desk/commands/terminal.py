@@ -26,6 +26,10 @@ def say(text: str = "", style: str = "") -> None:
     _out.print(_text(text, style), soft_wrap=True)
 
 
+def log(text: str) -> None:
+    _err.print(_text(text), soft_wrap=True)
+
+
 def warn(text: str) -> None:
     _err.print(_text(f"warning: {text}", "yellow"), soft_wrap=True)
 

@@ -87,11 +87,13 @@ def with_models(found: Greeks, model: Model) -> Greeks:
     return with_model(found)._replace(stderr=with_model(found.stderr))
 
 
-def prepare(option: Contract, market: Market, model: Model, only: Iterable[str] | None = None) -> None:
+def prepare(
+    option: Contract, market: Market, model: Model, only: Iterable[str] | None = None, method: Method | None = None
+) -> None:
     """Start on another core to compile what vanillas like these will need: for their price, or `only` these Greeks."""
     problem = checked_problem(option, market, model)
     route.compile_ahead(
-        Pricing(choose(problem, None)[0], PRICE if only is None else Wanted(checked_fields(only))), problem
+        Pricing(choose(problem, method)[0], PRICE if only is None else Wanted(checked_fields(only))), problem
     )
 
 

@@ -59,6 +59,7 @@ class Pricing:
 
     def layout(self, problem: Problem) -> Layout:
         layout = self.method.layout(problem)
+        layout = layout._replace(periods=0) if self.wanted.moves("model") else layout  # each spare one would cost
         return layout.times(1 + len(self.wanted.greeks)) if self.wanted.greeks else layout
 
     def __call__(self, block: Problem) -> Solution:

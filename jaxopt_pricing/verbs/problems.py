@@ -29,7 +29,7 @@ def checked_problem(option: Contract, market: Market, model: Model, exotics: boo
             f"{type(option).__name__} overrides {overridden}, which the methods would not honour. "
             "For a payoff of your own, use PathOption, or least_squares_monte_carlo on paths from simulate."
         )
-    market = market.underlying(option.expiry)
+    market = market.checked().underlying(option.expiry)
     if option.style != "path" and isinstance(option, BasketOption) != model.is_multi_asset:
         raise InputError(
             f"{type(option).__name__} cannot be priced under {type(model).__name__}: "

@@ -131,7 +131,7 @@ def test_an_account_is_the_sum_of_its_underlyings_in_cash(run, tmp_path):
         "--out",
         fits := tmp_path / "fits",
     )
-    assert sorted(path.name for path in fits.iterdir()) == ["DAX", "NDX", "SPX"]
+    assert sorted(path.name for path in fits.iterdir()) == ["DAX", "NDX", "SPX", "summary.csv", "summary.html"]
     (book := tmp_path / "book.csv").write_text(
         f"Symbol,Quantity,Last Price\n{CALL},-1,\nNDX250321P04800000,2,\nABC,50,40\n./ZCH5 OZCH5 250221C480,1,\n"
     )

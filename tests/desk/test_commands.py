@@ -165,7 +165,7 @@ def test_our_own_bug_is_not_blamed_on_the_user(monkeypatch):
 @pytest.mark.parametrize(("pattern", "strike"), [("cboe_spy*", 668), ("yfinance_aapl*", 262.5)])
 @pytest.mark.exhaustive
 def test_a_real_american_chain_is_fitted_and_its_last_week_priced(run, tmp_path, pattern, strike):
-    run("calibrate", real_chain(pattern), "--out", tmp_path)
+    run("calibrate", real_chain(pattern), "--model", "bates", "--out", tmp_path)
     row = json.loads(run("price", "--fit", tmp_path, "--strike", strike, "--expiry", "5d", "--kind", "put", "--json"))
     fit, put = load_fit(tmp_path), jp.Option(strike, 5 / 365, "put", "american")
     check = jp.estimate(put, fit.market, fit.model, jp.LongstaffSchwartz(), key=KEY)

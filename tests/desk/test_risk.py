@@ -127,7 +127,7 @@ def test_a_book_is_marked_again_at_a_new_spot_and_date_and_its_profit_is_explain
 
 @pytest.mark.slow
 def test_under_a_smile_the_ladder_moves_implied_vols_and_the_hedge_covers_the_skew_and_the_term_structure():
-    fit = calibrate(read_chain(synthetic_quotes()))
+    fit = calibrate(read_chain(synthetic_quotes()), jp.Bates)
     book = pd.DataFrame(
         {"strike": [4400.0, 5300], "expiry": [0.2, 0.9], "kind": ["put", "call"], "quantity": [-90, 40]}
     )
@@ -205,7 +205,7 @@ def test_a_term_model_ages_past_its_periods_and_moves():
 @pytest.mark.slow
 @pytest.mark.exhaustive
 def test_a_real_american_book_has_the_fits_prices_and_is_hedged():
-    fit = calibrate(read_chain(real_chain("yfinance_aapl*")))
+    fit = calibrate(read_chain(real_chain("yfinance_aapl*")), jp.Bates)
     quotes = fit.to_frame().query("used and mid > 2")[::7]
     found = risk(quotes[["symbol"]].assign(quantity=-1), fit)
     assert_within(found.positions["value"], -100 * quotes["model_price"], 1.0)

@@ -22,10 +22,11 @@ from jaxopt_pricing.methods.fourier_grid.plan import Outline, Size, choose_grid
 from jaxopt_pricing.methods.fourier_grid.row import NOISE, Row, Scenarios, extrapolated, pick
 from jaxopt_pricing.methods.fourier_grid.sweep import sweep
 from jaxopt_pricing.models.base import square_root_of, vol_of
+from jaxopt_pricing.models.term_bates import MANY_PERIODS
 from jaxopt_pricing.numerics.branching import optimisation_barrier
 from jaxopt_pricing.numerics.elementary import epsilon
 from jaxopt_pricing.numerics.tangents import frozen
-from jaxopt_pricing.pytrees import pytree, replace, static
+from jaxopt_pricing.pytrees import Numeric, pytree, replace, static
 
 # As shares of the larger of spot and strike. Each preset starts on the size in the same place below.
 TOLERANCES = {"fast": 2e-4, "standard": 2e-5, "accurate": 5e-6}
@@ -82,11 +83,27 @@ class FourierGrid(Method):
         return problem.model.without_dynamics() or unmet(problem, styles=("european", "american", "bermudan"))
 
     def levels(self, problem: Problem) -> tuple[Method, ...]:
-        levels = tuple(GridLevel(self.accuracy, level) for level in range(_first_level(self.accuracy), len(_WITHOUT)))
+        first, tolerance = list(TOLERANCES).index(self.accuracy), self._tolerance
+        levels = tuple(GridLevel(tolerance, first, level) for level in range(first, len(_WITHOUT)))
         if problem.market.dividends is None or math.prod(problem.shape) == 1:
             return levels
         # Most failures are of interpolating across strikes, and the same grid mends those on their narrower range.
         return levels[0], *levels, replace(levels[-1], is_alone=True)
+
+    @property
+    def _tolerance(self) -> float:
+        return TOLERANCES[self.accuracy]
+
+
+@pytree
+class LenientGrid(FourierGrid):
+    """It turns to a finer grid only for a gross error. That suits a fit, whose longest and deepest quotes are wide."""
+
+    name = "FourierGrid"
+
+    @property
+    def _tolerance(self) -> float:
+        return TOLERANCES["fast"]
 
 
 @pytree
@@ -95,27 +112,28 @@ class GridLevel(Method):
 
     name = "FourierGrid"
     has_adjoint = True
-    accuracy: str = static()
+    tolerance: Numeric
+    first: int = static()
     level: int = static()
     is_alone: bool = static(False)  # whether each strike has its own solves, so that no neighbour can fail it
 
     def layout(self, problem: Problem) -> Layout:
         # A cash dividend does not scale, so then the solves are for a range of strikes. Spots that are far apart
         # stretch that range, so they share only the first level.
-        is_cash, is_first = problem.market.dividends is not None, self.level == _first_level(self.accuracy)
+        is_cash, is_first = problem.market.dividends is not None, self.level == self.first
         own = {"spot", "strike"} if is_first or not is_cash else {"strike"}
         size, periods = _sizes(problem)[self.level], len(problem.model.period_ends) + 1
         values = 8.0 * size.nodes * size.variances
         row = 1e6 + values * (40 * (size.solves if is_cash else 1) + 8 * periods) + 24.0 * size.nodes**2
         shapes = _SHAPES[:1] if self.is_alone else _SHAPES if is_cash else _SHAPES[1:]
-        return Layout(set(problem.columns()) - own, row, row / 2000, shapes, "row")
+        return Layout(set(problem.columns()) - own, row, row / 2000, shapes, "row", MANY_PERIODS * (periods > 1))
 
     def solve(self, options: Problem, wanted: Wanted) -> Solution:
         spots, strikes = jnp.broadcast_arrays(options.market.spot, options.option.strike)
         row = Row.of(options.with_columns({"spot": spots, "strike": strikes}), _sizes(options)[self.level])
         values, error, is_rough = (*self._price(row), {}) if wanted.greeks is None else self._greeks(row, wanted)
         scale = jnp.maximum(spots, strikes)
-        found = Solution.of(values, error * scale, max(TOLERANCES[self.accuracy], 200 * epsilon()) * scale)
+        found = Solution.of(values, error * scale, jnp.maximum(self.tolerance, 200 * epsilon()) * scale)
         return found.without(is_rough) if is_rough else found
 
     def _price(self, row: Row) -> tuple[Array, Array]:
@@ -151,7 +169,7 @@ class GridLevel(Method):
         return greeks._replace(gamma=greeks.gamma if greeks.gamma is None else greeks.gamma.clip(0)), error, is_rough
 
     def boundary(self, problem: Problem, times: Array, variances: Array | None) -> tuple[Array, Array]:
-        size, stochastic = _sizes(problem)[_first_level(self.accuracy) + 1], square_root_of(problem.model) is not None
+        size, stochastic = _sizes(problem)[self.first + 1], square_root_of(problem.model) is not None
 
         option, _, model = problem
         wanted = jnp.atleast_1d(model.initial_variance if variances is None else variances)
@@ -163,10 +181,6 @@ class GridLevel(Method):
         sides = boundary_at(problem, steps, *near_and_far(low, high, option.sign, std), times)
         near, far = (option.strike * _at_variances(side, grid.variances, wanted) for side in sides)
         return (near[:, 0], far[:, 0]) if variances is None else (near, far)
-
-
-def _first_level(accuracy: str) -> int:
-    return list(TOLERANCES).index(accuracy)
 
 
 def _sizes(problem: Problem, focused: bool = False) -> tuple[Size, ...]:

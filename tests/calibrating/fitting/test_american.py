@@ -47,7 +47,7 @@ def test_a_model_with_no_grid_fits_american_quotes_by_the_black_scholes_premium(
 
 @pytest.mark.slow
 def test_the_spy_chain_is_taken_as_american_and_fitted():
-    fit = calibrate(read_chain(real_chain("cboe_spy*")))
+    fit = calibrate(read_chain(real_chain("cboe_spy*")), jp.Bates)
     assert fit.exercise == "american" and fit.converged and fit.rmse_vol < 0.02
 
 

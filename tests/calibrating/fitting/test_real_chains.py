@@ -25,7 +25,7 @@ def test_the_dax_surface_reaches_the_least_known_error():
     ],
 )
 def test_real_spx_chains_are_fitted_closely(pattern, most):
-    used = calibrate(read_chain(real_chain(pattern))).to_frame().query("used and 14 / 365 <= expiry <= 2")
+    used = calibrate(read_chain(real_chain(pattern)), jp.Bates).to_frame().query("used and 14 / 365 <= expiry <= 2")
     core = abs(np.log(used["strike"] / used["forward"])) < 1.7 * used["vol"] * np.sqrt(used["expiry"])
     assert np.sqrt(np.mean(used["vol_error"][core] ** 2)) < most
 
@@ -34,9 +34,9 @@ def test_real_spx_chains_are_fitted_closely(pattern, most):
 @pytest.mark.optimised
 def test_the_prior_keeps_bates_ordinary_at_little_cost_and_can_be_turned_off():
     chain = read_chain(real_chain("cboe_spx_2026*"))
-    pulled, free = calibrate(chain), calibrate(chain, prior_weight=0)
+    pulled, free = calibrate(chain, jp.Bates), calibrate(chain, jp.Bates, prior_weight=0)
     assert free.model.rho < -0.99 and pulled.model.rho > -0.96  # which is pulled at any cost
-    rest_free = calibrate(chain, prior_weight=0, fixed={"rho": pulled.model.rho})
+    rest_free = calibrate(chain, jp.Bates, prior_weight=0, fixed={"rho": pulled.model.rho})
     assert free.model.theta > 2 and pulled.model.theta < 1 and pulled.rmse_vol < 1.02 * rest_free.rmse_vol
     assert "term-bates" in pulled.notes[-1]
 

@@ -1,14 +1,20 @@
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 import QuantLib as ql
 from cases import BATES, assert_within, real_chain
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
 from calibration import calibrate, load_fit, read_chain
+from calibration.quotes.carry import Carry, Forwards
+from calibration.quotes.dividends import Schedule
+from calibration.quotes.finding import with_found_dividends
 
 DAYS = np.array([16, 30, 44, 65, 93, 156, 247])[:, None]
 PAYING = jp.Market(100.0, 0.045, 0.006, jp.Dividends([39.73 / 365, 130.73 / 365, 221.73 / 365], [1.2, 1.2, 1.3]))
@@ -55,25 +61,71 @@ def test_amounts_and_borrow_come_back_from_american_quotes(model, tmp_path):
     assert first["date"] == "2025-02-28" and first["strikes"] == strikes[kept <= 100 - strikes + 1e-9].tolist()
 
 
-@pytest.mark.slow
-@pytest.mark.optimised
-def test_two_dividends_come_back_from_quantlibs_american_prices():
-    paid = ql.DividendVector([peer.TODAY + 35, peer.TODAY + 126], [1.2, 1.2])
-    engine = ql.FdBlackScholesVanillaEngine(peer.black_scholes_process(jp.Market(100.0, 0.05), 0.25), paid, 200, 200)
-    rows = itertools.product([20, 50, 110, 200], np.arange(85, 116, 2.5), ["call", "put"])
+def quantlib_quotes(days, ex_days, amount, rate):
+    paid = ql.DividendVector([peer.TODAY + day for day in ex_days], [amount] * len(ex_days))
+    engine = ql.FdBlackScholesVanillaEngine(peer.black_scholes_process(jp.Market(100.0, rate), 0.25), paid, 200, 200)
+    rows = itertools.product(days, np.arange(85, 116, 2.5), ["call", "put"])
     table = pd.DataFrame(rows, columns=["days", "strike", "kind"])
     fair = np.array([peer.option(row.strike, row.days, row.kind, engine, True).NPV() for row in table.itertuples()])
-    table = table.assign(
-        bid=(fair - 0.01).round(2).clip(0), ask=(fair + 0.01).round(2), spot=100.0, exercise="american"
-    )
-    fit = calibrate(read_chain(table, dividends=[35 / 365, 126 / 365]), jp.BlackScholes)
-    assert_within(fit.market.dividends.amounts, 1.2, 0.02 * 1.2)
+    bid, ask = (fair - 0.01).round(2).clip(0), (fair + 0.01).round(2)
+    return table.assign(bid=bid, ask=ask, spot=100.0, exercise="american"), engine
 
 
-def test_a_step_in_the_forwards_suggests_the_flag_and_a_steady_yield_does_not(table):
-    assert "between the expiries of 2025-02-14 and 2025-02-28" in " ".join(read_chain(table).warnings)
-    steady = quotes_of(jp.Market(100.0, 0.045, 0.07), jp.BlackScholes(0.22), "american").assign(spot=100.0)
-    assert "--dividend" not in " ".join(read_chain(steady).warnings)
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("dates", [[35 / 365, 126 / 365], None], ids=["given", "found"])
+def test_two_dividends_come_back_from_quantlibs_american_prices(dates):
+    table = quantlib_quotes([20, 50, 110, 200], [35, 126], 1.2, 0.05)[0]
+    fit = calibrate(read_chain(table, dividends=dates), jp.BlackScholes)
+    assert_within(fit.market.dividends.amounts, [1.2, 1.2], 0.02 * 1.2)
+    assert_within(365 * fit.market.dividends.times, [35, 126], 2.01)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("days", [[4, 11, 18, 32, 60, 100], [18, 46, 81]], ids=["in a gap", "before every expiry"])
+def test_with_no_flags_a_call_that_spans_a_dividend_has_quantlibs_greeks(days):
+    table, engine = quantlib_quotes(days, [14], 1.0, 0.04)
+    fit, call = calibrate(read_chain(table), jp.BlackScholes), peer.option(100.0, 18, "call", engine, True)
+    found, (paid,) = fit.greeks(jp.Option(100.0, 18 / 365, "call", "american")), fit.dividends
+    assert_within([365 * paid["time"], paid["amount"], fit.market.rate.rates[-1]], [14, 1.0, 0.04], [1.01, 0.03, 0.002])
+    assert fit.market.spot == 100 and paid["found"]
+    np.testing.assert_allclose([found.gamma, found.theta], [call.gamma(), call.theta()], rtol=0.04)
+
+
+def test_steps_in_the_forwards_are_dividends_and_a_steady_yield_is_not(table):
+    found = read_chain(table).market.dividends
+    assert_within([found.times, found.amounts], [PAYING.dividends.times, PAYING.dividends.amounts], [[2 / 365], [0.08]])
+    steady = read_chain(quotes_of(jp.Market(100.0, 0.045, 0.07), jp.BlackScholes(0.22), "american").assign(spot=100.0))
+    assert steady.market.dividends is None and abs(steady.market.rate.rates[-1] - 0.045) < 0.002
+
+
+@given(st.integers(2, 90), st.sampled_from([0.0, 0.004, 0.01, 0.02]), st.sampled_from([0.0, 0.05]), st.integers(0, 99))
+def test_a_quarterly_series_is_found_through_noise_and_none_is_invented(first, share, borrow, seed):
+    time = np.array([0, 1, 8, 15, 22, 29, 36, 64, 92, 127, 155, 183, 246, 337, 428, 610]) / 365
+    paid = np.arange(first - 0.3, 610, 91) / 365
+    level = 1 - share * (paid <= time[:, None]) @ np.exp(-(0.04 - borrow) * paid)
+    noise = 1e-4 * (1 + 3 * time)
+    level *= 100 * np.exp((0.04 - borrow) * time + noise * np.random.default_rng(seed).standard_normal(len(time)))
+    forwards, days = Forwards(time, level, noise, 0.04 + 0 * time, None, 1.0), (np.arange(1, 611) - 0.3) / 365
+    schedule, is_astray = with_found_dividends(forwards, Schedule(), days, lambda ties: ties[len(ties) // 2])
+    carry = Carry.of(forwards.muted(is_astray), schedule)
+    assert bool(len(schedule.times)) == bool(share) and abs(carry.borrow[0] - borrow) < 0.006
+    assert_within(carry.amounts[0, :2], 100 * share, 0.12)
+
+
+def test_a_stale_spot_gives_way_to_the_quotes_unless_the_user_gave_it():
+    path = real_chain("../exports/harder/stale_spot.csv")
+    chain = read_chain(path)
+    assert_within([chain.spot, chain.market.rate.rates[-1]], [250.0, 0.04], [0.02, 0.002])
+    assert chain.market.dividends is None and "247.75, is out of step" in " ".join(chain.notes)
+    assert read_chain(path, spot=249.9).spot == 249.9
+
+
+@pytest.mark.slow
+def test_a_lone_chain_that_cannot_settle_its_rate_says_how_far_the_greeks_could_be_out():
+    (warning,) = read_chain(real_chain("nvda*")).warnings
+    assert re.search(r"out by 0\.0\d+ in delta, \d+% in gamma and \d+% in theta", warning)
 
 
 @pytest.mark.parametrize(
@@ -104,6 +156,6 @@ def test_each_expiry_is_on_its_own_future_and_the_fit_saves_loads_and_prices(tmp
 
 
 @pytest.mark.slow
-def test_apples_november_dividend_is_too_small_for_its_spreads_to_show():
-    with pytest.raises(jp.InputError, match="cannot determine the dividend of 2025-11-10"):
-        read_chain(real_chain("yfinance_aapl*"), dividends=["2025-11-10"])
+def test_apples_november_dividend_is_found_on_its_day():
+    paid = read_chain(real_chain("yfinance_aapl*")).market.dividends
+    assert_within([365 * paid.times[0], paid.amounts[0]], [45, 0.26], [5, 0.12])
