@@ -9,13 +9,13 @@ if TYPE_CHECKING:
     from calibration.fitting.optimiser import levenberg_marquardt
     from calibration.fitting.quotes import Quotes
     from calibration.fitting.returns import ReturnsFit, fit_variance_gamma
-    from calibration.many import calibrate_many
     from calibration.marking.joint import joint_greeks
     from calibration.quotes.chain import Chain, read_chain
     from calibration.results.fits import Fits
     from calibration.results.history import History
     from calibration.results.saved import SavedFit, load_fit
-    from calibration.series import calibrate_dates
+    from calibration.runs.dates import calibrate_dates
+    from calibration.runs.underlyings import calibrate_many
 
 _HOMES = {
     "calibrating": ["Fit", "calibrate"],
@@ -23,13 +23,13 @@ _HOMES = {
     "fitting.quotes": ["Quotes"],
     "fitting.optimiser": ["levenberg_marquardt"],
     "fitting.returns": ["ReturnsFit", "fit_variance_gamma"],
-    "many": ["calibrate_many"],
+    "runs.underlyings": ["calibrate_many"],
     "marking.joint": ["joint_greeks"],
     "quotes.chain": ["Chain", "read_chain"],
     "results.fits": ["Fits"],
     "results.history": ["History"],
     "results.saved": ["SavedFit", "load_fit"],
-    "series": ["calibrate_dates"],
+    "runs.dates": ["calibrate_dates"],
 }
 __all__ = [
     "Chain",

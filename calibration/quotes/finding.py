@@ -14,7 +14,7 @@ from calibration.quotes.dividends import Schedule
 
 _PERIODS = {91: 5.0, 182: 0.1, 364: 0.2, 30.4: -2.0}  # in days, each with the log of the odds on it beside just one
 # New dividends need so many standard errors, and to be this share of the spot. So does a step that one forward shows.
-_EVIDENCE = np.array([[4.5, 2e-4], [8.0, 1.5e-3]])
+_EVIDENCE = np.array([[4.0, 2e-4], [8.0, 1.5e-3]])
 _LONGEST_GAP = 0.3  # years, for the second kind
 _FEE_ERROR, _HIDDEN_DAYS = 0.004, 3
 _STRAY, _STRAY_ODDS, _TIE, _MOST_ROUNDS = 4.0, -1.0, 2.5, 16

@@ -36,7 +36,7 @@ def infer_terms(
     rates, source, error = _rates(name, listed, given, pairs, live["mid"].isna().all(), has_spot)
     seeks_rate = american and source == "put-call parity"
     if american and not (has_spot or given.future):
-        spot = _spot_from_deep_puts(pairs) if implied is None else implied.spot
+        spot = _spot_from_deep_puts(pairs) if implied is None else implied.spot or np.nan
     if given.pays_more and given.dividends:  # a desk's list may reach beyond what these quotes can imply
         is_felt = ~np.isnan(given.dividends.amounts) | (given.dividends.times <= pairs.expiry.max(initial=0.0))
         given = given._replace(dividends=given.dividends.take(is_felt) if is_felt.any() else None)
@@ -133,8 +133,8 @@ def _rate_warning(terms: Terms, error: float, live: pd.DataFrame, american: bool
         vols = terms.implied.vols[np.abs(terms.implied.expiry - years).argmin()] if terms.implied else 0.25
         delta, gamma, theta = greeks_apart(put, float(np.median(vols)), error)
         said += (
-            f" So the Greeks of a {365 * years:.0f}-day put at the forward could be out by {delta:.3f} in delta, "
-            f"{gamma:.0%} in gamma and {theta:.0%} in theta, and those of deeper puts by more."
+            f" So the Greeks of the {365 * years:.0f}-day put at the forward could be out by {delta:.2g} in delta, "
+            f"{gamma:.1%} in gamma and {theta:.1%} in theta, and those of deeper puts by more."
         )
     return f"{said} Pass --rate."
 

@@ -4,6 +4,7 @@ Parity holds for American options' European equivalents. Those depend on the car
 """
 
 import copy
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,9 +23,18 @@ _PREMIUM_ERROR = 0.15, 0.05  # as a share of Black-Scholes's premium, and of a f
 _ROUNDS, _SETTLED, _PASSES = 12, 1e-5, 3  # the second is a forward's relative change
 _BRIEF = 0.03  # years: sooner, a forward says little of its own growth
 _SPOT_NOISE, _STALE_SPOT = 3e-4, 1e-3
-_LEAST_MISFIT, _HEARD, _FIRST_GAP_ODDS = 0.05, 0.4, -4.0
+_LEAST_MISFIT, _HEARD, _FIRST_GAP_ODDS = 0.05, 0.4, 4.0
+_FIRST_TRIES, _TELLING, _FEW = 5, 2.0, 3
 _ROWS_HEARD, _ROWS_OF_CALLS = 14, 5  # the expiries after an ex-date whose forwards, and whose calls, tell of it
 _RATE_BUMP, _NEAR_THE_MONEY = 0.005, 0.3  # the second is in standard deviations
+
+
+class _Trial(NamedTuple):
+    """How well some ex-dates suit the quotes."""
+
+    misses: np.ndarray  # of parity, on the expiries just after: the calls that are exercised early bend it
+    roughness: float  # of the forwards
+    spot_gap: float  # which tells whether a dividend is still to come
 
 
 class Implied:
@@ -52,6 +62,7 @@ class Implied:
                 / 1.25
             )
             self.pairs = pairs.among((stds < _WIDEST) | (straddle.argsort().argsort() < _NEAR), *_MOST_PAIRS)
+        self.vols = np.zeros(self.pairs.strike.shape)
         self.taken = self.correction = np.zeros((2, *self.pairs.strike.shape))
         self._explain()
         self.settle()
@@ -92,8 +103,8 @@ class Implied:
         for _ in range(_PASSES if self.american else 1):
             before, self.is_astray = self.schedule, np.zeros_like(self.is_astray)
             self.schedule, self.is_astray = with_found_dividends(self.forwards, self.known, days, self._likeliest)
-            if self.american and not (self.schedule.times <= self.expiry[0]).any():
-                self._try_before_first_expiry(days[days <= self.expiry[0]])
+            if self.american:
+                self._try_by_calls_alone(days)
             self._explain()
             if np.array_equal(before.times, self.schedule.times):
                 break
@@ -122,15 +133,14 @@ class Implied:
         carry = Carry.of(self.forwards, self.schedule, trusts_rate=False)
         (borrow, error), rate = carry.borrow, np.interp(0.5, self.expiry, self.rates)
         error = np.hypot(error, 0.003 * (self.known_yield is not None))
-        return found._replace(growth=(rate - borrow + (self.known_yield or 0.0), error), tilt=carry.tilt)
+        return found._replace(growth=(rate - borrow + (self.known_yield or 0.0), error), tilt=tuple(carry.tilt))
 
     @property
     def forwards(self) -> Forwards:
         spot, noise = (self.spot, _SPOT_NOISE) if self.spot and self.spot > 0 else (self.forward[0], 1.0)
         columns = [(0.0, self.expiry), (spot, self.forward), (noise, self.noise / self.forward), (0.0, self.rates)]
-        return Forwards(*(np.append(*each) for each in columns), self.known_yield, 1.0 + self.american).muted(
-            self.is_astray
-        )
+        time, level, noises, rate = (np.append(*each) for each in columns)
+        return Forwards(time, level, noises, rate, self.known_yield, 1.0 + self.american).muted(self.is_astray)
 
     def _explain(self) -> None:
         self.carry = None if self.spot is None else Carry.of(self.forwards, self.schedule)
@@ -167,42 +177,63 @@ class Implied:
     # Dates, by the calls
 
     def _likeliest(self, schedules: list[Schedule]) -> Schedule:
-        """The listed spot tells whether a dividend is still to come, and the calls on which day."""
-        if len(schedules) == 1:
-            return schedules[0]
-        carries = [Carry.of(self.forwards, each) for each in schedules]
-        gaps = np.nan_to_num([each.spot[0] / (self.spot or np.nan) - 1 for each in carries])
-        odds = self._odds_by_calls(carries) - 1.5 * np.log1p((gaps / _STALE_SPOT) ** 2)
-        shares = np.cumsum(np.exp(odds - odds.max()))
+        """The median by their odds. They are in order of date: a few are tried, and then those near the best."""
+        stride, odds = -(-len(schedules) // _FIRST_TRIES), np.full(len(schedules), np.nan)
+        rows, trials = self._rows_after(schedules[0]), {}
+        places = range(stride // 2, len(schedules), stride)
+        while len(schedules) > 1 and (places := [each for each in places if each not in trials]):
+            trials |= {place: self._tried(schedules[place], rows) for place in places}
+            tried = sorted(trials)
+            odds = np.interp(np.arange(len(schedules)), tried, _odds([trials[place] for place in tried]))
+            best, stride = int(np.argmax(odds)), -(-stride // 2)
+            places = [
+                each
+                for each in (best - stride, best + stride)
+                if 0 <= each < len(schedules) and np.ptp(odds) > _TELLING
+            ]  # type: ignore[assignment]
+        shares = np.cumsum(np.exp(np.nan_to_num(odds - odds.max())))
         return schedules[np.searchsorted(shares, shares[-1] / 2)]
 
-    def _try_before_first_expiry(self, days: np.ndarray) -> None:
-        """Only the calls can tell a dividend then from a stale spot."""
-        carry = Carry.of(self.forwards, self.schedule)
-        if len(days) and (self.spot or 0.0) > carry.spot[0] * (1 + _STALE_SPOT) + 3 * carry.spot[1]:
-            days = days[:: len(days) // 30 + 1]
-            carries = [carry, *(Carry.of(self.forwards, self.schedule.with_found(day)) for day in days)]
-            odds = self._odds_by_calls(carries) + _FIRST_GAP_ODDS * (np.arange(len(carries)) > 0)
-            self.schedule = carries[np.argmax(odds)].schedule
-
-    def _odds_by_calls(self, carries: list[Carry]) -> np.ndarray:
-        """The log of the odds on each: how straight its premiums leave parity, and how smooth the forwards."""
-        if not self.american:
-            return np.zeros(len(carries))
-        first = min(np.setdiff1d(each.schedule.times, self.known.times).min(initial=np.inf) for each in carries)
-        rows = np.flatnonzero(self.expiry >= first)[:_ROWS_HEARD]
-        pairs, vols, rates, scores, roughness = self.pairs.take(rows), self.vols[rows], self.rates[rows], [], []
-        forwards, is_real = self.forwards.muted(self.forwards.time == 0), np.isfinite(pairs.noise)
-        doubts = self._europeans(self.taken).noise[rows]
-        for carry in carries:
-            taken = premiums(self._outlook(carry).take(rows), pairs.strike, vols)
-            european, level = (
-                pairs._replace(call=pairs.call - taken[0], put=pairs.put - taken[1]),
-                forwards.level.copy(),
+    def _try_by_calls_alone(self, days: np.ndarray) -> None:
+        """Only they can tell an early dividend from a stale spot; or any from a fee, if expiries are few."""
+        last = -1 if len(self.expiry) <= _FEW and not len(self.schedule.times) else 0
+        days, carry = days[days <= self.expiry[last]], Carry.of(self.forwards, self.schedule)
+        worth = (self.forward * np.exp(-self.rates * self.expiry))[last] if last else carry.spot[0]
+        if len(days) and (self.spot or 0.0) > worth * (1 + _STALE_SPOT) and not (self.schedule.times <= days[-1]).any():
+            was_astray, self.is_astray[0] = self.is_astray[0], False
+            rows = self._rows_after(best := self._likeliest([self.schedule.with_found(day) for day in days]))
+            without, with_one = _odds(
+                [self._tried(each, rows)._replace(spot_gap=0.0) for each in (self.schedule, best)]
             )
-            level[1 + rows] = forward = european._replace(noise=doubts).forwards(rates)[0]
-            parity = np.exp(-rates[:, None] * pairs.expiry) * (forward[:, None] - pairs.strike)
-            scores.append(((european.gap - parity) / pairs.noise)[:_ROWS_OF_CALLS][is_real[:_ROWS_OF_CALLS]])
-            roughness.append(np.sum(Regression.of(forwards._replace(level=level), carry.schedule).residuals ** 2))
-        usual = max(2 * np.median(np.abs(scores), axis=1).min(), _LEAST_MISFIT)
-        return -_HEARD * (np.log1p((np.array(scores) / usual) ** 2).sum(axis=1) + np.array(roughness))
+            is_shown = with_one > without + _FIRST_GAP_ODDS
+            self.schedule, self.is_astray[0] = (best, False) if is_shown else (self.schedule, was_astray)
+
+    def _rows_after(self, schedule: Schedule) -> np.ndarray:
+        return np.flatnonzero(self.expiry >= np.setdiff1d(schedule.times, self.known.times).min())[:_ROWS_HEARD]
+
+    def _tried(self, schedule: Schedule, rows: np.ndarray) -> _Trial:
+        """With the amounts that suit its dates, given the premiums that those make on these expiries."""
+        forwards, pairs, rates = self.forwards, self.pairs.take(rows), self.rates[rows]
+        carry, misses = Carry.of(forwards, schedule), np.zeros(1)
+        for _ in range(_ROUNDS * self.american):
+            outlook = self._outlook(carry)._replace(forward=forwards.level[1:])
+            taken, level = premiums(outlook.take(rows), pairs.strike, self.vols[rows]), forwards.level.copy()
+            european = (
+                self._europeans(self.taken).take(rows)._replace(call=pairs.call - taken[0], put=pairs.put - taken[1])
+            )
+            level[1 + rows] = european.forwards(rates)[0]
+            before, carry = carry, Carry.of(forwards := forwards._replace(level=level), schedule)
+            parity = np.exp(-rates[:, None] * pairs.expiry) * (level[1 + rows, None] - pairs.strike)
+            misses = ((european.gap - parity) / pairs.noise)[:_ROWS_OF_CALLS][np.isfinite(pairs.noise[:_ROWS_OF_CALLS])]
+            if not (np.abs(carry.amounts[0] - before.amounts[0]) > 0.2 * carry.amounts[1]).any():
+                break
+        roughness = np.sum(Regression.of(forwards.muted(forwards.time == 0), schedule).residuals ** 2)
+        return _Trial(misses, roughness, np.nan_to_num(carry.spot[0] / (self.spot or np.nan) - 1))
+
+
+def _odds(trials: list[_Trial]) -> np.ndarray:
+    """Their logs."""
+    misses, roughness, spot_gaps = map(np.array, zip(*trials, strict=True))
+    usual = max(2 * np.median(np.abs(misses), axis=1).min(), _LEAST_MISFIT)
+    by_quotes = -_HEARD * (np.log1p((misses / usual) ** 2).sum(axis=1) + roughness)
+    return by_quotes - 1.5 * np.log1p((spot_gaps / _STALE_SPOT) ** 2)

@@ -109,7 +109,7 @@ def median(values: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
     """Along the last axis, which it keeps."""
     ordered = np.sort(np.where(is_counted, values, np.inf))
     count = np.broadcast_to(is_counted, ordered.shape).sum(axis=-1, keepdims=True)
-    return sum(np.take_along_axis(ordered, middle, -1) for middle in (count // 2, (count - 1) // 2)) / 2
+    return (np.take_along_axis(ordered, count // 2, -1) + np.take_along_axis(ordered, (count - 1) // 2, -1)) / 2
 
 
 def _spread_over(is_wanted: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

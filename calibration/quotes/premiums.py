@@ -27,7 +27,7 @@ class Outlook(NamedTuple):
     amounts: np.ndarray
 
     def take(self, expiries: np.ndarray) -> "Outlook":
-        return Outlook(*(each[expiries] for each in self[:4]), self.ex_times, self.amounts)
+        return self._replace(**{name: getattr(self, name)[expiries] for name in self._fields[:4]})
 
 
 def premiums(outlook: Outlook, strikes: np.ndarray, vols: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from calibration.quotes.carry import borrow_odds, tilt_of
 
 PRIOR_RATE, _PRIOR_SPREAD = 0.03, 0.05
 _LOCAL_SPREAD = 0.002  # how far one expiry's rate may plausibly stray from its neighbours'
-_LEAST_PARITY_ERROR = 0.0015  # any more, and the growth has a say
+_LEAST_PARITY_ERROR, _USELESS = 0.0015, 0.02  # past the first the growth has a say, and past the second parity has none
 _RATES, _TENORS = np.arange(-0.02, 0.3, 1e-5), np.array([0.02, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10])
 
 
@@ -77,7 +77,9 @@ def american_rate(chains: Sequence[Evidence]) -> Rate:
     own = pd.concat([each.parity for each in chains])
     implied, error = _pooled(own["rate"].to_numpy(), own["variance"].to_numpy() + _LOCAL_SPREAD**2)
     error = float(np.hypot(error, np.median([each.premium_error for each in chains])))
-    log_odds = -((_RATES - implied) ** 2 / error**2 + (_RATES - PRIOR_RATE) ** 2 / _PRIOR_SPREAD**2) / 2
+    log_odds = (
+        -((error < _USELESS) * (_RATES - implied) ** 2 / error**2 + (_RATES - PRIOR_RATE) ** 2 / _PRIOR_SPREAD**2) / 2
+    )
     growing = [each for each in chains if np.isfinite(each.growth[1])]
     log_odds += sum(np.log(sum(borrow_odds(_RATES - each.growth[0], each.growth[1]))) for each in growing)
     rate = float(_RATES[np.argmax(log_odds)])

@@ -154,7 +154,7 @@ def payouts(fit: SavedFit) -> list[Listing]:
     borrow = "" if fit.borrow is None else f", and a borrow rate of {fit.borrow:.2%}"
     paid = [
         [*_when(row["date"], row["time"]), shown(row["amount"], ".4g"), shown(row["error"], ".2g")]
-        + ["the quotes" if row["found"] else "your date" if row["implied"] else "you"]
+        + ["the quotes" if row.get("found") else "your date" if row["implied"] else "you"]
         for row in fit.dividends
     ]
     calls = [

@@ -36,11 +36,11 @@ def events_ahead(fit: SavedFit, elapsed: float, last_expiry: float) -> np.ndarra
 
 def with_dividends(chain: Chain, fit: SavedFit, elapsed: float) -> Chain:
     """The chain with the dividends that the fit was given and are still to come, unless it was given its own."""
-    ahead, source = [row for row in fit.dividends if row["time"] > elapsed and not row["found"]], chain._screened
+    ahead, source = [row for row in fit.dividends if row["time"] > elapsed and not row.get("found")], chain._screened
     if not ahead or source.given.dividends is not None or source.given.future:
         return chain
     schedule = schedule_of([(row["time"] - elapsed, row["amount"]) for row in ahead], None)
-    given = source.given._replace(dividends=schedule, pays_more=any(row["found"] for row in fit.dividends))
+    given = source.given._replace(dividends=schedule, pays_more=any(row.get("found") for row in fit.dividends))
     return cleaned(source._replace(given=given, notes=(*source.notes, "The dividends are the earlier fit's.")))
 
 

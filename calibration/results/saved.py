@@ -4,7 +4,6 @@ import dataclasses
 import json
 import math
 import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -256,7 +255,7 @@ def load_fit(path: str | os.PathLike[str], *models: type[jp.Model]) -> SavedFit:
     return fit_in(path.name, decode(path.name, read_bytes(path)), models)
 
 
-def fit_in(name: str, text: str, models: Sequence[type[jp.Model]]) -> SavedFit:
+def fit_in(name: str, text: str, models: tuple[type[jp.Model], ...]) -> SavedFit:
     try:
         saved = migrated(name, json.loads(text))
         check_keys(name, saved)

@@ -25,9 +25,8 @@ def _from_2(saved: Stored) -> Stored:
 
 
 def _from_3(saved: Stored) -> Stored:
-    """Version 4 has pillars, and says what the prior, the user or the quotes decided. Its moves have ranges."""
-    dividends = [row | {"found": False} for row in saved["dividends"]]
-    return saved | {"dividends": dividends} | dict.fromkeys(["prior_decided", "pillars", "fixed"])
+    """Version 4 has pillars, and says what the prior or the user decided. Its moves have ranges."""
+    return saved | dict.fromkeys(["prior_decided", "pillars", "fixed"])
 
 
 _STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1, 2: _from_2, 3: _from_3}

@@ -10,7 +10,7 @@ from calibration.quotes.chain import Chain, build_chain
 from calibration.readers.quotes import Quotes
 from calibration.report.files import check_writable
 from calibration.results.names import model_named, names_of
-from calibration.series import Request
+from calibration.runs.dates import Request
 from jaxopt_desk.backtesting.overnight import LEAST_DAYS, is_repeat, overnight, running_days
 from jaxopt_desk.backtesting.result import Findings
 from jaxopt_desk.backtesting.scores import Scores

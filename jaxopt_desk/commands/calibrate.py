@@ -13,7 +13,7 @@ from calibration.report import tables
 from calibration.report.files import check_writable
 from calibration.results.names import model_named, names_of
 from calibration.results.saved import SavedFit, load_fit
-from calibration.series import Request
+from calibration.runs.dates import Request
 from jaxopt_desk.commands import terminal, values
 from jaxopt_desk.commands.underlyings import fit_each_underlying
 from jaxopt_pricing import InputError

@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration import synthetic
-from calibration.series import Request
+from calibration.runs.dates import Request
 from jaxopt_desk.book.risk import risk
 from jaxopt_desk.commands import terminal
 from jaxopt_desk.commands.calibrate import fit_one_date

@@ -10,7 +10,7 @@ from calibration.quotes.chain import Chain, build_chain, dropped_counts
 from calibration.quotes.forwards import expiry_names
 from calibration.readers.quotes import Quotes
 from calibration.report.files import csv_text, write_files
-from calibration.series import Request
+from calibration.runs.dates import Request
 from jaxopt_desk.commands import terminal, values
 from jaxopt_desk.positions.account import Account
 from jaxopt_desk.positions.sheet import is_of_positions

@@ -4,10 +4,10 @@ import threading
 from typing import Any
 
 from calibration.display import shown
-from calibration.many import Run
 from calibration.report.folders import worst_first
 from calibration.results.saved import SavedFit
-from calibration.series import Request
+from calibration.runs.dates import Request
+from calibration.runs.underlyings import Run
 from jaxopt_desk.commands import terminal, values
 from jaxopt_pricing import InputError
 

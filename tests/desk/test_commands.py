@@ -156,7 +156,7 @@ def test_price_says_when_a_fit_overrules_a_vol_column(tmp_path, capsys):
 
 
 def test_our_own_bug_is_not_blamed_on_the_user(monkeypatch):
-    monkeypatch.setattr("calibration.series.read_quotes", lambda *_: int("ours"))
+    monkeypatch.setattr("calibration.runs.dates.read_quotes", lambda *_: int("ours"))
     with pytest.raises(ValueError, match="ours"):
         main(["calibrate", "any.csv"])
 

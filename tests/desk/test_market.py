@@ -11,13 +11,14 @@ from scipy.stats import norm
 
 import jaxopt_pricing as jp
 from calibration import calibrate, calibrate_many, load_fit, read_chain
-from calibration.many import Run
 from calibration.quotes.chain import build_chain
 from calibration.quotes.rates import SharedCurve
 from calibration.quotes.terms import Given
 from calibration.readers.carry import read_carry
 from calibration.readers.cells import Format
-from calibration.series import Request
+from calibration.report.folders import name_for
+from calibration.runs.dates import Request
+from calibration.runs.underlyings import Run
 
 
 def quotes_of(ticker, rate=0.04, vol=0.25, date="2025-01-15", **columns):
@@ -47,15 +48,15 @@ def test_each_currency_has_one_curve_which_serves_a_name_that_has_no_pairs():
 def test_a_run_saves_as_it_goes_resumes_refits_and_sets_a_failure_aside(tmp_path):
     market, stages = pd.concat(map(quotes_of, ["BRK/B", "BRK_B", "=X"])), []
 
-    def interrupt(stage):
+    def note(stage):
         if "finished" in stage:
-            raise KeyboardInterrupt
+            assert (tmp_path / name_for(stage.partition(":")[0]) / "fit.json").exists()
+        stages.append(stage)
 
-    with pytest.raises(KeyboardInterrupt):
-        calibrate_many(market, jp.BlackScholes, out=tmp_path, progress=interrupt)
-    saved = len(list(tmp_path.glob("*/fit.json")))
-    calibrate_many(market, jp.BlackScholes, out=tmp_path, progress=stages.append)
-    assert saved and sum("Fitting" in stage for stage in stages) == 3 - saved
+    calibrate_many(market, jp.BlackScholes, out=tmp_path, progress=note)
+    (tmp_path / "BRK_B/fit.json").unlink()
+    calibrate_many(market, jp.BlackScholes, out=tmp_path, progress=note)
+    assert [sum(word in stage for stage in stages) for word in ("Fitting", "finished")] == [4, 6]
     assert [load_fit(tmp_path / name).underlying for name in ("BRK%2FB", "BRK_B")] == ["BRK/B", "BRK_B"]
     assert "'=X" in (tmp_path / "summary.csv").read_text() and not list(tmp_path.glob("*/report.html"))
 
@@ -131,6 +132,7 @@ def test_the_variance_swap_is_what_cboes_vix_formula_gives(pattern):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_ten_real_names_are_american_on_one_curve_with_their_own_dividends():
     run = Run(Request.of({}), jp.TermBates, None, None, False)
     read = {name: run._read(name, tables) for name, tables in run._tables([real_chain("../market/*.parquet")]).items()}

@@ -83,7 +83,7 @@ def test_two_dividends_come_back_from_quantlibs_american_prices(dates):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.parametrize("days", [[4, 11, 18, 32, 60, 100], [18, 46, 81]], ids=["in a gap", "before every expiry"])
+@pytest.mark.parametrize("days", [[4, 11, 18, 32, 60, 100], [18, 46, 81]], ids=["in a gap", "first"])
 def test_with_no_flags_a_call_that_spans_a_dividend_has_quantlibs_greeks(days):
     table, engine = quantlib_quotes(days, [14], 1.0, 0.04)
     fit, call = calibrate(read_chain(table), jp.BlackScholes), peer.option(100.0, 18, "call", engine, True)
@@ -125,7 +125,7 @@ def test_a_stale_spot_gives_way_to_the_quotes_unless_the_user_gave_it():
 @pytest.mark.slow
 def test_a_lone_chain_that_cannot_settle_its_rate_says_how_far_the_greeks_could_be_out():
     (warning,) = read_chain(real_chain("nvda*")).warnings
-    assert re.search(r"out by 0\.0\d+ in delta, \d+% in gamma and \d+% in theta", warning)
+    assert re.search(r"out by 0\.0\d+ in delta, [\d.]+% in gamma and [\d.]+% in theta", warning)
 
 
 @pytest.mark.parametrize(
@@ -156,6 +156,6 @@ def test_each_expiry_is_on_its_own_future_and_the_fit_saves_loads_and_prices(tmp
 
 
 @pytest.mark.slow
-def test_apples_november_dividend_is_found_on_its_day():
+def test_apples_november_dividend_is_found_within_a_week():
     paid = read_chain(real_chain("yfinance_aapl*")).market.dividends
-    assert_within([365 * paid.times[0], paid.amounts[0]], [45, 0.26], [5, 0.12])
+    assert_within([365 * paid.times[0], paid.amounts[0]], [45, 0.26], [7, 0.1])

@@ -21,7 +21,7 @@ from calibration.readers.venues import VENUES
 from calibration.report import folders
 from calibration.results.fits import Fits
 from calibration.results.saved import SavedFit, fit_in, load_fit
-from calibration.series import Request, finished_earlier
+from calibration.runs.dates import Request, finished_earlier
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import across_devices, side_by_side
 
@@ -128,7 +128,7 @@ class Run:
             implied = screened(quotes, given, self.request.exercise, True).terms().implied
         except _OWN_FAULTS:  # the others' curve may be all that it lacks
             implied = None
-        return quotes, group, implied and implied.evidence()
+        return quotes, group, implied.evidence() if implied else None
 
     def _fitted(self, ticker: str, quotes: Quotes | str, curve: SharedCurve | None) -> SavedFit | str:
         folder, kind = self.out and self.out / folders.name_for(ticker), self._kind
@@ -169,7 +169,7 @@ class Run:
         rows = across_devices(packed, len(tickers), longest // 2 + 1).astype(np.uint16)
         texts = (row.tobytes().decode().rstrip() for row in rows)
         return {
-            ticker: fit_in(ticker, text, [self._kind]) if text[0] == "{" else text[1:]
+            ticker: fit_in(ticker, text, (self._kind,)) if text[0] == "{" else text[1:]
             for ticker, text in zip(tickers, texts, strict=True)
         }
 

@@ -1,0 +1,1 @@
+"""Many fits as one job: over dates, or over underlyings."""
