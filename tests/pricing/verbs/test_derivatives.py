@@ -115,7 +115,7 @@ WORST_OF = {
 def test_a_worst_of_on_assets_that_move_together_has_stulzs_greeks(kind):
     def greeks(correlation):
         (option, model), market = WORST_OF[kind], jp.Market([100.0, 100.0], 0.03)
-        return jp.greeks(option, market, model(correlation), jp.MonteCarlo(400_000), key=KEY, only=("gamma", "model"))
+        return jp.greeks(option, market, model(correlation), jp.MonteCarlo(600_000), key=KEY, only=("gamma", "model"))
 
     found, exact = greeks(0.99), (stulz(100.1) + stulz(99.9) - 2 * stulz()) / 0.01
     assert_within(found.gamma.ravel()[0], exact, 4 * found.stderr.gamma.ravel()[0] + 0.005 * exact)
