@@ -9,10 +9,11 @@ import jax
 import pandas as pd
 
 import jaxopt_pricing as jp
+from calibration.marking.greeks import prices
 from calibration.marking.listed import GREEKS, Listed
 from calibration.marking.surface import Marks
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import flat_parameters, known_units, parameter_shifts, prepare
+from jaxopt_pricing.toolkit import flat_parameters, known_units, parameter_shifts
 
 EVERYTHING = (*GREEKS, "model")
 
@@ -54,28 +55,27 @@ def valued(
     seed: int = 0,
     marks: Marks | None = None,
     stickiness: float = 1.0,
+    of_model: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """The table with each option's price, and the model's Greeks that `only` names, as for `jp.greeks`.
+    """The table with each option's price, and the Greeks that `only` names, as for `jp.greeks`.
 
-    With any of those and the `marks` of a fit, it has market Greeks too.
+    With the `marks` of a fit those are market Greeks, and `of_model` names any of the model's to give beside them.
     """
     batches = [(rows.index, inputs_of(rows, market, model)) for _, rows in options.groupby("exercise")]
-    key, parts = jax.random.key(seed), []
+    key, parts, wanted = jax.random.key(seed), [], of_model if marks else only
     for index, inputs in batches:
-        if only:
-            of_market = {}
-            if marks is not None:
-                if method is None:
-                    prepare(*inputs, only)
-                listed = Listed(dataclasses.replace(marks, market=inputs[1], model=inputs[2]), inputs[0])
-                found = listed.greeks(stickiness)
-                of_market = {f"market_{name}": getattr(found, name) for name in GREEKS}
-            columns = _columns(jp.greeks(*inputs, method, key=key, only=only), inputs[2]) | of_market
-        elif getattr(method, "needs_key", False):
-            estimate = jp.estimate(*inputs, method, key=key)
-            columns = {"price": estimate.price, "stderr": estimate.stderr}
-        else:
+        columns = _columns(jp.greeks(*inputs, method, key=key, only=wanted), inputs[2]) if wanted else {}
+        own = marks and dataclasses.replace(marks, market=inputs[1], model=inputs[2])
+        if own and own.earlier:
+            columns["price"] = prices(own, inputs[0], method, key)
+        elif not columns and getattr(method, "needs_key", False):
+            columns = dict(zip(("price", "stderr"), jp.estimate(*inputs, method, key=key), strict=False))
+        elif not columns:
             columns = {"price": jp.price(*inputs, method, key=key)}
+        if own and only:
+            found = Listed(own, inputs[0]).greeks(stickiness)
+            others = {f"model_{name}" if name in GREEKS else name: each for name, each in columns.items()}
+            columns = {"price": columns["price"]} | {name: getattr(found, name) for name in GREEKS} | others
         parts.append(pd.DataFrame(jax.device_get(columns), index)[list(columns)])
     return options.drop(columns="line", errors="ignore").join(pd.concat(parts))
 

@@ -1,6 +1,5 @@
 """Market Greeks: those that hold the implied vols, and not the model's parameters."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,9 +20,7 @@ def market_greeks(
     quantities: Any = None,
     method: Any = None,
     key: Any = None,
-    known_price: Callable[[], Any] | None = None,
 ) -> jp.Greeks:
-    """`known_price` gives the model's, if the caller needs that anyway. It is asked last, so that it can compile."""
     shape, key = checked_problem(option, marks.market, marks.model, True).shape, key_or_first(key)
     stickiness = float(domains.REAL.check("stickiness", stickiness))
     if option.is_vanilla:
@@ -33,7 +30,7 @@ def market_greeks(
         found = jax.tree.map(lambda each: (amounts * each).sum(axis=0), Listed(marks, pair).greeks(stickiness))
     else:
         return _through_the_fit(marks, option, stickiness, quantities, method, key)
-    price: Any = prices(marks, option, method, key) if known_price is None or marks.earlier else known_price()
+    price: Any = prices(marks, option, method, key)
     found = jax.tree.map(lambda each: np.broadcast_to(each, shape), found._replace(price=price))
     return jax.device_put(found) if quantities is None else total(found, checked_quantities(quantities, shape))
 
@@ -52,7 +49,9 @@ def prices(marks: Marks, option: Any, method: Any = None, key: Any = None) -> np
     if marks.earlier is None or not option.is_vanilla:
         return np.asarray(jp.price(option, marks.market, marks.model, method, key=key_or_first(key)))
     before = option.aged(-marks.move.years)
-    return Listed(marks.earlier, before, prices(marks.earlier, before, method, key)).prices(marks.move)
+    return Listed(marks.earlier, before, prices(marks.earlier, before, method, key)).prices(
+        marks.move, market=marks.market
+    )
 
 
 def _through_the_fit(marks: Marks, option: Any, stickiness: float, quantities: Any, method: Any, key: Any) -> jp.Greeks:

@@ -53,13 +53,17 @@ class Listed:
         """After the move, or on other `vols` or another `market`. What has expired by then is worth its payoff."""
         passed = np.minimum(move.years, self.option.expiry)
         option = self.option.aged(passed) if move.years else self.option
-        market, vols = market or move.market(self.marks.market), move.vols(self.points) if vols is None else vols
+        market, vols = market or self.marks.after(move).market, self.vols(move) if vols is None else vols
         found = at_vols(jp.price, option, market, vols)
         # The excess fades with the time, and with the option's time value.
         if not np.any(self.excess):
             return found
         intrinsic = np.maximum(self._exercise_value(market), 0.0) * (option.style == "american")
         return found + np.clip(self.excess * (1 - passed / self.points.expiry), intrinsic - found, found - intrinsic)
+
+    def vols(self, move: Move) -> np.ndarray:
+        later = self.marks.without_events(move.years) if move.years else self.marks
+        return move.vols(self.points if later is self.marks else later.points(self.option.strike, self.option.expiry))
 
     def _exercise_value(self, market: jp.Market) -> np.ndarray:
         is_future = isinstance(market, Futures)

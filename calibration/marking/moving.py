@@ -64,12 +64,13 @@ class Mover:
             pillars = Pillars.at(template := template_for(model, self.aged.expiries[-1]), self.aged.expiries)
         self.refit, self.template = (
             Refit(model, template, pillars, marks.fixed),
-            template_for(marks.model, pillars.expiry.max() + years),
+            template_for(marks.without_events(years).model, pillars.expiry.max() + years),
         )
         self.before = Pillars.at(self.template, pillars.expiry + years) if years else pillars
 
     def after(self, move: Move) -> Marks:
-        found = dataclasses.replace(self.aged, market=move.market(self.marks.market), earlier=self.marks, move=move)
+        aged = {name: getattr(self.aged, name) for name in ("model", "expiries", "pillars")}
+        found = dataclasses.replace(self.marks.after(move), **aged)
         if move == Move(stickiness=move.stickiness):
             return found
         if found.model.is_lognormal and not (move.skew or move.term):

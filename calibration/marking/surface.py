@@ -46,25 +46,40 @@ class Move(NamedTuple):
         return np.maximum(points.vol + change, LEAST_VOL_SHARE * points.vol)
 
     def market(self, market: jp.Market) -> jp.Market:
-        """Each date keeps its rate and yield, or its future's price over the spot. Dividends that are due are gone."""
-        is_future = isinstance(market, Futures)
-        income = _aged(market.dividend_yield, self.years, is_future)
+        """Each date keeps its rate and yield, or its future. Dividends that are due are gone, and so are futures."""
+        spot, income = market.spot, shifted(_aged(market.dividend_yield, self.years), self.dividend_yield)
+        if isinstance(market, Futures):
+            spot, income = _futures_after(market, self.years)
         return replace(
             market,
-            spot=self.ratio * np.asarray(market.spot) if np.ndim(self.ratio) else self.ratio * market.spot,
+            spot=self.ratio * np.asarray(spot) if np.ndim(self.ratio) else self.ratio * spot,
             rate=shifted(_aged(market.rate, self.years), self.rate),
-            dividend_yield=income if is_future else shifted(income, self.dividend_yield),
+            dividend_yield=income,
             dividends=_still_to_come(market.dividends, self.years),
         )
 
 
-def _aged(curve: Any, years: float, keeps_integral: bool = False) -> Any:
+def _aged(curve: Any, years: float) -> Any:
     if not (isinstance(curve, jp.Curve) and years):
         return curve
     if not (is_ahead := curve.times > years).any():
-        return float(curve.rates[-1]) * (not keeps_integral)
-    times, rates = curve.times[is_ahead], curve.rates[is_ahead]
-    return replace(curve, times=times - years, rates=rates * (times / (times - years) if keeps_integral else 1.0))
+        return float(curve.rates[-1])
+    return replace(curve, times=curve.times[is_ahead] - years, rates=curve.rates[is_ahead])
+
+
+def _futures_after(market: jp.Market, years: float) -> tuple[Any, Any]:
+    """The first future that is still listed, and the yields at which the others fall from it."""
+    if not (isinstance(curve := market.dividend_yield, jp.Curve) and years):
+        return market.spot, curve
+    first = min(int(np.sum(curve.times <= years)), len(curve.times) - 1)
+    falls, times = (curve.rates * curve.times)[first:], np.maximum(curve.times[first:] - years, SOONEST)
+    front = falls[0] * (first > 0)
+    return market.spot * np.exp(-front), replace(curve, times=times, rates=(falls - front) / times)
+
+
+def _yields_of(paid: jp.Dividends | None, spot: float, curve: jp.Curve) -> np.ndarray:
+    worth = 0.0 if paid is None else (paid.times <= curve.times[:, None]) @ paid.amounts
+    return -np.log1p(-worth / spot) / curve.times
 
 
 def _still_to_come(dividends: jp.Dividends | None, years: float) -> jp.Dividends | None:
@@ -85,6 +100,26 @@ class Marks:
     move: Move = Move()
     pillars: list[Any] | None = None  # as the fit stored them, for each expiry
     fixed: tuple[str, ...] = ()  # the parameters that it was told to hold
+    in_yields: jp.Dividends | None = None  # cash dividends that the market holds as yields, as a European chain's does
+
+    def after(self, move: Move) -> "Marks":
+        """With its vols and its market moved, and its model as it was."""
+        market, paid = move.market(self.market), _still_to_come(self.in_yields, move.years)
+        curves, spot = (self.market.dividend_yield, market.dividend_yield), self.market.spot
+        if move.years and self.in_yields and all(isinstance(each, jp.Curve) for each in curves):
+            before = _yields_of(self.in_yields, spot, curves[0])[-len(curves[1].times) :]
+            market = replace(market, dividend_yield=shifted(curves[1], _yields_of(paid, spot, curves[1]) - before))
+        return dataclasses.replace(self, market=market, earlier=self, move=move, in_yields=paid)
+
+    def without_events(self, years: float) -> "Marks":
+        """Less those that come so soon. Once an event has passed, its variance has left every later expiry's vol."""
+        found = self
+        if self.earlier is not None:
+            found = dataclasses.replace(self, earlier=self.earlier.without_events(self.move.years + years))
+        if (moves := getattr(self.model, "moves", None)) is None or not (moves.times <= years).any():
+            return found
+        moves = replace(moves, sizes=moves.sizes * (moves.times > years))
+        return dataclasses.replace(found, model=replace(self.model, moves=moves))
 
     def forward(self, expiry: Any) -> np.ndarray:
         # One shape of array, so that a new number of expiries compiles nothing.
@@ -96,7 +131,8 @@ class Marks:
 
     def vol(self, strike: Any, expiry: Any) -> np.ndarray:
         if self.earlier is not None:
-            return self.move.vols(self.earlier.points(strike, np.add(expiry, self.move.years)))
+            years = self.move.years
+            return self.move.vols(self.earlier.without_events(years).points(strike, np.add(expiry, years)))
         return model_vols(self.model, np.divide(strike, self.forward(expiry)), expiry)
 
     def points(self, strike: Any, expiry: Any) -> Points:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from calibration.quotes.terms import Given
+from calibration.readers.deltas import AT_FORWARD
 from jaxopt_pricing import InputError
 
 _SPOT_UP_TO = 1.05  # years: the usual deltas are to the spot up to a year, and to the forward beyond
@@ -21,8 +22,9 @@ def with_strikes(
             "--dividend-yield for any yield or foreign rate."
         )
     rate, income = given.rate or 0.0, (given.rate if given.future else given.dividend_yield) or 0.0
-    is_spot = years <= _SPOT_UP_TO if convention is None else convention.startswith("spot")
+    is_spot = (years <= _SPOT_UP_TO) & (convention or "spot").startswith("spot")
     has_premium, std, sign = "premium" in (convention or ""), frame["vol"] * np.sqrt(years), np.sign(delta)
+    is_at_forward, delta = delta == AT_FORWARD, delta.mask(delta == AT_FORWARD, 0.0)
     size = delta.abs() * np.exp(income * years * is_spot)
     log_moneyness = std**2 / 2 - sign * std * ndtri(size.where(delta != 0, 0.5))
     if (
@@ -33,9 +35,11 @@ def with_strikes(
             slope = 1 - sign * np.exp(-(d2**2) / 2) / (np.sqrt(2 * np.pi) * std * ndtr(sign * d2))
             log_moneyness -= ((log_moneyness + np.log(ndtr(sign * d2) / size.where(delta != 0))) / slope).fillna(0.0)
         log_moneyness = log_moneyness.where(delta != 0, -(std**2) / 2)
-    taken = convention or "spot up to a year and forward beyond, with no premium"
+    log_moneyness = log_moneyness.where(~is_at_forward, 0.0)
+    taken = "forward" if not is_spot.any() else "spot up to a year and forward beyond"
+    taken += ", with the premium" if has_premium else ", with no premium"
     notes.append(
-        f"The vols are by delta, whose convention is taken as {taken}. The money is the delta-neutral straddle, a bare "
-        "delta is a call's, and any butterfly is the smile's own. Pass --delta-convention for another."
+        f"The vols are by delta, whose convention is taken as {taken}. ATM is the delta-neutral straddle, ATMF the "
+        "forward, a bare delta is a call's, and any butterfly is the smile's own. Pass --delta-convention for another."
     )
     return frame.assign(strike=spot * np.exp((rate - income) * years + log_moneyness), spot=spot)

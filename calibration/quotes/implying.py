@@ -179,8 +179,8 @@ class Implied:
     def _likeliest(self, schedules: list[Schedule]) -> Schedule:
         """The median by their odds. They are in order of date: a few are tried, and then those near the best."""
         stride, odds = -(-len(schedules) // _FIRST_TRIES), np.full(len(schedules), np.nan)
-        rows, trials = self._rows_after(schedules[0]), {}
-        places = range(stride // 2, len(schedules), stride)
+        rows, trials = self._rows_after(schedules[0]), dict[int, _Trial]()
+        places = [*range(stride // 2, len(schedules), stride)]
         while len(schedules) > 1 and (places := [each for each in places if each not in trials]):
             trials |= {place: self._tried(schedules[place], rows) for place in places}
             tried = sorted(trials)

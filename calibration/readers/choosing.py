@@ -24,6 +24,7 @@ _SUITS: dict[str, Callable[[str], bool]] = {
     "expiry": lambda cell: has_date(cell) or _is_number(cell) or parse_tenor(cell) > 0,
     "kind": lambda cell: cell.lower().rstrip(".") in KINDS or cell.lower() in FLAGS,
     "spot": _is_number,
+    "price": lambda cell: not has_date(cell),  # a column called settlement may hold either
     "exercise": lambda cell: cell[:1].lower() in ("a", "e", "美", "欧", "b"),
 }
 
@@ -72,7 +73,7 @@ def choose(
     found = {}
     for key, indices in likely.items():
         sound = [index for index in indices if suits(index, _SUITS.get(key[0], bool))]
-        if sound or key[0] not in ("clock", "spot"):
+        if sound or key[0] not in ("clock", "spot") and squeezed(headers[indices[0]]) != "settlement":
             found[key] = (sound or indices)[0]
     if {"symbol", "underlying"} & named:
         return found

@@ -18,6 +18,7 @@ _PARTS |= {"call": "call", "put": "put", "str": "bf", "strangle": "bf"}
 _PART, _SIZE = f"(?P<part>{'|'.join(_PARTS)})", r"(?P<size>\d\d?)(?:d|delta|δ)?"
 _LABELS = [re.compile(f"{first}{second}(?:vol)?") for first, second in [(_SIZE, _PART), (_PART, _SIZE)]]
 
+AT_FORWARD = 2.0  # stands for the delta of an option that is struck there
 Label = tuple[str, float]  # a part, and the size of its delta
 
 
@@ -49,8 +50,8 @@ def unrolled(rows: dict[str, Rows]) -> Unrolled | None:
 
 
 def _label(cell: str, is_by_delta: bool) -> Label | None:
-    if re.fullmatch("atm(f|vol)?|atthemoney|dns", name := squeezed(cell)):
-        return "atm", 0.0
+    if re.fullmatch("atm(f|fwd|forward|vol)?|atthemoney|dns", name := squeezed(cell)):
+        return "atm", AT_FORWARD * name.startswith("atmf")
     if match := next(filter(None, (pattern.fullmatch(name) for pattern in _LABELS)), None):
         return _PARTS[match["part"]], int(match["size"]) / 100
     bare = re.fullmatch(r"(-?[\d.,]+) ?%? ?(d|delta|δ)?", cell.lower())
@@ -100,7 +101,7 @@ def _tenor(cell: str) -> str:
 
 def _smile(quoted: dict[Label, float]) -> dict[float, float]:
     """A butterfly is the mean of its call's and its put's vols less that of the money, and a reversal their gap."""
-    atm, vols = quoted.get(("atm", 0.0), math.nan), dict[float, float]()
+    atm, vols = quoted.get(("atm", 0.0), quoted.get(("atm", AT_FORWARD), math.nan)), dict[float, float]()
     for (part, size), vol in quoted.items():
         if part == "rr":
             middle = atm + quoted.get(("bf", size), math.nan)

@@ -22,12 +22,12 @@ HEADERS = {
     "time_left": "timetoexpiry timetomaturity timetoexpiration ttm tte tau t restlaufzeit",
     "kind": "kind optiontype cpflag callput putcall callorput optputcall contracttype optiontyp optntp cp pc right "
     "type side iscall flag typ art optionstyp tipo sens 认购认沽 期权类型 合约类型 看涨看跌 类型",
-    "bid": "bid bestbid bidprice bestbidprice bideod bid1545 pxbid bidpx bid1price geld geldkurs achat demande "
-    "compra denaro bied 买价 买入价 买一价 买一",
-    "ask": "ask bestoffer bestask askprice bestaskprice offer askeod ask1545 pxask askpx ask1price brief "
+    "bid": "bid bestbid bidprice bestbidprice bideod bid1545 pxbid bidpx lastbidprice bid1price geld geldkurs "
+    "achat demande compra denaro bied 买价 买入价 买一价 买一",
+    "ask": "ask bestoffer bestask askprice bestaskprice offer askeod ask1545 pxask askpx lastaskprice ask1price brief "
     "briefkurs vente offre venta venda lettera laat 卖价 卖出价 卖一价 卖一",
     "price": "mid midprice mark markprice midpoint pxmid price optionprice premium marketprice settlementprice "
-    "settleprice pxsettle settle preis pramie prix prime precio prima prezzo premio p 结算价",
+    "settleprice pxsettle settle preis pramie prix prime precio prima prezzo premio p 结算价 settlement",
     "last": "last lastprice lastsale lasttradeprice ltp latest pxlast regularmarketprice currentprice close closelast "
     "closeprice closingprice clspric letzter letzterkurs schluss schlusskurs kurs dernier cloture ultimo cierre "
     "chiusura slotkoers fechamento 最新价 收盘价 现价",

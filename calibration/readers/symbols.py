@@ -37,10 +37,12 @@ _OTHERS = [
         ("us", rf"{_LISTED}{_DATE} {_KIND} ?{_STRIKE}(?: EQUITY| INDEX)?"),  # Bloomberg
         ("us", rf"{_LISTED}{_DATE} {_STRIKE} ?{_KIND}"),  # brokers
         ("futures", rf"(?P<root>\w{{1,3}} ?)[FGHJKMNQUVXZ]\d\d?{_KIND} +{_STRIKE}(?: \w+)? (?:COMDTY|INDEX|CURNCY)"),
+        ("india", rf"(?P<root>[A-Z&]+)-[A-Z]{{3}}\d{{4}}-{_STRIKE}-(?P<kind>[CP])E"),
         ("china", rf"(?P<root>\d{{6}}){_KIND}\d{{4}}[MAB]\d{{5,6}}"),
         ("china", rf"(?P<root>[A-Z]{{1,2}})\d{{3,4}}-{_KIND}-{_STRIKE}(?:\.\w+)?"),
     ]
 ]
+_LEAST_INDEX = 200.0  # a lower strike is that of a US fund or stock with the same ticker
 _KINDS = {"C": "call", "P": "put"}
 
 
@@ -52,7 +54,7 @@ def parse_symbol(text: str) -> Listing:
     if match := _OCC.fullmatch(text):
         lead, root, gap, date, kind, digits = match.groups()
         is_exact = len(digits) == 8 and digits.isdigit()
-        in_thousandths = is_exact or (((gap and not lead) or lead == "US.") and digits.isdigit() and len(digits) > 3)
+        in_thousandths = digits.isdigit() and len(digits) > (3 if (gap and not lead) or lead == "US." else 5)
         return Listing(root, _day(date), float(digits) / (1000 if in_thousandths else 1), _KINDS[kind], "us", is_exact)
     if match := _OLD_CBOE.fullmatch(text):
         is_put, month = divmod(ord(match[4]) - ord("A"), 12)
@@ -64,10 +66,15 @@ def parse_symbol(text: str) -> Listing:
             day = _day("/".join(filter(None, map(parts.get, ("date", "day", "year")))))
             if day or "date" not in parts:
                 # A broker or a terminal writes foreign indices as it does US stocks.
-                if venue == "us" and (product := product_of(root)) and product.kind == "index":
+                strike = float(parts.get("strike", "nan").replace("D", "."))
+                if (
+                    venue == "us"
+                    and (product := product_of(root))
+                    and product.kind == "index"
+                    and strike > _LEAST_INDEX
+                ):
                     venue = venue if re.search("EQUITY|_", text) else product.venue
                 venue = "" if parts.get("country") not in (None, "US") else venue
-                strike = float(parts.get("strike", "nan").replace("D", "."))
                 return Listing(root, day, strike, _KINDS[parts["kind"]], venue)
     return Listing()
 

@@ -30,6 +30,7 @@ _SPECIAL_SESSIONS = {
     }.items()
     for day in days.split()
 }
+_QUARTERLY = {"ES", "MES", "NQ", "MNQ", "RTY"}
 _US_CLOSURES = {"2001-09", "2004-06", "2012-10", "2018-12", "2025-01"}  # months with one that no rule foretold
 
 
@@ -77,6 +78,14 @@ class Venue:
         if not is_date and (not self.calendar or self.opens <= moment.time() <= self.closes):
             return moment
         settles = (product := product_of(root, self.name)) and product.settles
+        if (
+            self.name == "futures"
+            and root in _QUARTERLY
+            and day.month % 3 == 0
+            and day.weekday() == 4
+            and 15 <= day.day <= 21
+        ):
+            return dt.datetime.combine(day, OPEN)  # with its future
         if self.name != "us":
             return dt.datetime.combine(day, (self.name and settles) or self.closes)
         # Monthly options were dated Saturday until 2015, and a holiday brings an expiry forward.
@@ -160,7 +169,7 @@ VENUES = {
         Venue("us", ZoneInfo("America/New_York"), calendar="XNYS", currency="USD"),
         Venue("futures", ZoneInfo("America/New_York"), currency="USD"),
         Venue("crypto", dt.UTC, closes=dt.time(8), exercise="european", currency="USD"),
-        Venue("eurex", ZoneInfo("Europe/Berlin"), dt.time(9), dt.time(17, 30), "XFRA", currency="EUR"),
+        Venue("eurex", ZoneInfo("Europe/Berlin"), dt.time(9), dt.time(17, 30), "XEUR", currency="EUR"),
         Venue("india", ZoneInfo("Asia/Kolkata"), dt.time(9, 15), dt.time(15, 30), "XBOM", "european", "INR"),
         Venue("china", ZoneInfo("Asia/Shanghai"), dt.time(9, 30), dt.time(15), "XSHG", currency="CNY"),
         Venue("brazil", ZoneInfo("America/Sao_Paulo"), dt.time(10), dt.time(17), "BVMF", currency="BRL"),

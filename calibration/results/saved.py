@@ -162,12 +162,14 @@ class SavedFit:
     def moved(self, spot: float | None = None, vol: float = 0, days: float = 0, stickiness: float = 1) -> "SavedFit":
         """The fit after the spot goes to `spot`, `vol` is added to every implied vol, and `days` pass.
 
+        Events and dividends that fall in those days are gone. On futures, `spot` is the first that is then listed.
         Its `vol`, and its `greeks` of listed options, follow that exactly. Its `model` is the nearest that there is.
         """
         from calibration.marking.moving import moved_marks
 
-        ratio = 1.0 if spot is None else _number("spot", spot, domains.POSITIVE) / float(self.market.spot)
         years = _number("days", days, domains.NON_NEGATIVE) / 365
+        still = float(Move(years=years).market(self.market).spot)
+        ratio = 1.0 if spot is None else _number("spot", spot, domains.POSITIVE) / still
         move = Move(ratio, _number("vol", vol, _VOL_MOVE), years, _number("stickiness", stickiness, domains.REAL))
         marks, kept = moved_marks(self._marks, move), {name: getattr(self, name) for name in _STORED}
         changes = fields_after(kept, marks)
@@ -181,8 +183,11 @@ class SavedFit:
     @property
     def _marks(self) -> Marks:
         expiries = np.array([row["expiry"] for row in self.expiries])
+        paid = None
+        if self.dividends and self.exercise == "european" and self.market.dividends is None:
+            paid = jp.Dividends(*np.transpose([(row["time"], max(row["amount"], 0.0)) for row in self.dividends]))
         earlier, move = self._origin or (None, Move())
-        return Marks(self.model, self.market, expiries, earlier, move, self.pillars, tuple(self.fixed or ()))
+        return Marks(self.model, self.market, expiries, earlier, move, self.pillars, tuple(self.fixed or ()), paid)
 
     def to_dict(self) -> dict[str, Any]:
         parts = {name: getattr(self.market, name) for name in ("rate", "dividend_yield", "dividends")}

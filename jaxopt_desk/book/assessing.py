@@ -16,6 +16,7 @@ from calibration.results.saved import SavedFit
 from jaxopt_desk.book.basis import Basis
 from jaxopt_desk.book.explaining import explained
 from jaxopt_desk.book.hedging import best_hedge, liquid_options
+from jaxopt_desk.book.holdings import LINEAR
 from jaxopt_desk.book.result import Assessment
 from jaxopt_desk.book.valuing import Valuer
 from jaxopt_desk.positions.account import EXOTIC_COLUMNS
@@ -24,7 +25,7 @@ from jaxopt_desk.positions.terms import US_MULTIPLIER
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import Futures, domains
 
-MARKET_GREEKS = [f"market_{name}" for name in (*GREEKS, "cash_delta", "cash_gamma")]
+SUMMED = [*GREEKS, "cash_delta", "cash_gamma"]
 _TRADED = ["symbol", "product", "kind", "strike", "expiry", "quantity", "multiplier", "bid", "ask"]
 _SHAPES = {
     "skew steeper": Move(skew=0.01),
@@ -42,11 +43,16 @@ class Scenarios(NamedTuple):
     vols: np.ndarray
     days: np.ndarray
     stickiness: float
+    model_greeks: bool
 
     @classmethod
-    def of(cls, spots: Sequence[float], vols: Sequence[float], days: Sequence[float], stickiness: float) -> "Scenarios":
+    def of(
+        cls, spots: Sequence[float], vols: Sequence[float], days: Sequence[float], stickiness: float, model_greeks: bool
+    ) -> "Scenarios":
         moves = _moves("spot_moves", spots, -1.0, np.inf), _moves("vol_moves", vols, -1.0, 1.0)
-        return cls(*moves, _moves("days", days, -1e-9, np.inf), domains.REAL.check("stickiness", stickiness))
+        return cls(
+            *moves, _moves("days", days, -1e-9, np.inf), domains.REAL.check("stickiness", stickiness), model_greeks
+        )
 
 
 def _moves(name: str, values: Sequence[float], low: float, high: float) -> np.ndarray:
@@ -65,7 +71,7 @@ def assess(
     beta: float = 1.0,
 ) -> tuple[Assessment, np.ndarray]:
     """The risk, and the ladder of an account in which this underlying moves by `beta` times each move."""
-    (fit, chain, underlying, clock), (spots, vols, days, stickiness) = basis, asked
+    (fit, chain, underlying, clock), (spots, vols, days, stickiness, of_model) = basis, asked
     marks, units, count = fit._marks, (book["quantity"] * book["multiplier"]).to_numpy(), len(book)
     listed = getattr(product_of(underlying, clock.venue.name), "multiplier", None)
     instruments = _instruments(
@@ -74,9 +80,8 @@ def assess(
     valuer, hedges = Valuer(book, marks), Valuer(instruments, marks)
 
     say("Taking the Greeks")
-    valuer.prepare()
     hedge_changes = _changes(hedges, asked)
-    costs, cost_warnings = with_costs_checked(book, (greeks := valuer.greeks(stickiness))["price"])
+    costs, cost_warnings = with_costs_checked(book, (greeks := valuer.greeks(stickiness, of_model))["price"])
     table = _valued(book.assign(cost=costs), greeks, units, marks).join(valuer.ranges(fit._usual_error))
     say("Repricing the scenarios")
     changes = _changes(valuer, asked)
@@ -93,9 +98,8 @@ def assess(
         axes = pd.Index(spots, name="spot_move"), pd.Index(vols, name="vol_move")
         return pd.DataFrame(values[:cells].reshape(len(spots), -1), *axes)
 
-    live = table[table["status"] == "live"]
-    totals = live[["value", *GREEKS, *["pnl"] * bool(live["cost"].notna().all())]].sum(skipna=False)
-    market_totals = live[["value", *MARKET_GREEKS]].sum(skipna=False).rename(lambda name: name.removeprefix("market_"))
+    live = table[table["status"] != "expired"]
+    totals = live[["value", *SUMMED, *["pnl"] * bool(live["cost"].notna().all())]].sum(skipna=False)
     trades = instruments.assign(quantity=quantities, cost=np.abs(quantities) * costs)[quantities != 0]
     at_beta = profits if beta == 1 else _changes(valuer, asked._replace(spots=scaled(spots, beta))) @ units
     found = Assessment(
@@ -110,7 +114,9 @@ def assess(
         decay=pd.DataFrame({"days": days, "value": totals["value"] + decay, "pnl": decay}),
         notes=_circumstances(fit, chain, stickiness),
         warnings=_warnings(table, fit, np.isnan(changes).any(axis=0)) + cost_warnings,
-        market_totals=market_totals,
+        model_totals=live[[f"model_{name}" for name in SUMMED]].sum(skipna=False).set_axis(SUMMED)
+        if of_model
+        else None,
         scenarios=pd.DataFrame({"scenario": list(_SHAPES), "pnl": profits[cells:], "hedged_pnl": hedged[cells:]}),
         explained=since and _explained(book, since, basis, stickiness).mul(units, axis=0).assign(line=book["line"]),
     )
@@ -155,35 +161,35 @@ def _instruments(book: pd.DataFrame, chain: pd.DataFrame | None, exercise: str, 
 def _valued(book: pd.DataFrame, greeks: pd.DataFrame, units: np.ndarray, marks: Marks) -> pd.DataFrame:
     unused = [name for name in EXOTIC_COLUMNS if (book[name].isna() | (book[name] == "")).all()]
     book = book.assign(contract=book["contract"].map(lambda contract: type(contract).__name__, na_action="ignore"))
-    table = book.drop(columns=unused).assign(
-        status=np.where(book["expiry"] <= 0, "expired", "live"), price=greeks["price"], value=greeks["price"] * units
+    status = np.select([book["expiry"] < 0, book["expiry"] == 0], ["expired", "expiring"], "live")
+    table = book.drop(columns=unused + LINEAR).assign(
+        status=status, price=greeks["price"], value=greeks["price"] * units
     )
-    is_future = isinstance(marks.market, Futures)
-    level = marks.forward(book["expiry"].fillna(0.0).clip(lower=0.0)) if is_future else marks.market.spot
-    greeks = greeks.assign(
-        market_cash_delta=greeks["market_delta"] * level, market_cash_gamma=greeks["market_gamma"] * level**2 / 100
-    )
-    table = table.join(greeks[list(GREEKS)].mul(units, axis=0) + 0.0)
-    table["pnl"] = (table["value"] - book["cost"] * units).where(table["status"] == "live")
+    table["pnl"] = (table["value"] - book["cost"] * units).where(status != "expired")
     table = table.assign(stderr=greeks["stderr"] * np.abs(units)) if greeks["stderr"].any() else table
-    return table.join(greeks[MARKET_GREEKS].mul(units, axis=0) + 0.0).assign(underlying_price=level)
+    is_future = isinstance(marks.market, Futures)
+    level = book["level"] * (
+        marks.forward(book["expiry"].fillna(0.0).clip(lower=0.0)) if is_future else marks.market.spot
+    )
+    for prefix in [each for each in ("", "model_") if each + "delta" in greeks]:
+        own = greeks[[prefix + name for name in GREEKS]].set_axis(GREEKS, axis=1)
+        own = own.assign(cash_delta=own["delta"] * level, cash_gamma=own["gamma"] * level**2 / 100)
+        table = table.join(own.add_prefix(prefix).mul(units, axis=0) + 0.0)
+    return table.assign(underlying_price=level)
 
 
 def _vega_by_expiry(table: pd.DataFrame, clock: Clock) -> pd.DataFrame:
-    groups = table[table["expiry"] > 0].groupby("expiry")[["vega", "market_vega"]]
+    groups = table[table["expiry"] > 0].groupby("expiry")[[name for name in ("vega", "model_vega") if name in table]]
     vega = groups.agg(lambda each: each.sum(skipna=False)).reset_index()
     dates = [clock.now and f"{clock.now + dt.timedelta(days=365 * years):%Y-%m-%d}" for years in vega["expiry"]]
-    return vega.assign(date=dates)[["expiry", "date", "vega", "market_vega"]]
+    return vega.assign(date=dates)[["expiry", "date", *vega.columns[1:]]]
 
 
 def _circumstances(fit: SavedFit, chain: pd.DataFrame | None, stickiness: float) -> list[str]:
     when = f" at {fit.quote_time[:16].replace('T', ' ')}" if fit.quote_time else ""
     notes = [f"Under {type(fit.model).__name__} fitted to {fit.source}, with a spot of {fit.market.spot:g}{when}."]
     notes += fit.notes[-1:] * bool(fit._origin)
-    notes.append(
-        f"Market Greeks and the scenarios hold the implied vols, with a stickiness of {stickiness:g}. "
-        "The model's Greeks hold its parameters instead."
-    )
+    notes.append(f"The Greeks and the scenarios hold the implied vols, with a stickiness of {stickiness:g}.")
     if isinstance(fit.market, Futures):
         notes.append("Each option's delta is to its own future, and the ladder moves every future by the same share.")
     return notes + ["The fit comes without its chain.csv, so the hedge is in the stock alone."] * (chain is None)

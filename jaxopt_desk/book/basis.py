@@ -16,6 +16,7 @@ from calibration.results.saved import SavedFit, load_fit
 from jaxopt_pricing import InputError
 
 _QUOTED = ["symbol", "kind", "strike", "expiry", "bid", "ask", "mid", "volume", "forward", "vol", "used"]
+_SECOND = 1 / (365 * 86400)
 FitSource = SavedFit | str | os.PathLike[str]
 
 
@@ -36,11 +37,11 @@ class Basis(NamedTuple):
 
     def marked(self, spot: float | None, stickiness: float) -> "Basis":
         """With the fit moved to this spot, and to the clock's time."""
-        if (years := years_since(self.fit, self.clock.now)) < 0:
+        if (years := years_since(self.fit, self.clock.now)) < -_SECOND:
             raise InputError(f"The fit is of {self.fit.quote_time}, which is after --date. Use an earlier fit.")
-        if spot is None and not years:
+        if spot is None and abs(years) < _SECOND:
             return self
-        fit, chain = self.fit.moved(spot, days=365 * years, stickiness=stickiness), self.chain
+        fit, chain = self.fit.moved(spot, days=365 * max(years, 0.0), stickiness=stickiness), self.chain
         if chain is not None:
             forward = chain["forward"] * fit.market.spot / self.fit.market.spot
             chain = chain.assign(expiry=chain["expiry"] - years, forward=forward).query("expiry > 0")

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from calibration.marking.listed import GREEKS
-from jaxopt_desk.book.assessing import MARKET_GREEKS, Scenarios, scaled
+from jaxopt_desk.book.assessing import SUMMED, Scenarios, scaled
 from jaxopt_desk.book.result import Assessment
 
 _IN_CASH = ["value", "vega", "theta", "rho", "dividend_rho", "volga", "cash_delta", "cash_gamma", "pnl"]
@@ -26,8 +25,9 @@ class Part(NamedTuple):
         """Shares with no fit, at the file's own prices."""
         units = book["quantity"] * book["multiplier"]
         value = units * prices
-        greeks: dict[str, Any] = dict.fromkeys([*GREEKS, *MARKET_GREEKS], 0.0)
-        greeks.update(delta=units, market_delta=units, market_cash_delta=value, underlying_price=prices)
+        greeks: dict[str, Any] = dict.fromkeys(SUMMED, 0.0) | {"delta": units, "cash_delta": value}
+        greeks |= {f"model_{name}": each for name, each in greeks.items() if asked.model_greeks}
+        greeks["underlying_price"] = prices
         table = book.assign(status="live", price=prices, value=value, pnl=value - units * book["cost"], **greeks)
         return cls(table, np.outer(value.sum() * scaled(asked.spots, beta), np.ones(len(asked.vols))), currency, beta)
 
@@ -35,11 +35,12 @@ class Part(NamedTuple):
 def combined(parts: dict[str, Part], asked: Scenarios) -> Assessment:
     tables = {name: part.positions.assign(currency=part.currency) for name, part in parts.items()}
     positions = pd.concat(tables, names=["underlying"]).reset_index(0).reset_index(drop=True)
-    live = positions[positions["status"] == "live"]
-    market = live[["underlying", "value", "pnl", *MARKET_GREEKS]].rename(
-        columns=lambda name: name.removeprefix("market_")
+    live = positions[positions["status"] != "expired"]
+    by_underlying = (
+        live.groupby("underlying")[["value", "pnl", *SUMMED]]
+        .agg(lambda each: each.sum(skipna=False))
+        .reindex(parts, fill_value=0.0)
     )
-    by_underlying = market.groupby("underlying").agg(lambda each: each.sum(skipna=False)).reindex(parts, fill_value=0.0)
     by_underlying = by_underlying.assign(
         currency=[part.currency for part in parts.values()], beta=[part.beta for part in parts.values()]
     )
@@ -58,7 +59,10 @@ def combined(parts: dict[str, Part], asked: Scenarios) -> Assessment:
             pd.concat(tables, names=["underlying"]).reset_index(0).reset_index(drop=True) if tables else pd.DataFrame()
         )
 
-    totals = in_cash(live, ["value", *GREEKS])
+    betas = live["underlying"].map(by_underlying["beta"])
+    totals = in_cash(
+        live.assign(cash_delta=betas * live["cash_delta"], cash_gamma=betas**2 * live["cash_gamma"]), ["value", *SUMMED]
+    )
     decay = is_summed * sum((risk.decay["pnl"].to_numpy() for risk in risks.values()), np.zeros(len(asked.days)))
     axes = pd.Index(asked.spots, name="spot_move"), pd.Index(asked.vols, name="vol_move")
     ladder = pd.DataFrame(is_summed * sum(part.ladder for part in parts.values()), *axes)
@@ -76,10 +80,12 @@ def combined(parts: dict[str, Part], asked: Scenarios) -> Assessment:
         hedge=stacked("hedge"),
         hedged_ladder=ladder * np.nan,
         decay=pd.DataFrame({"days": asked.days, "value": totals["value"] + decay, "pnl": decay}),
-        notes=["The account's ladder moves each underlying by its beta times the move, and every vol alike."],
+        notes=[
+            "The account's ladder moves each underlying by its beta times the move, and every vol alike.",
+            "Its total cash delta and gamma are weighted by beta too.",
+        ],
         warnings=[apart] * (len(currencies) > 1)
         + [f"{name}: {each}" for name, risk in risks.items() for each in risk.warnings],
-        market_totals=in_cash(market, ["value", *(name.removeprefix("market_") for name in MARKET_GREEKS)]),
         scenarios=stacked("scenarios"),
         explained=explained if len(explained := stacked("explained")) else None,
         underlyings=risks,

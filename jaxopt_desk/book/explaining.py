@@ -13,6 +13,7 @@ from calibration.marking.greeks import prices
 from calibration.marking.listed import Listed
 from calibration.marking.moving import Mover
 from calibration.marking.surface import Marks, Move
+from jaxopt_desk.book.holdings import LINEAR
 from jaxopt_desk.book.valuing import Valuer, dividends_paid, exotic_prices
 from jaxopt_pricing.toolkit import Futures
 
@@ -21,13 +22,16 @@ CAUSES = ["delta", "gamma", "theta", "vega", "smile", "rates_and_dividends", "un
 
 def explained(book: pd.DataFrame, before: Marks, now: Marks, years: float, stickiness: float) -> pd.DataFrame:
     """For one unit of each position. One that has expired in between ends at its payoff on today's spot."""
+    book = book.assign(**{name: book[name].where(book["product"] == "stock") for name in LINEAR})
     earlier = Valuer(book.assign(**{name: book[name] + years for name in ("expiry", "next_date", "start")}), before)
-    greeks, spot = earlier.greeks(stickiness, of_model=False), float(before.market.spot)
-    move = Move(float(now.market.spot) / spot, years=years, stickiness=stickiness)
+    greeks, spot = earlier.greeks(stickiness), float(before.market.spot)
+    move = Move(
+        float(now.market.spot / Move(years=years).market(before.market).spot), years=years, stickiness=stickiness
+    )
     own_spot = (
         before.forward(book["expiry"].fillna(0).clip(lower=0) + years) if isinstance(now.market, Futures) else spot
     )
-    change = np.where(earlier.is_stock, spot, own_spot) * (move.ratio - 1)
+    change = np.where(earlier.is_stock, earlier.level * spot, own_spot) * (move.ratio - 1)
     # Still; after the days; and the spot; the vols at the money; all the vols; the rates; and today's own price.
     steps = np.zeros((7, len(book)))
     steps[:3] = [earlier.prices(each)[0] for each in (Move(), Move(years=years), move)]
@@ -41,7 +45,7 @@ def explained(book: pd.DataFrame, before: Marks, now: Marks, years: float, stick
         else:
             steps[3:6, rows] = _exotic_steps(contract, before, now, move)
         steps[6, rows] = prices(now, contract.aged(np.minimum(years, contract.expiry)))
-    parts = {"delta": greeks["market_delta"] * change, "gamma": greeks["market_gamma"] * change**2 / 2}
+    parts = {"delta": greeks["delta"] * change, "gamma": greeks["gamma"] * change**2 / 2}
     parts |= {"theta": steps[1] - steps[0]} | dict(zip(CAUSES[3:6], np.diff(steps[2:6], axis=0), strict=True))
     table = pd.DataFrame({"change": steps[6] - greeks["price"]} | parts)
     return table.assign(unexplained=table["change"] - table[CAUSES[:-1]].sum(axis=1, skipna=False))
@@ -50,8 +54,10 @@ def explained(book: pd.DataFrame, before: Marks, now: Marks, years: float, stick
 def _listed_steps(listed: Listed, now: Marks, move: Move) -> np.ndarray:
     """The vol at the money is that of the strike at today's forward, on each of the two days."""
     left = np.maximum(listed.points.expiry - move.years, 0.0)
-    today, vols = now.points(listed.option.strike, left), move.vols(listed.points)
-    rise = today.atm - move.vols(listed.marks.points(now.forward(left), listed.points.expiry))
+    today, vols = now.points(listed.option.strike, left), listed.vols(move)
+    rise = today.atm - move.vols(
+        listed.marks.without_events(move.years).points(now.forward(left), listed.points.expiry)
+    )
     risen = np.maximum(vols + rise, 0.2 * vols)
     stages = [(risen, None), (today.vol, None), (today.vol, now.market)]
     return np.array([listed.prices(move, *stage) for stage in stages])
@@ -60,7 +66,7 @@ def _listed_steps(listed: Listed, now: Marks, move: Move) -> np.ndarray:
 def _exotic_steps(contract: Any, before: Marks, now: Marks, move: Move) -> np.ndarray:
     expiry = float(np.max(contract.expiry))
     left = max(expiry - move.years, 1e-6)
-    rise = now.points(1.0, left).atm - move.vols(before.points(now.forward(left), expiry))
+    rise = now.points(1.0, left).atm - move.vols(before.without_events(move.years).points(now.forward(left), expiry))
     risen = Mover(before, move.years, left).after(move._replace(vol=float(rise)))
     stages = [(risen.market, risen.model), (risen.market, now.model), (now.market, now.model)]
     return np.array([exotic_prices(contract, *stage, move.years) for stage in stages])

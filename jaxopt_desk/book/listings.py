@@ -22,26 +22,33 @@ _UNITS = {
 }
 
 
-def _traders_units(row: Any, prefix: str = "") -> dict[str, str]:
-    return {label: shown(row[prefix + name], _MONEY, scale) for label, (name, scale) in _UNITS.items()}
+def _traders_units(row: Any) -> dict[str, str]:
+    return {label: shown(row[name], _MONEY, scale) for label, (name, scale) in _UNITS.items()}
 
 
 def totals(risk: Assessment) -> list[tuple[str, str]]:
     against_cost = [("Profit", shown(risk.totals["pnl"], _MONEY))] if "pnl" in risk.totals else []
-    return [("Value", shown(risk.totals["value"], _MONEY)), *_traders_units(risk.market_totals).items(), *against_cost]
+    is_summed = risk.explained is not None and not pd.isna(risk.totals["value"])
+    change = [("Change", shown(pd.DataFrame(risk.explained)["change"].sum(skipna=False), _MONEY))] if is_summed else []
+    return [
+        *change,
+        ("Value", shown(risk.totals["value"], _MONEY)),
+        *_traders_units(risk.totals).items(),
+        *against_cost,
+    ]
 
 
-def both_totals(risk: Assessment) -> Listing:
-    live = risk.positions[risk.positions["status"] == "live"]
-    cash = {"cash_delta": live["delta"] @ live["underlying_price"]}
-    cash["cash_gamma"] = live["gamma"] @ live["underlying_price"] ** 2 / 100
-    (labels, amounts), of_model = zip(*totals(risk), strict=True), _traders_units(dict(risk.totals) | cash)
+def totals_table(risk: Assessment) -> Listing:
+    labels, amounts = zip(*totals(risk), strict=True)
+    if risk.model_totals is None:
+        return Listing("Totals", labels, [amounts], ())
+    of_model = _traders_units(risk.model_totals)
     rows = [["Market", *amounts], ["Model", *(of_model.get(label, "") for label in labels)]]
     return Listing("Totals", ["Greeks", *labels], rows)
 
 
 def account(risk: Assessment) -> list[Listing]:
-    """Each underlying's market totals, those of each currency, and the ladder if there is one."""
+    """Each underlying's totals, those of each currency, and the ladder if there is one."""
     labels, rows = [label for label in _UNITS if label != "Delta"], []
     for name, row in [
         *pd.DataFrame(risk.by_underlying).iterrows(),
@@ -49,10 +56,8 @@ def account(risk: Assessment) -> list[Listing]:
     ]:
         cash = (shown(row[_UNITS[label][0]], _MONEY, _UNITS[label][1]) for label in labels)
         rows.append([name, row["currency"], shown(row.get("beta"), "g"), shown(row["value"], _MONEY), *cash])
-    totals = Listing(
-        "The account, with market Greeks", ["Underlying", "Currency", "Beta", "Value", *labels], rows, (0, 1)
-    )
-    return [totals, *([ladders(risk)[0], decay(risk)] if len(risk.by_currency) == 1 else [])]
+    totals = Listing("The account", ["Underlying", "Currency", "Beta", "Value", *labels], rows, (0, 1))
+    return [*explained(risk), totals, *([ladders(risk)[0], decay(risk)] if len(risk.by_currency) == 1 else [])]
 
 
 def _described(row: Any) -> str:
@@ -74,20 +79,21 @@ def _described(row: Any) -> str:
 
 def positions(risk: Assessment) -> Listing:
     units = [label for label in _UNITS if label not in ("Cash delta", "Rho a point")]
+    of_model = ["model_delta"] * ("model_delta" in risk.positions)
     rows = [
         [
             str(row["line"]),
             _described(row),
             *(shown(row[name], ",.10g") for name in ("quantity", "multiplier")),
-            shown(row["price"], ",.4f") if row["status"] == "live" else row["status"],
+            shown(row["price"], ",.4f") if row["status"] != "expired" else row["status"],
             shown(row["value"], _MONEY),
-            *map(_traders_units(row, "market_").__getitem__, units),
-            shown(row["delta"], _MONEY),
+            *map(_traders_units(row).__getitem__, units),
+            *(shown(row[name], _MONEY) for name in of_model),
         ]
         for row in risk.positions.to_dict("records")
     ]
-    headers = ["Line", "Position", "Quantity", "Multiplier", "Price", "Value", *units, "Model delta"]
-    return Listing("Positions, with market Greeks", headers, rows, (1,))
+    headers = ["Line", "Position", "Quantity", "Multiplier", "Price", "Value", *units, *["Model delta"] * len(of_model)]
+    return Listing("Positions", headers, rows, (1,))
 
 
 def model_risk(risk: Assessment) -> list[Listing]:
@@ -103,9 +109,13 @@ def model_risk(risk: Assessment) -> list[Listing]:
 def explained(risk: Assessment) -> list[Listing]:
     if risk.explained is None:
         return []
-    table = risk.explained.drop(columns="line")
-    names = [*map(_described, risk.positions.to_dict("records")), "Total"]
-    amounts = [*table.to_numpy(), table.sum(skipna=False).to_numpy()]
+    table, names = risk.explained.drop(columns="line"), [*map(_described, risk.positions.to_dict("records"))]
+    if risk.by_underlying is not None:
+        table = table.groupby("underlying").agg(lambda each: each.sum(skipna=False))
+        names = [*table.index]
+    amounts = [*table.to_numpy()]
+    if risk.by_underlying is None or len(risk.by_currency) == 1:
+        names, amounts = [*names, "Total"], [*amounts, table.sum(skipna=False).to_numpy()]
     rows = [[name, *(shown(cell, _MONEY) for cell in row)] for name, row in zip(names, amounts, strict=True)]
     return [
         Listing("The profit, explained", ["Position", *(name.replace("_", " ").capitalize() for name in table)], rows)
@@ -120,15 +130,16 @@ def scenarios(risk: Assessment) -> Listing:
 
 
 def vega_by_expiry(risk: Assessment) -> Listing:
+    names = risk.vega_by_expiry.columns[2:]
     rows = [
         [
             row["date"] or "",
             shown(row["expiry"], ".1f", 365),
-            *(shown(row[name], _MONEY, 0.01) for name in ("market_vega", "vega")),
+            *(shown(row[name], _MONEY, 0.01) for name in names),
         ]
         for row in risk.vega_by_expiry.to_dict("records")
     ]
-    return Listing("Vega by expiry", ["Expiry", "Days", "Vega a point", "Model vega"], rows)
+    return Listing("Vega by expiry", ["Expiry", "Days", *["Vega a point", "Model vega"][: len(names)]], rows)
 
 
 def decay(risk: Assessment) -> Listing:

@@ -1,8 +1,10 @@
 """Which fit each position belongs to."""
 
+import datetime as dt
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from calibration.readers.listings import listed
@@ -44,7 +46,7 @@ def matched(account: Account, bases: dict[str, Basis], picked: str | None, skips
         rows = rows[rows["underlying"] == picked]
 
     has_fit = pd.Series([_suits(row, bases.get(row["underlying"])) for row in rows.to_dict("records")], rows.index)
-    is_share = ~has_fit & (rows["product"] == "stock") & (rows["venue"] != "futures") & (rows["mark"].abs() > 0)
+    is_share = ~has_fit & (rows["product"] == "stock") & ~rows["is_future"] & (rows["mark"].abs() > 0)
     is_share &= ~rows["underlying"].isin(rows["underlying"][has_fit])
     unfitted, warnings = rows[~has_fit & ~is_share], []
     names = unfitted["underlying"].where(unfitted["underlying"] != "", unfitted["symbol"])
@@ -63,6 +65,33 @@ def matched(account: Account, bases: dict[str, Basis], picked: str | None, skips
     return Matched(
         {name: (own, bases[name]) for name, own in rows[has_fit].groupby("underlying")}, shares, notes, warnings
     )
+
+
+def on_one_date(
+    fitted: dict[str, tuple[pd.DataFrame, Basis]], stickiness: float
+) -> dict[str, tuple[pd.DataFrame, Basis]]:
+    """A fit that has missed trading days is moved to the latest one's time, and to the spot that its positions give."""
+    taken = {
+        name: dt.datetime.fromisoformat(basis.fit.quote_time)
+        for name, (_, basis) in fitted.items()
+        if basis.fit.quote_time
+    }
+    found = dict(fitted)
+    for name, time in taken.items():
+        (rows, basis), latest = fitted[name], fitted[newest := max(taken, key=taken.__getitem__)][1]
+        # Another exchange's last close may well be yesterday's.
+        if basis.clock.venue.sessions_after(time.date(), taken[newest].date()) <= (
+            basis.clock.venue != latest.clock.venue
+        ):
+            continue
+        shares = rows["mark"].abs()[(rows["product"] == "stock") & ~rows["is_future"]]
+        if not (spot := pd.concat([shares, rows["underlying_price"]]).replace(0, np.nan).median()) > 0:
+            raise InputError(
+                f"The fit of {name} is of {time:%Y-%m-%d}, but that of {newest} is of {taken[newest]:%Y-%m-%d}, and "
+                f"the positions give no price for {name} to move it to. Fit it again, or pick one with --underlying."
+            )
+        found[name] = rows, basis._replace(clock=basis.clock._replace(now=latest.clock.now)).marked(spot, stickiness)
+    return found
 
 
 def _suits(row: dict, basis: Basis | None) -> bool:

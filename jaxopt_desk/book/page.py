@@ -33,7 +33,7 @@ def _body(risk: Assessment) -> str:
     charts = [_ladder(risk, risk.ladder, "Profit and loss"), _ladder(risk, risk.hedged_ladder, "With the hedge")]
     charts += [_vega(risk)] * bool(len(risk.vega_by_expiry))
     parts = [
-        sections(listings.both_totals(risk), *listings.explained(risk)),
+        sections(*listings.explained(risk), listings.totals_table(risk)),
         f'<div class="charts wide">{"".join(map(image, charts))}</div>',
         sections(*listings.ladders(risk)),
         sections(listings.hedge(risk), listings.scenarios(risk), listings.decay(risk), listings.vega_by_expiry(risk)),
@@ -57,9 +57,7 @@ def _ladder(risk: Assessment, ladder: pd.DataFrame, title: str) -> Figure:
 
 def _vega(risk: Assessment) -> Figure:
     figure, axes = panel()
-    axes.vlines(
-        365 * risk.vega_by_expiry["expiry"], 0, risk.vega_by_expiry["market_vega"] / 100, MARKET_COLOUR, linewidth=4
-    )
+    axes.vlines(365 * risk.vega_by_expiry["expiry"], 0, risk.vega_by_expiry["vega"] / 100, MARKET_COLOUR, linewidth=4)
     axes.axhline(0, color="black", linewidth=0.5)
     axes.set_xlim(left=0)
     label_axes(axes, "Vega by expiry", "Days to expiry", "Vega a point")

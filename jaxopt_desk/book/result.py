@@ -24,7 +24,7 @@ class Assessment:
     notes: list[str]
     warnings: list[str]
     _: dataclasses.KW_ONLY
-    market_totals: pd.Series = dataclasses.field(default_factory=pd.Series)
+    model_totals: pd.Series | None = None
     scenarios: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
     explained: pd.DataFrame | None = None
     underlyings: dict[str, "Assessment"] = dataclasses.field(default_factory=dict)
@@ -32,16 +32,18 @@ class Assessment:
 
     @property
     def by_currency(self) -> pd.DataFrame:
-        """For an account, the market totals that are in cash."""
-        table = pd.DataFrame(self.by_underlying)[
-            ["currency", "value", "cash_delta", "cash_gamma", "vega", "theta", "rho"]
-        ]
+        """For an account, the totals that are in cash. The cash delta and gamma are weighted by beta."""
+        table = pd.DataFrame(self.by_underlying)
+        table = table.assign(
+            cash_delta=table["beta"] * table["cash_delta"], cash_gamma=table["beta"] ** 2 * table["cash_gamma"]
+        )
+        table = table[["currency", "value", "cash_delta", "cash_gamma", "vega", "theta", "rho"]]
         return table.groupby("currency").agg(lambda each: each.sum(skipna=False))
 
     def to_dict(self) -> dict[str, Any]:
         names = "positions", "vega_by_expiry", "hedge", "decay", "scenarios"
         tables = {name: getattr(self, name).to_dict("records") for name in names}
-        tables["market_totals"] = self.market_totals.to_dict()
+        tables |= {} if self.model_totals is None else {"model_totals": self.model_totals.to_dict()}
         if self.explained is not None:
             totals = self.explained.drop(columns="line").sum(skipna=False, numeric_only=True)
             is_summed = self.by_underlying is None or len(self.by_currency) == 1

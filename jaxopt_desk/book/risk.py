@@ -16,9 +16,11 @@ from jaxopt_desk.book import listings
 from jaxopt_desk.book.assessing import Scenarios, assess
 from jaxopt_desk.book.basis import FitSource, bases_of
 from jaxopt_desk.book.combining import Part, combined
-from jaxopt_desk.book.matching import checked_betas, currency_of, matched
+from jaxopt_desk.book.holdings import with_linear_terms
+from jaxopt_desk.book.matching import checked_betas, currency_of, matched, on_one_date
 from jaxopt_desk.book.result import Assessment
 from jaxopt_desk.positions.account import COLUMNS, Account, dated
+from jaxopt_desk.positions.arithmetic import check_marks
 from jaxopt_pricing import InputError
 
 
@@ -27,16 +29,16 @@ class Risk(Assessment):
     """What `risk` returns. Values and Greeks are in the units of `greeks`, times quantity and multiplier.
 
     Attributes:
-        positions: a row for each, with its terms, its `status`, the `price` of one unit, its `value`, its market Greeks
-            such as `market_delta`, and the model's such as `delta`.
-        market_totals, totals: the `value` and each market Greek, summed; and likewise the model's.
-        vega_by_expiry: the positions' `market_vega` and the model's `vega`, summed for each expiry.
+        positions: a row for each, with its terms, its `status`, the `price` of one unit, its `value` and its market
+            Greeks. With `model_greeks`, it has the model's too, as in `model_delta`.
+        totals, model_totals: the `value` and each market Greek, summed; and if asked for, the model's.
+        vega_by_expiry: the positions' `vega`, summed for each expiry.
         ladder, hedged_ladder: the profit, with moves in the spot down and moves in the vol across.
         scenarios: the profit as the skew and the term structure change, without the hedge and with it.
         hedge: the trades that flatten both.
         decay: the book's value and profit as `days` pass, with the spot and the vols unchanged.
         explained: each position's `change` in value `since` an earlier fit, and a column for each cause. Or None.
-        underlyings, by_underlying, by_currency: for an account on several, each one's own `Risk`, and market totals.
+        underlyings, by_underlying, by_currency: for an account on several, each one's own `Risk`, and totals.
             The account's totals are then only those in cash, and its hedges are those of each underlying.
 
     >>> import pandas as pd, jaxopt_pricing as jp
@@ -49,7 +51,7 @@ class Risk(Assessment):
     def _repr_html_(self) -> str:
         if self.by_underlying is not None:
             return fragment(self.title, listings.account(self), self.warnings)
-        return fragment(self.title, [listings.both_totals(self), listings.ladders(self)[0]], self.warnings)
+        return fragment(self.title, [listings.totals_table(self), listings.ladders(self)[0]], self.warnings)
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write `risk.csv` and `risk.html`, each whole or not at all."""
@@ -77,6 +79,7 @@ def risk(
     underlying: str | None = None,
     beta: Mapping[str, float] | None = None,
     skip_unfitted: bool = False,
+    model_greeks: bool = False,
 ) -> Risk:
     """The value, Greeks, scenarios and hedge of a book, on one underlying or on several.
 
@@ -91,6 +94,7 @@ def risk(
         underlying: picks one of the book's.
         beta: by underlying, how far it moves in an account's ladder, for each move there. The default is 1.
         skip_unfitted: leave out the positions that have no fit, and say so.
+        model_greeks: also take the Greeks that hold the model's parameters.
         columns, decimal, date_order, expiry_unit: as for `read_chain`.
         progress: called with a few words as each stage begins.
 
@@ -98,10 +102,10 @@ def risk(
     >>> from calibration import calibrate, read_chain, synthetic
     >>> fit = calibrate(read_chain(synthetic.synthetic_quotes()), jp.BlackScholes)
     >>> book = pd.DataFrame({"strike": 5000, "expiry": "1y", "kind": ["call", "put"], "quantity": [10, -10]})
-    >>> print(f"{risk(book, fit).market_totals['delta']:.0f}")
+    >>> print(f"{risk(book, fit).totals['delta']:.0f}")
     10
     """
-    asked, say = Scenarios.of(spot_moves, vol_moves, days, stickiness), progress or (lambda stage: None)
+    asked, say = Scenarios.of(spot_moves, vol_moves, days, stickiness, model_greeks), progress or (lambda stage: None)
     bases, earlier = bases_of(fit, date), bases_of(since)
     account = Account.read(positions, Format(columns or {}, decimal, date_order, expiry_unit=expiry_unit))
     fitted, shares, notes, left_out = matched(account, bases, underlying, skip_unfitted)
@@ -109,18 +113,21 @@ def risk(
     if spot is not None and (len(fitted) != 1 or shares):
         raise InputError("--spot is for one underlying. Pick it with --underlying.")
     parts = {}
-    for name, (rows, basis) in fitted.items():
-        basis = basis.marked(spot, stickiness)
-        book, note = dated(account.name, rows, basis.clock, basis.fit.exercise, float(basis.fit.market.spot))
+    for name, (rows, today) in on_one_date(fitted, stickiness).items():
+        basis = today.marked(spot, stickiness)
+        book, note = dated(account.name, rows, basis.clock, basis.fit.exercise, basis.fit._marks.forward)
+        book, of_today = with_linear_terms(book, rows, basis, today)
         before = earlier.get(name) or (next(iter(earlier.values())) if len(earlier) == len(fitted) == 1 else None)
         if earlier and not before:
             raise InputError(f"--since has no fit of {name}.")
         own, ladder = assess(book, basis, asked, before and before.fit, say, betas.get(name, 1.0))
-        own = dataclasses.replace(Risk(**vars(own)), notes=[*own.notes, note])
+        own = dataclasses.replace(Risk(**vars(own)), notes=[*own.notes, note, *of_today])
+        if spot is None:
+            check_marks(account.name, rows, own.positions["price"].to_numpy(), own.spot)
         parts[name] = Part(own.positions, ladder, currency_of(rows, basis), betas.get(name, 1.0), own)
     usual = next((part.currency for part in parts.values()), "")
     for name, rows in shares.items():
-        book = dated(account.name, rows, Clock(None), "", np.nan)[0][COLUMNS]
+        book = dated(account.name, rows, Clock(None), "", lambda years: years + np.nan)[0][COLUMNS]
         currency = rows["currency"].iloc[0] or usual
         parts[name] = Part.of_shares(book, rows["mark"].abs().to_numpy(), currency, betas.get(name, 1.0), asked)
     first = next(iter(parts.values()))

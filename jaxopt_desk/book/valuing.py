@@ -1,6 +1,5 @@
 """A book's prices and Greeks, today and in scenarios."""
 
-import functools
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -16,9 +15,10 @@ from calibration.marking.listed import GREEKS, Listed, call_spread
 from calibration.marking.model_risk import price_range
 from calibration.marking.moving import Mover
 from calibration.marking.surface import Marks, Move
+from jaxopt_desk.book.holdings import LINEAR
 from jaxopt_desk.portfolio import exercise_named
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import prepare, side_by_side
+from jaxopt_pricing.toolkit import side_by_side
 
 # Scenarios share their random numbers, so their differences need far fewer paths than a price does.
 _SCENARIO_PATHS, _SCENARIO_STEPS = 2**14, 48
@@ -37,31 +37,29 @@ class Valuer:
 
     def __init__(self, book: pd.DataFrame, marks: Marks) -> None:
         self.marks, self.is_stock = marks, (book["product"] == "stock").to_numpy()
+        linear = book.reindex(columns=LINEAR).to_numpy(float).T
+        self.shares, self.level, self.cash = np.where(
+            np.isnan(linear), [self.is_stock, [1.0] * len(book), [0.0] * len(book)], linear
+        )
         self.batches, self.known = list(_batches(book.reset_index(drop=True))), np.full(len(book), np.nan)
         self._movers: dict[tuple[int, float], Mover] = {}
         self._listed: dict[int, tuple[Listed, Any]] = {}
 
-    def prepare(self) -> None:
-        """Start on another core to compile the model's Greeks, which take the longest."""
-        for _, contract in self.batches:
-            if contract.is_vanilla:
-                prepare(contract, self.marks.market, self.marks.model, GREEKS)
-
-    def greeks(self, stickiness: float, of_model: bool = True) -> pd.DataFrame:
-        """The `price`, each market Greek as in `market_delta`, and if asked the model's."""
-        prefixes = ["market_", ""] if of_model else ["market_"]
+    def greeks(self, stickiness: float, of_model: bool = False) -> pd.DataFrame:
+        """The `price` and each market Greek; and if asked the model's, as in `model_delta`."""
+        prefixes = ["", "model_"] if of_model else [""]
         names = ["price", "stderr", *(prefix + name for prefix in prefixes for name in GREEKS)]
         found = pd.DataFrame(0.0, range(len(self.is_stock)), names)
-        found.loc[self.is_stock, ["price", *(prefix + "delta" for prefix in prefixes)]] = 1.0
-        found["price"] *= float(self.marks.market.spot)
+        found = found.assign(**{prefix + "delta": self.shares for prefix in prefixes})
+        found["price"] = self.shares * self.level * float(self.marks.market.spot) + self.cash
         for rows, contract in self.batches:
-            inputs = contract, self.marks.market, self.marks.model
-            own = functools.cache(functools.partial(jp.greeks, *inputs, key=jax.random.key(0), only=GREEKS))
-            known_price = (lambda own=own: own().price) if of_model else None
-            market = market_greeks(self.marks, contract, stickiness, known_price=known_price)
-            model = own() if of_model else None
+            each = [market := market_greeks(self.marks, contract, stickiness)]
+            if of_model:
+                each.append(
+                    jp.greeks(contract, self.marks.market, self.marks.model, key=jax.random.key(0), only=GREEKS)
+                )
             columns = {"price": market.price, "stderr": market.stderr.price if market.stderr else 0 * market.price}
-            for prefix, greeks in zip(prefixes, (market, model), strict=False):
+            for prefix, greeks in zip(prefixes, each, strict=True):
                 columns |= {prefix + name: getattr(greeks, name) for name in GREEKS}
             found.loc[rows, list(columns)] = np.column_stack(jax.device_get(list(columns.values())))
         self.known = found["price"].to_numpy()
@@ -70,7 +68,7 @@ class Valuer:
     def prices(self, move: Move) -> np.ndarray:
         """(ratios, positions). As time passes, the stock collects its dividends, and what expires pays off."""
         ratios, market = np.reshape(move.ratio, (-1, 1)), self.marks.market
-        found = (ratios * market.spot + dividends_paid(market, move.years)) * self.is_stock
+        found = (ratios * self.level * market.spot + dividends_paid(market, move.years)) * self.shares + self.cash
         for place, (rows, contract) in enumerate(self.batches):
             if self.is_listed(contract):
                 listed, amounts = self.listed(place)

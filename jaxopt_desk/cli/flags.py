@@ -38,6 +38,7 @@ QuoteDate = Annotated[
 Stickiness = Annotated[
     float, flag("How the smile moves with the spot, for market Greeks. The default is 1, sticky strike.", MARKET)
 ]
+ModelGreeks = Annotated[bool, flag("From a fit, give the model's own Greeks too.", None, "--model-greeks")]
 Exercise = Annotated[str | None, flag("Overrule the file's style.", MARKET, metavar="european|american")]
 Underlying = Annotated[
     str | None, flag("Picks one of several tickers, or supplies it. calibrate takes all too.", FILE, metavar="TICKER")

@@ -149,6 +149,7 @@ def price(
     method: Annotated[str | None, flag("A method's name, such as binomial. The default is the fastest.")] = None,
     seed: Annotated[int, flag("For a simulation method. The default is 0.")] = 0,
     greeks: Annotated[bool, flag("Greeks take longer to compile than prices.")] = True,
+    model_greeks: flags.ModelGreeks = False,
     format: Annotated[str, flag("The default is table.", metavar="table|csv|json")] = "table",
     json: flags.Json = False,
     csv: Annotated[bool, flag("Print CSV, and nothing else.", None, "--csv")] = False,
@@ -182,6 +183,7 @@ def risk(
         list[str] | None, flag("For an account's ladder. The default is 1.", SCENARIOS, metavar="TICKER=BETA")
     ] = None,
     skip_unfitted: Annotated[bool, flag("Leave out what has no fit, and say so.", None, "--skip-unfitted")] = False,
+    model_greeks: flags.ModelGreeks = False,
     out: Annotated[Path | None, flag("Write risk.csv and risk.html here.", metavar="DIR")] = None,
     json: flags.Json = False,
     spot_moves: Annotated[list[str] | None, flag("As in -20%,-10%,10%. The default is -10% to 10%.", SCENARIOS)] = None,

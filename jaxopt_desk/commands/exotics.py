@@ -8,8 +8,7 @@ import pandas as pd
 from calibration.readers.cells import Format
 from calibration.readers.containers import load_texts
 from calibration.readers.delimited import cells_of
-from calibration.results.clock import Clock
-from calibration.results.saved import SavedFit
+from jaxopt_desk.book.basis import Basis
 from jaxopt_desk.book.valuing import Valuer
 from jaxopt_desk.positions.account import EXOTIC_COLUMNS, Account, dated
 from jaxopt_desk.positions.columns import by_header
@@ -28,11 +27,13 @@ def exotics_in(source: Any, stated: Format) -> pd.DataFrame | None:
     return None
 
 
-def valued_exotics(cells: pd.DataFrame, stated: Format, fit: SavedFit, clock: Clock, stickiness: float) -> pd.DataFrame:
+def valued_exotics(
+    cells: pd.DataFrame, stated: Format, basis: Basis, stickiness: float, of_model: bool
+) -> pd.DataFrame:
     """One unit of each: its price, its range among rival models, and its Greeks."""
-    account = Account.read(cells, stated)
-    book, _ = dated(account.name, account.rows, clock, fit.exercise, float(fit.market.spot))
+    account, fit = Account.read(cells, stated), basis.fit
+    book, _ = dated(account.name, account.rows, basis.clock, fit.exercise, fit._marks.forward)
     valuer = Valuer(book, fit._marks)
     terms = ["product", "kind", "exercise", "strike", "expiry"]
     terms += [name for name in EXOTIC_COLUMNS if (book[name].notna() & (book[name] != "")).any()]
-    return book[terms].join([valuer.greeks(stickiness), valuer.ranges(fit._usual_error)])
+    return book[terms].join([valuer.greeks(stickiness, of_model), valuer.ranges(fit._usual_error)])

@@ -1,5 +1,6 @@
 """`jaxopt-pricing price`."""
 
+import dataclasses
 import json as json_format
 from typing import Any
 
@@ -15,6 +16,7 @@ from calibration.report.files import csv_text
 from calibration.results.clock import Clock
 from calibration.results.names import name_key
 from calibration.results.saved import SavedFit, jsonable, load_fit
+from jaxopt_desk.book.basis import Basis
 from jaxopt_desk.book.valuing import RANGE
 from jaxopt_desk.commands import terminal, values
 from jaxopt_desk.commands.declared import parameter_domains
@@ -22,7 +24,7 @@ from jaxopt_desk.commands.exotics import exotics_in, valued_exotics
 from jaxopt_desk.commands.inputs import assemble, completed, dividends_from, flag_for
 from jaxopt_desk.portfolio import EVERYTHING, valued
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import METHODS, domains
+from jaxopt_pricing.toolkit import METHODS, Futures, domains
 
 _OF_MODEL = "delta", "vega", "theta"  # shown beside the market's
 
@@ -41,17 +43,18 @@ def run(asked: Any) -> None:
     if (cells := exotics_in(asked.file, stated) if asked.file else None) is None:
         table, model = _vanillas(asked, stated, saved, clock, parameters)
     else:
-        changes = [*parameters, *values.market_of(asked).values(), asked.model, asked.method, asked.dividend or None]
+        changes = [*parameters, asked.rate, asked.dividend_yield, asked.model, asked.method, asked.dividend or None]
         if not saved or any(change is not None for change in changes):
-            raise InputError("Exotics are priced from --fit alone, with no flags for the market, model or method.")
-        table, model = valued_exotics(cells, stated, saved, clock, asked.stickiness), saved.model
+            raise InputError("Exotics are priced from --fit alone, with no flags for the rates, model or method.")
+        basis = Basis(saved, None, saved.underlying, clock).marked(asked.spot, asked.stickiness)
+        table, model = valued_exotics(cells, stated, basis, asked.stickiness, asked.model_greeks), saved.model
     if asked.json or asked.format == "json":
         for row in table.to_dict("records"):
             print(json_format.dumps(jsonable(row)))
     elif asked.csv or asked.format == "csv":
         print(csv_text(table), end="")
     else:
-        leading = ", with market Greeks" * ("market_delta" in table)
+        leading = ", with market Greeks" * bool(saved and "delta" in table)
         terminal.show(price_listing(table)._replace(title=f"Under {type(model).__name__}{leading}"))
 
 
@@ -64,24 +67,26 @@ def _vanillas(asked: Any, stated: Format, saved: SavedFit | None, clock: Clock, 
     )
     options = completed(options, asked.kind, asked.exercise or (saved.exercise if saved else "european"))
     given = values.market_of(asked) | {"dividends": dividends_from(asked.dividend, clock)}
-    inputs = assemble(options, saved, given, asked.model, parameters, asked.future)
+    method, tables = asked.method and _method_named(asked.method), []
+    is_shown = asked.format == "table" and not (asked.json or asked.csv)  # so the rest need not be compiled
+    only, of_model = (GREEKS[:5], _OF_MODEL) if is_shown else (EVERYTHING, EVERYTHING)
+    only, of_model = only * asked.greeks, of_model * (asked.greeks and asked.model_greeks)
+    # A fit is moved to each spot, unless it only lends its parameters to another model or to a future.
+    is_moved = saved and not (parameters or asked.model or (asked.future and not isinstance(saved.market, Futures)))
+    by_spot = options.groupby("spot") if is_moved and "spot" in options else [(asked.spot, options)]
     with terminal.progress() as progress:
         progress("Pricing")
-        method = asked.method and _method_named(asked.method)
-        marks = saved._marks if saved else None
-        is_shown = asked.format == "table" and not (asked.json or asked.csv)  # so the rest need not be compiled
-        only = EVERYTHING if not is_shown else _OF_MODEL if saved else GREEKS[:5]
-        return valued(*inputs, method, only * asked.greeks, asked.seed, marks, asked.stickiness), inputs[2]
+        for spot, rows in by_spot:
+            fit = saved and Basis(saved, None, "", clock).marked(spot if is_moved else None, asked.stickiness).fit
+            inputs = assemble(rows, fit, given, asked.model, parameters, asked.future)
+            marks = (fit._marks if is_moved else dataclasses.replace(fit._marks, earlier=None)) if fit else None
+            tables.append(valued(*inputs, method, only, asked.seed, marks, asked.stickiness, of_model))
+    return pd.concat(tables).sort_index(), inputs[2]
 
 
 def price_listing(table: pd.DataFrame) -> Listing:
     words = [name for name in ("symbol", "product", "kind", "exercise") if name in table]
-    if "market_delta" in table:
-        table = table.rename(
-            columns={name: f"model {name}" for name in GREEKS} | {f"market_{name}": name for name in GREEKS}
-        )
-    of_model = [f"model {name}" for name in _OF_MODEL]
-    shown_too = [*RANGE, *GREEKS[:5]] if RANGE[0] in table else ["stderr", *GREEKS[:5], *of_model]
+    shown_too = [*(RANGE if RANGE[0] in table else ["stderr"]), *GREEKS[:5], *(f"model_{name}" for name in _OF_MODEL)]
     numbers = [name for name in ("strike", "expiry", "price", *shown_too) if name in table]
     styles = {"strike": "g", "price": ".7g"}
     rows = [

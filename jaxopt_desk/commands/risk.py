@@ -10,7 +10,7 @@ from jaxopt_desk.book.risk import Risk, risk
 from jaxopt_desk.commands import terminal, values
 from jaxopt_pricing.toolkit import domains
 
-_OF_THE_BOOK = "spot", "stickiness", "since", "underlying", "skip_unfitted"
+_OF_THE_BOOK = "spot", "stickiness", "since", "underlying", "skip_unfitted", "model_greeks"
 _OF_THE_FILE = "date", "decimal", "date_order", "expiry_unit"
 
 
@@ -60,10 +60,10 @@ def _show(found: Assessment) -> None:
         return
     before, after = listings.ladders(found)
     tables = [
+        *listings.explained(found),
         listings.positions(found),
         *listings.model_risk(found),
-        listings.both_totals(found),
-        *listings.explained(found),
+        listings.totals_table(found),
     ]
     tables += [listings.vega_by_expiry(found), listings.decay(found), before, listings.hedge(found), after]
     for listing in (*tables, listings.scenarios(found)):

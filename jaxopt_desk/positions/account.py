@@ -2,13 +2,14 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from calibration.readers.cells import Cells, Format, first_known
+from calibration.readers.columns import squeezed
 from calibration.readers.dates import parse_stamp
 from calibration.readers.delimited import categorical
 from calibration.readers.options import LONGEST_BARE_EXPIRY
@@ -17,10 +18,12 @@ from calibration.readers.spellings import KINDS
 from calibration.readers.table import Table
 from calibration.readers.vendors import PLAIN
 from calibration.results.clock import Clock
+from jaxopt_desk.positions.arithmetic import costs_by_profit, with_sizes_checked
 from jaxopt_desk.positions.costs import are_totals, fits_the_prices, holds_multiplier, with_unit_costs
 from jaxopt_desk.positions.descriptions import described
+from jaxopt_desk.positions.futures import from_ticks, future_named
 from jaxopt_desk.positions.sheet import Sheet, read_sheet
-from jaxopt_desk.positions.terms import US_MULTIPLIER, position
+from jaxopt_desk.positions.terms import US_MULTIPLIER, position, ticker_of
 from jaxopt_pricing import InputError
 
 _NUMBERS = ["strike", "quantity", "multiplier", "cost", "total_cost", "barrier", "rebate", "past_dates", "past_average"]
@@ -45,6 +48,8 @@ _OTHERS = [
     "mark",
     "underlying_price",
 ]
+_OTHERS += ["value", "profit", "is_future", "delivery", "is_month"]
+_NEAR_MONTH = 15  # days, from where a future's option should expire to one of the fit's expiries
 
 
 class Account(NamedTuple):
@@ -60,18 +65,23 @@ class Account(NamedTuple):
     def read(cls, source: Any, stated: Format) -> "Account":
         source, contracts = _without_contracts(source)
         sheet, rows = read_sheet(source, stated.columns), []
+        is_in_lots = squeezed(sheet.headers["quantity"]) in ("lots", "contracts")
         for line, row in _typed(sheet, stated).iterrows():
             try:
-                cells = dict(row) | {"contract": contracts.get(row["contract"])}
+                cells = dict(row) | {"contract": contracts.get(row["contract"]), "is_in_lots": is_in_lots}
                 rows.append({"line": line} | position(cells, sheet.date) | {"is_sized": row["multiplier"] > 0})
             except InputError as error:
                 raise InputError(f"Line {line} of {sheet.name} {error}") from None
         table = pd.DataFrame(rows, columns=[*COLUMNS, *EXOTIC_COLUMNS, *_OTHERS, "is_sized"])
         notes, header = list(sheet.notes), sheet.headers.get("cost", "")
+        table = with_sizes_checked(sheet.name, table, _multipliers(table), notes)
         is_whole = _OF_WHOLE_CONTRACTS & {*sheet.headers.values()} and not fits_the_prices(
             table["cost"], table["mark"], table
         )
-        if header.lower() == "cost" and are_totals(table):
+        if by_profit := costs_by_profit(sheet.name, table, _multipliers(table)):
+            table = table.assign(cost=by_profit[0], total_cost=np.nan)
+            notes.append(f"Column {header or sheet.headers['total_cost']!r} is {by_profit[1]}, as the profits show.")
+        elif header.lower() == "cost" and are_totals(table):
             table = table.assign(total_cost=table["cost"], cost=np.nan)
             notes.append(f"Column {header!r} is taken to be the whole position's.")
         elif is_whole or holds_multiplier(table, table["mark"]):
@@ -84,13 +94,7 @@ class Account(NamedTuple):
         return cls(sheet.name, table, sheet.headers, notes, sheet.warnings)
 
     def to_frame(self) -> pd.DataFrame:
-        rows = self.rows
-        listed = [
-            getattr(product_of(root), "multiplier", None) or US_MULTIPLIER if root else 1.0 for root in rows["root"]
-        ]
-        rows = with_unit_costs(
-            rows.assign(multiplier=rows["multiplier"].fillna(pd.Series(listed))), rows["underlying_price"]
-        )
+        rows = with_unit_costs(self.rows.assign(multiplier=_multipliers(self.rows)), self.rows["underlying_price"])
 
         def when(stamps: pd.Series, years: pd.Series) -> pd.Series:
             dates = pd.to_datetime([stamp.moment.replace(tzinfo=None) if stamp else None for stamp in stamps])
@@ -155,9 +159,34 @@ def _without_stray_terms(raw: pd.DataFrame) -> pd.DataFrame:
     return raw.assign(**{name: raw[name].where(is_struck_later, "") for name in ("moneyness", "start") if name in raw})
 
 
+def _with_plain_prices(raw: pd.DataFrame) -> pd.DataFrame:
+    """Without ticks, or the C by which Interactive Brokers marks a closing price."""
+    labels = raw.reindex(columns=["symbol", "description", "underlying", "heading"], fill_value="").to_numpy()
+    listings = [max((described(cell).listing for cell in row[:2]), key=lambda each: each.kind) for row in labels]
+    roots = [
+        each.root or next(filter(None, map(ticker_of, row[::-1])), "")
+        for each, row in zip(listings, labels, strict=True)
+    ]
+    roots = [(future_named(root) or [root])[0] for root in roots]
+    is_option = [
+        bool(each.kind or strike) for each, strike in zip(listings, raw.get("strike", raw["heading"] * 0), strict=True)
+    ]
+    return raw.assign(
+        **{
+            name: [*map(from_ticks, raw[name].str.replace(r"^C(?=\d)", "", regex=True), roots, is_option)]
+            for name in raw.columns.intersection(["cost", "mark"])
+        }
+    )
+
+
+def _multipliers(rows: pd.DataFrame) -> pd.Series:
+    listed = [getattr(product_of(root), "multiplier", None) or US_MULTIPLIER if root else 1.0 for root in rows["root"]]
+    return rows["multiplier"].fillna(pd.Series(listed, rows.index))
+
+
 def _typed(sheet: Sheet, stated: Format) -> pd.DataFrame:
     """Every meaning as a column. Numbers and times are parsed, and one that is there must be readable."""
-    raw, lines = _without_stray_terms(sheet.cells), sheet.cells.index.to_numpy()
+    raw, lines = _with_plain_prices(_without_stray_terms(sheet.cells)), sheet.cells.index.to_numpy()
 
     def cells_of(columns: dict[str, Any]) -> Cells:
         keyed = {(meaning, ""): categorical(column) for meaning, column in columns.items()}
@@ -186,7 +215,7 @@ def _typed(sheet: Sheet, stated: Format) -> pd.DataFrame:
         else None
     )
     found: dict[str, Any] = {
-        meaning: cells.numbers((meaning, "")) for meaning in (*_NUMBERS, "mark", "underlying_price")
+        meaning: cells.numbers((meaning, "")) for meaning in (*_NUMBERS, "mark", "underlying_price", "value", "profit")
     }
     found["expiry"], found["years"] = times(cells, "expiry")
     for name in ("next_date", "start"):
@@ -208,7 +237,9 @@ def _typed(sheet: Sheet, stated: Format) -> pd.DataFrame:
     return raw.reindex(columns=_WORDS, fill_value="").assign(**found | stamps)
 
 
-def dated(name: str, rows: pd.DataFrame, clock: Clock, exercise: str, spot: float) -> tuple[pd.DataFrame, str]:
+def dated(
+    name: str, rows: pd.DataFrame, clock: Clock, exercise: str, forward: Callable[[Any], Any]
+) -> tuple[pd.DataFrame, str]:
     """One underlying's positions, with their times in years and what they left to the fit; and a note."""
 
     def years(stamps: pd.Series, otherwise: pd.Series) -> np.ndarray:
@@ -220,8 +251,14 @@ def dated(name: str, rows: pd.DataFrame, clock: Clock, exercise: str, spot: floa
     listed = [getattr(product_of(root, clock.venue.name), "multiplier", None) for root in rows["root"]]
     usual = US_MULTIPLIER if clock.venue.name == "us" else 1.0
     multiplier = rows["multiplier"].fillna(pd.Series([size or usual for size in listed], rows.index))
-    book = with_unit_costs(rows.assign(multiplier=multiplier), spot).assign(
-        **{name: years(rows[name], rows[known]) for name, known in _TIMES.items()},
+    times = {name: years(rows[name], rows[known]) for name, known in _TIMES.items()}
+    for place in np.flatnonzero(rows["is_month"] & (rows["venue"] == "futures")):  # whose day is only roughly known
+        gaps = clock.venue.years(clock.now, clock.settlements) - times["expiry"][place]
+        times["expiry"][place] += min(gaps[np.abs(gaps) < _NEAR_MONTH / 365], key=abs, default=0.0)
+    # The fit took prices in a coin at each expiry's forward, so costs must be too.
+    coin = forward(np.nan_to_num(times["expiry"]).clip(0.0)) if (rows["venue"] == "crypto").any() else np.nan
+    book = with_unit_costs(rows.assign(multiplier=multiplier), coin).assign(
+        **times,
         exercise=rows["exercise"].where((rows["exercise"] != "") | (rows["product"] != "option"), exercise),
     )
     assumed = book[~rows["is_sized"]].groupby("multiplier")["product"].unique()

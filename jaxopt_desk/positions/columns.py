@@ -8,19 +8,21 @@ from calibration.readers.spellings import HEADERS, KINDS
 from jaxopt_pricing import InputError
 
 SPELLINGS = {name: HEADERS[name] for name in ("strike", "expiry", "days", "years", "exercise")} | {
-    "symbol": "optioncode " + HEADERS["symbol"] + " financialinstrument symbolcusip ticker",
-    "description": "description securitydescription contractdescription investmentname name",
+    "symbol": "optioncode " + HEADERS["symbol"] + " tradingsymbol financialinstrument symbolcusip ticker",
+    "description": "description securitydescription contractdescription financialinstrument investmentname name",
     "underlying": HEADERS["underlying"] + " root rootsymbol chainsymbol symbol",
-    "kind": "kind optiontype cpflag callput putcall callorput cp pc right typ",
+    "kind": "kind optiontype cpflag callput putcall callorput cp pc right typ drvoptiontype",
     "product": "product producttype assetclass assetcategory assettype securitytype sectype instrumenttype",
-    "side": "longshort buysell direction quantitydirection action bs ls positionside",
+    "side": "longshort buysell direction quantitydirection action bs ls positionside positiontype",
     "quantity": "quantity qty qtyquantity netqty netquantity netposition position pos contracts shares units lots size "
     "anzahl menge stuck quantite cantidad quantidade",
     "multiplier": "multiplier mult contractmultiplier contractsize lotsize tradevaluemultiplier",
     "cost": "costprice unitcost costpershare costshare averagepriceusd avgprice averageprice avgcost averagecost "
     "averagecostbasis costbasisprice averageopenprice tradeprice entryprice openprice pricepaid purchaseprice cost",
     "total_cost": "totalcost costbasistotal costbasismoney costbasis",
-    "mark": "mark markprice marketprice lastprice currentprice closeprice shareprice price last ltp",
+    "mark": "mark markprice marketprice lastprice currentprice closeprice shareprice price last lasttrade ltp",
+    "value": "marketvalue mktvalue mktval mktvalmarketvalue currentvalue positionvalue value",
+    "profit": "plunrealized unrealizedpl unrealizedpnl fifopnlunrealized unrealizedgainloss totalgainlossdollar plopen",
     "underlying_price": "underlyinglastprice underlyingprice indexprice spot",
     "currency": "currency currencyprimary ccy",
     "barrier": "barrier barrierlevel barrierprice knocklevel kolevel kilevel knockoutlevel knockinlevel",
@@ -39,7 +41,8 @@ SPELLINGS = {name: HEADERS[name] for name in ("strike", "expiry", "days", "years
     "next_date": "nextdate nextfixing",
     "detail": "datadiscriminator levelofdetail",
 }
-SPELLINGS["expiry"] += " lasttradedateorcontractmonth"
+SPELLINGS["expiry"] += " lasttradedateorcontractmonth drvexpirydate"
+SPELLINGS["strike"] += " drvstrikeprice"
 KNOCKS = {
     spelling: f"{way}-and-{end}"
     for way in ("down", "up")
@@ -70,7 +73,8 @@ _HARMLESS = (
     "account acct gain loss pl pnl p l profit value val change chng chg delta gamma theta vega rho iv note notes "
     "comment comments percent pct of yield dividend dividends div bid ask volume open interest margin bp effect "
     "code id conid cusip isin exchange sector rating ratings itm dte day days today high low close balance reinvest "
-    "trader book desk strategy tag date time earnings beta unrealized realized basis header data unnamed type"
+    "trader book desk strategy tag date time earnings beta unrealized realized basis header data unnamed type "
+    "buy sell segment"
 )
 
 
@@ -86,7 +90,10 @@ def product_named(cell: str) -> str | None:
 
 
 def by_header(names: list[str], chosen: Mapping[str, str]) -> dict[str, int]:
-    keys, places = [squeezed(name) for name in names], dict[str, int]()
+    keys, places = (
+        [squeezed(name) + "%" * ("%" in name and name not in chosen.values()) for name in names],
+        dict[str, int](),
+    )
     ignored = {squeezed(name) for name in chosen.get("ignore", "").split("+")} - {""}
     for meaning in sorted(SPELLINGS, key=lambda meaning: meaning not in chosen):
         for key in [squeezed(chosen[meaning])] if meaning in chosen else SPELLINGS[meaning].split():
@@ -110,7 +117,7 @@ def meanings(names: list[str], cells: list[set[str]], chosen: Mapping[str, str])
         if meaning != "ignore" and meaning not in places:
             raise InputError(f"--columns gives {name!r} for {meaning}, but there is only: {', '.join(names)}.")
     for meaning, at in places.items():
-        if keys.count(keys[at]) > 1 and meaning != "mark":
+        if keys.count(keys[at]) > 1 and meaning not in ("mark", "value", "profit"):
             raise InputError(f"Two columns are called {names[at]!r}. Rename the one not to use.")
     ignored, unknown = {squeezed(name) for name in chosen.get("ignore", "").split("+")}, []
     for at, (name, own) in enumerate(zip(names, cells, strict=True)):

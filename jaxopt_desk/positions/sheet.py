@@ -20,8 +20,10 @@ from jaxopt_desk.positions.descriptions import described
 from jaxopt_pricing import InputError
 
 _BLANK = re.compile(r"-+|–|—|[Nn]/[Aa]|#N/A|nan|None")
-_SUMMARY = re.compile(r"((account|grand|overall|sub|positions?) ?)?totals?\b.*|cash( .*)?|pending activity", re.I)
-_CASH = re.compile(r"money market|\bsweep\b|\bcash reserves\b|fdic.insured|core account", re.I)
+_SUMMARY = re.compile(r"((account|grand|overall|sub|positions?) ?)?totals?\b.*|\*?cash( .*)?|pending activity", re.I)
+_CASH = re.compile(
+    r"money market|\bsweep\b|\bcash reserves\b|fdic.insured|core account|certificate of deposit| CD [\d.]+%", re.I
+)
 _TRADES = {"exectime", "timeplaced", "datetime", "tprice", "poseffect", "orderid", "transactiontype"}
 _OF_CHAINS = "size", "contracts", "lots"
 
@@ -45,14 +47,14 @@ class _Section(NamedTuple):
 
 def is_of_positions(source: Any, stated: Format) -> bool:
     """Whether a file has a header that no chain would have. A chain may well have sizes, contracts or lots."""
-    if stated.columns:
-        return "quantity" in stated.columns
+    if "quantity" in stated.columns:
+        return True
     for text in load_texts(source):
         for line in re.findall(r"(?im)^.*\b(?:quantity|qty|position|pos|anzahl|menge)\b.*$", text.content[:1_000_000]):
             for names in (cells_of(line, delimiter) for delimiter in ",;\t|"):
                 if (
-                    columns.is_header(names, {})
-                    and squeezed(names[columns.by_header(names, {})["quantity"]]) not in _OF_CHAINS
+                    columns.is_header(names, stated.columns)
+                    and squeezed(names[columns.by_header(names, stated.columns)["quantity"]]) not in _OF_CHAINS
                 ):
                     return True
     return False
@@ -134,20 +136,26 @@ def _held(rows: list[Row], chosen: Mapping[str, str], notes: list[str]) -> list[
 def _positions(
     name: str, section: _Section, chosen: Mapping[str, str], notes: list[str], warnings: list[str]
 ) -> tuple[dict[str, int], pd.DataFrame]:
-    names, places, heading, kept = section.names, columns.by_header(section.names, chosen), "", {}
+    names, places, heading, summing = section.names, columns.by_header(section.names, chosen), "", 0
+    kept: dict[int, list[str]] = {}
     has_headings = squeezed(names[places.get("symbol", 0)]) == "instrument" and "strike" not in places
     for line, cells in section.rows:
         cells = cells + [""] * (len(names) - len(cells))
         row = {meaning: cells[at] for meaning, at in places.items()}
-        if has_headings and re.fullmatch(r"[/$.]?[A-Z][A-Z\d./]{0,7}", row["symbol"]) and not row["quantity"]:
-            heading = row["symbol"]
-        elif row.get("detail", "").lower() == "lot" or (heading and row["quantity"] == "0"):
+        if has_headings and re.fullmatch(r"[/$.]?[A-Z][A-Z\d./:]{0,12}", row["symbol"]):
+            # A heading with a quantity sums the rows under it, and stands for them only if there are none.
+            heading, summing = row["symbol"], line
+            kept |= {line: [*cells[: len(names)], heading]} if row["quantity"] not in ("", "0") else {}
+        elif row.get("detail", "").lower() == "lot" or (
+            row["quantity"] == "0" and (heading or "closed" in map(str.lower, cells))
+        ):
             continue
         elif _is_aside(cells, row):
             notes.append(f"Line {line} is not a position: {(row.get('symbol') or next(filter(None, cells)))[:40]!r}.")
         elif any(cells[len(names) :]):
             raise InputError(f"Line {line} of {name} has more cells than the header.")
         else:
+            kept.pop(summing, None)
             kept[line] = [*cells[: len(names)], heading]
     table = pd.DataFrame(list(kept.values()), list(kept), range(len(names) + 1), dtype=object)
     places, of_columns = columns.meanings(names, [set(table[at]) - {""} for at in range(len(names))], chosen)
@@ -165,7 +173,7 @@ def _is_aside(cells: list[str], row: dict[str, str]) -> bool:
         return False
     if (label.endswith("**") and not row.get("expiry")) or columns.product_named(row.get("product", "")) == "cash":
         return True
-    if not row.get("expiry") and (_SUMMARY.fullmatch(label or first) or _CASH.search(row.get("description", ""))):
+    if not row.get("expiry") and (_SUMMARY.fullmatch(label or first) or _CASH.search(row.get("description", label))):
         return label != "CASH" or not row["quantity"]  # which is also a ticker
     if row.get("strike") or row.get("expiry") or row.get("contract"):
         return False

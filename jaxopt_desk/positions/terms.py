@@ -13,6 +13,7 @@ from calibration.readers.spellings import KINDS
 from calibration.readers.venues import VENUES
 from jaxopt_desk.positions.columns import KNOCKS, product_named, side_of
 from jaxopt_desk.positions.descriptions import Described, described
+from jaxopt_desk.positions.futures import delivery_of, future_named
 from jaxopt_pricing import InputError
 
 US_MULTIPLIER = 100.0
@@ -20,6 +21,7 @@ _AVERAGES = {
     word: name for name in ("arithmetic", "geometric") for word in (name, name[0], name[:3], name[:4], name[:5])
 }
 _FUTURE = re.compile(r"/(\w{2,3}?)(?:[FGHJKMNQUVXZ]\d\d?)?(?::\w+)?")
+_INDIAN_ACCOUNTS = "INTRADAY", "MARGIN", "CNC", "MIS", "NRML", "BO", "CO", "MTF"  # which brokers there call products
 _BARRIER_RANGE = 0.1, 10.0  # as multiples of the strike
 
 _NEEDED = {
@@ -49,7 +51,12 @@ def position(row: Row, today: Stamp | None) -> Row:
         row["expiry"] = Stamp(dt.datetime.combine(today.moment, dt.time()) + dt.timedelta(int(row["days"])), False)
     if named.listing.kind:
         row |= _named_terms(row, named)
-    row |= _underlying(row, named)
+    row |= _underlying(row, named) | _unless_an_option(row, named)
+    if row["venue"] != "futures" and (named.is_fraction or re.search(r"\$|(?<!WK)\d", named.remark)):
+        raise InputError(f"is an adjusted option, {label!r}, which delivers other than its usual shares. Leave it out.")
+    if getattr(product_of(row["root"]), "venue", row["venue"]) == "india":  # where brokers count in units
+        row |= {"multiplier": row["multiplier"] if row["is_in_lots"] else 1.0}
+        row |= {"product": "" if row["product"].upper() in _INDIAN_ACCOUNTS else row["product"]}
     row |= {"product": _product(row, word), "names": f"{row['product']} {word} {label} {row['pay']}"}
     row |= (
         {"expiry": None, "years": np.nan, "strike": np.nan, "exercise": ""}
@@ -62,7 +69,12 @@ def position(row: Row, today: Stamp | None) -> Row:
         raise InputError("has a multiplier that is not positive.")
     listed = product_of(row["root"], row["venue"]) if row["venue"] else None
     currency = row["currency"].upper() or (listed.currency if listed else VENUES[row["venue"]].currency)
-    return row | {"dates": _count(row["dates"]), "currency": "USD" if row["venue"] == "crypto" else currency}
+    row["is_future"] |= row["product"] == "stock" and row["venue"] == "futures"
+    return row | {
+        "is_month": named.is_month,
+        "dates": _count(row["dates"]),
+        "currency": "USD" if row["venue"] == "crypto" else currency,
+    }
 
 
 def _quantity(row: Row) -> float:
@@ -78,6 +90,8 @@ def _quantity(row: Row) -> float:
 
 def _named_terms(row: Row, named: Described) -> Row:
     listing, stated = named.listing, row["expiry"]
+    if not listing.is_exact and (other := described(row["description"]).listing).strike * 1000 == listing.strike:
+        listing = listing._replace(strike=other.strike)
     is_misdated = stated and listing.day and not named.is_month and abs((stated.moment.date() - listing.day).days) > 1
     if is_misdated or row["kind"] not in ("", listing.kind) or abs(row["strike"] / listing.strike - 1) > 1e-6:
         raise InputError(f"has a strike, expiry or kind that disagrees with its symbol {row['symbol']!r}.")
@@ -100,7 +114,22 @@ def _underlying(row: Row, named: Described) -> Row:
         venue = "futures"
     if venue == "crypto":
         root = root.partition("_")[0]
+    if re.match("WEEKLY|QUARTERLY", named.remark):  # an index's own root settles in the morning
+        root = next((root + end for end in "WP" if family(root + end) == root), root)
     return {"root": root, "underlying": family(root), "venue": venue}
+
+
+def _unless_an_option(row: Row, named: Described) -> Row:
+    """What makes it a future, or shares under a heading."""
+    if named.listing.kind or row["kind"] or row["strike"] > 0 or re.search("(?i)call|put", row["symbol"]):
+        return {"is_future": False, "delivery": ""}
+    found = {"is_future": False, "delivery": delivery_of(row["expiry"].moment) if row["expiry"] else ""}
+    found |= {"product": "stock"} if row["heading"] and not row["product"] else {}
+    for root, delivery in filter(None, map(future_named, (row["symbol"], row["description"]))):
+        venue = "eurex" if product_of(root, "eurex") else "futures"
+        terms = {"root": root, "underlying": family(root), "venue": venue, "product": "stock"}
+        return terms | {"is_future": True, "delivery": delivery}
+    return found
 
 
 def ticker_of(text: str) -> str:
@@ -191,9 +220,15 @@ def _pay(row: Row) -> str:
 def _listed_multiplier(row: Row) -> float:
     """NaN where only the fit's venue can tell."""
     listed = product_of(row["root"], row["venue"]) if row["venue"] else None
-    if row["venue"] == "futures" and row["root"] and not listed:
+    if row["is_future"] and getattr(listed, "kind", "future") != "future":
+        listed = None  # an index's options and its futures differ in size
+    if (row["venue"] == "futures" or row["is_future"]) and row["root"] and not listed:
+        if abs(row["value"] * row["mark"] * row["quantity"]) > 0:
+            return float(f"{abs(row['value'] / row['mark'] / row['quantity']):.3g}")
         raise InputError(f"is on the future {row['root']}, whose multiplier is not known. Add a multiplier column.")
-    if row["product"] != "option" and not (row["product"] == "stock" and row["venue"] == "futures"):
+    if row["product"] != "option" and not (
+        row["product"] == "stock" and (row["venue"] == "futures" or row["is_future"])
+    ):
         return 1.0
     return listed.multiplier if listed and listed.multiplier else US_MULTIPLIER if row["venue"] == "us" else np.nan
 

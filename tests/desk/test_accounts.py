@@ -27,6 +27,39 @@ EXPORTS = {
     ],
     "two_underlyings": [["XYZ", "call", 210, MARCH, -1, 100, 4], ["ABC", "put", 40, MARCH, 1, 100, 1]],
 }
+DECEMBER, NIFTY = pd.Timestamp("2025-12-19"), pd.Timestamp("2025-03-27")
+KO = ["KO", "put", 60, pd.Timestamp("2026-01-16"), 4, 100, 2.1]
+BY_UNIT = [
+    ["MSFT", "call", 420, MARCH, -10, 100, 2.5],
+    ["MSFT", "put", 380, MARCH, -5, 100, 3],
+    ["KO", "put", 62.5, pd.Timestamp("2025-04-17"), 20, 100, 0.8],
+]
+EXPORTS |= {
+    "harder/deposit_row": [["XYZ", "call", 210, MARCH, -1, 100, 4]],
+    "harder/dhan_positions": [["NIFTY", "call", 22500, NIFTY, 75, 1, 110], ["NIFTY", "put", 22000, NIFTY, -150, 1, 80]],
+    "harder/etrade_pro_cash_row": BY_UNIT,
+    "harder/etrade_pro_unit_cost": BY_UNIT,
+    "harder/lot_size": [["NIFTY", "call", 23000, NIFTY, 150, 1, 120]],
+    "harder/strike_in_thousandths": [["XYZ", "call", 210, MARCH, 3, 100, 4]],
+    "harder/thinkorswim_shares": [
+        ["XYZ", "call", 210, MARCH, -1, 100, 4],
+        ["ABC", "stock", None, None, 200, 1, 30],
+        ["MNQ", "stock", None, None, -2, 2, 21100],
+    ],
+    "harder/thinkorswim_weeklys": [["SPX", "put", 5800, MARCH, 1, 100, 92]],
+    "harder/ticks": [["ZN", "stock", None, None, 1, 1000, 108 + 16.5 / 32]],
+    "harder/tws_futures": [
+        KO,
+        ["ES", "stock", None, None, 2, 50, 6000.5],
+        ["GC", "stock", None, None, -1, 100, 3300.2],
+    ],
+    "harder/tws_local_symbols": [
+        KO,
+        ["SX5E", "stock", None, None, 1, 10, 5300],
+        ["SX5E", "put", 4800, DECEMBER, 6, 10, 55.5],
+        ["GC", "put", 3200, pd.Timestamp("2025-11-24"), -2, 100, 41.5],
+    ],
+}
 CALL = "SPX250321C05000000"
 
 
@@ -39,6 +72,27 @@ def read(tmp_path, text, **keywords):
 def test_a_brokers_export_is_read_as_it_comes(name):
     found = read_positions(ROOT / f"tests/data/positions/{name}.csv")[TERMS].astype(object)
     assert found.where(found.notna(), None).to_numpy().tolist() == EXPORTS[name]
+
+
+def test_an_adjusted_option_is_refused_by_name():
+    with pytest.raises(jp.InputError, match=r"Line 6 .* adjusted option, '100 \(US\$ 1800\)"):
+        read_positions(ROOT / "tests/data/positions/harder/thinkorswim_adjusted.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (f"Symbol,Qty,Mark,Market Value\n{CALL},2,140,1036\n", "Line 2 .* a value of 1,036"),
+        (f"Symbol,Qty,Mark,Cost,P/L Open\n{CALL},2,140,9,4000\n", "Line 2 .* a cost of 9"),
+    ],
+)
+def test_a_row_that_the_files_own_sums_belie_stops_the_reading(tmp_path, text, words):
+    with pytest.raises(jp.InputError, match=words):
+        read(tmp_path, text)
+
+
+def test_the_files_own_sums_settle_a_multiplier(tmp_path):
+    assert read(tmp_path, "Symbol,Qty,Mark,Market Value\nXYZ250321C00210000,2,3.5,70\n")["multiplier"][0] == 10
 
 
 @pytest.mark.parametrize("header", ["Side", "Action", "B/S", "L/S", "Way"])
@@ -139,9 +193,9 @@ def test_an_account_is_the_sum_of_its_underlyings_in_cash(run, tmp_path):
     flags = "--fit", fits, "--skip-unfitted", "--beta", "NDX=2"
     found = json.loads(run("risk", book, *flags, "--json"))
     spx, ndx = (risk(book, fits, underlying=name) for name in ("SPX", "NDX"))
-    assert "leaves out ZC futures" in found["warnings"][0] and found["market_totals"]["delta"] is None
-    cash_delta = spx.market_totals["cash_delta"] + ndx.market_totals["cash_delta"] + 2000
-    assert_within(found["market_totals"]["cash_delta"], cash_delta, 1e-6)
+    assert "leaves out ZC futures" in found["warnings"][0] and found["totals"]["delta"] is None
+    cash_delta = spx.totals["cash_delta"] + 2 * ndx.totals["cash_delta"] + 2000
+    assert_within(found["totals"]["cash_delta"], cash_delta, 1e-6)
     assert_within(found["ladder"]["pnl"][4][2], spx.ladder.loc[-0.02, 0.0] + ndx.ladder.loc[-0.04, 0.0] - 40, 1e-6)
     assert "The account" in run("risk", book, *flags, "--out", tmp_path) and "Multiplier" in run("read", book)
 

@@ -32,7 +32,7 @@ def read(tmp_path, text):
     (path := tmp_path / "book.csv").write_text(text)
     account = Account.read(path, Format())
     ((rows, _),) = matched(account, {"SPY": Basis(None, None, "SPY", CLOCK)}, None, False).fitted.values()
-    return dated(account.name, rows, CLOCK, "american", 658.0)
+    return dated(account.name, rows, CLOCK, "american", lambda years: 658.0 + 0 * years)
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +86,7 @@ def test_a_row_that_cannot_be_used_is_named(tmp_path, row, words):
 
 
 def test_the_totals_the_ladder_and_the_days_are_those_of_the_pricer(saved, run):
-    found = json.loads(run("risk", saved / "book.csv", "--fit", saved, "--json"))
+    found = json.loads(run("risk", saved / "book.csv", "--fit", saved, "--json", "--model-greeks"))
     fit, rows = load_fit(saved), pd.DataFrame(found["positions"])
     assert rows["status"].tolist() == ["live"] * 3 + ["expired"] and "line 5" in found["warnings"][0]
     assert_within(rows["expiry"][0], (65 - 7.5 / 24) / 365, 1e-9)  # in the morning, on summer time
@@ -102,7 +102,7 @@ def test_the_totals_the_ladder_and_the_days_are_those_of_the_pricer(saved, run):
 
     today = greeks()
     for name in today.keys() - {"price"}:
-        assert_within([found[totals][name] for totals in ("totals", "market_totals")], today[name], 1e-6)
+        assert_within([found["totals"][name], found["model_totals"].get(name, today["value"])], today[name], 1e-6)
     assert_within(found["ladder"]["pnl"][0][4], greeks(4500.0, 0.05)["value"] - today["value"], 1e-6)
     assert_within(found["decay"][-1]["value"], greeks(days=30)["value"], 1e-6)
     assert_within(sum(row["vega"] for row in found["vega_by_expiry"]), today["vega"], 1e-6)
@@ -118,7 +118,7 @@ def test_a_book_is_marked_again_at_a_new_spot_and_date_and_its_profit_is_explain
     assert_within(
         [parts["change"], marked["totals"]["value"] - before["totals"]["value"]], before["ladder"]["pnl"][1][2], 1e-5
     )
-    assert_within(parts["delta"], 100 * before["market_totals"]["delta"], 1e-6)
+    assert_within(parts["delta"], 100 * before["totals"]["delta"], 1e-6)
     assert abs(parts["unexplained"]) < 0.02 * abs(parts["change"]) and abs(parts["vega"]) < 1e-6
     later = json.loads(run("risk", saved / "book.csv", *flags, "--date", "2025-01-20"))
     assert_within(later["totals"]["value"], before["decay"][1]["value"], 1e-5)
@@ -141,7 +141,7 @@ def test_on_a_curve_of_futures_cash_delta_uses_each_positions_own_future(saved):
     fit = load_fit(saved)
     curve = dataclasses.replace(jp.Market.future(5000.0, 0.04), dividend_yield=jp.Curve([0.1, 1.0], [0.0, -0.2]))
     book = pd.DataFrame({"strike": [6000.0], "expiry": [1.0], "kind": "call", "quantity": 1})
-    totals = risk(book, dataclasses.replace(fit, market=curve)).market_totals
+    totals = risk(book, dataclasses.replace(fit, market=curve)).totals
     assert_within(totals["cash_delta"], totals["delta"] * 5000 * np.exp(0.2), 1e-6)
 
 

@@ -61,7 +61,7 @@ def test_risk_holds_a_contract_from_python(flat, tmp_path):
     found = risk(book.assign(kind=[None, "call"]), flat, **FEW)
     own, listed = found.positions.to_dict("records")
     assert abs(own["price"] - listed["price"]) < 4 * own["stderr"]
-    assert abs(own["market_delta"] - listed["market_delta"]) < 0.01
+    assert abs(own["delta"] - listed["delta"]) < 0.01
     found.save(tmp_path)
     assert found.to_dict()["positions"][0]["contract"] == "PathOption"
 

@@ -29,6 +29,26 @@ def test_harder_files_have_their_date_their_expiries_and_their_vol(path):
     assert ("third Friday" in " ".join(chain.notes)) == ("month" in path.name)
 
 
+@pytest.mark.parametrize(("name", "spot", "vol"), [("settlement_prices", 41_000, 0.22), ("optsum_headers", 2650, 0.15)])
+def test_prices_are_found_under_their_rarer_headers(name, spot, vol):
+    quotes = read_chain(ROOT / f"tests/data/dated/{name}.csv").to_frame().query("used")
+    assert_within(quotes["vol"][(quotes["strike"] - spot).abs().idxmin()], vol, 0.005)
+
+
+def test_atmf_is_struck_at_the_forward_and_deltas_are_to_the_forward_after_a_year(tmp_path):
+    (path := tmp_path / "fx.csv").write_text("tenor,ATMF,25D RR,25D BF\n1Y,30,1,0.5\n2Y,30,1,0.5\n")
+    market = {"spot": 100, "rate": 0.04, "dividend_yield": 0.04, "date": "2025-01-15"}
+    spot, forward = (read_chain(path, **market, delta_convention=each).to_frame() for each in ("spot", "forward"))
+    assert_within(spot.groupby("expiry")["strike"].median(), 100, 1e-9)
+    gaps = (spot["strike"] - forward["strike"]).abs().groupby(spot["expiry"]).max()
+    assert gaps[1.0] > 0.5 and gaps[2.0] == 0
+
+
+def test_a_quarterly_option_on_an_index_future_settles_in_the_morning():
+    closes = [VENUES["futures"].settlement("ES", parse_stamp(f"2025-0{month}-21", None, "")).time() for month in (2, 3)]
+    assert closes == [dt.time(16), dt.time(9, 30)]
+
+
 @pytest.mark.parametrize(
     ("convention", "kind"),
     [
