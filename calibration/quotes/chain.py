@@ -247,6 +247,9 @@ def screened(quotes: Quotes, given: Given, exercise: str | None, is_one_of_many:
     if family(frame["root"].iloc[0]) == "VIX":
         warnings.append(_VIX)
         frame["spot"], given = np.nan, given._replace(spot=None)
+    if (frame["venue"].iloc[0], family(frame["root"].iloc[0] or frame["underlying"].iloc[0])) == ("futures", "BRN"):
+        notes.append("Brent options are margined like futures, so they are not discounted.")
+        frame["rate"], given = np.nan, given._replace(rate=0.0)
     if frame["on_future"].any() and given.dividends is given.dividend_yield is given.spot is None:
         given = given._replace(future=True)
     if given.spot is None and quotes.spot_hint:

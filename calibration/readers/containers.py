@@ -139,7 +139,14 @@ class _Unpacker:
             text.check_rows(self.name, about.num_rows)
             stored = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
             self._take(stored + 8 * about.num_rows * about.num_columns)
-            frame = parquet.ParquetFile(io.BytesIO(data), read_dictionary=about.schema.names).read().to_pandas()
+            paths = [about.schema.column(place).path for place in range(about.num_columns)]
+            table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=paths).read()
+            frame = table.drop_columns([each.name for each in table.schema if each.type.num_fields]).to_pandas()
+            # A struct's fields count as columns of their own, unless those names are taken.
+            fields = table.select([each.name for each in table.schema if each.type.num_fields]).flatten()
+            for name in (each.name for each in fields.schema if not each.type.num_fields):
+                header = name.replace(".", "_") if name.lower().startswith("underlying") else name.rpartition(".")[2]
+                frame[name if header in frame else header] = fields[name].to_pandas().array
         for _, column in frame.select_dtypes("category").items():
             self._take(np.array([*map(len, map(str, column.cat.categories)), 0])[column.cat.codes].sum())
         return frame

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 from jaxopt_pricing import InputError
 
@@ -36,6 +37,7 @@ _COMPACT = re.compile(r"^(\d{8})[-t_ ]?([01]\d|2[0-3])([0-5]\d)([0-5]\d)(?!\d)")
 _SIGNS = str.maketrans("−–年月日", "---- ")
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8}
 _ZONES |= {"pdt": -7, "bst": 1, "cet": 1, "cest": 2}
+_US_ZONES = {"et": "New_York", "ct": "Chicago", "mt": "Denver", "pt": "Los_Angeles"}  # on summer time or not
 _TENOR = re.compile(r"(\d+(?:[.,]\d*)?|[.,]\d+)\s*([^\W\d_]+)\.?")
 _UNITS = {
     1 / (365 * 24 * 60): "min mins minute minutes minuten",
@@ -125,7 +127,9 @@ def _with_clock(day: dt.datetime, rest: str) -> Stamp:
     if zone_hours or zone_name in _ZONES:
         hours = int(zone_hours) if zone_hours else _ZONES[zone_name]
         offset = dt.timedelta(hours=hours, minutes=int(zone_minutes or 0) * (-1 if hours < 0 else 1))
-        moment = moment.replace(tzinfo=dt.timezone(offset))
+        moment = moment.replace(tzinfo=dt.timezone(offset, zone_name or ""))
+    elif zone_name in _US_ZONES:
+        moment = moment.replace(tzinfo=ZoneInfo(f"America/{_US_ZONES[zone_name]}"))
     return Stamp(moment, True)
 
 

@@ -30,6 +30,9 @@ _SPECIAL_SESSIONS = {
     }.items()
     for day in days.split()
 }
+# A future's daily prices are struck when its options settle, if that is after the first of these. Rates' and
+# currencies' options settle at other hours, and their futures at the second.
+_DAILY = dt.time(13), dt.time(15)
 _QUARTERLY = {"ES", "MES", "NQ", "MNQ", "RTY"}
 _US_CLOSURES = {"2001-09", "2004-06", "2012-10", "2018-12", "2025-01"}  # months with one that no rule foretold
 
@@ -50,7 +53,8 @@ class Venue:
         """A date alone means the close. So does midnight, which spreadsheets add, except for a coin."""
         if not (stamp.has_time or (stamp.is_midnight and self.name == "crypto")):
             return dt.datetime.combine(stamp.moment, self.closes)
-        moment = stamp.moment.astimezone(self.zone) if stamp.moment.tzinfo and self.zone else stamp.moment
+        is_own = not stamp.moment.tzinfo or (self.name, stamp.moment.tzname()) == ("china", "cst")  # not Chicago's
+        moment = stamp.moment if is_own or not self.zone else stamp.moment.astimezone(self.zone)
         return moment.replace(tzinfo=None)
 
     def quoted(self, stamp: Stamp, ticker: str = "", is_live: bool = False) -> dt.datetime:
@@ -60,6 +64,9 @@ class Venue:
         """
         moment = self.local(stamp)
         day, time = moment.date(), moment.time()
+        if self.name == "futures" and not stamp.has_time and (product := product_of(ticker, self.name)):
+            is_daily = product.settles and _DAILY[0] <= product.settles <= CLOSE
+            return dt.datetime.combine(day, product.settles if product.settles and is_daily else _DAILY[1])
         if not self.calendar:
             return moment
         is_night = stamp.has_time and not _OVERNIGHT[1] < time < _OVERNIGHT[0]
@@ -78,14 +85,11 @@ class Venue:
         if not is_date and (not self.calendar or self.opens <= moment.time() <= self.closes):
             return moment
         settles = (product := product_of(root, self.name)) and product.settles
-        if (
-            self.name == "futures"
-            and root in _QUARTERLY
-            and day.month % 3 == 0
-            and day.weekday() == 4
-            and 15 <= day.day <= 21
-        ):
+        is_third_friday = day.weekday() == 4 and 15 <= day.day <= 21
+        if self.name == "futures" and root in _QUARTERLY and is_third_friday and day.month % 3 == 0:
             return dt.datetime.combine(day, OPEN)  # with its future
+        if self.name == "eurex" and day.weekday() < 4 and self._close_on(day + _DAY * (4 - day.weekday())):
+            settles = None  # a daily option, and not a Friday's that a holiday has brought forward
         if self.name != "us":
             return dt.datetime.combine(day, (self.name and settles) or self.closes)
         # Monthly options were dated Saturday until 2015, and a holiday brings an expiry forward.

@@ -28,7 +28,7 @@ from jaxopt_pricing import InputError
 
 _NUMBERS = ["strike", "quantity", "multiplier", "cost", "total_cost", "barrier", "rebate", "past_dates", "past_average"]
 _WORDS = ["symbol", "description", "underlying", "heading", "kind", "product", "side", "exercise", "knock", "average"]
-_WORDS += ["dates", "currency", "pay", "contract"]
+_WORDS += ["dates", "currency", "pay", "contract", "trading_class"]
 _NUMBERS += ["lower", "upper", "moneyness"]
 COLUMNS = ["line", "symbol", "product", "kind", "strike", "expiry", "exercise", "quantity", "multiplier", "cost"]
 EXOTIC_COLUMNS = ["barrier", "knock", "rebate", "dates", "average", "past_dates", "past_average", "next_date"]
@@ -65,10 +65,13 @@ class Account(NamedTuple):
     def read(cls, source: Any, stated: Format) -> "Account":
         source, contracts = _without_contracts(source)
         sheet, rows = read_sheet(source, stated.columns), []
-        is_in_lots = squeezed(sheet.headers["quantity"]) in ("lots", "contracts")
+        of_headers = {
+            "is_in_lots": squeezed(sheet.headers["quantity"]) in ("lots", "contracts"),
+            "is_last_trade": squeezed(sheet.headers.get("expiry", "")).startswith("lasttrade"),
+        }
         for line, row in _typed(sheet, stated).iterrows():
             try:
-                cells = dict(row) | {"contract": contracts.get(row["contract"]), "is_in_lots": is_in_lots}
+                cells = dict(row) | {"contract": contracts.get(row["contract"])} | of_headers
                 rows.append({"line": line} | position(cells, sheet.date) | {"is_sized": row["multiplier"] > 0})
             except InputError as error:
                 raise InputError(f"Line {line} of {sheet.name} {error}") from None

@@ -39,6 +39,7 @@ SPELLINGS = {name: HEADERS[name] for name in ("strike", "expiry", "days", "years
     "past_dates": "pastdates pastfixings fixingsdone",
     "past_average": "pastaverage averagesofar runningaverage",
     "next_date": "nextdate nextfixing",
+    "trading_class": "tradingclass",
     "detail": "datadiscriminator levelofdetail",
 }
 SPELLINGS["expiry"] += " lasttradedateorcontractmonth drvexpirydate"

@@ -10,7 +10,7 @@ from calibration.readers.dates import Stamp
 from calibration.readers.options import STYLES
 from calibration.readers.products import family, product_of
 from calibration.readers.spellings import KINDS
-from calibration.readers.venues import VENUES
+from calibration.readers.venues import OPEN, VENUES
 from jaxopt_desk.positions.columns import KNOCKS, product_named, side_of
 from jaxopt_desk.positions.descriptions import Described, described
 from jaxopt_desk.positions.futures import delivery_of, future_named
@@ -52,6 +52,10 @@ def position(row: Row, today: Stamp | None) -> Row:
     if named.listing.kind:
         row |= _named_terms(row, named)
     row |= _underlying(row, named) | _unless_an_option(row, named)
+    if row["expiry"] and (
+        re.search(r"[A-Za-z]{3}\d\d'\d\d", label) or (row["is_last_trade"] and not named.listing.kind)
+    ):
+        row["expiry"] = _after_last_trade(row["expiry"], row["trading_class"] or row["root"])
     if row["venue"] != "futures" and (named.is_fraction or re.search(r"\$|(?<!WK)\d", named.remark)):
         raise InputError(f"is an adjusted option, {label!r}, which delivers other than its usual shares. Leave it out.")
     if getattr(product_of(row["root"]), "venue", row["venue"]) == "india":  # where brokers count in units
@@ -75,6 +79,13 @@ def position(row: Row, today: Stamp | None) -> Row:
         "dates": _count(row["dates"]),
         "currency": "USD" if row["venue"] == "crypto" else currency,
     }
+
+
+def _after_last_trade(last: Stamp, root: str) -> Stamp:
+    """Interactive Brokers names the last trading day, which is the one before a morning's settlement."""
+    following = last._replace(moment=last.moment + dt.timedelta(1))
+    is_morning = VENUES["us"].settlement(root, following) == dt.datetime.combine(following.moment, OPEN)
+    return following if is_morning and (family(root) != "VIX" or following.moment.weekday() == 2) else last
 
 
 def _quantity(row: Row) -> float:

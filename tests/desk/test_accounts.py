@@ -151,6 +151,17 @@ def test_a_cost_is_for_one_unit_and_in_cash(tmp_path):
             ["SPX", "put", 5800, MARCH, 1, 100, 80],
         ),
         (
+            "Financial Instrument,Position,Avg Price\nSPX Mar20'25 5800 PUT,1,80",
+            ["SPX", "put", 5800, MARCH, 1, 100, 80],
+        ),
+        *(
+            (
+                f"symbol,lastTradeDateOrContractMonth,strike,right,tradingClass,position,cost\nSPX,{row},1,80",
+                ["SPX", "put", 5800, MARCH, 1, 100, 80],
+            )
+            for row in ("20250320,5800,P,SPX", "20250321,5800,P,SPXW")
+        ),
+        (
             "Position Statement for A000 on 1/15/25 16:05:00\nInstrument,Qty,Days,Trade Price,Note\nXYZ,,,,\n"
             "100 MAR 25 210 CALL,-2,65.0,4,\nAVAILABLE DOLLARS,$500.00,,,x",
             ["XYZ", "call", 210, MARCH, -2, 100, 4],

@@ -96,7 +96,9 @@ def test_every_container_gives_the_same_chain(read):
     as_json = [frame.to_json(orient=orient) for orient in ("records", "columns", "split", "index", "table")]
     as_json.append(frame.to_json(orient="records", lines=True))
     packed = [gzip.compress(text.encode()), zipped(**{"a.csv": text, "README.txt": "Hello"}), zipped(**by_kind)]
-    for content in [old.getvalue(), frame.to_parquet(), *packed, *as_json]:
+    nested = frame.drop(columns=["bid", "ask"]).assign(quote=frame[["bid", "ask"]].to_dict("records"))
+    nested = nested.assign(about=[{"exchange": "C", "tags": ["a"]}] * len(frame))
+    for content in [old.getvalue(), frame.to_parquet(), nested.to_parquet(), *packed, *as_json]:
         assert_is_flat(read(content))
 
 

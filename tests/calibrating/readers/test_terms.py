@@ -44,9 +44,22 @@ def test_atmf_is_struck_at_the_forward_and_deltas_are_to_the_forward_after_a_yea
     assert gaps[1.0] > 0.5 and gaps[2.0] == 0
 
 
-def test_a_quarterly_option_on_an_index_future_settles_in_the_morning():
-    closes = [VENUES["futures"].settlement("ES", parse_stamp(f"2025-0{month}-21", None, "")).time() for month in (2, 3)]
-    assert closes == [dt.time(16), dt.time(9, 30)]
+@pytest.mark.parametrize(
+    ("venue", "root", "day", "time"),
+    [
+        ("futures", "ES", "2025-02-21", "16:00"),
+        ("futures", "ES", "2025-03-21", "09:30"),
+        ("eurex", "OESX", "2025-03-19", "17:30"),
+        ("eurex", "OESX", "2025-04-17", "12:00"),  # before Good Friday
+    ],
+)
+def test_the_hour_of_settlement_depends_on_the_series(venue, root, day, time):
+    assert f"{VENUES[venue].settlement(root, parse_stamp(day, None, '')):%H:%M}" == time
+
+
+def test_brent_options_are_not_discounted_whatever_the_rate():
+    chain = read_chain(synthetic_quotes().query("kind == 'call'"), underlying="BRN", rate=0.04)
+    assert (chain.to_frame().query("used")["discount"] == 1).all()
 
 
 @pytest.mark.parametrize(
@@ -97,6 +110,11 @@ def test_a_symbols_form_outranks_a_bare_ticker(root, as_symbols, venue, exercise
         ("india", "NIFTY", "2024-11-01 18:30", "2024-11-01 18:30"),
         ("india", "NIFTY", "2024-08-15 11:00", "2024-08-14 15:30"),
         ("china", "510050", "2024-10-03 11:00", "2024-09-30 15:00"),
+        ("china", "510050", "2025-01-15 11:00 CST", "2025-01-15 11:00"),
+        ("us", "SPX", "2025-01-15 11:00 CST", "2025-01-15 12:00"),
+        ("us", "SPX", "2025-07-15 11:00 CT", "2025-07-15 12:00"),
+        ("futures", "CL", "2025-01-15", "2025-01-15 14:30"),
+        ("futures", "ZN", "2025-01-15", "2025-01-15 15:00"),
         ("crypto", "BTC", "2025-01-15T00:00:00Z", "2025-01-15 00:00"),
     ],
 )
