@@ -40,6 +40,9 @@ class Simulation(Method):
         """Simulate one option. Whatever is fitted first, such as a policy, uses `anchor`, which has no derivative."""
         raise NotImplementedError
 
+    def bump(self, problem: Problem) -> tuple[float, bool]:
+        return SIMULATED, False
+
     def holding_samples(self, problem: Problem, anchor: Problem, source: Source) -> Samples:
         """`sample`, with an American option's right to exercise today."""
         found = self.sample(problem, lax.stop_gradient(anchor), source)
@@ -80,7 +83,7 @@ class Seeded(Method):
         return self.method.holding_samples(problem, anchor, self.source).price
 
     def bump(self, problem: Problem) -> tuple[float, bool]:
-        return SIMULATED, False
+        return self.method.bump(problem)
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
         def greeks_of(one: Problem, seeded: Seeded) -> Greeks:

@@ -74,7 +74,7 @@ def test_in_a_moved_fit_a_vol_point_is_a_vol_point_for_the_model_too(fit, tmp_pa
 
 
 @SLOW
-@pytest.mark.parametrize("kind", [jp.TermBates, jp.Bates])
+@pytest.mark.parametrize("kind", [jp.TermBates, pytest.param(jp.Bates, marks=pytest.mark.exhaustive)])
 @pytest.mark.optimised
 def test_a_barrier_out_of_reach_has_the_vanillas_greeks_and_a_true_one_those_of_a_refit(chain, kind):
     fit = calibrate(chain, kind)
@@ -167,7 +167,7 @@ def test_an_exotics_risk_compiles_nothing_for_a_fit_with_other_periods_or_with_n
     quotes = quotes_of(BATES)
     shorter = calibrate(read_chain(quotes[quotes["expiry"] > quotes["expiry"].min()]), jp.TermBates)
     assert len(shorter.model.period_ends) < len(fit.model.period_ends)
-    vega = fit.greeks(barrier).vega, fit.vega_map(barrier)
+    vega = float(fit.greeks(barrier).vega), fit.vega_map(barrier)
     with count_compilations() as compiled:
         for other in (shorter, dataclasses.replace(fit, pillars=None)):
             assert_within([other.greeks(barrier).vega, other.vega_map(barrier).sum(axis=None)], vega[0], 0.05 * vega[0])

@@ -53,7 +53,7 @@ def test_every_greek_and_the_gradient_match_central_differences():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.parametrize("days", [8, 36, 120, 365])
+@pytest.mark.parametrize("days", [8, 36, 120, pytest.param(365, marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize(("v0", "xi"), [(0.0127, 0.9), (0.06, 0.2)])
 def test_greeks_up_to_the_exercise_boundary_satisfy_the_pricing_equation(days, v0, xi):
     left = residuals(jp.Heston(v0, 2.0, 0.04, xi, -0.66), 0.046, days / 365)
@@ -65,7 +65,10 @@ def test_greeks_up_to_the_exercise_boundary_satisfy_the_pricing_equation(days, v
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     ("model", "rate", "days"),
-    [(jp.Heston(0.013, 3.0, 0.072, 0.27, -0.37), 0.035, 539), (jp.Heston(0.015, 2.4, 0.059, 1.21, -0.22), 0.022, 52)],
+    [
+        (jp.Heston(0.013, 3.0, 0.072, 0.27, -0.37), 0.035, 539),
+        pytest.param(jp.Heston(0.015, 2.4, 0.059, 1.21, -0.22), 0.022, 52, marks=pytest.mark.exhaustive),
+    ],
 )
 def test_second_order_greeks_that_a_grid_cannot_resolve_come_from_a_finer_one_or_are_nan(model, rate, days):
     worst, withheld = worst_residual(model, rate, days / 365)
