@@ -61,13 +61,13 @@ def save_summary(found: Fits, folder: Path) -> None:
     notes = ["The worst fits come first. The share inside the spread is of the quotes of 5 delta or more."]
     notes += [f"The rate comes from {each}." for each in sorted({fit.rate_source for fit in found.fits.values()})]
     failures = [f"{ticker} could not be fitted. {reason}" for ticker, reason in found.failures.items()]
-    page = document(
-        f"Fits of {len(frame):,} underlyings", notes, figures, failures or None, table(worst_first(frame, True))
-    )
+    warned = [[ticker, warning] for ticker, fit in found.fits.items() for warning in fit.warnings]
+    body = table(worst_first(frame)) + table(Listing("", ["Underlying", "Warning"], warned, (0, 1))) * bool(warned)
+    page = document(f"Fits of {len(frame):,} underlyings", notes, figures, failures or None, body)
     write_files(folder, {"summary.csv": csv_text(frame), "summary.html": page})
 
 
-def worst_first(summary: pd.DataFrame, has_warnings: bool = False) -> Listing:
+def worst_first(summary: pd.DataFrame) -> Listing:
     fitted = summary[summary["failure"] == ""].astype(
         {"converged": bool, "liquid_inside_spread": float, "rmse_vol": float}
     )
@@ -78,8 +78,7 @@ def worst_first(summary: pd.DataFrame, has_warnings: bool = False) -> Listing:
             "yes" if row["converged"] else "NO",
             *(shown(row[name], form) for name, (_, form) in _SHOWN.items()),
         ]
-        + [row["warnings"]] * has_warnings
         for row in fitted.to_dict("records")
     ]
-    headers = ["Underlying", "Converged", *(header for header, _ in _SHOWN.values()), *["Warnings"] * has_warnings]
-    return Listing("The fits, worst first", headers, rows, (0, len(_SHOWN) + 2))
+    headers = ["Underlying", "Converged", *(header for header, _ in _SHOWN.values())]
+    return Listing("The fits, worst first", headers, rows)

@@ -171,7 +171,9 @@ def _is_aside(cells: list[str], row: dict[str, str]) -> bool:
     is_named = any(described(row.get(meaning, "")).listing.kind for meaning in ("symbol", "description"))
     if is_named or re.search(r"\d.* (c|p|call|put)$", label, re.I):
         return False
-    if (label.endswith("**") and not row.get("expiry")) or columns.product_named(row.get("product", "")) == "cash":
+    if (re.fullmatch(r"\w+\*\*", label) and not row.get("expiry")) or columns.product_named(
+        row.get("product", "")
+    ) == "cash":
         return True
     if not row.get("expiry") and (_SUMMARY.fullmatch(label or first) or _CASH.search(row.get("description", label))):
         return label != "CASH" or not row["quantity"]  # which is also a ticker
