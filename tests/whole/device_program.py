@@ -47,6 +47,18 @@ def check_gradients_paths_and_dates():
     np.testing.assert_allclose(history.to_frame()["vol"], [0.21, 0.22, 0.23, 0.24], rtol=1e-6)
 
 
+def check_a_market():
+    from calibration import calibrate_many
+
+    vols = {"AAA": 0.2, "BBB": 0.3, "CCC": 0.4, "BAD": 0.0}
+    rows = [
+        {"underlying": name, "days": 90, "strike": k, "vol": vol} for name, vol in vols.items() for k in (95, 100, 105)
+    ]
+    found = calibrate_many(pd.DataFrame(rows).assign(spot=100.0), jp.BlackScholes, rate=0.0, shard=True)
+    np.testing.assert_allclose([fit.model.vol for fit in found.fits.values()], [0.2, 0.3, 0.4], rtol=1e-6)
+    assert list(found.failures) == ["BAD"]
+
+
 def check_inputs_on_each_device():
     def priced(strikes):
         return jp.price(jp.Option(strikes, 1.0, "put", "american"), MARKET, MODEL, jp.Binomial(20))
@@ -78,6 +90,7 @@ if __name__ == "__main__":
         shutdown_timeout_seconds=10,
     )
     check_options_and_policy()
+    check_a_market()
     print("agreed", flush=True)
     if process == 1:
         os._exit(0)  # as if its machine had failed
