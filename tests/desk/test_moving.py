@@ -14,6 +14,8 @@ from calibration import calibrate, load_fit, read_chain
 from calibration.synthetic import synthetic_quotes
 from jaxopt_desk import risk
 
+pytestmark = pytest.mark.slow
+
 FEW = {"spot_moves": [0.0], "vol_moves": [0.0], "days": [1]}
 CALL = "--strike", 100, "--expiry", "2025-02-14", "--kind", "call", "--json"
 
@@ -52,7 +54,6 @@ def test_a_dividend_is_not_paid_again(stock, run, tmp_path):
     assert_within(found["price"], black(98 * np.exp(0.04 * 29 / 365), 100, 29 / 365), 0.01)
 
 
-@pytest.mark.slow
 def test_an_event_does_not_happen_again(stock, run, tmp_path):
     model = jp.TermBates([1.0], 0.04, 2.0, 0.04, 0.01, 0.0, 0.0, -0.1, 0.1, moves=jp.Moves([0.5 / 365], [0.07]))
     fit, exact = dataclasses.replace(stock, model=model), black(100 * np.exp(0.04 * 29 / 365), 100, 29 / 365)
@@ -60,7 +61,6 @@ def test_an_event_does_not_happen_again(stock, run, tmp_path):
     assert_within(fit.moved(days=1).greeks(jp.Option(100.0, 29 / 365, "call")).price, exact, 0.01)
 
 
-@pytest.mark.slow
 def test_price_and_risk_move_a_smile_alike_and_give_the_same_greeks(stock, run, tmp_path):
     fit = dataclasses.replace(stock, model=jp.Heston(0.04, 2.0, 0.04, 0.8, -0.7))
     found, call = priced(run, fit, tmp_path, "--spot", 97), jp.Option(100.0, 30 / 365, "call")
