@@ -33,7 +33,7 @@ _SPECIAL_SESSIONS = {
 # A future's daily prices are struck when its options settle, if that is after the first of these. Rates' and
 # currencies' options settle at other hours, and their futures at the second.
 _DAILY = dt.time(13), dt.time(15)
-_QUARTERLY = {"ES", "MES", "NQ", "MNQ", "RTY"}
+INDEX_FUTURES = {"ES", "MES", "NQ", "MNQ", "RTY"}
 _US_CLOSURES = {"2001-09", "2004-06", "2012-10", "2018-12", "2025-01"}  # months with one that no rule foretold
 
 
@@ -86,7 +86,7 @@ class Venue:
             return moment
         settles = (product := product_of(root, self.name)) and product.settles
         is_third_friday = day.weekday() == 4 and 15 <= day.day <= 21
-        if self.name == "futures" and root in _QUARTERLY and is_third_friday and day.month % 3 == 0:
+        if self.name == "futures" and root in INDEX_FUTURES and is_third_friday and day.month % 3 == 0:
             return dt.datetime.combine(day, OPEN)  # with its future
         if self.name == "eurex" and day.weekday() < 4 and self._close_on(day + _DAY * (4 - day.weekday())):
             settles = None  # a daily option, and not a Friday's that a holiday has brought forward

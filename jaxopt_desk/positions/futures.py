@@ -5,11 +5,11 @@ import re
 
 from calibration.readers.dates import parse_month
 from calibration.readers.products import product_of
+from calibration.readers.venues import INDEX_FUTURES
 
 _CODES = "FGHJKMNQUVXZ"
 _CODED = re.compile(rf"(?<!\w)(?P<slash>/)?(?P<root>\w{{2,4}}?)(?P<delivery>[{_CODES}]\d\d?)(?::\w+)?\)?$")
 _DATED = re.compile(r"(?P<root>\w{2,6}) (?:FUT )?(?P<month>[A-Z]{3}) ?(?:\d\d)?[' ](?P<year>\d\d)(?: @\w+)?")
-_CASH_SETTLED = {"ES", "MES", "NQ", "MNQ", "RTY"}
 # The parts of a point in which a future is quoted. The notes' and bonds' options are in halves of those.
 _TICKS = dict.fromkeys(["ZB", "ZN", "ZF", "ZT", "UB", "TN"], 32) | dict.fromkeys(["ZC", "ZS", "ZW"], 8)
 _OF_A_TICK = {"2": 0.25, "7": 0.75, "1": 0.125, "3": 0.375, "6": 0.625, "8": 0.875, "5": 0.5, "0": 0.0, "": 0.0}
@@ -38,7 +38,7 @@ def last_option_day(root: str, delivery: str, this_year: int) -> dt.date:
     """Roughly: an index's or a currency's options last into the month of delivery, and others end in the one before."""
     year = this_year + (int(delivery[1:]) - this_year) % 10 if len(delivery) == 2 else 2000 + int(delivery[1:])
     first = dt.date(year, _CODES.index(delivery[0]) + 1, 1)
-    if root in _CASH_SETTLED or root[0] in "6F":
+    if root in INDEX_FUTURES or root[0] in "6F":
         return first + dt.timedelta(14 + (4 - first.weekday()) % 7)
     return first - dt.timedelta(7 + max(first.weekday() - 4, 0))
 

@@ -87,14 +87,10 @@ def with_models(found: Greeks, model: Model) -> Greeks:
     return with_model(found)._replace(stderr=with_model(found.stderr))
 
 
-def prepare(
-    option: Contract, market: Market, model: Model, only: Iterable[str] | None = None, method: Method | None = None
-) -> None:
-    """Start on another core to compile what vanillas like these will need: for their price, or `only` these Greeks."""
+def prepare(option: Contract, market: Market, model: Model, method: Method | None = None) -> None:
+    """Start on another core to compile the price of vanillas like these."""
     problem = checked_problem(option, market, model)
-    route.compile_ahead(
-        Pricing(choose(problem, method)[0], PRICE if only is None else Wanted(checked_fields(only))), problem
-    )
+    route.compile_ahead(Pricing(choose(problem, method)[0], PRICE), problem)
 
 
 def _of_book(
