@@ -19,7 +19,7 @@ from calibration.fitting.optimiser import Optimizer
 from calibration.fitting.posing import calendar_of, least_quotes, posed, steps_for
 from calibration.fitting.quotes import Sheet
 from calibration.fitting.recipes import recipe_for
-from calibration.fitting.search import Run, Stage, descended, searched
+from calibration.fitting.search import Run, Search, Stage, searched
 from calibration.fitting.settings import Range, Settings
 from calibration.fitting.spreads import precisions
 from calibration.fitting.term.start import period_ends, weekday_of
@@ -117,6 +117,8 @@ def kind_of(model: Any) -> type[jp.Model] | jp.Model:
 class Job:
     """One calibration in two halves, so that the first runs of several dates can be spread over devices."""
 
+    first_grid: jp.Method = american.GRID  # for the first round of early exercise
+
     def __init__(
         self,
         chain: Chain,
@@ -148,7 +150,7 @@ class Job:
             self.events = events_ahead(earlier, self.earlier.elapsed, expiries[-1])
         self.weekday = weekday_of(None if self.used["venue"].iloc[0] == "crypto" else chain.quote_time)
         calendar, ends = calendar_of(self.events, self.weekday), period_ends(expiries, self.weekday)
-        self.periods, ends = len(ends), np.append(ends, ends[-1] + 1.0 + np.arange(spare_periods(len(ends))))
+        self.periods, ends = len(ends), np.append(ends, ends[-1] + 1.0 + np.arange(self._spare_periods(len(ends))))
         template = template_of(model) if self.is_start else self.recipe.template(model, ends, calendar)  # type: ignore[arg-type]
         if has_own_moves and (settings.fixed or settings.bounds):  # the padding has no names
             settings.asked(self.recipe.cut(template, self.periods, slice(None)), self.recipe)
@@ -172,7 +174,13 @@ class Job:
             self.frame["sound"].to_numpy() | (reasons == "in the money")
         )
         self.used, self.priced = self.frame[reasons == ""], self.frame[is_priced]
-        self.sheet = (Sheet.roomy if self.recipe.follows_expiries else Sheet.narrow)(Sheet.of(self.used))
+        self.sheet = (self._roomy if self.recipe.follows_expiries else Sheet.narrow)(Sheet.of(self.used))
+
+    def _roomy(self, sheet: Sheet) -> Sheet:
+        return sheet._replace(quotes=sheet.quotes.roomy())
+
+    def _spare_periods(self, count: int) -> int:
+        return spare_periods(count)
 
     def first_run(self) -> Run:
         self.progress(f"Fitting {self.name} to {len(self.used):,} quotes")
@@ -194,15 +202,17 @@ class Job:
         """What follows the search compiles on another core."""
         model = self._minimum(point := self.objective.penalty.coordinates.of(self.search.starts[0])).model
         if self.has_premium:
-            prepare(american.options_of(self.priced), self.chain.market, model, method=american.GRID)
-        prepare_model_vols(model, self.priced["moneyness"].to_numpy(), self.priced["expiry"].to_numpy())
+            prepare(american.options_of(self.priced), self.chain.market, model, method=self.first_grid)
+        prepare_model_vols(
+            self._for_pricing(model), self.priced["moneyness"].to_numpy(), self.priced["expiry"].to_numpy()
+        )
         linear_at.compile_ahead(self.objective, point)
 
     def _afresh(self) -> Run:
         quotes, precision = self.objective.quotes, self.objective.precision
         is_first = np.arange(len(precision))[:, None] < self.used["expiry"].nunique()
         if not (self.search.trials and (precision * ~is_first).any()):
-            return jax.device_get(searched(self.optimizer, self.objective, self.search))
+            return self._run(self.objective, self.search)
         # The starts are tried on one row of each expiry, which carries the weight of them all.
         rows = (quotes.expiry[:, None] == quotes.expiry) @ quotes.is_quoted.any(axis=1, keepdims=True).astype(float)
         sample = replace(
@@ -210,20 +220,26 @@ class Job:
             quotes=quotes._replace(vol=np.where(is_first, quotes.vol, np.nan)),
             precision=precision * rows * is_first,
         )
-        return self._descend(
-            self.objective, sample.parameters(np.asarray(searched(self.optimizer, sample, self.search).point))
-        )
+        return self._descend(self.objective, sample.parameters(self._run(sample, self.search).point))
 
     def _descend(self, objective: Objective, parameters: np.ndarray, stage: Stage | None = None) -> Run:
-        return descended(objective, parameters, stage or Stage(*self.search.stages[-1]), self.max_steps, self.optimizer)
+        return self._run(objective, Search.of(parameters, [stage or Stage(*self.search.stages[-1])], self.max_steps))
+
+    def _run(self, objective: Objective, search: Search) -> Run:
+        return jax.device_get(searched(self.optimizer, objective, search))
 
     def _minimum(self, point: np.ndarray) -> Minimum:
         return Minimum.of(self.objective, point, self.sheet, None if self.is_start else (self.periods, self.events))
 
+    def _for_pricing(self, model: jp.Model) -> jp.Model:
+        return model
+
     def _european_vols(self, model: jp.Model) -> np.ndarray:
         """From the adaptive pricer, so that no error that is reported rests on the fit's own quadrature."""
         with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):  # the summary counts them
-            return model_vols(model, self.priced["moneyness"].to_numpy(), self.priced["expiry"].to_numpy())
+            return model_vols(
+                self._for_pricing(model), self.priced["moneyness"].to_numpy(), self.priced["expiry"].to_numpy()
+            )
 
     def finish(self, run: Run) -> Fit:
         if not np.isfinite(run.loss):
@@ -251,10 +267,11 @@ class Job:
         for round_number in range(1, american.MAX_ROUNDS + 1):
             self.progress(f"Pricing early exercise, round {round_number}")
             minimum = self._minimum(run.point)
-            prices = american.american_prices(self.priced, self.chain.market, minimum.model)
+            grid = self.first_grid if round_number == 1 else american.GRID
+            prices = american.american_prices(self.priced, self.chain.market, minimum.model, grid)
             european_vols = self._european_vols(minimum.model)
             found = american.corrections(self.chain, self.priced, prices, european_vols)
-            settled = american.has_settled(self.used, found["vol_shift"])
+            settled = grid is american.GRID and american.has_settled(self.used, found["vol_shift"])
             following = self.chain if settled and not self.chain._terms.carry else corrected(self.chain, found)
             settled = settled and american.has_same_dividends(self.chain, following)
             if settled or round_number == american.MAX_ROUNDS:

@@ -6,7 +6,7 @@ These names are not part of the released interface.
 from jaxopt_pricing import domains
 from jaxopt_pricing.batches import store
 from jaxopt_pricing.batches.blocks import map_blocks, map_each
-from jaxopt_pricing.batches.device import across_devices, fitting_in_block, in_background, side_by_side
+from jaxopt_pricing.batches.device import across_devices, fitting_in_block, has_wide_blocks, in_background, side_by_side
 from jaxopt_pricing.batches.programs import Program, is_compiling, watching_compilations
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.sensitivities import has_many_parameters, parameter_shifts
@@ -15,7 +15,7 @@ from jaxopt_pricing.market import Futures, shifted
 from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
 from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
 from jaxopt_pricing.methods.fourier.fixed_nodes import Panels
-from jaxopt_pricing.methods.fourier_grid.method import LenientGrid
+from jaxopt_pricing.methods.fourier_grid.method import LenientGrid, RoughGrid
 from jaxopt_pricing.models.base import (
     LEAST_VOL_SHARE,
     declaration,
@@ -53,6 +53,7 @@ __all__ = [
     "OneBoundary",
     "Panels",
     "Program",
+    "RoughGrid",
     "across_devices",
     "black",
     "checked_problem",
@@ -66,6 +67,7 @@ __all__ = [
     "fitting_in_block",
     "flat_parameters",
     "frozen",
+    "has_wide_blocks",
     "in_background",
     "is_compiling",
     "is_concrete",

@@ -12,10 +12,8 @@ from jaxopt_pricing.toolkit import LenientGrid
 
 MAX_ROUNDS, TOLERANCE = 10, 1e-3
 GRID = LenientGrid()
-_SETTLED, _SHARE_OF_SPREAD = (
-    1e-4,
-    0.15,
-)  # the corrections may still move so far in vol, or by this share of a half-spread
+# The corrections may still move so far in vol, or by this share of a half-spread.
+_SETTLED, _SHARE_OF_SPREAD = 1e-4, 0.15
 _SAME_AMOUNT, _SHARE_OF_ERROR = 3e-3, 0.5  # as shares of a dividend, and of its standard error
 
 
@@ -23,10 +21,10 @@ def options_of(quotes: pd.DataFrame) -> jp.Option:
     return jp.Option(quotes["strike"].to_numpy(), quotes["expiry"].to_numpy(), quotes["kind"].to_numpy(), "american")
 
 
-def american_prices(quotes: pd.DataFrame, market: jp.Market, model: jp.Model) -> pd.Series:
+def american_prices(quotes: pd.DataFrame, market: jp.Market, model: jp.Model, grid: jp.Method) -> pd.Series:
     """The model's prices. The fit counts those that are withheld, and warns of them itself."""
     with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
-        return pd.Series(np.asarray(jp.price(options_of(quotes), market, model, GRID)), quotes.index)
+        return pd.Series(np.asarray(jp.price(options_of(quotes), market, model, grid)), quotes.index)
 
 
 def corrections(chain: Chain, quotes: pd.DataFrame, prices: pd.Series, european_vols: np.ndarray) -> pd.DataFrame:

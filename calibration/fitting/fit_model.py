@@ -1,8 +1,7 @@
 """The fit as a pure function."""
 
 import functools
-import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,13 +10,14 @@ import numpy as np
 from jax import Array
 
 import jaxopt_pricing as jp
+from calibration.fitting.batching import in_blocks
 from calibration.fitting.objective import Objective, at_minimum
 from calibration.fitting.optimiser import Optimizer
 from calibration.fitting.posing import calendar_of, posed, steps_for
 from calibration.fitting.quotes import Quotes
 from calibration.fitting.recipe import Calendar
 from calibration.fitting.recipes import recipe_for
-from calibration.fitting.search import Run, Search, searched, working_bytes
+from calibration.fitting.search import Run
 from calibration.fitting.settings import Range, Settings
 from calibration.fitting.vector import model_at, template_of
 from jaxopt_pricing import InputError
@@ -25,10 +25,8 @@ from jaxopt_pricing.toolkit import (
     Numeric,
     Program,
     differentiated_as,
-    fitting_in_block,
     frozen,
     is_concrete,
-    map_each,
     numbers_of,
     promoting,
     pytree,
@@ -132,32 +130,8 @@ def _of_one_chain(
     ends = numbers.sort(numbers.where(is_live, quotes.expiry, spare))
     template = template_of(start) if is_start else recipe.template(start, ends, calendar)
     objective, search = posed(settings, template, is_start, quotes, weights, calendar, max_steps)
-    found = _result(is_start, objective, _in_blocks(optimizer)(*frozen((objective, search))))
+    found = _result(is_start, objective, in_blocks(optimizer)(*frozen((objective, search))))
     return found if is_start else replace(found, model=recipe.cut(found.model, periods, slice(None)))
-
-
-@functools.lru_cache(8)
-def _in_blocks(optimizer: "Optimizer | None") -> Callable[[Objective, Search], Run]:
-    """`searched`, which under `vmap` takes a block of chains at a time. All in a block wait for the slowest."""
-    of_one = functools.partial(searched, optimizer)
-    batched = jax.custom_batching.custom_vmap(of_one)
-
-    @batched.def_vmap
-    def _(_: int, is_batched: list[Any], *inputs: Any) -> tuple[Run, Any]:
-        (leaves, structure), flags = jax.tree.flatten(inputs), jax.tree.leaves(is_batched)
-
-        def of_chain(own: list[Array]) -> Run:
-            each = iter(own)
-            return of_one(
-                *jax.tree.unflatten(
-                    structure, [next(each) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
-                )
-            )
-
-        found = map_each(of_chain, list(itertools.compress(leaves, flags)), fitting_in_block(working_bytes(inputs[0])))
-        return found, jax.tree.map(lambda _: True, found)
-
-    return lambda *inputs: of_one(*jax.device_get(inputs)) if is_concrete(inputs) else batched(*inputs)
 
 
 @functools.partial(Program, static=1)

@@ -111,7 +111,9 @@ class Objective:
         return linear.scores @ linear.jacobian + self.of_priors(point).gradient, linear
 
 
-linear_at = Program(Objective.linear)
+@Program
+def linear_at(objective: Objective, point: Array) -> Linear:
+    return objective.linear(point)
 
 
 @jax.custom_jvp

@@ -134,9 +134,6 @@ class Sheet(NamedTuple):
         arrays[:, rows, columns] = np.hstack(flat[1:]).T
         return cls(frame, Quotes(expiries, *arrays), (rows, columns))
 
-    def roomy(self) -> "Sheet":
-        return self._replace(quotes=self.quotes.roomy())
-
     def narrow(self) -> "Sheet":
         """For a model with no periods, in fewer shapes still: each expiry's strikes are dealt in turn over short rows.
 

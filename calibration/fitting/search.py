@@ -17,7 +17,7 @@ from calibration.fitting.vector import is_like, model_at
 from jaxopt_pricing.toolkit import Numeric, Program, epsilon, numbers_of, pytree, replace, varying_with
 
 STARTS, _STAGES = 8, 3
-_TIGHT, _EASY = 0.005, 0.015  # half-spreads, as shares of the vol
+_TIGHT, _EASY = 0.005, 0.002  # half-spreads, as shares of the vol
 _TRIAL_TOLERANCE = 3e-4  # a trial need only find its valley
 _EXACT = 1e-16  # a mean loss: the pricer's own noise
 _BINS = 16  # of neighbouring strikes in an expiry. Their derivatives are so alike that the curvature needs only means.
@@ -48,9 +48,11 @@ class Search:
         return Search(starts, np.array(count), filled, np.array(len(stages)), numbers_of(max_steps).asarray(max_steps))
 
     def eased(self, half_spread: Array) -> "Search":
-        """Very tight quotes make winding valleys, in which a search stalls. So they are first taken as wider."""
-        ratio = half_spread / _EASY
-        stages = jnp.array([Stage(0.01, trust=ratio**2), Stage(0.003, trust=ratio), tuple(self.stages[-1])])  # type: ignore[arg-type]
+        """Tight quotes make winding valleys, in which a search stalls. So the periods first move as one, and the very
+        tightest quotes are first taken as wider.
+        """
+        ratio = jnp.minimum(half_spread / _EASY, 1.0)
+        stages = jnp.array([Stage(0.01, 100.0, ratio**2), Stage(0.003, 10.0, ratio), tuple(self.stages[-1])])  # type: ignore[arg-type]
         is_tight = half_spread < _TIGHT
         return replace(
             self,
@@ -153,13 +155,6 @@ def working_bytes(objective: Objective) -> float:
     """Roughly, for one chain's search."""
     (expiries, strikes), parameters = objective.precision.shape[-2:], objective.rules.lower.shape[-1]
     return expiries * (12_000 * (strikes + _BINS) + 4_000 * parameters) + 64 * parameters**2
-
-
-def descended(
-    objective: Objective, parameters: np.ndarray, stage: Stage, max_steps: int, optimizer: "Optimizer | None" = None
-) -> Run:
-    """One stage from concrete `parameters`, in NumPy's arrays."""
-    return jax.device_get(searched(optimizer, objective, Search.of(parameters, [stage], max_steps)))
 
 
 def _spread_over_bins(objective: Objective) -> tuple[Objective, Array]:

@@ -145,11 +145,13 @@ class Request:
                 dated[f"{each.frame['quote_time'].max():%Y-%m-%dT%H%M%S}" if len(taken) > 1 else day] = each
         return dated, failures
 
-    def job(self, quotes: Quotes, model: Any, label: str = "", earlier: SavedFit | None = None) -> Job:
+    def job(
+        self, quotes: Quotes, model: Any, label: str = "", earlier: SavedFit | None = None, kind: type[Job] = Job
+    ) -> Any:
         self.say(f"{label}Cleaning the quotes")
         own = self.knowing(quotes, model)
         chain = build_chain(quotes, own.given, self.exercise, is_one_of_many=bool(label))
-        return Job(
+        return kind(
             chain,
             model,
             own.settings,

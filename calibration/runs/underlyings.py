@@ -1,5 +1,6 @@
 """A fit for each underlying of a market, on one rate curve."""
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 import jaxopt_pricing as jp
+from calibration.fitting.batching import BATCH_SIZES, Gathering
 from calibration.fitting.threads import one_blas_thread
 from calibration.quotes.chain import day_of, screened
 from calibration.quotes.rates import Evidence, SharedCurve
@@ -22,8 +24,9 @@ from calibration.report import folders
 from calibration.results.fits import Fits
 from calibration.results.saved import SavedFit, fit_in, load_fit
 from calibration.runs.dates import Request, finished_earlier
+from calibration.runs.market_job import MarketJob
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import across_devices, side_by_side
+from jaxopt_pricing.toolkit import across_devices, has_wide_blocks, side_by_side
 
 _OWN_FAULTS = ValueError, ArithmeticError  # what one name's quotes can cause, an `InputError` included
 
@@ -81,17 +84,20 @@ class Run:
             curves = _curves(read)
             # The largest go first, so that the cores finish together.
             tickers = sorted(tables, key=lambda ticker: -sum(len(table.lines) for table in tables[ticker]))
+            # An accelerator fits a batch of names at once. On a CPU, a batch would only wait for its slowest.
+            threads, gathering = (BATCH_SIZES[-1], Gathering()) if has_wide_blocks() else (0, None)
 
             def fit(place: int) -> np.ndarray:
                 quotes, group, _ = read[ticker := tickers[place]]
-                results[ticker] = self._fitted(ticker, quotes, curves.get(group))
+                with gathering.member() if gathering else contextlib.nullcontext():
+                    results[ticker] = self._fitted(ticker, quotes, curves.get(group), gathering)
                 self.finished(ticker, results[ticker], len(results), len(tickers))
                 self.request.say(f"{ticker}: finished, {len(results):,} of {len(tickers):,}")
                 return np.array([len(_as_text(results[ticker]))])
 
             if not shard:
-                side_by_side(fit, range(len(tickers)))
-            elif (longest := int(across_devices(fit, len(tickers), 1).max())) and jax.process_count() > 1:
+                side_by_side(fit, range(len(tickers)), threads)
+            elif (longest := int(across_devices(fit, len(tickers), 1, threads).max())) and jax.process_count() > 1:
                 results = self._of_other_machines(tickers, results, longest) | results
         found = Fits({}, {})
         for ticker, result in sorted(results.items()):
@@ -130,7 +136,9 @@ class Run:
             implied = None
         return quotes, group, implied.evidence() if implied else None
 
-    def _fitted(self, ticker: str, quotes: Quotes | str, curve: SharedCurve | None) -> SavedFit | str:
+    def _fitted(
+        self, ticker: str, quotes: Quotes | str, curve: SharedCurve | None, gathering: Gathering | None
+    ) -> SavedFit | str:
         folder, kind = self.out and self.out / folders.name_for(ticker), self._kind
         request = dataclasses.replace(self.request, given=self.request.given._replace(curve=curve))
         try:
@@ -140,7 +148,8 @@ class Run:
             saved = folder and finished_earlier(folder, mark, kind)
             if saved and ((folder / "report.html").exists() or not self.reports):
                 return saved
-            job = request.job(quotes, self.model, f"{ticker}: ", self._earlier(ticker))
+            job = request.job(quotes, self.model, f"{ticker}: ", self._earlier(ticker), MarketJob)
+            job.gathering = gathering
             fit = dataclasses.replace(job.finish(job.first_run()), fingerprint=mark)
         except _OWN_FAULTS as error:
             if folder:

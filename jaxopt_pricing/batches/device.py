@@ -97,18 +97,17 @@ def settings() -> tuple[bool, Any]:
     return jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
-def side_by_side(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+def side_by_side(function: Callable[[Any], T], items: Iterable[Any], threads: int = 0) -> list[T]:
     """`function` of each item, on every core: XLA seldom splits a small block between threads itself.
 
-    A wide block fills its device alone, so those go in turn.
+    A wide block fills its device alone, so those go in turn, unless so many `threads` are asked for.
     """
     items = list(items)
     is_nested = threading.current_thread().name.startswith(_WORKER)
-    if len(items) < 2 or is_nested or has_wide_blocks():
+    if len(items) < 2 or is_nested or (has_wide_blocks() and not threads):
         return list(map(function, items))
-    return list(
-        _pool(os.getpid(), _WORKER, cores()).map(functools.partial(_with_settings, settings(), function), items)
-    )
+    pool = _pool(os.getpid(), _WORKER, threads or cores())
+    return list(pool.map(functools.partial(_with_settings, settings(), function), items))
 
 
 def in_background(function: Callable[[], T]) -> Future[T]:
@@ -148,7 +147,7 @@ def spread(function: Callable[[Any, Any], Any], arrays: Any, common: Any) -> Any
     return jax.tree.map(lambda result: result[:size], on_every_device(on_part)(arrays, common))
 
 
-def across_devices(function: Callable[[int], np.ndarray], count: int, length: int) -> np.ndarray:
+def across_devices(function: Callable[[int], np.ndarray], count: int, length: int, threads: int = 0) -> np.ndarray:
     """`function` of each number below `count`, each on a device of its own. Every process gets all the vectors."""
     devices, found = jax.devices(), np.zeros((count, length))
 
@@ -157,7 +156,7 @@ def across_devices(function: Callable[[int], np.ndarray], count: int, length: in
             with jax.default_device(device):
                 found[index] = function(index)
 
-    side_by_side(fill, range(count))
+    side_by_side(fill, range(count), threads)
     if jax.process_count() == 1:
         return found
     from jax.experimental import multihost_utils

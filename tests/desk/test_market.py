@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 import jaxopt_pricing as jp
 from calibration import calibrate, calibrate_many, load_fit, read_chain
+from calibration.fitting import batching
 from calibration.quotes.chain import build_chain
 from calibration.quotes.rates import SharedCurve
 from calibration.quotes.terms import Given
@@ -147,3 +148,13 @@ def test_ten_real_names_are_american_on_one_curve_with_their_own_dividends():
     for name, expected in declared.items():
         paid = chains[name].market.dividends
         assert_within([365 * paid.times[0], paid.amounts[0]], expected, [10, 0.002 * chains[name].spot])
+
+
+def test_with_an_accelerators_blocks_the_names_are_fitted_in_one_batch(monkeypatch):
+    sizes, in_one_batch, vols = [], batching._in_one_batch, {"A": 0.2, "B": 0.3, "C": 0.4}
+    monkeypatch.setattr(batching, "_in_one_batch", lambda *each: sizes.append(len(each[1])) or in_one_batch(*each))
+    monkeypatch.setattr("calibration.runs.underlyings.has_wide_blocks", lambda: True)
+    market = [quotes_of(name, vol=vol) for name, vol in vols.items()] + [quotes_of("BAD").assign(bid=0.0)]
+    found = calibrate_many(pd.concat(market), jp.BlackScholes)
+    assert sizes == [3] and list(found.failures) == ["BAD"]
+    assert_within([fit.model.vol for fit in found.fits.values()], list(vols.values()), 1e-3)

@@ -107,6 +107,14 @@ class LenientGrid(FourierGrid):
 
 
 @pytree
+class RoughGrid(FourierGrid):
+    """The coarsest grid, whatever its error: a fit's first look at early exercise."""
+
+    def levels(self, problem: Problem) -> tuple[Method, ...]:
+        return (GridLevel(1.0, 0, 0),)
+
+
+@pytree
 class GridLevel(Method):
     """`FourierGrid` on one of its sizes."""
 

@@ -1,0 +1,37 @@
+"""The calibration of one of a market's many names."""
+
+import jax
+
+import jaxopt_pricing as jp
+from calibration.calibrating import Job
+from calibration.fitting.batching import Gathering
+from calibration.fitting.objective import Objective
+from calibration.fitting.quotes import Sheet
+from calibration.fitting.search import Run, Search
+from jaxopt_pricing.toolkit import RoughGrid, spare_periods
+
+_FEW, _EXPIRIES, _STRIKES = 8, 32, 128  # a chain with more than a few expiries gets at least this much room
+
+
+class MarketJob(Job):
+    """Names are padded to fewer shapes than lone chains, so that fewer programs compile and batches are fuller."""
+
+    first_grid = RoughGrid()  # one more program, which many names repay
+    gathering: Gathering | None = None
+
+    def _roomy(self, sheet: Sheet) -> Sheet:
+        expiries, strikes = (quotes := sheet.quotes.roomy()).vol.shape
+        if expiries > _FEW:
+            quotes = quotes.padded(max(expiries, _EXPIRIES), max(strikes, _STRIKES))
+        return sheet._replace(quotes=quotes)
+
+    def _spare_periods(self, count: int) -> int:
+        return spare_periods(count, _EXPIRIES * (count > _FEW))
+
+    def _for_pricing(self, model: jp.Model) -> jp.Model:
+        return self.recipe.roomy(model, self.priced["expiry"].max())
+
+    def _run(self, objective: Objective, search: Search) -> Run:
+        if self.gathering is None:
+            return super()._run(objective, search)
+        return jax.device_get(self.gathering(self.optimizer, objective, search))
