@@ -25,7 +25,7 @@ from calibration.fitting.spreads import precisions
 from calibration.fitting.term.start import period_ends, weekday_of
 from calibration.fitting.threads import one_blas_thread
 from calibration.fitting.vector import template_of
-from calibration.quotes.chain import Chain, corrected, require_quotes
+from calibration.quotes.chain import Chain, american_rows, corrected, require_quotes
 from calibration.quotes.vols import american_black_prices, black_prices, implied_vols, model_vols, prepare_model_vols
 from calibration.report.folders import save_one
 from calibration.results.earlier import earlier_of, events_ahead, with_dividends, with_shifts
@@ -254,7 +254,9 @@ class Job:
             vols = np.where(np.isnan(vols) & prices.notna(), european_vols, vols)
         else:
             vols = self._european_vols((minimum := self._minimum(run.point)).model)
-            prices = (american_black_prices if self.chain.exercise == "american" else black_prices)(vols, self.priced)
+            prices = black_prices(vols, self.priced)
+            if (is_american := american_rows(self.priced, self.chain.exercise).to_numpy()).any():
+                prices[is_american] = american_black_prices(vols[is_american], self.priced[is_american])
         self.progress("Checking the fit")
         found = np.full((2, len(self.frame)), np.nan)
         found[:, self.frame.index.get_indexer(self.priced.index)] = prices, vols

@@ -22,10 +22,10 @@ from calibration.quotes.terms import Given, Terms
 from calibration.quotes.unknown_rate import NO_RATE, marked
 from calibration.quotes.vols import black_prices, implied_vols
 from calibration.readers.cells import Format
-from calibration.readers.products import family
+from calibration.readers.products import family, rule_of
 from calibration.readers.quotes import Quotes, read_quotes
 from calibration.readers.schema import checked
-from calibration.readers.venues import VENUES
+from calibration.readers.venues import OPEN, VENUES
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import domains
 
@@ -234,8 +234,14 @@ def screened(quotes: Quotes, given: Given, exercise: str | None, is_one_of_many:
     frame = with_kinds_checked(quotes.name, frame, notes)
     if frame["mid"].notna().any():
         frame = in_strike_units(quotes.name, frame, notes, given.rate)
-    style, why, is_sure = Style(exercise, "--exercise says so") if exercise else exercise_style(frame)
-    if not exercise:
+    rule = rule_of(family(frame["root"].iloc[0] or frame["underlying"].iloc[0]), frame["venue"].iloc[0] or "none")
+    if rule == "quarterly" and frame["settlement"].notna().any() and frame["mid"].notna().any():
+        by_series = np.where(frame["settlement"].dt.time == OPEN, "american", "european")
+        frame["style"] = frame["style"].where(frame["style"] != "", by_series)
+    style, why, is_sure = Style(exercise, "--exercise says so") if exercise else exercise_style(frame, rule)
+    if exercise:
+        frame["style"] = exercise
+    elif rule != "quarterly":
         drop(frame, (frame["kind"] == "put") & ~frame["style"].isin(["", style]), "another exercise style")
     if style == "american" and frame["mid"].isna().all():
         raise InputError(
@@ -247,8 +253,8 @@ def screened(quotes: Quotes, given: Given, exercise: str | None, is_one_of_many:
     if family(frame["root"].iloc[0]) == "VIX":
         warnings.append(_VIX)
         frame["spot"], given = np.nan, given._replace(spot=None)
-    if (frame["venue"].iloc[0], family(frame["root"].iloc[0] or frame["underlying"].iloc[0])) == ("futures", "BRN"):
-        notes.append("Brent options are margined like futures, so they are not discounted.")
+    if rule == "margined":
+        notes.append("These options are margined like futures, so they are not discounted.")
         frame["rate"], given = np.nan, given._replace(rate=0.0)
     if frame["on_future"].any() and given.dividends is given.dividend_yield is given.spot is None:
         given = given._replace(future=True)
@@ -304,7 +310,10 @@ def cleaned(
         frame.loc[is_live, "mid"] = black_prices(frame["vol"][is_live], frame[is_live])
         in_the_money &= frame.duplicated(["expiry", "strike"], keep=False).to_numpy() & ~unlabelled.to_numpy()
     else:
-        _add_vols(frame, is_live, style == "american")
+        is_american = american_rows(frame, style)
+        for rows, american in [(is_live & is_american, True), (is_live & ~is_american, False)]:
+            if rows.any():
+                _add_vols(frame, rows, american)
         # The out-of-the-money option says the same more precisely. A file of one kind has no pairs, and keeps them all.
         in_the_money &= frame["kind"].where(is_live).groupby(frame["expiry"]).transform("nunique").to_numpy() > 1
     drop(frame, in_the_money, "in the money")
@@ -331,6 +340,11 @@ def cleaned(
         source,
         terms,
     )
+
+
+def american_rows(frame: pd.DataFrame, exercise: str) -> pd.Series:
+    """A European chain on futures may hold an American series. Its vols are those of American prices under Black."""
+    return (frame["on_future"] & (frame["style"] == "american")) | (exercise == "american")
 
 
 def _latest(frame: pd.DataFrame) -> dt.datetime | None:

@@ -20,7 +20,7 @@ class Style(NamedTuple):
     is_sure: bool = True
 
 
-def exercise_style(frame: pd.DataFrame) -> Style:
+def exercise_style(frame: pd.DataFrame, rule: str) -> Style:
     live = frame[frame["reason"] == ""]
     venue, ticker = (
         live["venue"].iloc[0],
@@ -28,6 +28,9 @@ def exercise_style(frame: pd.DataFrame) -> Style:
     )
     if live["mid"].isna().all():
         return Style("european", "the file gives vols")
+    if rule == "quarterly" and (styles := set(live["style"]) - {""}):
+        why = f"{ticker}'s quarterly series are American and its others European, and each quote's vol allows for that"
+        return Style(max(styles), why)
     if len(stated := live[live["style"] != ""]):
         # Where they differ the puts decide, for a call is seldom exercised early.
         puts = stated[stated["kind"] == "put"]

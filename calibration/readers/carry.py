@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from calibration.readers.cells import Cells, Format
-from calibration.readers.containers import load_texts
+from calibration.readers.headers import read_table
 from calibration.readers.listings import plain_ticker
 from calibration.readers.products import family
-from calibration.readers.table import find_table
+from calibration.readers.table import Named
 from jaxopt_pricing import InputError
 
 _KINDS = {"dividend": "dividend", "div": "dividend", "event": "event", "earnings": "event"}
@@ -17,7 +17,7 @@ _KINDS = {"dividend": "dividend", "div": "dividend", "event": "event", "earnings
 
 def read_carry(source: Any, stated: Format) -> pd.DataFrame:
     """Its `underlying`, `date`, `kind` and `amount`. A date is text, with a time of day only if it was given one."""
-    table = find_table(load_texts(source), {}, anchors=("date", "expiry"))
+    table = read_table(source, Named({}, anchors=("date", "expiry")))
     cells, keys = Cells(table, Format(decimal=stated.decimal, date_order=stated.date_order)), []
     for meanings in [("underlying", "symbol", "root"), ("date", "expiry"), ("kind",)]:
         if not (meaning := next(filter(table.has, meanings), "")):

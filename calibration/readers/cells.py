@@ -12,23 +12,15 @@ import pandas as pd
 
 from calibration.readers import dates, numbers
 from calibration.readers.columns import PRICES, Key, words
+from calibration.readers.sheets import parsed, repeated
 from calibration.readers.spellings import FLAGS, KINDS
 from calibration.readers.table import Table
+from calibration.readers.text import text_of
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import domains, warn_of_unit
 
 _NUMERIC = {"strike", "bid", "ask", "price", "last", "vol", "spot", "forward", "rate", "dividend_yield", "years"}
-_NUMERIC |= {
-    "amount",
-    "quantity",
-    "cost",
-    "total_cost",
-    "barrier",
-    "rebate",
-    "past_average",
-    "mark",
-    "multiplier",
-}  # of a position
+_NUMERIC |= {"amount", "quantity", "cost", "total_cost", "barrier", "rebate", "past_average", "mark", "multiplier"}
 _LETTERED = {"strike", *PRICES}  # as in 12.5s for a settlement price
 
 
@@ -73,8 +65,7 @@ class Cells:
         """`parse` of each cell of a column, or `missing` throughout if there is no such column."""
         if key not in self.table.columns:
             return np.full(len(self.table.lines), missing, dtype=dtype)
-        column = self.table.columns[key]
-        return np.array([parse(cell.strip()) for cell in column.categories.tolist()], dtype=dtype)[column.codes]
+        return parsed(self.table.columns[key], parse, dtype)
 
     def kinds(self, others: tuple[str, ...] = (), side: str = "") -> np.ndarray:
         known = KINDS | FLAGS | {kind: kind for kind in others}
@@ -135,6 +126,7 @@ class Cells:
             for key, column in self.table.columns.items()
             if key[0] in ("date", "expiry", "last_trade", "title_date")
             for cell in column.categories.tolist()[:5000]
+            if isinstance(cell, str)
         ]
         orders = dates.proven_orders(texts) or dates.proven_orders(cell for row in self.table.above for cell in row)
         if len(orders) == 2:
@@ -144,17 +136,19 @@ class Cells:
     def example(self, meaning: str) -> str:
         """Words that show a meaning's column and one of its cells, for a message."""
         key = next(key for key in self.table.columns if key[0] == meaning)
-        cell = next((cell.strip() for cell in self.table.columns[key].categories if cell.strip()), "")
+        cell = next(filter(None, map(text_of, self.table.columns[key].categories)), "")
         return f"Column {self.table.headers[key]!r} " + (f"holds cells such as {cell[:40]!r}" if cell else "is empty")
+
+    def stamps(self, key: Key) -> tuple[list[dates.Stamp | None], np.ndarray]:
+        """A column's distinct dates, and each row's place among them."""
+        column, where = self.table.columns.get(key), self.where(key) if key in self.table.columns else ""
+        column = repeated("", len(self.table.lines)) if column is None else column
+        return [dates.parse_stamp(cell, self.date_order, where) for cell in column.categories.tolist()], column.codes
 
     def moments(self, key: Key, place: Callable[[dates.Stamp], dt.datetime]) -> np.ndarray:
         """A column of dates, each put on the clock by `place`."""
-
-        def parse(cell: str) -> dt.datetime | None:
-            stamp = dates.parse_stamp(cell, self.date_order, self.where(key))
-            return place(stamp) if stamp else None
-
-        return self.each(key, parse, None, "datetime64[s]")
+        stamps, codes = self.stamps(key)
+        return np.array([stamp and place(stamp) for stamp in stamps], "datetime64[s]")[codes]
 
     def years(self, default_unit: str | None = None) -> np.ndarray:
         """The time to expiry from columns of years, days or tenors. NaN where the expiry is a date."""

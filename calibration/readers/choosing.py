@@ -10,6 +10,7 @@ from calibration.readers.columns import Key, squeezed
 from calibration.readers.dates import has_date, parse_tenor
 from calibration.readers.spellings import FLAGS, KINDS
 from calibration.readers.symbols import parse_symbol
+from calibration.readers.text import text_of
 
 _SAMPLE = 40
 
@@ -68,7 +69,7 @@ def choose(
 
     def suits(index: int, test: Callable[[str], object]) -> bool:
         cells = columns[index].categories
-        return any(test(cell.strip()) for cell in cells[:: len(cells) // _SAMPLE + 1].tolist() if cell)
+        return any(test(text_of(cell)) for cell in cells[:: len(cells) // _SAMPLE + 1].tolist() if cell != "")
 
     found = {}
     for key, indices in likely.items():

@@ -7,10 +7,9 @@ import pandas as pd
 
 from calibration.readers.cells import Cells, Format
 from calibration.readers.columns import meaning_of
-from calibration.readers.containers import load_texts
-from calibration.readers.delimited import cells_of
-from calibration.readers.table import find_table
-from calibration.readers.text import Text
+from calibration.readers.headers import Header, Part, read_table
+from calibration.readers.sheets import Rows
+from calibration.readers.table import Named, Table
 from jaxopt_pricing import InputError
 
 _PRICES = ("adjusted_close", "last", "price", "spot")
@@ -19,11 +18,7 @@ _PRICES = ("adjusted_close", "last", "price", "spot")
 def read_closes(source: Any, stated: Format) -> pd.Series:
     """The closes by date, oldest first. An adjusted close is preferred, and a day with no close is skipped."""
     chosen = {"adjusted_close" if meaning == "close" else meaning: name for meaning, name in stated.columns.items()}
-    table = find_table(
-        [_with_one_header(max(load_texts(source), key=lambda text: text.content.count("\n")))],
-        chosen,
-        anchors=("date",),
-    )
+    table = read_table(source, _Closes(chosen, anchors=("date",)))
     cells = Cells(table, stated)
     meaning = next(filter(table.has, _PRICES), None)
     if meaning is None:
@@ -45,19 +40,15 @@ def read_closes(source: Any, stated: Format) -> pd.Series:
     return rows.set_index("date")["close"].sort_index()
 
 
-def _with_one_header(text: Text) -> Text:
-    """yfinance heads its columns with a row of fields, a row of tickers and a row that says only "Date"."""
-    *lines, body = text.content.split("\n", 3)
-    rows = [cells_of(line, ",") for line in lines]
-    if (
-        len(rows) < 3
-        or not rows[2]
-        or any(rows[2][1:])
-        or meaning_of(rows[2][0]) != "date"
-        or len(rows[0]) != len(rows[1])
-    ):
-        return text
-    fields, tickers = sorted(rows[:2], key=lambda row: "last" not in map(meaning_of, row))
-    if len(set(tickers[1:])) > 1:
-        fields = [f"{ticker} {field}" for ticker, field in zip(tickers, fields, strict=True)]
-    return text._replace(content="\n\n" + ",".join(["Date", *fields[1:]]) + "\n" + body)
+class _Closes(Named):
+    def header(self, rows: Rows) -> Header | None:
+        """yfinance heads its columns with a row of fields, a row of tickers and a row that says only "Date"."""
+        if len(rows) < 3 or any(rows[2][1:]) or meaning_of(rows[2][0]) != "date" or len(rows[0]) != len(rows[1]):
+            return super().header(rows)
+        fields, tickers = sorted(rows[:2], key=lambda row: "last" not in map(meaning_of, row))
+        if len(set(tickers[1:])) > 1:
+            fields = [f"{ticker} {field}" for ticker, field in zip(tickers, fields, strict=True)]
+        return super().header([["Date", *fields[1:]]])
+
+    def table(self, parts: list[Part]) -> Table:
+        return super().table([max(parts, key=lambda part: part.sheets[0].length)])

@@ -1,8 +1,7 @@
-"""Any source as delimited texts: one for each sheet of a workbook, or each member of an archive."""
+"""Any source as sheets: those of a workbook, or the members of an archive."""
 
 import bz2
 import contextlib
-import csv
 import gzip
 import io
 import lzma
@@ -13,11 +12,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from calibration.readers import records, text
-from calibration.readers.text import Text
+from calibration.readers.delimited import Delimited
+from calibration.readers.sheets import Sheet, Typed
 from jaxopt_pricing import InputError
 
 MAX_NESTING, MAX_MEMBERS, MAX_CELLS = 3, 5000, 20_000_000
@@ -27,16 +26,18 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh91": b
 _JSON_START = re.compile(r'\s*(?:\{\s*["}]|\[\s*[\[{\]])')
 
 
-def load_texts(source: Any) -> list[Text]:
+def sheets_of(source: Any) -> list[list[Sheet]]:
+    """For each part that is not empty, the sheets that it may be: text is one for each delimiter in it."""
     if isinstance(source, str | os.PathLike):
         name, data = Path(source).name, text.read_bytes(Path(source))
-        texts = list(_Unpacker(name, len(data)).texts(data))
+        parts = list(_Unpacker(name, len(data)).parts(data))
     else:
-        name = records.name_of(source)
-        texts = [Text.of(name, records.csv_of(name, source))]
-    if not (texts := [each for each in texts if each.content and not each.content.isspace()]):
+        parts = [[records.sheet_of(name := records.name_of(source), source)]]
+    for sheet, *_ in parts:
+        text.check_rows(name, sheet.length - 1)
+    if not parts:
         raise InputError(f"{name} is empty.")
-    return texts
+    return parts
 
 
 class _Unpacker:
@@ -46,21 +47,22 @@ class _Unpacker:
         self.name = name
         self.left = self.allowed = min(text.MAX_BYTES, max(_ALWAYS_ALLOWED, _MOST_RATIO * size))
 
-    def texts(self, data: bytes, part: str = "", depth: int = 0) -> Iterator[Text]:
+    def parts(self, data: bytes, part: str = "", depth: int = 0) -> Iterator[list[Sheet]]:
         if depth > MAX_NESTING:
             raise InputError(f"{self.name} is packed more than {MAX_NESTING} deep, which is the limit. Unpack it.")
         if opener := next((opener for magic, opener in _STREAMS.items() if data.startswith(magic)), None):
-            yield from self.texts(self._inflated(opener, data), part, depth + 1)
+            yield from self.parts(self._inflated(opener, data), part, depth + 1)
         elif data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             yield from self._members(data, depth)
         elif data.startswith(b"\xd0\xcf\x11\xe0"):
             yield from self._sheets(data)
         elif data.startswith(b"PAR1"):
-            yield Text.of(self.name, records.csv_of(self.name, self._parquet(data)), part)
+            yield [records.sheet_of(self.name, self._parquet(data), part)]
         elif _JSON_START.match(content := text.decode(self.name, data)):
-            yield Text.of(self.name, records.csv_of(self.name, records.parsed(self.name, content)), part)
-        else:
-            yield Text.of(self.name, content, part)
+            yield [records.sheet_of(self.name, records.parsed(self.name, content), part)]
+        elif content and not content.isspace():
+            utf8, marks = content.encode(), [*filter(content[:1_000_000].__contains__, ",;\t|")]
+            yield [Delimited(self.name, part, utf8, mark) for mark in marks or ","]
 
     def _take(self, size: float) -> None:
         self.left -= int(size)
@@ -87,7 +89,7 @@ class _Unpacker:
             stream.seek(0)
             return stream.read()
 
-    def _members(self, data: bytes, depth: int) -> Iterator[Text]:
+    def _members(self, data: bytes, depth: int) -> Iterator[list[Sheet]]:
         with self._reading("zip archive or workbook"):
             archive = zipfile.ZipFile(io.BytesIO(data))
         members = [each for each in archive.infolist() if not re.search(r"(^|/)(\.|__MACOSX)|/$", each.filename)]
@@ -104,7 +106,7 @@ class _Unpacker:
             if not re.search(r"\.(pdf|png|jpe?g|md|docx?|html?)$", member.filename, re.I):
                 with self._reading("zip archive"):
                     content = archive.read(member)
-                yield from self.texts(content, Path(member.filename).name, depth + 1)
+                yield from self.parts(content, Path(member.filename).name, depth + 1)
 
     def _check_extent(self, sheet: bytes) -> None:
         """A sheet is held as one rectangle, so a lone cell in a far corner would fill the memory."""
@@ -117,7 +119,7 @@ class _Unpacker:
                 f"{self.name} has a sheet of over {MAX_CELLS:,} cells, which is the limit. Save it as CSV."
             )
 
-    def _sheets(self, data: bytes) -> Iterator[Text]:
+    def _sheets(self, data: bytes) -> Iterator[list[Sheet]]:
         from python_calamine import CalamineWorkbook, SheetTypeEnum
 
         with self._reading("workbook"):
@@ -126,10 +128,8 @@ class _Unpacker:
         for name in names:
             with self._reading("workbook"):
                 rows = book.get_sheet_by_name(name, load_merged_cells=False).to_python(skip_empty_area=False)
-            writer = csv.writer(written := io.StringIO(), lineterminator="\n")
-            for row in rows:
-                self._take(writer.writerow(int(c) if isinstance(c, float) and c.is_integer() else c for c in row))
-            yield Text.of(self.name, written.getvalue(), name)
+            if rows:
+                yield [Typed(self.name, name, [], pd.DataFrame(rows, dtype=object))]
 
     def _parquet(self, data: bytes) -> pd.DataFrame:
         from pyarrow import parquet
@@ -147,6 +147,4 @@ class _Unpacker:
             for name in (each.name for each in fields.schema if not each.type.num_fields):
                 header = name.replace(".", "_") if name.lower().startswith("underlying") else name.rpartition(".")[2]
                 frame[name if header in frame else header] = fields[name].to_pandas().array
-        for _, column in frame.select_dtypes("category").items():
-            self._take(np.array([*map(len, map(str, column.cat.categories)), 0])[column.cat.codes].sum())
         return frame

@@ -9,6 +9,9 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
+from dateutil import parser
+
+from calibration.readers.text import text_of
 from jaxopt_pricing import InputError
 
 _MONTH_NAMES = (
@@ -30,14 +33,18 @@ _PATTERNS = [
         r"(?<![\d.,])(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)(?:\.0+)?(?!\d|\.\d)",
     )
 ]
-_CLOCK = re.compile(
-    r"(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:(?:gmt|utc)?([-+]\d\d?):?(\d\d)?|([a-z]+))?"
-)
 _COMPACT = re.compile(r"^(\d{8})[-t_ ]?([01]\d|2[0-3])([0-5]\d)([0-5]\d)(?!\d)")
 _SIGNS = str.maketrans("−–年月日", "---- ")
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8}
-_ZONES |= {"pdt": -7, "bst": 1, "cet": 1, "cest": 2}
-_US_ZONES = {"et": "New_York", "ct": "Chicago", "mt": "Denver", "pt": "Los_Angeles"}  # on summer time or not
+_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8}
+_HOURS |= {"PDT": -7, "BST": 1, "CET": 1, "CEST": 2}
+_CITIES = {"ET": "New_York", "CT": "Chicago", "MT": "Denver", "PT": "Los_Angeles"}  # on summer time or not
+_ZONES: dict[str, dt.tzinfo] = {name: dt.timezone(dt.timedelta(hours=hours), name) for name, hours in _HOURS.items()}
+_ZONES |= {name: ZoneInfo(f"America/{city}") for name, city in _CITIES.items()}
+# It leaves out the UTC of UTC-5, which dateutil would take as POSIX does, for five hours ahead.
+_CLOCK = re.compile(
+    r"(\d\d?):(\d\d(?::\d\d)?)(?:\.\d+)?\s*([ap]m)?\s*(?:(?:gmt|utc)(?=[-+]\d))?"
+    rf"([-+]\d\d?(?::?\d\d)?|(?:{'|'.join(_ZONES).lower()})\b)?"
+)
 _TENOR = re.compile(r"(\d+(?:[.,]\d*)?|[.,]\d+)\s*([^\W\d_]+)\.?")
 _UNITS = {
     1 / (365 * 24 * 60): "min mins minute minutes minuten",
@@ -87,9 +94,11 @@ def proven_orders(texts: Iterable[str]) -> set[str]:
     return orders or ({"dmy"} if dotted else set())
 
 
-def parse_stamp(text: str, order: str | None, where: str) -> Stamp | None:
-    """The date in `text`, and its time if it has one. A bare number may be a Unix time or a spreadsheet's day."""
-    text = _plain(text)
+def parse_stamp(cell: Any, order: str | None, where: str) -> Stamp | None:
+    """The date in a cell, and its time if it has one. A bare number may be a Unix time or a spreadsheet's day."""
+    if isinstance(cell, dt.datetime):
+        return _stamp(dt.datetime(*cell.timetuple()[:6], tzinfo=cell.tzinfo, fold=cell.fold))
+    text = _plain(text_of(cell))
     if not (match := _match(text)):
         return _from_serial(text)
     parts = match.groupdict()
@@ -110,27 +119,17 @@ def parse_stamp(text: str, order: str | None, where: str) -> Stamp | None:
         moment = dt.datetime(year + (0 if year > 99 else 2000 if year < 80 else 1900), month, int(parts["day"]))
         if not 1900 < moment.year < 2200:
             return None
-        return _with_clock(moment, text[match.end() :])
-    except ValueError:
+        if not (clock := _CLOCK.search(text, match.end())):
+            return Stamp(moment, False)
+        hour, rest, half, zone = clock.groups("")
+        written = f"{hour}:{rest} {half * (int(hour) <= 12)} {zone}".upper()  # some write 16:00 PM
+        return _stamp(parser.parse(written, default=moment, tzinfos=_ZONES))
+    except (ValueError, OverflowError):
         return None
 
 
-def _with_clock(day: dt.datetime, rest: str) -> Stamp:
-    if not (clock := _CLOCK.search(rest)):
-        return Stamp(day, False)
-    hour, minute, second, half, zone_hours, zone_minutes, zone_name = clock.groups()
-    moment = day.replace(
-        hour=int(hour) % 12 + 12 * (half == "pm") if half else int(hour), minute=int(minute), second=int(second or 0)
-    )
-    if moment == day:
-        return Stamp(day, False, True)
-    if zone_hours or zone_name in _ZONES:
-        hours = int(zone_hours) if zone_hours else _ZONES[zone_name]
-        offset = dt.timedelta(hours=hours, minutes=int(zone_minutes or 0) * (-1 if hours < 0 else 1))
-        moment = moment.replace(tzinfo=dt.timezone(offset, zone_name or ""))
-    elif zone_name in _US_ZONES:
-        moment = moment.replace(tzinfo=ZoneInfo(f"America/{_US_ZONES[zone_name]}"))
-    return Stamp(moment, True)
+def _stamp(moment: dt.datetime) -> Stamp:
+    return Stamp(moment, True) if moment.time() != dt.time() else Stamp(moment.replace(tzinfo=None), False, True)
 
 
 def _from_serial(text: str) -> Stamp | None:

@@ -1,83 +1,99 @@
-"""The cells of delimited text."""
+"""Delimited text as a sheet. Arrow reads rows of one width, so those of any other are set aside, and read next."""
 
-import csv
-import io
-from collections.abc import Collection
+import collections
+import heapq
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
+from calibration.readers.sheets import MAX_COLUMNS, Sheet, coded
+from calibration.readers.text import text_of
 from jaxopt_pricing import InputError
 
-_LONG = 200_000  # characters: from here, pyarrow is the faster
+_END = "\x01"  # a last line, which a quotation that is never closed would swallow
+_SEARCHED = 5_000_000  # bytes, for the first rows
+
+Block = tuple[np.ndarray, pa.Table]  # which rows, and their cells
 
 
-def cells_of(line: str, delimiter: str) -> list[str]:
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
-    except csv.Error:
-        return []
+class Delimited(Sheet):
+    def __init__(self, name: str, part: str, utf8: bytes, delimiter: str) -> None:
+        super().__init__(name, part)
+        self.utf8, self.delimiter, self.length = utf8, delimiter, utf8.count(b"\n") + 1
+
+    def rows(self, count: int = 0) -> Iterator[tuple[int, list[str]]]:
+        data, line = self.utf8, 1
+        if count:
+            text = (data[:_SEARCHED] if count > 0 else data[-5000:]).decode(errors="ignore")
+            data = "\n".join(text.split("\n", count)[:count] if count > 0 else text.split("\n")[count:]).encode()
+        blocks = self._blocks(data, 2, range(MAX_COLUMNS + 1), is_whole=not count)
+        for _, cells in heapq.merge(*(zip(rows, _cells(table), strict=True) for rows, table in blocks)):
+            yield line, [*map(text_of, cells)]
+            line += 1 + "".join(cells).count("\n")
+
+    def mentions(self, word: str) -> int:
+        return self.utf8.count(word.encode())
+
+    def _read(self, places: list[int]) -> list[pd.Categorical]:
+        usual = collections.Counter(len(row) for row in self.head if any(row)).most_common(1)[0][0]
+        blocks, found = self._blocks(self.utf8, max(usual, 2), places, is_whole=True), []
+        self.lines = 1 + np.arange(sum(len(rows) for rows, _ in blocks))
+        for name in map(str, places):
+            codes, distinct = np.zeros(len(self.lines), np.int32), [""]
+            for rows, table in blocks:
+                if name in table.column_names:
+                    column = table[name].combine_chunks()
+                    codes[rows] = len(distinct) + column.indices.to_numpy()
+                    distinct += column.dictionary.to_numpy(zero_copy_only=False).tolist()
+            found.append(coded(codes, distinct))
+        return found
+
+    def _blocks(self, data: bytes, width: int, places: Sequence[int], is_whole: bool) -> list[Block]:
+        if b' "' in data:  # Arrow takes a quotation mark after a space for part of the cell
+            data = re.sub(rb'(?<=[%b]) +"' % self.delimiter.encode(), b'"', data)
+        others: list[Any] = []
+        table = self._table(data + b"\n" * (not data.endswith(b"\n")) + _END.encode(), width, places, others)
+        rows = np.delete(np.arange(len(table) + len(others)), [each.number - 1 for each in others])
+        if is_whole and not (others and others[-1].text == _END):
+            raise InputError(f"{self.name} cannot be read as a table: a quotation mark is never closed.")
+        by_width = collections.defaultdict(list)
+        for each in others:
+            if not each.text.endswith(_END):
+                by_width[each.actual_columns].append(each)
+        return [(rows, table)] + [
+            (
+                np.array([each.number - 1 for each in own]),
+                self._table("".join(each.text + "\n" for each in own).encode(), width, places, []),
+            )
+            for width, own in by_width.items()
+        ]
+
+    def _table(self, data: bytes, width: int, places: Sequence[int], others: list[Any]) -> pa.Table:
+        """The rows that have this `width`. The `others` are added to that list."""
+        kept = [str(place) for place in places if place < width] or ["0"]
+        try:
+            return csv.read_csv(
+                pa.BufferReader(data),
+                csv.ReadOptions(column_names=[*map(str, range(width))], use_threads=False, block_size=2**24),
+                csv.ParseOptions(
+                    delimiter=self.delimiter,
+                    newlines_in_values=True,
+                    ignore_empty_lines=False,
+                    invalid_row_handler=lambda row: others.append(row) or "skip",  # type: ignore[func-returns-value]
+                ),
+                csv.ConvertOptions(
+                    include_columns=kept, column_types=dict.fromkeys(kept, pa.dictionary(pa.int32(), pa.string()))
+                ),
+            )
+        except pa.ArrowInvalid as error:
+            raise InputError(f"{self.name} cannot be read as a table: {str(error)[:100]}.") from None
 
 
-def categorical(cells: np.ndarray | pd.Series) -> pd.Categorical:
-    codes, distinct = pd.factorize(np.asarray(cells, object))
-    return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object), validate=False)
-
-
-def repeated(cell: str, count: int) -> pd.Categorical:
-    return pd.Categorical.from_codes(np.zeros(count, np.int8), pd.Index([cell], dtype=object))
-
-
-def is_filled(column: pd.Categorical) -> np.ndarray:
-    return np.array([bool(cell.strip()) for cell in column.categories.tolist()], bool)[column.codes]
-
-
-def read_columns(
-    name: str, body: str, delimiter: str, width: int, wanted: Collection[int]
-) -> dict[int, pd.Categorical]:
-    """The `wanted` columns, with a row for each line. Column `width` holds any cell that slipped past the header."""
-    data, names = body.encode(errors="replace"), [str(index) for index in range(width + 1)]
-    if len(body) > _LONG and (columns := _regular_columns(data, delimiter, names[:-1], wanted)):
-        return columns | {width: repeated("", len(columns[min(wanted)]))}
-    try:
-        frame = pd.read_csv(
-            io.BytesIO(f"{delimiter.join(names)}\n".encode() + data),
-            sep=delimiter,
-            usecols=[*wanted, width],
-            index_col=False,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-        )
-    except pd.errors.ParserError as error:
-        cause = "a quotation mark is never closed" if "EOF inside" in str(error) else str(error).strip()
-        raise InputError(f"{name} cannot be read as a table: {cause}.") from None
-    return {int(index): categorical(column) for index, column in frame.items()}
-
-
-def _regular_columns(
-    data: bytes, delimiter: str, names: list[str], wanted: Collection[int]
-) -> dict[int, pd.Categorical] | None:
-    """None unless every row has as many cells as the header."""
-    import pyarrow as pa
-    from pyarrow import csv as arrow
-
-    kept, coded = [names[index] for index in wanted], pa.dictionary(pa.int32(), pa.string())
-    try:
-        table = arrow.read_csv(
-            pa.BufferReader(data),
-            arrow.ReadOptions(column_names=names, block_size=2**22),
-            arrow.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-            arrow.ConvertOptions(include_columns=kept, column_types=dict.fromkeys(kept, coded)),
-        )
-    except pa.ArrowInvalid:
-        return None
-    columns = {int(name): table[name].combine_chunks() for name in kept}
-    return {
-        index: pd.Categorical.from_codes(
-            column.indices.to_numpy(), pd.Index(column.dictionary.to_numpy(False), dtype=object), validate=False
-        )
-        for index, column in columns.items()
-    }
+def _cells(table: pa.Table) -> Iterator[tuple[str, ...]]:
+    for batch in table.to_batches(1000):
+        yield from zip(*(column.dictionary_decode().to_pylist() for column in batch.columns), strict=True)

@@ -2,15 +2,14 @@
 
 import math
 import re
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from calibration.readers.columns import meaning_of, squeezed
 from calibration.readers.dates import has_date, parse_tenor
-from calibration.readers.delimited import categorical
-from calibration.readers.headers import SEARCHED_LINES, Rows
+from calibration.readers.grid import Unrolled
+from calibration.readers.headers import SEARCHED_LINES
+from calibration.readers.sheets import Rows, Sheet
 from jaxopt_pricing import InputError
 
 _PARTS = {"c": "call", "p": "put", "rr": "rr", "riskreversal": "rr", "bf": "bf", "fly": "bf", "butterfly": "bf"}
@@ -22,16 +21,10 @@ AT_FORWARD = 2.0  # stands for the delta of an option that is struck there
 Label = tuple[str, float]  # a part, and the size of its delta
 
 
-class Unrolled(NamedTuple):
-    cells: dict[str, pd.Categorical]  # by meaning. A put's `delta` is negative, and that of the money is 0.
-    lines: np.ndarray
-    above: Rows
-    delimiter: str
-
-
-def unrolled(rows: dict[str, Rows]) -> Unrolled | None:
-    """One row for each vol, if the expiries run down and the deltas across, or the other way round."""
-    for delimiter, table in rows.items():
+def unrolled(sheets: list[Sheet]) -> Unrolled | None:
+    """The expiries may run down or across. A put's `delta` is negative, and that of the money is 0."""
+    for sheet in sheets:
+        table = sheet.head[:SEARCHED_LINES]
         for start, row in enumerate(table):
             across = [
                 list(column) for column in zip(*(each for each in table[start:] if len(each) == len(row)), strict=True)
@@ -42,10 +35,8 @@ def unrolled(rows: dict[str, Rows]) -> Unrolled | None:
                         raise InputError(f"Vols by delta are read for one day, in under {SEARCHED_LINES} lines.")
                     places, expiries, deltas, vols = map(np.array, zip(*found, strict=True))
                     time = meaning_of(row[0]) if meaning_of(row[0]) in ("days", "years") else "expiry"
-                    texts = {"delta": deltas, "vol": vols, "strike": np.arange(len(vols)) + 1}
-                    cells = {name: categorical(values.astype(str)) for name, values in texts.items()}
-                    lines = start + 1 + places * (not is_turned)
-                    return Unrolled(cells | {time: categorical(expiries)}, lines, table[:start], delimiter)
+                    cells = {"delta": deltas, "vol": vols, "strike": np.arange(len(vols)) + 1, time: expiries}
+                    return Unrolled(cells, start + 1 + places * (not is_turned), table[:start], sheet)
     return None
 
 

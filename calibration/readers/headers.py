@@ -1,60 +1,88 @@
-"""Where the headers are. A text may have sections one above another, and each may have panels side by side."""
+"""Where the headers are. A sheet may have sections one above another, and each may have panels side by side."""
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from calibration.readers.columns import PRICES, meaning_of, recognise, side_of, squeezed
-from calibration.readers.delimited import cells_of
+from calibration.readers.containers import sheets_of
+from calibration.readers.sheets import MAX_COLUMNS, Rows, Sheet
 
-MAX_COLUMNS, SEARCHED_LINES = 2000, 60
+SEARCHED_LINES, _SAMPLE = 60, 40
 _NUMBER = re.compile(r"[-+$]?\d[\d.,' ]*[%a-z]?")
 
-Rows = list[list[str]]
+T = TypeVar("T", covariant=True)
 
 
 class Header(NamedTuple):
     meanings: frozenset[str]
     cells: list[str]
-    first: int  # its first and last lines, from 0
-    last: int
-    delimiter: str
+    height: int = 1  # in rows
+
+
+class Place(NamedTuple):
+    header: Header
+    sheet: Sheet
+    row: int  # the header's last, from 0
+
+
+class Part(NamedTuple):
+    """A file, or a sheet or a member of one."""
+
+    sheets: list[Sheet]  # what it may be
+    places: list[Place]  # the rows that may be its header, likeliest first
+
+
+class Schema(Protocol[T]):
+    """One kind of table: how to know its header, and what to make of the rows under it."""
+
+    @property
+    def searched_rows(self) -> int: ...
+
+    def header(self, rows: Rows) -> Header | None:
+        """The one that ends with the last of these few rows, if one does."""
+
+    def table(self, parts: list[Part]) -> T: ...
+
+
+def read_table(source: Any, schema: Schema[T]) -> T:
+    """The one way in for a file, a DataFrame or records. The delimiter is the one that gives the fullest header."""
+    parts = []
+    for sheets in sheets_of(source):
+        places = []
+        for sheet in sheets:
+            rows = [cells for _, cells in sheet.rows(schema.searched_rows)]
+            for at, row in enumerate(rows):
+                if 1 < len(row) <= MAX_COLUMNS and (header := schema.header(rows[max(at - 2, 0) : at + 1])):
+                    places.append(Place(header, sheet, at))
+        places.sort(key=lambda each: (-len(each.header.meanings), -len(each.header.cells), each.row))
+        parts.append(Part(sheets, places))
+    return schema.table(parts)
 
 
 class Section(NamedTuple):
-    header: Header
-    above: Rows  # the lines since the last row of numbers
-    body: str
+    cells: list[str]  # of its header
+    above: Rows  # since the last row of numbers
+    opening: Rows
+    body: slice
 
 
-def opening_rows(content: str) -> dict[str, Rows]:
-    """The first lines, as each delimiter would split them."""
-    head = content[:1_000_000].split("\n", SEARCHED_LINES)[:SEARCHED_LINES]
-    return {mark: [cells_of(line, mark) for line in head] for mark in ",;\t|" if any(mark in line for line in head)}
-
-
-def candidates(rows: dict[str, Rows], chosen: Mapping[str, str]) -> list[Header]:
-    """The lines that may be headers, likeliest first."""
-    found = [_header_at(cells, line, mark, chosen) for mark, cells in rows.items() for line in range(len(cells))]
-    return sorted(filter(None, found), key=lambda each: (-len(each.meanings), -len(each.cells), each.last))
-
-
-def _is_data(row: list[str]) -> bool:
+def is_data(row: list[str]) -> bool:
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in row) > 1
 
 
-def _header_at(rows: Sequence[list[str]], line: int, delimiter: str, chosen: Mapping[str, str]) -> Header | None:
-    """The header that ends on this line, which may have begun on the one before."""
-    row = rows[line]
-    if not 1 < len(row) <= MAX_COLUMNS or (_is_data(row) and not chosen and not _meanings(row, {}) & {"strike"}):
+def quotes_header(rows: Rows, chosen: Mapping[str, str]) -> Header | None:
+    """The header that ends with the last row, and may have begun on the one before."""
+    upper, row = [[], *rows][-2:]
+    if is_data(row) and not chosen and "strike" not in _meanings(row, {}):
         return None
-    alone = Header(_meanings(row, chosen), row, line, line, delimiter)
-    if not alone.meanings or not line or _is_data(upper := rows[line - 1]):
+    alone = Header(_meanings(row, chosen), row)
+    if not alone.meanings or is_data(upper):
         return alone if alone.meanings else None
-    joined = [_joined(*pair) for pair in itertools.zip_longest(upper[:MAX_COLUMNS], row, fillvalue="")]
-    both = Header(_meanings(joined, chosen), joined, line - 1, line, delimiter)
-    return both if "strike" in both.meanings - alone.meanings and not _is_data(row) else alone
+    joined = [_joined(*pair) for pair in itertools.zip_longest(upper, row, fillvalue="")]
+    both = Header(_meanings(joined, chosen), joined, 2)
+    return both if "strike" in both.meanings - alone.meanings and not is_data(row) else alone
 
 
 def _joined(upper: str, lower: str) -> str:
@@ -67,27 +95,25 @@ def _meanings(row: list[str], chosen: Mapping[str, str]) -> frozenset[str]:
     )
 
 
-def sections(content: str, best: Header, opening: Rows, chosen: Mapping[str, str]) -> list[Section]:
-    """Cut the text at every header that shares its strike column's name with the `best` one."""
-    anchor = next((cell for cell in best.cells if meaning_of(cell) == "strike"), "").partition(" ")[0]
-    if len(anchor) < 3 or content.find(anchor, content.find(anchor) + 1) < 0:
-        body = content.split("\n", best.last + 1)[best.last + 1 :] or [""]
-        return [Section(best, opening[: best.first + (best.first < best.last)], body[0])]
-    lines, headers = content.split("\n"), {best.last: best}
-    for line in [number for number, each in enumerate(lines) if anchor in each]:
-        near = {at: cells_of(lines[at], best.delimiter) for at in range(max(line - 1, 0), min(line + 2, len(lines)))}
-        found = [_header_at(near, at, best.delimiter, chosen) for at in (line, line + 1) if at in near]  # type: ignore[arg-type]
-        found = [each for each in found if each and len(each.meanings) > 1 and "strike" in each.meanings]
-        if header := max(found, key=lambda each: len(each.meanings), default=None):  # type: ignore[union-attr]
-            headers[header.last] = header
-    ordered, parts = [headers[line] for line in sorted(headers)], list[Section]()
-    for header, following in itertools.zip_longest(ordered, ordered[1:]):
-        before = (
-            cells_of(line, best.delimiter)
-            for line in reversed(lines[max(header.last - SEARCHED_LINES, 0) : header.last])
-        )
-        above = list(itertools.takewhile(lambda row: not _is_data(row), before) if parts else before)[::-1]
-        parts.append(Section(header, above, "\n".join(lines[header.last + 1 : following and following.first])))
+def sections(best: Place, chosen: Mapping[str, str]) -> list[Section]:
+    """Cut the sheet at every header that shares its strike column's name with the `best` one."""
+    sheet, headers, rows = best.sheet, {best.row: best.header}, dict(enumerate(best.sheet.head))
+    anchor = next((cell for cell in best.header.cells if meaning_of(cell) == "strike"), "").partition(" ")[0]
+    if len(anchor) > 2 and sheet.mentions(anchor) > sum(anchor in cell for cell in best.header.cells):
+        marks = [at for at, (_, row) in enumerate(sheet.rows()) if anchor in "".join(row)]
+        near = {at + step for at in marks for step in range(-SEARCHED_LINES, _SAMPLE)}
+        rows |= {at: row for at, (_, row) in enumerate(sheet.rows()) if at in near}
+        for mark in marks:
+            found = {at: quotes_header([rows.get(at - 1, []), rows.get(at, [])], chosen) for at in (mark, mark + 1)}
+            sound = [(at, each) for at, each in found.items() if each and each.meanings > {"strike"}]
+            headers |= sorted(sound, key=lambda each: -len(each[1].meanings))[:1]
+    parts = list[Section]()
+    for at, following in itertools.pairwise([*sorted(headers), sheet.length + 2]):
+        before = [rows[row] for row in range(at - 1, max(at - SEARCHED_LINES, 0) - 1, -1)]
+        above = list(itertools.takewhile(lambda row: not is_data(row), before) if parts else before)[::-1]
+        end = following + 1 - headers.get(following, best.header).height
+        opening = [rows.get(row, []) for row in range(at + 1, min(at + 1 + _SAMPLE, end))]
+        parts.append(Section(headers[at].cells, above, opening, slice(at + 1, end)))
     return parts
 
 

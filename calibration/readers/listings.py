@@ -9,9 +9,10 @@ import pandas as pd
 from calibration.readers import surroundings
 from calibration.readers.cells import Cells
 from calibration.readers.dates import parse_stamp
-from calibration.readers.delimited import repeated
 from calibration.readers.products import family, is_like_a_stock, product_of
+from calibration.readers.sheets import repeated
 from calibration.readers.symbols import Listing, parse_symbol
+from calibration.readers.text import text_of
 from calibration.readers.venues import VENUES, Venue
 from jaxopt_pricing import InputError
 
@@ -22,7 +23,7 @@ class Listings:
     def __init__(self, cells: Cells, side: str) -> None:
         columns = cells.table.columns
         column = columns.get(("symbol", side), columns.get(("symbol", ""), repeated("", len(cells.table.lines))))
-        self.codes, self.texts = column.codes, [text.strip() for text in column.categories.tolist()]
+        self.codes, self.texts = column.codes, [str(text_of(cell)) for cell in column.categories.tolist()]
         self.distinct = [parse_symbol(text) for text in self.texts]
 
     def __getitem__(self, field: str) -> np.ndarray:
@@ -33,7 +34,7 @@ class Listings:
 
 
 def plain_ticker(text: str) -> str:
-    return re.sub(r"^[_^$./]+|^I:|(?: US)? (?:EQUITY|INDEX)$|\.(?:X|SH|SZ)$", "", text.strip().upper())
+    return re.sub(r"^[_^$./]+|^I:|(?: US)? (?:EQUITY|INDEX)$|\.(?:X|SH|SZ)$", "", text_of(text).upper())
 
 
 def rows_on(cells: Cells, listings: Listings, underlying: str) -> np.ndarray | None:

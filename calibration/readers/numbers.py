@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,21 +31,23 @@ class Readings(NamedTuple):
         return {mark for mark, proof in [(".", no_comma & ~no_point), (",", no_point & ~no_comma)] if proof.any()}
 
 
-def readings(cells: Iterable[str], lettered: bool = False) -> Readings:
+def readings(cells: Iterable[Any], lettered: bool = False) -> Readings:
+    """A cell that is already a number reads the same both ways."""
     cells = np.asarray(cells, dtype=object)
-    point = np.array(pd.to_numeric(cells, errors="coerce"), dtype=float)
-    point[np.isinf(point)] = np.nan
-    comma = np.full(len(cells), np.nan)
+    is_text = np.array([type(cell) is str for cell in cells], bool)
+    plain = np.array(pd.to_numeric(cells, errors="coerce"), dtype=float)
+    plain[np.isinf(plain)] = np.nan
+    point, comma = np.where(is_text, plain, np.nan), np.where(is_text, np.nan, plain)
     # One plain decimal such as 0.25 settles the column, and leaves only the decorated cells for the slow path.
     settled = ((np.abs(point) < 1) & (point != 0) & (np.abs(point) > 1e-3)).any()
     settled |= (np.abs(point) > 1000).any() and (point[np.abs(point) > 1000] % 1 > 0).any()
-    for index in np.flatnonzero(np.isnan(point)) if settled else range(len(cells)):
+    for index in np.flatnonzero(is_text & (np.isnan(point) | ~settled)):
         cell = _DECORATION.sub("", cells[index]).replace("−", "-").replace("–", "-")
         cell = re.sub(r"(?<=\d)[sSABCP]$", "", cell) if lettered else cell
         cell = re.sub(r"^\((.*)\)$|^(.*\d)-$", lambda match: f"-{match[1] or match[2]}", cell)
         point[index] = _to_float(cell.replace(",", "")) if _WITH_POINT.fullmatch(cell) else np.nan
         comma[index] = _to_float(cell.replace(".", "").replace(",", ".")) if _WITH_COMMA.fullmatch(cell) else np.nan
-    return Readings(point, comma)
+    return Readings(np.where(is_text, point, plain), comma)
 
 
 def resolve(found: Readings, cells: Iterable[str], mark: str | None, where: str) -> np.ndarray:

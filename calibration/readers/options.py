@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from calibration.readers.cells import Cells, Format, first_known
-from calibration.readers.containers import load_texts
 from calibration.readers.dates import Stamp, parse_stamp
+from calibration.readers.headers import read_table
 from calibration.readers.symbols import parse_symbol
-from calibration.readers.table import find_table
+from calibration.readers.table import Named
 from calibration.readers.venues import Venue
 from jaxopt_pricing import InputError
 
@@ -30,7 +30,7 @@ class Clock(Protocol):
 
 def read_options(source: Any, stated: Format, clock: Clock) -> pd.DataFrame:
     """Each row's `line`, `strike` and `expiry`, and whichever it has of kind, exercise, symbol, market and vol."""
-    table = find_table(load_texts(source), stated.columns)
+    table = read_table(source, Named(stated.columns))
     cells = Cells(table, stated)
     if not table.has("strike"):
         raise table.lacks("strike", "strike")

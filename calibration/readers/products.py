@@ -16,14 +16,16 @@ class Product(NamedTuple):
     last_trade: dt.time | None
     multiplier: float | None
     currency: str
-    source: str
+    # "quarterly": the series that ends with its future settles at the open and is American, and the rest are European.
+    # "margined": like a future, so that the premium is not discounted.
+    rule: str
 
 
 def _table() -> dict[str, list[Product]]:
     found: dict[str, list[Product]] = {}
     for row in csv.DictReader(resources.files(__package__).joinpath("products.csv").read_text().splitlines()):
         times = (dt.time.fromisoformat(row[name]) if row[name] else None for name in ("settles", "last_trade"))
-        terms = row["kind"], row["style"], *times, float(row["multiplier"] or 0) or None, row["currency"], row["source"]
+        terms = row["kind"], row["style"], *times, float(row["multiplier"] or 0) or None, row["currency"], row["rule"]
         for root in row["roots"].split():
             found.setdefault(root, []).append(Product(row["venue"], row["underlying"] or root, *terms))  # type: ignore[arg-type]
     return found
@@ -48,3 +50,7 @@ def is_like_a_stock(ticker: str) -> bool:
 
 def is_index(root: str, venue: str) -> bool:
     return (product := product_of(root, venue)) is not None and product.kind in ("index", "coin")
+
+
+def rule_of(root: str, venue: str) -> str:
+    return product.rule if (product := product_of(root, venue)) else ""

@@ -12,12 +12,13 @@ import pandas as pd
 from calibration.readers import surroundings, timing
 from calibration.readers.cells import Cells, Format, first_known
 from calibration.readers.columns import PRICES, SIDED
-from calibration.readers.containers import load_texts
 from calibration.readers.dates import Stamp
+from calibration.readers.headers import read_table
 from calibration.readers.listings import Listings, main_ticker, plain_ticker, rows_on, venue_of
 from calibration.readers.products import family
 from calibration.readers.schema import table_of
-from calibration.readers.table import Table, find_table
+from calibration.readers.sheets import taken
+from calibration.readers.table import Named, Table
 from calibration.readers.units import with_vols_for_prices
 from calibration.readers.vendors import PLAIN
 from calibration.readers.venues import OPEN, Venue
@@ -49,7 +50,7 @@ def read_quotes(
     """Every option in `source`. The other arguments pick among what it holds, or supply what it lacks."""
     if kind is not None:
         domains.check_choice("kind", kind, ("call", "put"))
-    cells = Cells(source if isinstance(source, Table) else find_table(load_texts(source), stated.columns), stated)
+    cells = Cells(source if isinstance(source, Table) else read_table(source, Named(stated.columns)), stated)
     sides = [side for side in ("call", "put") if any(key[1] == side for key in cells.table.columns)] or [""]
     if underlying and (rows := rows_on(cells, Listings(cells, sides[0]), underlying)) is not None:
         cells = _only(cells, rows)
@@ -111,7 +112,7 @@ def _naming_every_flag(cells: Cells, sides: list[str], shared: dict[str, Any], k
 
 def _only(cells: Cells, rows: np.ndarray) -> Cells:
     table = cells.table
-    columns = {key: column[rows].remove_unused_categories() for key, column in table.columns.items()}
+    columns = {key: taken(column, rows) for key, column in table.columns.items()}
     return Cells(
         dataclasses.replace(table, columns=columns, lines=table.lines[rows], ragged=table.ragged[rows]), cells.stated
     )

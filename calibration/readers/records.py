@@ -1,4 +1,4 @@
-"""Frames, nested records such as JSON's, and yfinance's objects, as CSV."""
+"""Frames, nested records such as JSON's, and yfinance's objects, as sheets."""
 
 import json
 import re
@@ -9,9 +9,11 @@ import pandas as pd
 
 from calibration.readers.columns import meaning_of, side_of
 from calibration.readers.dates import has_date
+from calibration.readers.sheets import Typed
+from calibration.readers.text import text_of
 from jaxopt_pricing import InputError
 
-MAX_DEPTH = 20
+MAX_DEPTH, _NOT_SPACE = 20, re.compile(r"\S")
 # What an option takes from the records around it. Their prices and symbols are the underlying's.
 _INHERITED = {name: name for name in ("date", "expiry", "strike", "kind", "spot", "underlying")}
 _INHERITED |= {"symbol": "underlying", "last": "spot", "price": "spot"}
@@ -24,21 +26,20 @@ def name_of(source: Any) -> str:
 
 
 def parsed(name: str, content: str) -> Any:
-    """JSON, or one JSON value a line."""
+    """Each JSON value in the text, of which there may be one a line."""
+    values, end, decoder = [], 0, json.JSONDecoder()
     try:
-        try:
-            return json.loads(content)
-        except json.JSONDecodeError as error:
-            if error.msg != "Extra data":
-                raise
-            return [json.loads(line) for line in content.split("\n") if line.strip()]
+        while start := _NOT_SPACE.search(content, end):
+            value, end = decoder.raw_decode(content, start.start())
+            values.append(value)
+        return values
     except RecursionError:
         raise _too_deep(name) from None
     except ValueError as error:
         raise InputError(f"{name} is not sound JSON: {error}.") from None
 
 
-def csv_of(name: str, source: Any) -> str:
+def sheet_of(name: str, source: Any, part: str = "") -> Typed:
     if isinstance(source, pd.Series):
         source = source.to_frame("close").rename_axis("date")
     if not isinstance(source, pd.DataFrame):
@@ -46,12 +47,18 @@ def csv_of(name: str, source: Any) -> str:
             source = [source.option_chain(day) for day in source.options]
         if not isinstance(source, Mapping | list | tuple) and not hasattr(source, "calls"):
             raise InputError(f"Expected a path, a DataFrame or records, not {type(source).__name__}.")
-        source = pd.DataFrame(list(_options(name, _plain(name, source, 0), {})))
+        source = pd.DataFrame(list(_options(name, _plain(name, source, -1), {})))
         if source.empty:
             raise InputError(f"{name} holds no records with a strike or a symbol, and a price.")
     if isinstance(source.index, pd.DatetimeIndex) and not source.index.name and not _has(source.columns, "date"):
         source = source.rename_axis("date")
-    return source.to_csv(index=any(source.index.names), lineterminator="\n")
+    labels = [text_of(each or "") for each in source.index.names] * any(source.index.names)
+    headers = [[*map(text_of, source.columns.get_level_values(level))] for level in range(source.columns.nlevels)]
+    if len(headers) > 1 and labels:  # the index is named on a row of its own, as when pandas saves it
+        headers = [[""] * len(labels) + row for row in headers] + [labels + [""] * source.shape[1]]
+    else:
+        headers = [labels + row for row in headers]
+    return Typed(name, part, headers, source.reset_index(drop=not labels, allow_duplicates=True))
 
 
 def _too_deep(name: str) -> InputError:

@@ -1,10 +1,11 @@
-"""Bytes as text, in any usual encoding, and the limits on their size."""
+"""Bytes and cells as text, and the limits on a file's size."""
 
-import codecs
 import re
 import unicodedata
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
+
+import chardet
 
 from jaxopt_pricing import InputError
 
@@ -13,26 +14,22 @@ MAX_BYTES = 4_000_000_000
 MAX_ROWS = 25_000_000
 # Numbers and letters, as typed in East Asia.
 _FULL_WIDTH = re.compile("[\uff0d\uff0e\uff10-\uff19\uff21-\uff3a\uff41-\uff5a]+")
-_CHINESE_HEADERS = [word.encode("gbk") for word in ("行权", "执行", "认购", "到期", "日期", "收盘")]
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-32", "utf-16-le", "utf-16-be", "cp1252", "gb18030"]
 
 
 class MissingFileError(FileNotFoundError, InputError):
     """A missing file is also bad input."""
 
 
-class Text(NamedTuple):
-    """Delimited text. `part` names the sheet or the archive's member that it came from."""
+class Number(str):
+    """The text of a cell that holds a number, so that its point is never taken for a mark of thousands."""
 
-    name: str
-    content: str
-    part: str = ""
 
-    @classmethod
-    def of(cls, name: str, content: str, part: str = "") -> "Text":
-        if not content.isascii():
-            content = _FULL_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), content)
-        check_rows(name, len(content) > MAX_ROWS and content.count("\n"))
-        return cls(name, content, part)
+def text_of(cell: Any) -> str:
+    if type(cell) is not str and isinstance(cell, float | Number):
+        return Number(str(cell).removesuffix(".0") if abs(float(cell)) < 1e15 else f"{float(cell):.0f}")
+    text = str(cell).strip()
+    return text if text.isascii() else _FULL_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), text)
 
 
 def check_rows(name: str, count: int) -> None:
@@ -52,25 +49,9 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(name: str, data: bytes) -> str:
-    start = data[:2000]
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif start.count(0) > len(start) / 3:
-        encodings = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
-    else:
-        # Digits and separators are the same in every code page, so the fallback can garble only labels.
-        encodings = ["utf-8", *["gb18030"] * any(word in start for word in _CHINESE_HEADERS), "cp1252", "latin-1"]
-    for encoding in encodings:
-        try:
-            content = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in content and sum(char < "\t" for char in content[:2000]) < 5:
-            return (
-                content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-                if "\r" in content
-                else content
-            )
-    raise InputError(f"{name} is not a text file, a workbook, Parquet, gzip or zip, so it cannot be read.")
+    # Digits and separators are the same in every code page, so a wrong one can garble only labels.
+    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
+    content = data.decode(found["encoding"] or "cp1252", "replace").lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in content or len(re.findall("[\1-\x08]", content[:2000])) > 4:
+        raise InputError(f"{name} is not a text file, a workbook, Parquet, gzip or zip, so it cannot be read.")
+    return content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -9,8 +9,8 @@ import pandas as pd
 from calibration.readers import surroundings
 from calibration.readers.cells import Cells
 from calibration.readers.dates import Stamp, parse_month, parse_stamp
-from calibration.readers.delimited import categorical
 from calibration.readers.products import family
+from calibration.readers.text import text_of
 from calibration.readers.venues import Venue
 from jaxopt_pricing import InputError
 
@@ -44,14 +44,10 @@ def expiries(cells: Cells, venue: Venue, roots: np.ndarray, given: Any, date: An
     table, count = cells.table, len(roots)
 
     def from_column(key: tuple[str, str]) -> np.ndarray:
-        column = table.columns.get(key, categorical(np.array([""])).repeat(count))
-        stamps = [
-            parse_stamp(cell, cells.date_order, table.name if key not in table.headers else cells.where(key))
-            for cell in column.categories
-        ]
-        if key == ("expiry", "") and not any(stamps):
-            stamps = _standard_expiries(cells, venue, column.categories.tolist())
-        return settlements(venue, roots, stamps, column.codes)
+        stamps, codes = cells.stamps(key)
+        if key == ("expiry", "") and key in table.columns and not any(stamps):
+            stamps = _standard_expiries(cells, venue, [*map(text_of, table.columns[key].categories)])
+        return settlements(venue, roots, stamps, codes)
 
     found, years = from_column(("expiry", "")), np.full(count, np.nan)
     if np.isnat(found).all() or (not table.has("date") and (table.has("days") or table.has("years"))):
@@ -169,15 +165,15 @@ def _date_column(cells: Cells, frame: pd.DataFrame) -> tuple[str, str] | None:
 
 
 def _column_stamps(cells: Cells, key: tuple[str, str]) -> tuple[list[Stamp | None], np.ndarray]:
-    column = cells.table.columns[key]
     if cells.table.has("clock"):
-        column = categorical(
-            cells.each(key, lambda cell: cell.removesuffix("00:00:00") + " ", "") + cells.each(("clock", ""), str, "")
-        )
-    stamps = [parse_stamp(cell, cells.date_order, cells.where(key)) for cell in column.categories.tolist()]
+        days = cells.each(key, lambda cell: cell.removesuffix("00:00:00") + " ", "")
+        codes, distinct = pd.factorize(days + cells.each(("clock", ""), str, ""))
+        stamps = [parse_stamp(cell, cells.date_order, cells.where(key)) for cell in distinct]
+    else:
+        stamps, codes = cells.stamps(key)
     if cells.table.vendor.utc:
         stamps = [stamp and stamp._replace(moment=stamp.moment.replace(tzinfo=dt.UTC)) for stamp in stamps]
-    return stamps, column.codes
+    return stamps, codes
 
 
 def _is_one_snapshot(frame: pd.DataFrame, times: np.ndarray) -> bool:

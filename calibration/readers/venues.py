@@ -12,7 +12,7 @@ import pandas as pd
 from dateutil.easter import easter
 
 from calibration.readers.dates import Stamp
-from calibration.readers.products import family, product_of
+from calibration.readers.products import family, product_of, rule_of
 
 CLOSE, OPEN = dt.time(16), dt.time(9, 30)
 _DAY, _YEAR = dt.timedelta(days=1), np.timedelta64(365 * 86400, "s")
@@ -33,7 +33,6 @@ _SPECIAL_SESSIONS = {
 # A future's daily prices are struck when its options settle, if that is after the first of these. Rates' and
 # currencies' options settle at other hours, and their futures at the second.
 _DAILY = dt.time(13), dt.time(15)
-INDEX_FUTURES = {"ES", "MES", "NQ", "MNQ", "RTY"}
 _US_CLOSURES = {"2001-09", "2004-06", "2012-10", "2018-12", "2025-01"}  # months with one that no rule foretold
 
 
@@ -53,7 +52,7 @@ class Venue:
         """A date alone means the close. So does midnight, which spreadsheets add, except for a coin."""
         if not (stamp.has_time or (stamp.is_midnight and self.name == "crypto")):
             return dt.datetime.combine(stamp.moment, self.closes)
-        is_own = not stamp.moment.tzinfo or (self.name, stamp.moment.tzname()) == ("china", "cst")  # not Chicago's
+        is_own = not stamp.moment.tzinfo or (self.name, stamp.moment.tzname()) == ("china", "CST")  # not Chicago's
         moment = stamp.moment if is_own or not self.zone else stamp.moment.astimezone(self.zone)
         return moment.replace(tzinfo=None)
 
@@ -86,9 +85,15 @@ class Venue:
             return moment
         settles = (product := product_of(root, self.name)) and product.settles
         is_third_friday = day.weekday() == 4 and 15 <= day.day <= 21
-        if self.name == "futures" and root in INDEX_FUTURES and is_third_friday and day.month % 3 == 0:
+        if self.name and rule_of(root, self.name) == "quarterly" and is_third_friday and day.month % 3 == 0:
             return dt.datetime.combine(day, OPEN)  # with its future
-        if self.name == "eurex" and day.weekday() < 4 and self._close_on(day + _DAY * (4 - day.weekday())):
+        if (
+            self.name == "eurex"
+            and product
+            and product.kind == "index"
+            and day.weekday() < 4
+            and self._close_on(day + _DAY * (4 - day.weekday()))
+        ):
             settles = None  # a daily option, and not a Friday's that a holiday has brought forward
         if self.name != "us":
             return dt.datetime.combine(day, (self.name and settles) or self.closes)

@@ -15,10 +15,10 @@ from calibration.fitting.batching import BATCH_SIZES, Gathering
 from calibration.fitting.threads import one_blas_thread
 from calibration.quotes.chain import day_of, screened
 from calibration.quotes.rates import Evidence, SharedCurve
-from calibration.readers.containers import load_texts
+from calibration.readers.headers import read_table
 from calibration.readers.products import family, product_of
 from calibration.readers.quotes import Quotes, by_underlying
-from calibration.readers.table import Table, find_table
+from calibration.readers.table import Named, Table
 from calibration.readers.venues import VENUES
 from calibration.report import folders
 from calibration.results.fits import Fits
@@ -109,7 +109,7 @@ class Run:
     def _tables(self, sources: Any) -> dict[str, list[Table]]:
         found: dict[str, list[Table]] = {}
         self.request.say("Reading")
-        for table in (find_table(load_texts(source), self.request.stated.columns) for source in sources):
+        for table in (read_table(source, Named(self.request.stated.columns)) for source in sources):
             if not (parts := by_underlying(table, self.request.stated)):
                 raise InputError(f"{table.name} names no underlying. If a column does, pass --columns underlying=NAME.")
             for ticker, part in parts.items():
@@ -188,7 +188,7 @@ def _as_text(result: SavedFit | str) -> bytes:
 
 
 def _currency(ticker: str, table: Table, quotes: Quotes) -> str:
-    stated = [cell.strip().upper() for cell in getattr(table.columns.get(("currency", "")), "categories", ())]
+    stated = [str(cell).upper() for cell in getattr(table.columns.get(("currency", "")), "categories", ())]
     product = product_of(family(ticker), venue := quotes.frame["venue"].iloc[0])
     return max(stated, default="") or (product and product.currency) or VENUES[venue].currency
 

@@ -20,9 +20,10 @@ from jaxopt_desk.book.basis import Basis
 from jaxopt_desk.book.valuing import RANGE
 from jaxopt_desk.commands import terminal, values
 from jaxopt_desk.commands.declared import parameter_domains
-from jaxopt_desk.commands.exotics import exotics_in, valued_exotics
+from jaxopt_desk.commands.exotics import valued_exotics
 from jaxopt_desk.commands.inputs import assemble, completed, dividends_from, flag_for
 from jaxopt_desk.portfolio import EVERYTHING, valued
+from jaxopt_desk.positions.statement import has_exotics
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import METHODS, Futures, domains
 
@@ -40,14 +41,14 @@ def run(asked: Any) -> None:
     clock = Clock.of(saved, asked.date)
     if asked.file and (asked.strike or asked.expiry):
         raise InputError("Give either a file of options or --strike and --expiry, and not both.")
-    if (cells := exotics_in(asked.file, stated) if asked.file else None) is None:
+    if not (asked.file and has_exotics(asked.file, stated.columns)):
         table, model = _vanillas(asked, stated, saved, clock, parameters)
     else:
         changes = [*parameters, asked.rate, asked.dividend_yield, asked.model, asked.method, asked.dividend or None]
         if not saved or any(change is not None for change in changes):
             raise InputError("Exotics are priced from --fit alone, with no flags for the rates, model or method.")
         basis = Basis(saved, None, saved.underlying, clock).marked(asked.spot, asked.stickiness)
-        table, model = valued_exotics(cells, stated, basis, asked.stickiness, asked.model_greeks), saved.model
+        table, model = valued_exotics(asked.file, stated, basis, asked.stickiness, asked.model_greeks), saved.model
     if asked.json or asked.format == "json":
         for row in table.to_dict("records"):
             print(json_format.dumps(jsonable(row)))

@@ -13,12 +13,12 @@ from calibration.report.files import csv_text, write_files
 from calibration.runs.dates import Request
 from jaxopt_desk.commands import terminal, values
 from jaxopt_desk.positions.account import Account
-from jaxopt_desk.positions.sheet import is_of_positions
+from jaxopt_desk.positions.statement import is_of_positions
 from jaxopt_pricing.toolkit import known_units
 
 
 def run(asked: Any) -> None:
-    if is_of_positions(asked.file, stated := values.format_of(asked)):
+    if is_of_positions(asked.file, (stated := values.format_of(asked)).columns):
         _show_positions(Account.read(asked.file, stated), asked)
         return
     with known_units():

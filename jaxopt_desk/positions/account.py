@@ -11,18 +11,20 @@ import pandas as pd
 from calibration.readers.cells import Cells, Format, first_known
 from calibration.readers.columns import squeezed
 from calibration.readers.dates import parse_stamp
-from calibration.readers.delimited import categorical
+from calibration.readers.headers import read_table
 from calibration.readers.options import LONGEST_BARE_EXPIRY
 from calibration.readers.products import product_of
+from calibration.readers.sheets import categorical
 from calibration.readers.spellings import KINDS
 from calibration.readers.table import Table
+from calibration.readers.text import Number
 from calibration.readers.vendors import PLAIN
 from calibration.results.clock import Clock
 from jaxopt_desk.positions.arithmetic import costs_by_profit, with_sizes_checked
 from jaxopt_desk.positions.costs import are_totals, fits_the_prices, holds_multiplier, with_unit_costs
 from jaxopt_desk.positions.descriptions import described
 from jaxopt_desk.positions.futures import from_ticks, future_named
-from jaxopt_desk.positions.sheet import Sheet, read_sheet
+from jaxopt_desk.positions.statement import Positions, Statement
 from jaxopt_desk.positions.terms import US_MULTIPLIER, position, ticker_of
 from jaxopt_pricing import InputError
 
@@ -62,9 +64,9 @@ class Account(NamedTuple):
     warnings: list[str]
 
     @classmethod
-    def read(cls, source: Any, stated: Format) -> "Account":
+    def read(cls, source: Any, stated: Format, is_unsized: bool = False) -> "Account":
         source, contracts = _without_contracts(source)
-        sheet, rows = read_sheet(source, stated.columns), []
+        sheet, rows = read_table(source, Positions(stated.columns, is_unsized)), []
         of_headers = {
             "is_in_lots": squeezed(sheet.headers["quantity"]) in ("lots", "contracts"),
             "is_last_trade": squeezed(sheet.headers.get("expiry", "")).startswith("lasttrade"),
@@ -187,7 +189,7 @@ def _multipliers(rows: pd.DataFrame) -> pd.Series:
     return rows["multiplier"].fillna(pd.Series(listed, rows.index))
 
 
-def _typed(sheet: Sheet, stated: Format) -> pd.DataFrame:
+def _typed(sheet: Statement, stated: Format) -> pd.DataFrame:
     """Every meaning as a column. Numbers and times are parsed, and one that is there must be readable."""
     raw, lines = _with_plain_prices(_without_stray_terms(sheet.cells)), sheet.cells.index.to_numpy()
 
@@ -211,7 +213,8 @@ def _typed(sheet: Sheet, stated: Format) -> pd.DataFrame:
             )
         return stamps, cells.years("years")
 
-    cells = cells_of(dict(raw))
+    typed = sheet.cells.map(lambda cell: float(cell) if isinstance(cell, Number) else np.nan)
+    cells = cells_of(dict(raw.astype(object).mask(typed.notna() & (raw != ""), typed)))
     order = (
         "mdy"
         if raw.get("symbol", raw["heading"]).map(lambda cell: described(cell).listing.venue == "us").any()

@@ -62,7 +62,7 @@ _PRODUCTS = {
     "digital": "digital|binary",
 }
 _EXOTICS = "double barrier", "touch", "forward start", "barrier", "asian", "digital"
-_STRIKELESS = "lower", "upper", "moneyness", "contract"
+IDENTIFYING = {"symbol", "description", "strike", "underlying", "lower", "upper", "moneyness", "contract"}
 _SIDES = {
     1.0: r"(long|buy|bought|bot)\b.*|[lb]|bt[oc]|\+?1(\.0*)?",
     -1.0: r"(short|sell|sold|sld)\b.*|s|ss|st[oc]|-1(\.0*)?",
@@ -102,13 +102,6 @@ def by_header(names: list[str], chosen: Mapping[str, str]) -> dict[str, int]:
                 places[meaning] = keys.index(key)
                 break
     return places
-
-
-def is_header(names: list[str], chosen: Mapping[str, str]) -> bool:
-    places = by_header(names, chosen)
-    return "quantity" in places and bool(
-        places.keys() & {"symbol", "description", "strike", "underlying", *_STRIKELESS}
-    )
 
 
 def meanings(names: list[str], cells: list[set[str]], chosen: Mapping[str, str]) -> tuple[dict[str, int], list[str]]:

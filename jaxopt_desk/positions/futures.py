@@ -4,8 +4,7 @@ import datetime as dt
 import re
 
 from calibration.readers.dates import parse_month
-from calibration.readers.products import product_of
-from calibration.readers.venues import INDEX_FUTURES
+from calibration.readers.products import product_of, rule_of
 
 _CODES = "FGHJKMNQUVXZ"
 _CODED = re.compile(rf"(?<!\w)(?P<slash>/)?(?P<root>\w{{2,4}}?)(?P<delivery>[{_CODES}]\d\d?)(?::\w+)?\)?$")
@@ -38,7 +37,7 @@ def last_option_day(root: str, delivery: str, this_year: int) -> dt.date:
     """Roughly: an index's or a currency's options last into the month of delivery, and others end in the one before."""
     year = this_year + (int(delivery[1:]) - this_year) % 10 if len(delivery) == 2 else 2000 + int(delivery[1:])
     first = dt.date(year, _CODES.index(delivery[0]) + 1, 1)
-    if root in INDEX_FUTURES or root[0] in "6F":
+    if rule_of(root, "futures") == "quarterly" or root[0] in "6F":
         return first + dt.timedelta(14 + (4 - first.weekday()) % 7)
     return first - dt.timedelta(7 + max(first.weekday() - 4, 0))
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from calibration.readers.dates import Stamp
 from calibration.readers.options import STYLES
-from calibration.readers.products import family, product_of
+from calibration.readers.products import family, product_of, rule_of
 from calibration.readers.spellings import KINDS
-from calibration.readers.venues import OPEN, VENUES
+from calibration.readers.venues import CLOSE, OPEN, VENUES
 from jaxopt_desk.positions.columns import KNOCKS, product_named, side_of
 from jaxopt_desk.positions.descriptions import Described, described
 from jaxopt_desk.positions.futures import delivery_of, future_named
@@ -61,6 +61,8 @@ def position(row: Row, today: Stamp | None) -> Row:
     if getattr(product_of(row["root"]), "venue", row["venue"]) == "india":  # where brokers count in units
         row |= {"multiplier": row["multiplier"] if row["is_in_lots"] else 1.0}
         row |= {"product": "" if row["product"].upper() in _INDIAN_ACCOUNTS else row["product"]}
+    if row["expiry"] and row["venue"] and rule_of(row["root"], row["venue"]) == "quarterly":
+        row |= _of_its_series(row, label)
     row |= {"product": _product(row, word), "names": f"{row['product']} {word} {label} {row['pay']}"}
     row |= (
         {"expiry": None, "years": np.nan, "strike": np.nan, "exercise": ""}
@@ -141,6 +143,15 @@ def _unless_an_option(row: Row, named: Described) -> Row:
         terms = {"root": root, "underlying": family(root), "venue": venue, "product": "stock"}
         return terms | {"is_future": True, "delivery": delivery}
     return found
+
+
+def _of_its_series(row: Row, label: str) -> Row:
+    """An index future's option is American only if it ends with that future, at the open."""
+    stamp, delivery = row["expiry"], re.match(r"\./\w{2,3}?([HMUZ])\d", label)
+    is_quarterly = VENUES[row["venue"]].settlement(row["root"], stamp).time() == OPEN
+    if is_quarterly and delivery and 3 * "HMUZ".index(delivery[1]) + 3 != stamp.moment.month:  # it is on the next one
+        stamp, is_quarterly = Stamp(dt.datetime.combine(stamp.moment, CLOSE), True), False
+    return {"expiry": stamp, "exercise": row["exercise"] or ("american" if is_quarterly else "european")}
 
 
 def ticker_of(text: str) -> str:

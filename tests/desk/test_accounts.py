@@ -214,3 +214,30 @@ def test_an_account_is_the_sum_of_its_underlyings_in_cash(run, tmp_path):
     found = risk(mixed, fits)
     assert np.isnan(found.totals["value"]) and list(found.by_currency.index) == ["EUR", "USD"]
     assert_within(found.by_currency["value"]["USD"] / found.by_currency["value"]["EUR"], 100 / 5, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("symbol", "multiplier", "exercise", "hour"),
+    [
+        ("./ESH5 ESH5 250321C5600", 50, "american", 0),
+        ("./ESM5 EW3H5 250321C5600", 50, "european", 16),
+        ("./6CH5 CAUH5 250307C0.7", 100_000, "", 0),
+        ("./HOJ5 OHJ5 250326C2.3", 42_000, "", 0),
+        ("DAX 21MAR25 35 C", 100, "", 0),
+        ("DAX 21MAR25 22000 C", 5, "", 0),
+        ("IBOV BZ 04/16/25 C130000 Index", 0.01, "", 0),
+    ],
+)
+def test_a_contracts_terms_come_from_its_symbol(symbol, multiplier, exercise, hour):
+    row = read_positions(pd.DataFrame({"symbol": [symbol], "quantity": [1]})).iloc[0]
+    assert (row["multiplier"], row["exercise"], row["expiry"].hour) == (multiplier, exercise, hour)
+
+
+def test_a_typed_cost_beside_decimal_commas_stays_as_it_is():
+    book = pd.DataFrame({"symbol": ["AAA", "BBB"], "quantity": [1, 1], "cost": [1.234, "2,5"]})
+    assert read_positions(book)["cost"].tolist() == [1.234, 2.5]
+
+
+def test_read_takes_a_file_for_positions_by_the_columns_that_it_is_given(run, tmp_path):
+    (path := tmp_path / "book.csv").write_text("Wertpapier,Bestand\nSPY 17OCT25 670 C,-2\n")
+    assert "1 positions read" in run("read", path, "--columns", "symbol=Wertpapier,quantity=Bestand")

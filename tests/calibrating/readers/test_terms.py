@@ -4,6 +4,7 @@ import datetime as dt
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import QuantLib as ql
 from cases import ROOT, assert_within
@@ -144,3 +145,31 @@ def test_a_fit_that_was_edited_wrongly_names_the_key(tmp_path, key, value):
     (tmp_path / "fit.json").write_text(json.dumps(saved))
     with pytest.raises(jp.InputError, match=f'"{key}"'):
         load_fit(tmp_path)
+
+
+def test_only_the_quarterly_series_of_an_index_future_is_american():
+    days = {"2025-08-15 16:00": "european", "2025-09-19 09:30": "american", "2025-09-19 16:00": "european"}
+    rows = []
+    for day, exercise in days.items():
+        years = (pd.Timestamp(day) - pd.Timestamp("2025-03-17 16:00")) / pd.Timedelta(days=365)
+        for kind in ("call", "put"):
+            strikes = np.arange(5000.0, 6300.0, 100.0)
+            price = jp.price(
+                jp.Option(strikes, years, kind, exercise), jp.Market(5600, 0.05, 0.05), jp.BlackScholes(0.2)
+            )
+            rows.append(pd.DataFrame({"expiry": day, "strike": strikes, "kind": kind, "price": np.asarray(price)}))
+    table = pd.concat(rows).assign(date="2025-03-17", underlying="ES", forward=5600.0)
+    chain = read_chain(table, rate=0.05)
+    assert_within(chain.to_frame().query("used")["vol"], 0.2, 2e-4)  # as Europeans, the quarterly's are up to 1e-3 out
+    assert chain.exercise == "european" and read_chain(table[table["expiry"].str.endswith("30")]).exercise == "american"
+
+
+def test_typed_cells_are_never_read_as_text(tmp_path):
+    table = synthetic_quotes().assign(date=pd.Timestamp("2025-01-15 22:00", tz="Europe/Berlin"), underlying="SPX")
+    expected = read_chain(table).to_frame()
+    # Beside text with decimal commas, a number such as 1.234 must not become a thousand times as large.
+    mixed = table.assign(bid=table["bid"].astype("float32"), ask=table["ask"].astype(object))
+    mixed.iloc[::2, mixed.columns.get_loc("ask")] = [f"{ask:.6f}".replace(".", ",") for ask in table["ask"][::2]]
+    chain = read_chain(mixed.assign(tags=[["a"]] * len(table)))
+    assert_within(chain.to_frame()[["bid", "ask", "expiry"]], expected[["bid", "ask", "expiry"]], 1e-3)
+    assert f"{chain.quote_time:%H:%M}" == "16:00"

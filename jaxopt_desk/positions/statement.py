@@ -1,7 +1,6 @@
-"""A file of positions as text: its sections, and which of their rows are positions."""
+"""A file of positions: its sections, and which of their rows are positions."""
 
-import csv
-import io
+import dataclasses
 import itertools
 import re
 from collections.abc import Iterator, Mapping
@@ -9,12 +8,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from calibration.readers.cells import Format
 from calibration.readers.columns import squeezed
-from calibration.readers.containers import load_texts
 from calibration.readers.dates import Stamp, stamps_in
-from calibration.readers.delimited import cells_of
-from calibration.readers.text import Text
+from calibration.readers.headers import Header, Part, read_table
+from calibration.readers.sheets import Rows, Sheet
+from calibration.readers.text import Number
 from jaxopt_desk.positions import columns
 from jaxopt_desk.positions.descriptions import described
 from jaxopt_pricing import InputError
@@ -26,11 +24,12 @@ _CASH = re.compile(
 )
 _TRADES = {"exectime", "timeplaced", "datetime", "tprice", "poseffect", "orderid", "transactiontype"}
 _OF_CHAINS = "size", "contracts", "lots"
+_OF_EXOTICS = {"barrier"}, {"knock"}, {"lower"}, {"upper"}, {"moneyness", "start"}, {"average", "dates"}
 
 Row = tuple[int, list[str]]  # its line, and its cells
 
 
-class Sheet(NamedTuple):
+class Statement(NamedTuple):
     name: str
     delimiter: str
     cells: pd.DataFrame  # by meaning and by line. `heading` has the ticker of any heading above a row.
@@ -45,72 +44,86 @@ class _Section(NamedTuple):
     rows: list[Row]
 
 
-def is_of_positions(source: Any, stated: Format) -> bool:
+@dataclasses.dataclass(frozen=True)
+class Positions:
+    """The schema of a broker's export or a table of one's own. If it `is_unsized`, it need have no quantities."""
+
+    chosen: Mapping[str, str]
+    is_unsized: bool = False
+    searched_rows = 20_000  # a statement may list a year's trades first
+
+    def header(self, rows: Rows) -> Header | None:
+        if _has_number(rows[-1]) or "quantity" not in (places := self._places(rows[-1])):
+            return None
+        return Header(frozenset(places), rows[-1]) if places.keys() & columns.IDENTIFYING else None
+
+    def _places(self, names: list[str]) -> dict[str, int]:
+        return columns.by_header(names + ["quantity"] * self.is_unsized, self.chosen)
+
+    def table(self, parts: list[Part]) -> Statement:
+        if unknown := self.chosen.keys() - {*columns.SPELLINGS, "ignore"}:
+            known = ", ".join(columns.SPELLINGS)
+            raise InputError(f"--columns does not know {min(unknown)!r}. For positions it takes ignore, {known}.")
+        sheet, *others = [part.places[0].sheet for part in parts if part.places] or parts[0].sheets[:1]
+        if others:
+            names = ", ".join(repr(each.part) for each in (sheet, *others))
+            raise InputError(f"{sheet.name} has positions in several parts: {names}. Put the book in one.")
+        rows, notes, warnings = list(_rows(sheet)), list[str](), list[str]()
+        if not any(part.places for part in parts):
+            opening = sheet.delimiter.join(rows[0][1] if rows else [])[:80]
+            raise InputError(
+                f"{sheet.name} needs a header with a quantity, and a symbol or a strike: it starts {opening!r}. "
+                "If they have other names, pass --columns quantity=NAME."
+            )
+        title = itertools.takewhile(lambda row: not self.header([row[1]]), rows[:8])
+        dates = [stamp for _, cells in title for stamp in stamps_in(" ".join(cells), "mdy", sheet.name)]
+        headers, tables = dict[str, str](), []
+        for section in _held(rows, self, notes):
+            section = section if "quantity" in columns.by_header(section.names, self.chosen) else _of_one_each(section)
+            places, cells = _positions(sheet.name, section, self.chosen, notes, warnings)
+            headers = {meaning: section.names[at] for meaning, at in places.items()} | headers
+            tables.append(cells)
+        if not sum(map(len, tables)):
+            raise InputError(f"{sheet.name} has a header but no positions under it.")
+        cells, words = pd.concat(tables).fillna(""), (list(dict.fromkeys(each)) for each in (notes, warnings))
+        return Statement(sheet.name, sheet.delimiter, cells, headers, max(dates, default=None), *words)
+
+
+class _Headers(Positions):
+    def table(self, parts: list[Part]) -> Any:
+        return [place.header for part in parts for place in part.places]
+
+
+def is_of_positions(source: Any, chosen: Mapping[str, str]) -> bool:
     """Whether a file has a header that no chain would have. A chain may well have sizes, contracts or lots."""
-    if "quantity" in stated.columns:
-        return True
-    for text in load_texts(source):
-        for line in re.findall(r"(?im)^.*\b(?:quantity|qty|position|pos|anzahl|menge)\b.*$", text.content[:1_000_000]):
-            for names in (cells_of(line, delimiter) for delimiter in ",;\t|"):
-                if (
-                    columns.is_header(names, stated.columns)
-                    and squeezed(names[columns.by_header(names, stated.columns)["quantity"]]) not in _OF_CHAINS
-                ):
-                    return True
-    return False
+    found = (header.cells for header in read_table(source, _Headers(chosen)))
+    return "quantity" in chosen or any(
+        squeezed(names[columns.by_header(names, chosen)["quantity"]]) not in _OF_CHAINS for names in found
+    )
 
 
-def read_sheet(source: Any, chosen: Mapping[str, str]) -> Sheet:
-    if unknown := chosen.keys() - {*columns.SPELLINGS, "ignore"}:
-        known = ", ".join(columns.SPELLINGS)
-        raise InputError(f"--columns does not know {min(unknown)!r}. For positions it takes ignore, {known}.")
-    texts = load_texts(source)
-    found = [(text, delimiter) for text in texts if (delimiter := _delimiter(text, chosen))]
-    if not found:
-        opening = texts[0].content.strip().partition("\n")[0][:80]
-        raise InputError(
-            f"{texts[0].name} needs a header with a quantity, and a symbol or a strike: it starts {opening!r}. "
-            "If they have other names, pass --columns quantity=NAME."
-        )
-    if len(found) > 1:
-        parts = ", ".join(repr(text.part) for text, _ in found)
-        raise InputError(f"{texts[0].name} has positions in several parts: {parts}. Put the book in one.")
-    text, delimiter = found[0]
-    rows, notes, warnings = list(_rows(text, delimiter)), list[str](), list[str]()
-    title = itertools.takewhile(lambda row: not columns.is_header(row[1], chosen), rows[:8])
-    dates = [stamp for _, cells in title for stamp in stamps_in(" ".join(cells), "mdy", text.name)]
-    headers, tables = dict[str, str](), []
-    for section in _held(rows, chosen, notes):
-        places, cells = _positions(text.name, section, chosen, notes, warnings)
-        headers = {meaning: section.names[at] for meaning, at in places.items()} | headers
-        tables.append(cells)
-    if not sum(map(len, tables)):
-        raise InputError(f"{text.name} has a header but no positions under it.")
-    cells, words = pd.concat(tables).fillna(""), (list(dict.fromkeys(each)) for each in (notes, warnings))
-    return Sheet(text.name, delimiter, cells, headers, max(dates, default=None), *words)
+def has_exotics(source: Any, chosen: Mapping[str, str]) -> bool:
+    return any(each <= header.meanings for header in read_table(source, _Headers(chosen, True)) for each in _OF_EXOTICS)
 
 
-def _delimiter(text: Text, chosen: Mapping[str, str]) -> str | None:
-    for line in text.content[:5_000_000].split("\n"):
-        if chosen or re.search(r"(?i)q|pos|contr|share|unit|lot|size|anz|menge|st.ck|cant", line):
-            for delimiter in filter(line.__contains__, ",;\t|"):
-                if columns.is_header(cells_of(line, delimiter), chosen):
-                    return delimiter
-    return None
+def _has_number(cells: list[str]) -> bool:
+    return any(re.fullmatch(r"\W*\d[\d\W]*", cell) for cell in cells)
 
 
-def _rows(text: Text, delimiter: str) -> Iterator[Row]:
-    reader, line = csv.reader(io.StringIO(text.content), delimiter=delimiter, skipinitialspace=True), 1
-    try:
-        for row in reader:
-            if any(cells := ["" if _BLANK.fullmatch(cell.strip()) else " ".join(cell.split()) for cell in row]):
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{text.name} cannot be read as a table, from line {line}: {error}.") from None
+def _rows(sheet: Sheet) -> Iterator[Row]:
+    for line, row in sheet.rows():
+        tidy = [cell if isinstance(cell, Number) else " ".join(cell.split()) for cell in row]
+        if any(cells := ["" if _BLANK.fullmatch(cell) else cell for cell in tidy]):
+            yield line, cells
 
 
-def _held(rows: list[Row], chosen: Mapping[str, str], notes: list[str]) -> list[_Section]:
+def _of_one_each(section: _Section) -> _Section:
+    width = len(section.names)
+    rows = [(line, [*(cells + [""] * width)[:width], "1", *cells[width:]]) for line, cells in section.rows]
+    return _Section([*section.names, "quantity"], rows)
+
+
+def _held(rows: list[Row], schema: Positions, notes: list[str]) -> list[_Section]:
     """The sections that list what is held. A statement lists its trades and much else too."""
     if any(cells[1:2] == ["Header"] for _, cells in rows):  # each row begins with its section's name and its own role
         notes.append("Only the Open Positions section is read.")
@@ -120,11 +133,10 @@ def _held(rows: list[Row], chosen: Mapping[str, str], notes: list[str]) -> list[
     sections: list[_Section] = []
     is_open = False
     for line, cells in rows:
-        has_number = any(re.fullmatch(r"\W*\d[\d\W]*", cell) for cell in cells)
-        if not has_number and columns.is_header(cells, chosen):
+        if schema.header([cells]):
             sections.append(_Section(cells, []))
             is_open = True
-        elif not has_number and len(columns.by_header(cells, {})) > 1 and sum(map(bool, cells)) > 3:
+        elif not _has_number(cells) and len(columns.by_header(cells, {})) > 1 and sum(map(bool, cells)) > 3:
             is_open = False  # the header of some other table
         elif is_open:
             sections[-1].rows.append((line, cells))
