@@ -13,7 +13,9 @@ from jaxopt_pricing.contracts.paths import CallableNote, PathOption
 from jaxopt_pricing.engine.sensitivities import Greeks
 from jaxopt_pricing.engine.solution import Solution as _Solution
 from jaxopt_pricing.errors import AccuracyWarning, InputError, UnitWarning
+from jaxopt_pricing.joint.model import Joint
 from jaxopt_pricing.local_vol.model import LocalVol
+from jaxopt_pricing.local_vol.stochastic import LocalStochasticVol
 from jaxopt_pricing.market import Curve, Dividends, Market
 from jaxopt_pricing.methods.approximation.accelerated_binomial import AcceleratedBinomial
 from jaxopt_pricing.methods.approximation.barone_adesi_whaley import BaroneAdesiWhaley
@@ -42,7 +44,6 @@ from jaxopt_pricing.models.base import Dynamics, Model, Step, Transition, parame
 from jaxopt_pricing.models.bates import Bates
 from jaxopt_pricing.models.black_scholes import BlackScholes
 from jaxopt_pricing.models.heston import Heston
-from jaxopt_pricing.models.joint import Joint
 from jaxopt_pricing.models.merton import Merton
 from jaxopt_pricing.models.moves import Moves
 from jaxopt_pricing.models.multi_black_scholes import MultiBlackScholes
@@ -107,6 +108,7 @@ __all__ = [
     "InputError",
     "Joint",
     "KimIntegral",
+    "LocalStochasticVol",
     "LocalVol",
     "LongstaffSchwartz",
     "Market",

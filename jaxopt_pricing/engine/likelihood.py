@@ -16,6 +16,8 @@ from jaxopt_pricing.numerics.random import Noise
 @promoting
 def watch_likelihood(model: Model) -> Model:
     """The same model, which raises if it is differentiated in a parameter that a step's likelihood depends on."""
+    if model.parts:
+        return model.with_parts(tuple(map(watch_likelihood, model.parts)))
     values = flat_parameters(model)
 
     def log_likelihood(values: dict[str, Array], draw: Array) -> Array:

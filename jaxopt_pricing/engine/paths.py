@@ -72,7 +72,7 @@ def walk(
 
     Reverse mode needs a `count` that is not traced, or else the `most` strides, of which the spare ones have no length.
     """
-    _, market, model = problem
+    market, model = problem.market, problem.model.ready()
 
     def stepped(state: State, since: Array, until: Array, index: Array) -> State:
         spots, log_returns = (each if problem.assets else each[0] for each in (state.spot, state.log_return))

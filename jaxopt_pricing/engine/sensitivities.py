@@ -148,7 +148,7 @@ def as_model(model: Model, sensitivities: dict[str, Array], axes: int) -> Model:
     for name, each in sensitivities.items():
         if each.ndim > axes and each.shape[-1] != (length := np.shape(values[name])[-1]):
             found[name] = jax.device_put(np.asarray(each)[..., :length])  # only concrete inputs are padded
-    return with_parameters(model, found | ({"models": None} if hasattr(model, "models") else {}))
+    return with_parameters(model, found | ({"models": None, "_fitted": None} if hasattr(model, "models") else {}))
 
 
 def derivatives(function: Callable[[Problem], Any], problem: Problem, names: list[str]) -> tuple[Any, dict[str, Any]]:

@@ -15,7 +15,7 @@ from jaxopt_pricing.pytrees import Numeric
 
 LEAST_STEPS, MOST_STEPS = 64, 2**14
 _STEPS_A_REVERSION, _STEPS_A_TURN, _LOCAL_STEPS = 6, 2, 400
-_ALLOWED_SHORTFALL = 1.5
+_ALLOWED_SHORTFALL, _LEAST_A_YEAR = 1.5, 50
 
 
 def needed_steps(model: Model, horizon: Numeric) -> tuple[Array, Callable[[Array], Array] | None]:
@@ -24,6 +24,9 @@ def needed_steps(model: Model, horizon: Numeric) -> tuple[Array, Callable[[Array
     parts = getattr(model, "models", [model])
     each = [_for_variance(part, horizon) for part in parts if square_root_of(part) is not None]
     counts = [_LOCAL_STEPS * float(any(part.has_local_vol for part in parts)), *(count for count, _ in each)]
+    if grids := [part.step_ends for part in parts if part.has_leverage]:
+        count, clock = _as_dense_as(grids, horizon)
+        return jnp.array([count, *counts]).max(), clock
     return jnp.array(counts).max(), each[0][1] if len(each) == len(parts) == 1 else None
 
 
@@ -44,3 +47,12 @@ def _for_variance(model: Model, horizon: Array) -> tuple[Array, Callable[[Array]
     counts = jnp.cumsum(lax.scan(through, jnp.asarray(model.initial_variance, float), periods)[1])
     shares = jnp.append(0.0, (counts + 1e-9 * ends / horizon) / (counts[-1] + 1e-9))
     return counts[-1], lambda share: (share + jnp.interp(share * horizon, jnp.append(0.0, ends), shares)) / 2
+
+
+def _as_dense_as(grids: list[Array], horizon: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """At each time, as the densest of these lists of times."""
+    knots = jnp.sort(jnp.clip(jnp.concatenate([*grids, jnp.array([0.0, horizon])]), 0.0, horizon))
+    passed = [jnp.interp(knots, ends, jnp.cumsum(jnp.diff(ends, prepend=ends[0]) > 0)) for ends in grids]
+    steps = jnp.maximum(jnp.diff(jnp.array(passed)).max(axis=0), _LEAST_A_YEAR * jnp.diff(knots))
+    counts = jnp.append(0.0, jnp.cumsum(steps))
+    return counts[-1], lambda share: jnp.interp(share * horizon, knots, counts / counts[-1])

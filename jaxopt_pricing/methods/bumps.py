@@ -39,7 +39,7 @@ def bumps_of(problem: Problem, names: list[Any], size: float) -> Array:
         vols = model.vols if problem.assets else vol_of(model)
         found |= _by_asset(problem, "vol", offsets(size * jnp.maximum(vols, 0.05) * _own_shares(problem), vols))
     if "correlation" in kinds:
-        pairs = _correlation_bumps(model.correlation, size)
+        pairs = _correlation_bumps(model, size)
         found |= {f"correlation:{i}:{j}": pairs[:, i, j] for i, j in np.ndindex(pairs.shape[1:])}
     if "model" in kinds:
         by_name = _parameter_bumps(model, size)
@@ -61,6 +61,8 @@ def leaf_bumps(problem: Problem, size: float) -> list[Array]:
             return _rate_bumps(problem, shares, size).reshape(2, *[1] * leaf.ndim) + jnp.zeros_like(leaf)
         if name in _TIMES:
             return offsets(size * first_event(problem) + 0 * leaf, leaf if name != "_elapsed" else np.inf)
+        if name == "mixing":
+            return offsets(size, leaf, 1 - leaf)
         # A level acts as the spot does. What a contract's own terms mean is unknown, so they are taken for levels.
         scale = jnp.min(spot) + 0 * leaf if name == "amounts" else jnp.where(leaf == 0, 1.0, jnp.abs(leaf))
         bump = shares.min() * scale
@@ -69,12 +71,11 @@ def leaf_bumps(problem: Problem, size: float) -> list[Array]:
         return offsets(bump, jnp.where((leaf >= 0) & (leaf < bump), 0.0, np.inf))
 
     def of_model(bumps: Any, model: Model) -> Any:
-        if hasattr(model, "models"):
-            bumps = replace(bumps, models=tuple(map(of_model, bumps.models, model.models)))
+        bumps = bumps.with_parts(tuple(map(of_model, bumps.parts, model.parts)))
         if not model.is_multi_asset:
             return with_parameters(bumps, _parameter_bumps(model, size))
-        of_vols = {} if hasattr(model, "models") else {"vols": bumps_of(problem, _names(problem, "vol"), size)}
-        return replace(bumps, correlation=_correlation_bumps(model.correlation, size), **of_vols)  # type: ignore[attr-defined]
+        of_vols = {} if model.parts else {"vols": bumps_of(problem, _names(problem, "vol"), size)}
+        return replace(bumps, correlation=_correlation_bumps(model, size), **of_vols)  # type: ignore[attr-defined]
 
     option, market, model = jax.tree.map_with_path(of_leaf, problem)
     return jax.tree.leaves((option, replace(market, spot=_spot_bumps(problem, shares)), of_model(model, problem.model)))
@@ -135,11 +136,15 @@ def _rate_bumps(problem: Problem, shares: Array, size: float) -> Array:
     return offsets(jnp.minimum(size / 20, shares.min() / problem.option.expiry))
 
 
-def _correlation_bumps(correlation: Array, size: float) -> Array:
-    """Each pair's stays among the correlation matrices."""
-    precision = _precision(correlation)
+def _correlation_bumps(model: Any, size: float) -> Array:
+    """Each pair's stays among the correlation matrices, and within what its models can reach."""
+    precision, (least, most) = _precision(model.correlation), getattr(model, "limits", (-1.0, 1.0))
     scale = jnp.sqrt(jnp.outer(jnp.diag(precision), jnp.diag(precision)))
-    return offsets(_CORRELATION * size + 0 * scale, *(1 / jnp.abs(scale + way * precision) for way in (1, -1)))
+    rooms = zip((1, -1), (model.correlation - least, most - model.correlation), strict=True)
+    return offsets(
+        _CORRELATION * size + 0 * scale,
+        *(jnp.minimum(1 / jnp.abs(scale + way * precision), room) for way, room in rooms),
+    )
 
 
 def _parameter_bumps(model: Model, size: float) -> dict[str, Array]:

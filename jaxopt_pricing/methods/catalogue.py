@@ -36,7 +36,6 @@ from jaxopt_pricing.methods.simulation.monte_carlo import MonteCarlo
 from jaxopt_pricing.methods.simulation.random_tree import RandomTree
 from jaxopt_pricing.methods.simulation.sampling import Source
 from jaxopt_pricing.methods.simulation.stochastic_mesh import StochasticMesh
-from jaxopt_pricing.models.joint import Joint
 from jaxopt_pricing.numerics.random import seed_from
 
 # Fastest first: the default is the first of these that accepts the problem.
@@ -67,15 +66,15 @@ def choose(
     """The levels of `method`, or of the default. If it cannot price the problem, raises and names those that can."""
     if method is not None and not isinstance(method, Method):
         raise InputError(f"method={method!r} is not a method. Pass an instance, such as Fourier().")
-    is_joint = isinstance(problem.model, Joint)
-    if getattr(problem.option, "basket", None) == "geometric" and not (isinstance(method, Simulation) or is_joint):
+    is_simulated = bool(problem.model.parts)
+    if getattr(problem.option, "basket", None) == "geometric" and not (isinstance(method, Simulation) or is_simulated):
         return tuple(map(OnGeometricMean, choose(on_one_asset(problem), method)))
     if method is None:
         if _has_real_market(problem):
             # One solve serves a whole expiry, but it needs some vol to work on.
             first = (StandardisedGrid(),) * _has_own_vols(problem)
             return *first, *FourierGrid().levels(problem), FiniteDifference(1600, 800)
-        simulations = _DEFAULT_SIMULATIONS * (is_joint or not problem.option.is_vanilla)
+        simulations = _DEFAULT_SIMULATIONS * (is_simulated or not problem.option.is_vanilla)
         method = next((each for each in DEFAULTS + simulations if not _refusal(each, problem)), None)
     if method is None:
         complaint = f"No deterministic method prices {_describe(problem)}."

@@ -1,8 +1,9 @@
 """What a model may provide, and what it gets in return."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -141,6 +142,9 @@ class Model:
     # Whether it has `local_variance(period, log_moneyness)`, which is all that moves its spot.
     has_local_vol: ClassVar[bool] = False
 
+    # Whether it has `leverage(t, log_moneyness)`, a factor on its diffusion, and the `step_ends` that this needs.
+    has_leverage: ClassVar[bool] = False
+
     def __init_subclass__(cls) -> None:
         if not cls.__module__.startswith("jaxopt_pricing."):
             adapt(cls, Model)
@@ -174,6 +178,20 @@ class Model:
 
     def padded(self, periods: int = 0) -> Self:
         """The same model with room to spare on its own axes, for at least so many `periods`, to share compiled code."""
+        return self
+
+    # Models that are made from others
+
+    @property
+    def parts(self) -> tuple["Model", ...]:
+        """Those that it is made from. What it found from them is in a field named `_fitted`."""
+        return ()
+
+    def with_parts(self, parts: Sequence["Model"]) -> Self:
+        return self
+
+    def refitted(self) -> Self:
+        """After a change in its parts."""
         return self
 
     # The transform
@@ -237,6 +255,18 @@ class Model:
         """A step of length `dt` > 0, from paths with this `variance`."""
         raise NotImplementedError
 
+    def ready(self) -> Self:
+        """With whatever all the steps share worked out once."""
+        return self
+
+    def jump_families(self, period: Numeric) -> list[Any]:
+        """Its `Jumps`, the commonest first. Their counts take every other draw after the spot's and the variance's."""
+        return []
+
+    @property
+    def has_pathwise_derivatives(self) -> bool:
+        return True
+
     def without_paths(self) -> str | None:
         is_missing = type(self).step is Model.step and type(self).advance is Model.advance
         return f"{type(self).__name__} defines no step of its own" if is_missing else None
@@ -280,6 +310,12 @@ def without_grid(model: Model) -> str | None:
     return None if model.has_local_vol else model.without_dynamics()
 
 
+def is_sound(model: Model) -> Numeric:
+    """Whether one model's parameters are each in their range, and valid together."""
+    checks = [domain.contains(getattr(model, name)) for name, domain in domains.domains_of(type(model)).items()]
+    return functools.reduce(jnp.logical_and, checks, model.is_valid() & domains.vectors_are_valid(model))
+
+
 def square_root_of(model: Model) -> SquareRoot | None:
     """The first period's variance, if the model's is a square-root process."""
     return getattr(model.dynamics(0), "variance", None)
@@ -302,9 +338,11 @@ def flat_parameters(record: Any) -> dict[str, Numeric]:
     found: dict[str, Any] = {}
     for field in dataclasses.fields(record):
         value = getattr(record, field.name)
+        if not field.init or field.metadata.keys() & {"schedule", "static"}:
+            continue
         if dataclasses.is_dataclass(value):
             found |= {f"{field.name}.{name}": inner for name, inner in flat_parameters(value).items()}
-        elif field.init and not field.metadata.keys() & {"schedule", "static"} and not isinstance(value, str | None):
+        elif not isinstance(value, str | None):
             found[field.name] = value
     return found
 

@@ -24,7 +24,7 @@ mean_parameter = functools.partial(parameter, _LOG_SIZE, typical=(-0.3, 0.02), s
 std_parameter = functools.partial(parameter, domains.Domain(0.0, 5.0), typical=(0.04, 0.3), search=(0.005, 2.0))
 
 
-def normal_parts(diffusion: Array, of_jumps: Array, normal: Array, *spare: Array) -> Array:
+def normal_parts(diffusion: Array, of_jumps: Numeric, normal: Array, *spare: Array) -> Array:
     """One draw serves both variances. But if other assets share it, the jumps' sizes take a `spare` one."""
     if spare:
         return normal_return(diffusion, normal) + normal_return(of_jumps, spare[0])

@@ -1,5 +1,7 @@
 """Constant volatility with jumps."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -40,6 +42,9 @@ class Merton(Model):
 
     def characteristic_exponent(self, u: Array, t: Array) -> Array:
         return t * (diffusion_exponent(u, self.vol) + self.jumps.exponent(u))
+
+    def jump_families(self, period: Numeric) -> list[Any]:
+        return [self.jumps]
 
     def exponent_swing(self, u: Array, t: Array) -> Array:
         return t * self.jumps.swing(u)

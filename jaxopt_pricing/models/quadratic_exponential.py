@@ -20,10 +20,11 @@ def variance_step(
     dt: Float[Array, ""],
     normal: Float[Array, " paths"],
     uniform: Float[Array, " paths"],
+    leverage: Float[Array, " paths"] | None = None,
 ) -> tuple[Float[Array, " paths"], Float[Array, " paths"], Float[Array, " paths"]]:
     """The next variance, the part of the log return that it explains, and the variance of the rest, which is normal.
 
-    The exponential of the explained part has mean exactly 1.
+    The exponential of the explained part has mean exactly 1. Any `leverage` multiplies the spot's vol.
     """
     kappa, theta, xi, rho = jnp.maximum(model.kappa, 1e-7), model.theta, model.xi, model.rho
     memory = -jnp.expm1(-kappa * dt) / kappa
@@ -49,7 +50,8 @@ def variance_step(
     weight = jnp.tanh(kappa * dt / 2) / kappa
     level = weight * variance + theta * jnp.maximum(dt - 2 * weight, 0.0)
     unexplained = jnp.maximum(level + weight * mean - (1 + kappa * weight) ** 2 * dispersion, 0.0)
-    loading = rho * (1 + kappa * weight) - rho**2 * weight * xi / 2
+    levered = rho if leverage is None else leverage * rho
+    loading = levered * (1 + kappa * weight) - levered**2 * weight * xi / 2
     # With rho > 0 and a long step, the correction exists only for a smaller loading.
     scale = jnp.where(quadratic, 2 * square, tail_mean)
     loading = jnp.where(loading * scale > 0.9, 0.9 / jnp.maximum(scale, 1e-10), loading)
@@ -58,4 +60,5 @@ def variance_step(
     correction = jnp.where(
         quadratic, logged / 2 + loading * (loading * linear**2 * inverse / 2 - square), logged - loading * mean * per_xi
     )
-    return following, loading * shock - correction, (1 - rho**2) * (level + weight * following) + rho**2 * unexplained
+    rest = (1 - rho**2) * (level + weight * following) + rho**2 * unexplained
+    return following, loading * shock - correction, rest if leverage is None else leverage**2 * rest

@@ -24,6 +24,8 @@ def adapt(kind: type, root: type) -> None:
         for name in outdated + ("dynamics",) * ("characteristic_exponent" in own):
             if name not in own:
                 setattr(kind, name, vars(root)[name])
+    if own.keys() & {"step", "advance"} and "jump_families" not in own:
+        kind.jump_families = vars(root)["jump_families"]  # type: ignore[attr-defined]
     for name in own.keys() & _ELEMENTWISE:
         if own[name] is not vars(root)[name]:
             setattr(kind, name, _one_model_at_a_time(own[name]))

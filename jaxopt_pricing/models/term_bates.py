@@ -24,8 +24,8 @@ from jaxopt_pricing.models.base import (
     schedule,
     with_parameters,
 )
+from jaxopt_pricing.models.bates import bates_step
 from jaxopt_pricing.models.moves import Moves, entry
-from jaxopt_pricing.models.quadratic_exponential import variance_step
 from jaxopt_pricing.models.square_root import SquareRoot, diffusion_cumulants
 from jaxopt_pricing.numerics.branching import optimisation_barrier, where_needed
 from jaxopt_pricing.numerics.elementary import real_product
@@ -214,13 +214,13 @@ class TermBates(Model):
         zeros = jnp.zeros(jnp.broadcast_shapes(u.shape, jnp.shape(self._now + t)))
 
         def through(period: Array, span: Array, total: Array) -> Array:
-            return total + span * sum(family.swing(u) for family in self._jumps(period))
+            return total + span * sum(family.swing(u) for family in self.jump_families(period))
 
         return self._backward(through, t, zeros)[0] + self._over_moves(Moves.swing, u, t, zeros)
 
     def cumulants(self, t: Array) -> Array:
         periods, spans = np.arange(len(self.times)), self._spans(t)
-        variances, families = jax.vmap(self._variance)(periods), jax.vmap(self._jumps)(periods)
+        variances, families = jax.vmap(self._variance)(periods), jax.vmap(self.jump_families)(periods)
         found = diffusion_cumulants(self.v0, variances, spans)
         rest = jnp.tensordot(sum(family.cumulants() for family in families), spans, 1)
         if self.moves is not None:
@@ -241,17 +241,7 @@ class TermBates(Model):
         return replace(self, v0=state[0])
 
     def advance(self, state: tuple[Array, ...], t: Array, dt: Array, noise: Noise, **paths: Array) -> Transition:
-        period = jnp.sum(self.period_ends < t + dt / 2)
-        diffusion = self._variance(period)
-        clock = dt * diffusion.speed + 1e-30
-        variance, explained, rest = variance_step(diffusion, state[0], clock, noise.normal[1], noise.uniform[1])
-        draws = [family.draw(dt, noise.uniform[2 + 2 * at]) for at, family in enumerate(self._jumps(period))]
-        growth, of_jumps, likelihood = (functools.reduce(jnp.add, parts) for parts in zip(*draws, strict=True))
-        if self.moves is not None:
-            move, of_move = self.moves.step(self._now + t, self._now + t + dt, noise.uniform[3])
-            growth, likelihood = growth + move, likelihood + of_move
-        normal = jumps.normal_parts(rest, of_jumps, noise.normal[0], *noise.normal[self.factors :])
-        return Transition(growth + explained + normal, (variance,), likelihood)
+        return bates_step(self, state[0], t, dt, noise)
 
     # The grid
 
@@ -276,12 +266,12 @@ class TermBates(Model):
             found if self._vol_factors is None else found._replace(speed=found.speed * self._vol_factors[period] ** 2)
         )
 
-    def _jumps(self, period: Numeric) -> list[jumps.Jumps]:
+    def jump_families(self, period: Numeric) -> list[jumps.Jumps]:
         families = (self.jump_rate, self.jump_mean, self.jump_std), (self.crash_rate, self.crash_mean, self.crash_std)
         return [jumps.Jumps(*(entry(each, period) for each in family)) for family in families if family[0] is not None]
 
     def _jump_exponent(self, period: Numeric, u: Array) -> Array:
-        return functools.reduce(jnp.add, (family.exponent(u) for family in self._jumps(period)))
+        return functools.reduce(jnp.add, (family.exponent(u) for family in self.jump_families(period)))
 
     def _spans(self, t: Numeric) -> Array:
         """The part of the next `t` years that each period takes up, on a new first axis."""

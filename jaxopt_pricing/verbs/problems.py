@@ -10,7 +10,6 @@ from jaxopt_pricing.engine.problem import Problem
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.market import Curve, JointMarket, Market
 from jaxopt_pricing.models.base import Model
-from jaxopt_pricing.models.joint import Joint
 from jaxopt_pricing.pytrees import Numeric, replace
 
 
@@ -35,7 +34,7 @@ def checked_problem(option: Contract, market: Market, model: Model, exotics: boo
             f"{type(option).__name__} cannot be priced under {type(model).__name__}: "
             "a BasketOption needs MultiBlackScholes or Joint, and an Option needs a model of one asset."
         )
-    if isinstance(market, JointMarket) and not isinstance(model, Joint):
+    if isinstance(market, JointMarket) and not (model.is_multi_asset and model.parts):
         raise InputError(f"Market.joint needs a Joint model, and not {type(model).__name__}.")
     assets = getattr(model, "assets", 0) * model.is_multi_asset
     market = _per_asset(market, assets) if assets else market

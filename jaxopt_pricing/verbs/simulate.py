@@ -141,11 +141,12 @@ def _fixed_steps(model: Model, times: Numeric, sobol: bool) -> int | None:
 def return_correlation(model: Model, horizon: float, *, key: Array | None = None, paths: int = 100_000) -> Array:
     """The correlation matrix of the assets' log returns over `horizon` years, by simulation.
 
-    Independent jumps and variances make it less than that of the Brownian motions. With no key, it uses key 0.
+    Under `Joint` it is the given `correlation` at that model's own horizon, and differs at others. With no key, it uses
+    key 0.
 
     >>> import jaxopt_pricing as jp
     >>> print(f"{jp.return_correlation(jp.Joint([jp.Merton(0.2, 4.0, 0.0, 0.1)] * 2, 0.8), 1.0)[0, 1]:.1f}")
-    0.4
+    0.8
     """
     if not getattr(model, "is_multi_asset", False):
         raise InputError("return_correlation needs a model of several assets, such as Joint.")

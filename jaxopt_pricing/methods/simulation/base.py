@@ -86,8 +86,10 @@ class Seeded(Method):
         return self.method.bump(problem)
 
     def solve(self, problem: Problem, wanted: Wanted) -> Solution:
+        is_pathwise = problem.option.is_vanilla and problem.model.has_pathwise_derivatives
+
         def greeks_of(one: Problem, seeded: Seeded) -> Greeks:
-            if problem.option.is_vanilla:
+            if is_pathwise:
                 found = pathwise_greeks(seeded.price_near, one, wanted)
             else:
                 found = differenced_greeks(seeded.price_near, one, wanted, self.bump(one)[0])
@@ -97,7 +99,7 @@ class Seeded(Method):
         def values_of(*inputs: Any) -> Any:
             return _estimate(*inputs) if wanted.interval else _estimate(*inputs).price
 
-        with_derivatives = differentiable if problem.option.is_vanilla else bumped
+        with_derivatives = differentiable if is_pathwise else bumped
         function = with_derivatives(values_of) if wanted.greeks is None else greeks_of
         own = {name: column for name, column in problem.columns().items() if np.ndim(column)}
         copies = len(own["strike"]) * (1 + len(wanted.greeks or ()))

@@ -87,11 +87,11 @@ def differentiable(function: Callable[[Problem, Problem, Any], Any]) -> Callable
         @functools.partial(value.defjvp, symbolic_zeros=True)
         @promoting
         def value_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-            moving, direction = _moving(tangents[0])
+            moving, direction = _moving(structure, tangents[0])
 
             def with_derivatives(leaves: list[Array], rest: Any) -> tuple[Any, Any]:
                 def at(shifts: Array) -> tuple[Any, Any]:
-                    return (function(rebuilt(_shifted(leaves, moving, shifts)), rebuilt(leaves), rest),) * 2
+                    return (function(rebuilt(_shifted(structure, leaves, moving, shifts)), rebuilt(leaves), rest),) * 2
 
                 return jax.jacfwd(at, has_aux=True)(jnp.zeros(len(direction)))
 
@@ -109,11 +109,13 @@ def _differenced(function: Callable[..., Any], structure: Any) -> Callable[..., 
 
     @promoting
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        (leaves, rest), (moving, direction) = primals, _moving(tangents[0])
+        (leaves, rest), (moving, direction) = primals, _moving(structure, tangents[0])
         every = leaf_bumps(jax.tree.unflatten(structure, leaves), SIMULATED)
         bumps = jnp.hstack([every[index].reshape(2, -1) for index in moving])
         stencil = Stencil((place,) for place in range(len(direction)))
-        found = lax.map(lambda shifts: wrapped(_shifted(leaves, moving, shifts), rest), stencil.shifts(bumps))
+        found = lax.map(
+            lambda shifts: wrapped(_shifted(structure, leaves, moving, shifts), rest), stencil.shifts(bumps)
+        )
         changes = jax.tree.map(lambda part: jnp.tensordot(direction, stencil.derivatives(part, bumps)[1:], 1), found)
         return jax.tree.map(lambda part: part[0], found), changes
 
@@ -121,11 +123,22 @@ def _differenced(function: Callable[..., Any], structure: Any) -> Callable[..., 
     return wrapped
 
 
-def _moving(tangents: list[Any]) -> tuple[list[int], Array]:
-    moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+def _names(structure: Any) -> list[str]:
+    places = jax.tree.unflatten(structure, range(structure.num_leaves))
+    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(places)]
+
+
+def _moving(structure: Any, tangents: list[Any]) -> tuple[list[int], Array]:
+    """What a model has fitted is no input of its own, since it follows from the others."""
+    is_free = ["_fitted" not in name for name in _names(structure)]
+    moving = [at for at, tangent in enumerate(tangents) if is_free[at] and not isinstance(tangent, SymbolicZero)]
     return moving, ravel_pytree([tangents[index] for index in moving])[0]
 
 
-def _shifted(leaves: list[Array], moving: list[int], shifts: Array) -> list[Array]:
+def _shifted(structure: Any, leaves: list[Array], moving: list[int], shifts: Array) -> list[Array]:
     pieces = dict(zip(moving, jnp.split(shifts, np.cumsum([leaves[index].size for index in moving])[:-1]), strict=True))
-    return [leaf + pieces[i].reshape(leaf.shape) if i in pieces else leaf for i, leaf in enumerate(leaves)]
+    leaves = [leaf + pieces[i].reshape(leaf.shape) if i in pieces else leaf for i, leaf in enumerate(leaves)]
+    names, problem = _names(structure), jax.tree.unflatten(structure, leaves)
+    if not any(".source." in names[at] or names[at].endswith(".mixing") for at in moving):
+        return leaves
+    return jax.tree.leaves(problem._replace(model=problem.model.refitted()))

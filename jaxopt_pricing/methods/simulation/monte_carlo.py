@@ -60,7 +60,12 @@ class MonteCarlo(Simulation):
 
     def refusal(self, problem: Problem) -> str | None:
         option, _, model = problem
-        if option.style == "barrier" and option.dates is None and (reason := without_grid(model)):
+        if (
+            option.style == "barrier"
+            and option.dates is None
+            and not model.has_leverage
+            and (reason := without_grid(model))
+        ):
             return reason
         if option.style == "barrier" and option.exercise != "european":
             return "it has no early exercise"

@@ -125,12 +125,19 @@ def _bridged(problem: Problem, steps: Steps, noise: Callable[[Array], Noise], si
                 here, there = (here + variance.speed * jnp.maximum(each, 0.0) for each in (at.own[0], moved))
             if model.has_local_vol:
                 here, there = (model.local_variance(period, at.log_return[0] - way * side * height) for way in (0, 1))
+            if model.has_leverage:
+                at_ends = (model.leverage(middle, at.log_return[0] - way * side * height) for way in (0, 1))
+                here, there = (each * factor**2 for each, factor in zip((here, there), at_ends, strict=True))
             return 2 * height / (jnp.sqrt(here + 1e-20) + jnp.sqrt(there + 1e-20))
 
         stays = 1.0 * ~option.is_beyond(spot)
         for wall in option.walls:
             ends = in_stds(before.spot[0], before, *wall) * in_stds(unpaid, state, *wall)
             stays *= -jnp.expm1(-2 * ends / (step.end - step.start + 1e-12))
+            if model.has_leverage and (moves := model.scheduled_moves) is not None:
+                outcomes = (jnp.exp(each[step.move]) for each in moves.outcomes)
+                touches = _touch_in_burst(*outcomes, unpaid / before.spot[0], wall[1] / before.spot[0])
+                stays *= 1 - (1 - model.mixing) * jnp.where(step.move >= 0, touches, 0.0)
         return state, survival * stays, touch + survival * (1 - stays) * market.discount(middle)
 
     today = paths.start(market, model, size)
@@ -140,6 +147,13 @@ def _bridged(problem: Problem, steps: Steps, noise: Callable[[Array], Noise], si
         problem, today, steps.count, strides, noise, note, (today, 1 - crossed, crossed)
     )
     return _barrier(problem, state.spot[0], survival, touch), _last_return(problem, state.log_return)
+
+
+def _touch_in_burst(rise: Array, fall: Array, growth: Array, level: Array) -> Array:
+    """The chance that a martingale from 1, which stopped at `rise` or `fall`, touched a `level` on the other side."""
+    taken, other = (jnp.where(growth > (rise + fall) / 2, *pair) for pair in [(rise, fall), (fall, rise)])
+    is_between = (level - 1) * (other - level) > 0
+    return is_between * (1 - taken) * (other - level) / jnp.where(is_between, (level - taken) * (other - 1), 1.0)
 
 
 def _asian(problem: Problem, times: Array) -> Any:

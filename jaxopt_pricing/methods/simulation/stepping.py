@@ -41,7 +41,7 @@ class Stepping(NamedTuple):
         least, factor = _BRIDGED if is_bridged else _CONTROLLED if is_controlled else (LEAST_STEPS, 1.0)
         needed, clock = (asked, None) if asked else needed_steps(anchor.model, anchor.option.expiry)
         most = asked or max(most, least)
-        wanted = asked or jnp.clip(needed * (1.0 if model.has_local_vol else factor), least, most)
+        wanted = asked or jnp.clip(needed * (1.0 if model.has_local_vol or model.has_leverage else factor), least, most)
         parts = jnp.where(len(option.schedule()) >= 2 * wanted, 1, 2)
 
         def cut_in(refine: int, parts: Numeric) -> Steps:

@@ -1,0 +1,1 @@
+"""Several underlyings that move together."""
