@@ -23,6 +23,8 @@ BENCHMARKS = [
     "exotics",
     "exotic_risk",
     "structured",
+    "local_stochastic",
+    "best_of",
     "real_fits",
     "simulation",
     "fitting",

@@ -1,5 +1,6 @@
 """Our inputs as QuantLib objects. The tests use these too."""
 
+import numpy as np
 import QuantLib as ql
 
 import jaxopt_pricing as jp
@@ -79,3 +80,16 @@ def one_american() -> float:
     """Q: the seconds for one American Bates price on QuantLib's default grid."""
     put = option(100.0, 365, "put", ql.FdBatesVanillaEngine(bates_model(EXAMPLE_MARKET, EXAMPLE_BATES)), True)
     return measure(lambda: reprice([put])).seconds
+
+
+def local_stochastic_process(
+    model: jp.Heston, local: jp.LocalVol, mixing: float, paths: int, steps: int
+) -> ql.HestonSLVProcess:
+    """Calibrated by QuantLib's particles for a year, on a spot of 100 with no rates, to the vols of `local`."""
+    middles = local.times - np.diff(local.times, prepend=0.0) / 2
+    table = (middles.tolist(), (100 * local.moneyness).tolist(), ql.Matrix(local.vols.T.tolist()))
+    surface, process = ql.FixedLocalVolSurface(TODAY, *table, DAY_COUNT), heston_process(jp.Market(100.0, 0.0), model)
+    surface.enableExtrapolation()
+    settings = ql.MTBrownianGeneratorFactory(1), TODAY + 365, steps, 201, paths, [], mixing
+    leverage = ql.HestonSLVMCModel(surface, ql.HestonModel(process), *settings).leverageFunction()
+    return ql.HestonSLVProcess(process, leverage, mixing)

@@ -52,7 +52,7 @@ def run() -> None:
         print("The worst-of autocallable needs the real AAPL, SPY and NVDA chains.")
         return
     fits = [calibrate(read_chain(file), jp.TermBates) for file in files]
-    market, model = jp.Market.joint([fit.market for fit in fits]), jp.Joint([fit.model for fit in fits], 0.6)
+    market, model = jp.Market.joint([fit.market for fit in fits]), jp.Joint([fit.model for fit in fits], 0.5)
     note, method = note_on(market), jp.MonteCarlo(PATHS, steps=STEPS)
     alone = measure(lambda: [jp.simulate(fit.market, fit.model, TIMES, PATHS, key=KEY, steps=STEPS) for fit in fits])
     price = measure(lambda: jp.price(note, market, model, method, key=KEY))

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from calibration.fitting.optimiser import levenberg_marquardt
     from calibration.fitting.quotes import Quotes
     from calibration.fitting.returns import ReturnsFit, fit_variance_gamma
-    from calibration.marking.joint import joint_greeks
+    from calibration.marking.joint import joint_greeks, joint_price_range
     from calibration.quotes.chain import Chain, read_chain
     from calibration.results.fits import Fits
     from calibration.results.history import History
@@ -24,7 +24,7 @@ _HOMES = {
     "fitting.optimiser": ["levenberg_marquardt"],
     "fitting.returns": ["ReturnsFit", "fit_variance_gamma"],
     "runs.underlyings": ["calibrate_many"],
-    "marking.joint": ["joint_greeks"],
+    "marking.joint": ["joint_greeks", "joint_price_range"],
     "quotes.chain": ["Chain", "read_chain"],
     "results.fits": ["Fits"],
     "results.history": ["History"],
@@ -46,6 +46,7 @@ __all__ = [
     "fit_model",
     "fit_variance_gamma",
     "joint_greeks",
+    "joint_price_range",
     "levenberg_marquardt",
     "load_fit",
     "read_chain",

@@ -8,6 +8,7 @@ import numpy as np
 import jaxopt_pricing as jp
 from calibration.fitting.threads import one_blas_thread
 from calibration.marking.listed import GREEKS, Listed, call_spread
+from calibration.marking.mixing import mixed
 from calibration.marking.response import Response
 from calibration.marking.surface import Marks
 from jaxopt_pricing.toolkit import Nearby, checked_problem, checked_quantities, domains, total
@@ -47,7 +48,9 @@ def is_a_spread(marks: Marks, option: Any, method: Any) -> bool:
 def prices(marks: Marks, option: Any, method: Any = None, key: Any = None) -> np.ndarray:
     """The model's. After a move, a listed option's is instead its earlier price, carried along the moved vols."""
     if marks.earlier is None or not option.is_vanilla:
-        return np.asarray(jp.price(option, marks.market, marks.model, method, key=key_or_first(key)))
+        mixing = None if option.is_vanilla or is_a_spread(marks, option, method) else marks.mixing
+        model = mixed(marks.model, mixing, option)
+        return np.asarray(jp.price(option, marks.market, model, method, key=key_or_first(key)))
     before = option.aged(-marks.move.years)
     return Listed(marks.earlier, before, prices(marks.earlier, before, method, key)).prices(
         marks.move, market=marks.market
@@ -55,7 +58,7 @@ def prices(marks: Marks, option: Any, method: Any = None, key: Any = None) -> np
 
 
 def _through_the_fit(marks: Marks, option: Any, stickiness: float, quantities: Any, method: Any, key: Any) -> jp.Greeks:
-    problem = checked_problem(option, marks.market, marks.model, True)
+    problem = checked_problem(option, marks.market, mixed(marks.model, marks.mixing, option), True)
     if marks.model.is_lognormal:  # whose smile is flat, so that its own Greeks are the market's
         return jp.greeks(option, marks.market, marks.model, method, key=key, only=GREEKS, quantities=quantities)
 
@@ -67,7 +70,12 @@ def _through_the_fit(marks: Marks, option: Any, stickiness: float, quantities: A
             )
         strike = own.strike if own.style not in ("path", "forward start") and not hasattr(own, "pay") else None
         response = Response(marks, own.expiry, strike, stickiness, near.level.needs_key)
-        return near.greeks(GREEKS, lambda x: response.model_after(x["spot"] / market.spot, x), response.longest)
+
+        def model_after(shifts: dict[str, float]) -> Any:
+            found = response.model_after(shifts["spot"] / market.spot, shifts)
+            return model if found is marks.model else mixed(found, marks.mixing, option, shifts["time"])
+
+        return near.greeks(GREEKS, model_after, response.longest)
 
     with one_blas_thread():
         return of_replicates(list(map(of_one, Nearby.each_of(problem, method, key))), problem.shape, quantities)

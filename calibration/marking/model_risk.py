@@ -6,7 +6,9 @@ with periods prices inside the spreads, so its rivals must stay within about a h
 """
 
 import itertools
+import operator
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ import jaxopt_pricing as jp
 from calibration.fitting.recipes import recipe_for
 from calibration.fitting.threads import one_blas_thread
 from calibration.marking.greeks import key_or_first
+from calibration.marking.mixing import MIXINGS, mixed
 from calibration.marking.moving import pillars_up_to
 from calibration.marking.pillars import Pillars
 from calibration.marking.refit import Refit, template_for
@@ -37,26 +40,60 @@ class PriceRange(NamedTuple):
     local_vol: np.ndarray
 
 
-def price_range(marks: Marks, rmse_vol: float, option: Any, method: Any = None, key: Any = None) -> PriceRange:
-    def price(model: Any, method: Any) -> np.ndarray:
-        return np.asarray(jp.price(option, marks.market, model, method, key=key_or_first(key)))
+class MixedRange(NamedTuple):
+    """The same at one mixing, with the prices `by_mixing` from 0 to 1. The `low` and the `high` cover those too."""
 
-    own, horizon = price(marks.model, method), max(float(np.max(option.expiry)), 1 / 365)
+    price: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    local_vol: np.ndarray
+    by_mixing: dict[float, np.ndarray]
+
+
+def price_range(
+    fits: Sequence[Any],
+    option: Any,
+    mixing: float | None,
+    method: Any = None,
+    key: Any = None,
+    market: jp.Market | None = None,
+    join: Callable[[list[jp.Model]], jp.Model] = operator.itemgetter(0),
+) -> PriceRange | MixedRange:
+    """For several `fits`, give their `market` and how to `join` their models."""
+    models, horizon = [fit.model for fit in fits], max(float(np.max(option.expiry)), 1 / 365)
+    simulation = method if getattr(method, "needs_key", False) else None
+
+    def price(build: Callable[[int], jp.Model], method: Any) -> np.ndarray:
+        model = join([*map(build, range(len(fits)))])
+        return np.asarray(jp.price(option, market or fits[0].market, model, method, key=key_or_first(key)))
+
+    def if_possible(build: Callable[[int], jp.Model], method: Any = simulation) -> np.ndarray:
+        try:
+            return price(build, method)
+        except InputError:  # no method suits this model, or it cannot reach the correlation
+            return own * np.nan
+
+    def at(mixing: float | None) -> tuple[Callable[[int], jp.Model], Any]:
+        return lambda asset: mixed(models[asset], mixing, option), method if mixing in (None, 1) else simulation
+
+    own = price(*at(mixing))
     with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):  # a rival with no price has no say
         with one_blas_thread():
-            models = rivals(marks, _ALLOWED * rmse_vol, horizon)
-        prices = np.array([own, *side_by_side(lambda model: price(model, method), models)])
-        try:
-            local = price(
-                jp.LocalVol.from_model(marks.model, horizon), method if getattr(method, "needs_key", 0) else None
-            )
-        except InputError:
-            local = own * np.nan
-    return PriceRange(own, np.fmin.reduce(prices) + 0 * own, np.fmax.reduce(prices) + 0 * own, local)
+            pushed = [rivals(fit._marks, _ALLOWED * fit._usual_error, horizon) for fit in fits]
+        of_rivals = side_by_side(
+            lambda lever: if_possible(lambda asset: pushed[asset].get(lever, models[asset]), method),
+            dict.fromkeys(itertools.chain(*pushed)),
+        )
+        local = if_possible(lambda asset: jp.LocalVol.from_model(models[asset], horizon))
+        mixings = [] if mixing is None else sorted({*MIXINGS, mixing})
+        across = {each: own if each == mixing else if_possible(*at(each)) for each in mixings}
+    prices = np.array([own, *of_rivals, *across.values()])
+    found = own, np.fmin.reduce(prices) + 0 * own, np.fmax.reduce(prices) + 0 * own, local
+    return MixedRange(*found, across) if across else PriceRange(*found)
 
 
-def rivals(marks: Marks, allowed: float, horizon: float) -> list[jp.Model]:
-    """Models whose vols are within `allowed` of the fit's, in the root mean square."""
+def rivals(marks: Marks, allowed: float, horizon: float) -> dict[tuple[str, float], jp.Model]:
+    """Models whose RMS vol is within `allowed` of the fit's, by what was pushed and which way."""
     if has_periods := recipe_for(marks.model).follows_expiries:
         template, pillars = pillars_up_to(marks, horizon)
     else:
@@ -75,4 +112,5 @@ def rivals(marks: Marks, allowed: float, horizon: float) -> list[jp.Model]:
         return None
 
     names = [name for name in dict.fromkeys(refit.names[refit.values != 0]) if name not in _LEVELS and "." not in name]
-    return list(filter(None, side_by_side(pushed, itertools.product(names, (1.0, -1.0)))))
+    levers = list(itertools.product(names, (1.0, -1.0)))
+    return {lever: model for lever, model in zip(levers, side_by_side(pushed, levers), strict=True) if model}

@@ -101,6 +101,7 @@ class Marks:
     pillars: list[Any] | None = None  # as the fit stored them, for each expiry
     fixed: tuple[str, ...] = ()  # the parameters that it was told to hold
     in_yields: jp.Dividends | None = None  # cash dividends that the market holds as yields, as a European chain's does
+    mixing: float | None = None  # with local vol, for exotics
 
     def after(self, move: Move) -> "Marks":
         """With its vols and its market moved, and its model as it was."""

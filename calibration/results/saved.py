@@ -12,6 +12,7 @@ import numpy as np
 import jaxopt_pricing as jp
 from calibration.display import Listing, fragment, shown
 from calibration.fitting.vector import fitted_parameters, slots_of, vector_of
+from calibration.marking.mixing import checked_mixing
 from calibration.marking.surface import Marks, Move
 from calibration.quotes.unknown_rate import marked
 from calibration.quotes.vols import model_vols
@@ -123,18 +124,26 @@ class SavedFit:
         return vol_sheet(self._marks, Clock.of(self), tenors)
 
     def greeks(
-        self, option: Any, *, stickiness: float = 1, quantities: Any = None, method: Any = None, key: Any = None
+        self,
+        option: Any,
+        *,
+        stickiness: float = 1,
+        mixing: float | None = None,
+        quantities: Any = None,
+        method: Any = None,
+        key: Any = None,
     ) -> jp.Greeks:
         """Market Greeks, which hold the implied vol of each strike and date, and not the model's parameters.
 
         Args:
             option: any contract. A listed one has Black-Scholes's Greeks at its fitted vol.
             stickiness: each vol moves by this less 1, times its expiry's skew, times the change in the log spot.
+            mixing: if given, an exotic is priced under `jp.LocalStochasticVol` with this mixing.
             quantities, method, key: as for `jp.greeks`. A simulation with no key uses key 0.
         """
         from calibration.marking.greeks import market_greeks  # it needs the fit's machinery, which pricing does without
 
-        return market_greeks(self._marks, option, stickiness, quantities, method, key)
+        return market_greeks(self._mixed_marks(mixing), option, stickiness, quantities, method, key)
 
     def vega_map(self, option: Any, quantities: Any = None, *, method: Any = None, key: Any = None) -> Any:
         """The derivative in each part of the surface: expiries down, and strikes over the forward across."""
@@ -153,11 +162,14 @@ class SavedFit:
 
         return price_table(table, self._marks, Clock.of(self), self.underlying, self.exercise, stickiness)
 
-    def price_range(self, option: Any, *, method: Any = None, key: Any = None) -> Any:
-        """The `price`, its `low` and `high` among parameters that fit about as well, and that under `local_vol`."""
+    def price_range(self, option: Any, *, mixing: float | None = None, method: Any = None, key: Any = None) -> Any:
+        """The `price`, its `low` and `high` among parameters that fit about as well, and that under `local_vol`.
+
+        With a `mixing`, the price is under `jp.LocalStochasticVol`, and `by_mixing` has the prices from 0 to 1.
+        """
         from calibration.marking.model_risk import price_range
 
-        return price_range(self._marks, self._usual_error, option, method, key)
+        return price_range([self], option, checked_mixing(mixing), method, key)
 
     def moved(self, spot: float | None = None, vol: float = 0, days: float = 0, stickiness: float = 1) -> "SavedFit":
         """The fit after the spot goes to `spot`, `vol` is added to every implied vol, and `days` pass.
@@ -188,6 +200,9 @@ class SavedFit:
             paid = jp.Dividends(*np.transpose([(row["time"], max(row["amount"], 0.0)) for row in self.dividends]))
         earlier, move = self._origin or (None, Move())
         return Marks(self.model, self.market, expiries, earlier, move, self.pillars, tuple(self.fixed or ()), paid)
+
+    def _mixed_marks(self, mixing: float | None) -> Marks:
+        return dataclasses.replace(self._marks, mixing=checked_mixing(mixing))
 
     def to_dict(self) -> dict[str, Any]:
         parts = {name: getattr(self.market, name) for name in ("rate", "dividend_yield", "dividends")}

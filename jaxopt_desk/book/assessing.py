@@ -44,15 +44,14 @@ class Scenarios(NamedTuple):
     days: np.ndarray
     stickiness: float
     model_greeks: bool
+    mixing: float | None
 
     @classmethod
     def of(
-        cls, spots: Sequence[float], vols: Sequence[float], days: Sequence[float], stickiness: float, model_greeks: bool
+        cls, spots: Sequence[float], vols: Sequence[float], days: Sequence[float], stickiness: float, *others: Any
     ) -> "Scenarios":
         moves = _moves("spot_moves", spots, -1.0, np.inf), _moves("vol_moves", vols, -1.0, 1.0)
-        return cls(
-            *moves, _moves("days", days, -1e-9, np.inf), domains.REAL.check("stickiness", stickiness), model_greeks
-        )
+        return cls(*moves, _moves("days", days, -1e-9, np.inf), domains.REAL.check("stickiness", stickiness), *others)
 
 
 def _moves(name: str, values: Sequence[float], low: float, high: float) -> np.ndarray:
@@ -71,8 +70,8 @@ def assess(
     beta: float = 1.0,
 ) -> tuple[Assessment, np.ndarray]:
     """The risk, and the ladder of an account in which this underlying moves by `beta` times each move."""
-    (fit, chain, underlying, clock), (spots, vols, days, stickiness, of_model) = basis, asked
-    marks, units, count = fit._marks, (book["quantity"] * book["multiplier"]).to_numpy(), len(book)
+    (fit, chain, underlying, clock), (spots, vols, days, stickiness, of_model, mixing) = basis, asked
+    marks, units, count = fit._mixed_marks(mixing), (book["quantity"] * book["multiplier"]).to_numpy(), len(book)
     listed = getattr(product_of(underlying, clock.venue.name), "multiplier", None)
     instruments = _instruments(
         book, chain, fit.exercise, listed or (US_MULTIPLIER if clock.venue.name == "us" else 1.0)
@@ -82,7 +81,7 @@ def assess(
     say("Taking the Greeks")
     hedge_changes = _changes(hedges, asked)
     costs, cost_warnings = with_costs_checked(book, (greeks := valuer.greeks(stickiness, of_model))["price"])
-    table = _valued(book.assign(cost=costs), greeks, units, marks).join(valuer.ranges(fit._usual_error))
+    table = _valued(book.assign(cost=costs), greeks, units, marks).join(valuer.ranges(fit))
     say("Repricing the scenarios")
     changes = _changes(valuer, asked)
     profits, per_contract = changes @ units, hedge_changes * instruments["multiplier"].to_numpy()
@@ -112,13 +111,13 @@ def assess(
         hedge=trades[[*_TRADED, "cost"]].reset_index(drop=True),
         hedged_ladder=as_ladder(hedged),
         decay=pd.DataFrame({"days": days, "value": totals["value"] + decay, "pnl": decay}),
-        notes=_circumstances(fit, chain, stickiness),
+        notes=_circumstances(fit, chain, asked),
         warnings=_warnings(table, fit, np.isnan(changes).any(axis=0)) + cost_warnings,
         model_totals=live[[f"model_{name}" for name in SUMMED]].sum(skipna=False).set_axis(SUMMED)
         if of_model
         else None,
         scenarios=pd.DataFrame({"scenario": list(_SHAPES), "pnl": profits[cells:], "hedged_pnl": hedged[cells:]}),
-        explained=since and _explained(book, since, basis, stickiness).mul(units, axis=0).assign(line=book["line"]),
+        explained=since and _explained(book, since, basis, asked).mul(units, axis=0).assign(line=book["line"]),
     )
     return found, as_ladder(at_beta).to_numpy()
 
@@ -137,14 +136,15 @@ def _changes(valuer: Valuer, asked: Scenarios) -> np.ndarray:
     )
 
 
-def _explained(book: pd.DataFrame, since: SavedFit, basis: Basis, stickiness: float) -> pd.DataFrame:
+def _explained(book: pd.DataFrame, since: SavedFit, basis: Basis, asked: Scenarios) -> pd.DataFrame:
     if since.underlying and basis.underlying and since.underlying != basis.underlying:
         raise InputError(f"--since is a fit of {since.underlying}, but --fit is of {basis.underlying}.")
     if not (since.quote_time and basis.clock.now):
         raise InputError("To explain a profit, both fits need their quote times. Fit them with --date.")
     if (years := years_since(since, basis.clock.now)) < 0:
         raise InputError(f"--since is of {since.quote_time}, which is after --fit. Swap the two.")
-    return explained(book, since._marks, basis.fit._marks, years, stickiness)
+    before, now = (fit._mixed_marks(asked.mixing) for fit in (since, basis.fit))
+    return explained(book, before, now, years, asked.stickiness)
 
 
 def _instruments(book: pd.DataFrame, chain: pd.DataFrame | None, exercise: str, multiplier: float) -> pd.DataFrame:
@@ -185,11 +185,13 @@ def _vega_by_expiry(table: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     return vega.assign(date=dates)[["expiry", "date", *vega.columns[1:]]]
 
 
-def _circumstances(fit: SavedFit, chain: pd.DataFrame | None, stickiness: float) -> list[str]:
+def _circumstances(fit: SavedFit, chain: pd.DataFrame | None, asked: Scenarios) -> list[str]:
     when = f" at {fit.quote_time[:16].replace('T', ' ')}" if fit.quote_time else ""
     notes = [f"Under {type(fit.model).__name__} fitted to {fit.source}, with a spot of {fit.market.spot:g}{when}."]
     notes += fit.notes[-1:] * bool(fit._origin)
-    notes.append(f"The Greeks and the scenarios hold the implied vols, with a stickiness of {stickiness:g}.")
+    notes.append(f"The Greeks and the scenarios hold the implied vols, with a stickiness of {asked.stickiness:g}.")
+    if asked.mixing is not None:
+        notes.append(f"Exotics are under local-stochastic vol, with a mixing of {asked.mixing:g}.")
     if isinstance(fit.market, Futures):
         notes.append("Each option's delta is to its own future, and the ladder moves every future by the same share.")
     return notes + ["The fit comes without its chain.csv, so the hedge is in the stock alone."] * (chain is None)

@@ -69,4 +69,4 @@ def _exotic_steps(contract: Any, before: Marks, now: Marks, move: Move) -> np.nd
     rise = now.points(1.0, left).atm - move.vols(before.without_events(move.years).points(now.forward(left), expiry))
     risen = Mover(before, move.years, left).after(move._replace(vol=float(rise)))
     stages = [(risen.market, risen.model), (risen.market, now.model), (now.market, now.model)]
-    return np.array([exotic_prices(contract, *stage, move.years) for stage in stages])
+    return np.array([exotic_prices(contract, *stage, move.years, now.mixing) for stage in stages])

@@ -6,7 +6,7 @@ import pandas as pd
 
 from calibration.display import Listing, shown
 from jaxopt_desk.book.result import Assessment
-from jaxopt_desk.book.valuing import RANGE
+from jaxopt_desk.book.valuing import range_labels
 
 _MONEY = "z,.2f"
 
@@ -97,13 +97,13 @@ def positions(risk: Assessment) -> Listing:
 
 
 def model_risk(risk: Assessment) -> list[Listing]:
-    if "price_low" not in risk.positions:
+    if not (labels := range_labels(risk.positions)):
         return []
     rows = [
-        [_described(row), *(shown(row[name], ",.4f") for name in ("price", *RANGE))]
+        [_described(row), *(shown(row[name], ",.4f") for name in ("price", *labels))]
         for row in risk.positions.dropna(subset="price_low").to_dict("records")
     ]
-    return [Listing("Prices among models that fit as well", ["Position", "Price", "Low", "High", "Local vol"], rows)]
+    return [Listing("Prices among models that fit as well", ["Position", "Price", *labels.values()], rows)]
 
 
 def explained(risk: Assessment) -> list[Listing]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from calibration.display import fragment
+from calibration.marking.mixing import checked_mixing
 from calibration.readers.cells import Format
 from calibration.results.clock import Clock
 from jaxopt_desk.book import listings
@@ -80,6 +81,7 @@ def risk(
     beta: Mapping[str, float] | None = None,
     skip_unfitted: bool = False,
     model_greeks: bool = False,
+    mixing: float | None = None,
 ) -> Risk:
     """The value, Greeks, scenarios and hedge of a book, on one underlying or on several.
 
@@ -95,6 +97,7 @@ def risk(
         beta: by underlying, how far it moves in an account's ladder, for each move there. The default is 1.
         skip_unfitted: leave out the positions that have no fit, and say so.
         model_greeks: also take the Greeks that hold the model's parameters.
+        mixing: value the exotics under `jp.LocalStochasticVol` with this mixing, and give their prices across it.
         columns, decimal, date_order, expiry_unit: as for `read_chain`.
         progress: called with a few words as each stage begins.
 
@@ -105,7 +108,8 @@ def risk(
     >>> print(f"{risk(book, fit).totals['delta']:.0f}")
     10
     """
-    asked, say = Scenarios.of(spot_moves, vol_moves, days, stickiness, model_greeks), progress or (lambda stage: None)
+    asked = Scenarios.of(spot_moves, vol_moves, days, stickiness, model_greeks, checked_mixing(mixing))
+    say = progress or (lambda stage: None)
     bases, earlier = bases_of(fit, date), bases_of(since)
     account = Account.read(positions, Format(columns or {}, decimal, date_order, expiry_unit=expiry_unit))
     fitted, shares, notes, left_out = matched(account, bases, underlying, skip_unfitted)

@@ -12,17 +12,18 @@ import jaxopt_pricing as jp
 from calibration.fitting.threads import one_blas_thread
 from calibration.marking.greeks import is_a_spread, market_greeks
 from calibration.marking.listed import GREEKS, Listed, call_spread
-from calibration.marking.model_risk import price_range
+from calibration.marking.mixing import mixed
 from calibration.marking.moving import Mover
 from calibration.marking.surface import Marks, Move
+from calibration.results.saved import SavedFit
 from jaxopt_desk.book.holdings import LINEAR
 from jaxopt_desk.portfolio import exercise_named
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import side_by_side
 
 # Scenarios share their random numbers, so their differences need far fewer paths than a price does.
-_SCENARIO_PATHS, _SCENARIO_STEPS = 2**14, 48
-RANGE = ["price_low", "price_high", "price_local_vol"]
+_SCENARIO_PATHS, _SCENARIO_STEPS, _LEVERAGE_STEPS = 2**14, 48, 128
+_RANGE = ["price_low", "price_high", "price_local_vol"]
 
 
 class Batch(NamedTuple):
@@ -55,9 +56,8 @@ class Valuer:
         for rows, contract in self.batches:
             each = [market := market_greeks(self.marks, contract, stickiness)]
             if of_model:
-                each.append(
-                    jp.greeks(contract, self.marks.market, self.marks.model, key=jax.random.key(0), only=GREEKS)
-                )
+                model = mixed(self.marks.model, None if self.is_listed(contract) else self.marks.mixing, contract)
+                each.append(jp.greeks(contract, self.marks.market, model, key=jax.random.key(0), only=GREEKS))
             columns = {"price": market.price, "stderr": market.stderr.price if market.stderr else 0 * market.price}
             for prefix, greeks in zip(prefixes, each, strict=True):
                 columns |= {prefix + name: getattr(greeks, name) for name in GREEKS}
@@ -85,20 +85,22 @@ class Valuer:
 
         def price(move: Move) -> np.ndarray:
             marks = self._movers[place, years].after(move)
-            return exotic_prices(contract, marks.market, marks.model, years)
+            return exotic_prices(contract, marks.market, marks.model, years, marks.mixing)
 
         with one_blas_thread():
             if (place, years) not in self._movers:
                 self._movers[place, years] = Mover(self.marks, years, max(float(np.max(contract.expiry)) - years, 1e-6))
             return side_by_side(price, moves)
 
-    def ranges(self, rmse_vol: float) -> pd.DataFrame:
+    def ranges(self, fit: SavedFit) -> pd.DataFrame:
         """How much the model matters to each exotic. A book that has none gets no columns."""
         found = pd.DataFrame(index=range(len(self.is_stock)))
         for rows, contract in self.batches:
             if not (self.is_listed(contract) or self.marks.model.is_lognormal):
-                each = price_range(self.marks, rmse_vol, contract)
-                found.loc[rows, RANGE] = np.column_stack(each[1:])
+                each = fit.price_range(contract, mixing=self.marks.mixing)
+                columns = dict(zip(_RANGE, each[1:], strict=False))
+                columns |= {f"price_mixing_{at:g}": price for at, price in getattr(each, "by_mixing", {}).items()}
+                found.loc[rows, list(columns)] = np.column_stack(list(columns.values()))
         return found
 
     def is_listed(self, contract: Any) -> bool:
@@ -114,15 +116,20 @@ class Valuer:
         return self._listed[place]
 
 
-def exotic_prices(contract: Any, market: jp.Market, model: Any, years: float) -> np.ndarray:
-    is_simulated = contract.style == "path" or (
-        contract.style == "asian" and (contract.average == "arithmetic" or market.dividends is not None)
-    )
-    is_simulated &= not isinstance(contract, jp.CallableNote)  # which needs a policy too
-    method = (
-        jp.MonteCarlo(_SCENARIO_PATHS, steps=None if model.exact_steps else _SCENARIO_STEPS) if is_simulated else None
-    )
-    aged = contract.aged(np.minimum(years, contract.expiry))
+def range_labels(table: pd.DataFrame) -> dict[str, str]:
+    """The heading of each of the columns that `Valuer.ranges` gave to the `table`."""
+    names = [name for name in table if name.startswith("price_")]
+    return {name: name.removeprefix("price_").replace("_", " ").capitalize() for name in names}
+
+
+def exotic_prices(contract: Any, market: jp.Market, model: Any, years: float, mixing: float | None) -> np.ndarray:
+    aged, method = contract.aged(np.minimum(years, contract.expiry)), None
+    model = mixed(model, mixing, aged, paths=_SCENARIO_PATHS, steps=_LEVERAGE_STEPS)
+    is_simulated = model.has_leverage or contract.style == "path"
+    is_simulated |= contract.style == "asian" and (contract.average == "arithmetic" or market.dividends is not None)
+    if is_simulated and not isinstance(contract, jp.CallableNote):  # which needs a policy too
+        steps = None if model.exact_steps or model.has_leverage else _SCENARIO_STEPS
+        method = jp.MonteCarlo(_SCENARIO_PATHS, steps=steps)
     return np.atleast_1d(jp.price(aged, market, model, method, key=jax.random.key(0)))
 
 

@@ -39,6 +39,7 @@ Stickiness = Annotated[
     float, flag("How the smile moves with the spot, for market Greeks. The default is 1, sticky strike.", MARKET)
 ]
 ModelGreeks = Annotated[bool, flag("From a fit, give the model's own Greeks too.", None, "--model-greeks")]
+Mixing = Annotated[float | None, flag("Price exotics under local-stochastic vol: 0 is local vol, and 1 the fit.")]
 Exercise = Annotated[str | None, flag("Overrule the file's style.", MARKET, metavar="european|american")]
 Underlying = Annotated[
     str | None, flag("Picks one of several tickers, or supplies it. calibrate takes all too.", FILE, metavar="TICKER")

@@ -10,11 +10,11 @@ from jaxopt_desk.book.valuing import Valuer
 from jaxopt_desk.positions.account import EXOTIC_COLUMNS, Account, dated
 
 
-def valued_exotics(source: Any, stated: Format, basis: Basis, stickiness: float, of_model: bool) -> pd.DataFrame:
+def valued_exotics(source: Any, stated: Format, basis: Basis, asked: Any) -> pd.DataFrame:
     """One unit of each: its price, its range among rival models, and its Greeks."""
     account, fit = Account.read(source, stated, is_unsized=True), basis.fit
     book, _ = dated(account.name, account.rows, basis.clock, fit.exercise, fit._marks.forward)
-    valuer = Valuer(book, fit._marks)
+    valuer = Valuer(book, fit._mixed_marks(asked.mixing))
     terms = ["product", "kind", "exercise", "strike", "expiry"]
     terms += [name for name in EXOTIC_COLUMNS if (book[name].notna() & (book[name] != "")).any()]
-    return book[terms].join([valuer.greeks(stickiness, of_model), valuer.ranges(fit._usual_error)])
+    return book[terms].join([valuer.greeks(asked.stickiness, asked.model_greeks), valuer.ranges(fit)])

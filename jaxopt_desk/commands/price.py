@@ -17,7 +17,7 @@ from calibration.results.clock import Clock
 from calibration.results.names import name_key
 from calibration.results.saved import SavedFit, jsonable, load_fit
 from jaxopt_desk.book.basis import Basis
-from jaxopt_desk.book.valuing import RANGE
+from jaxopt_desk.book.valuing import range_labels
 from jaxopt_desk.commands import terminal, values
 from jaxopt_desk.commands.declared import parameter_domains
 from jaxopt_desk.commands.exotics import valued_exotics
@@ -42,13 +42,15 @@ def run(asked: Any) -> None:
     if asked.file and (asked.strike or asked.expiry):
         raise InputError("Give either a file of options or --strike and --expiry, and not both.")
     if not (asked.file and has_exotics(asked.file, stated.columns)):
+        if asked.mixing is not None:
+            raise InputError("--mixing is for a file of exotics with --fit. It does not change listed options' prices.")
         table, model = _vanillas(asked, stated, saved, clock, parameters)
     else:
         changes = [*parameters, asked.rate, asked.dividend_yield, asked.model, asked.method, asked.dividend or None]
         if not saved or any(change is not None for change in changes):
             raise InputError("Exotics are priced from --fit alone, with no flags for the rates, model or method.")
         basis = Basis(saved, None, saved.underlying, clock).marked(asked.spot, asked.stickiness)
-        table, model = valued_exotics(asked.file, stated, basis, asked.stickiness, asked.model_greeks), saved.model
+        table, model = valued_exotics(asked.file, stated, basis, asked), saved.model
     if asked.json or asked.format == "json":
         for row in table.to_dict("records"):
             print(json_format.dumps(jsonable(row)))
@@ -56,7 +58,8 @@ def run(asked: Any) -> None:
         print(csv_text(table), end="")
     else:
         leading = ", with market Greeks" * bool(saved and "delta" in table)
-        terminal.show(price_listing(table)._replace(title=f"Under {type(model).__name__}{leading}"))
+        mixing = "" if asked.mixing is None else f" at a mixing of {asked.mixing:g}"
+        terminal.show(price_listing(table)._replace(title=f"Under {type(model).__name__}{mixing}{leading}"))
 
 
 def _vanillas(asked: Any, stated: Format, saved: SavedFit | None, clock: Clock, parameters: Any) -> tuple[Any, Any]:
@@ -87,7 +90,7 @@ def _vanillas(asked: Any, stated: Format, saved: SavedFit | None, clock: Clock, 
 
 def price_listing(table: pd.DataFrame) -> Listing:
     words = [name for name in ("symbol", "product", "kind", "exercise") if name in table]
-    shown_too = [*(RANGE if RANGE[0] in table else ["stderr"]), *GREEKS[:5], *(f"model_{name}" for name in _OF_MODEL)]
+    shown_too = [*(range_labels(table) or ["stderr"]), *GREEKS[:5], *(f"model_{name}" for name in _OF_MODEL)]
     numbers = [name for name in ("strike", "expiry", "price", *shown_too) if name in table]
     styles = {"strike": "g", "price": ".7g"}
     rows = [

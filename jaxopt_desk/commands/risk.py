@@ -10,7 +10,7 @@ from jaxopt_desk.book.risk import Risk, risk
 from jaxopt_desk.commands import terminal, values
 from jaxopt_pricing.toolkit import domains
 
-_OF_THE_BOOK = "spot", "stickiness", "since", "underlying", "skip_unfitted", "model_greeks"
+_OF_THE_BOOK = "spot", "stickiness", "since", "underlying", "skip_unfitted", "model_greeks", "mixing"
 _OF_THE_FILE = "date", "decimal", "date_order", "expiry_unit"
 
 

@@ -60,8 +60,8 @@ def _noise(model: Model, draws: Draws, t: Array, dt: Array) -> Noise:
 def _ranked_jumps(families: list[Any], dt: Array, rank: Array, first: Array, spare: Array) -> tuple[list[Array], Array]:
     """The uniform for each family's count, and the normal for their size.
 
-    The rarest family takes the ends of the `rank`: its falls the bottom, deepest first, and its rises the top. A commoner
-    one takes the ends of what is left. So assets that share a rank jump together, the largest with the largest.
+    The rarest family takes the ends of the `rank`: its falls the bottom, deepest first, and its rises the top. A
+    commoner one takes the ends of what is left. So assets that share a rank jump together, large with large.
     """
     counts, quantile, has_jumped = [], 0.5 + 0 * rank, jnp.zeros(rank.shape, bool)
     for rate, mean, std in families[::-1]:
@@ -90,6 +90,6 @@ def without_derivative(value: Numeric) -> Numeric:
 @without_derivative.defjvp
 def _refused(primals: Any, tangents: Any) -> Any:
     raise InputError(
-        "Paths cannot be differentiated in the correlation or the jump rates of a Joint whose models jump: those change "
-        "which jumps come together. Differentiate price, or use greeks."
+        "Paths cannot be differentiated in the correlation or the jump rates of a Joint whose models jump: those "
+        "change which jumps come together. Differentiate price, or use greeks."
     )

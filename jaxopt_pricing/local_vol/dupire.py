@@ -14,19 +14,20 @@ from jaxopt_pricing.contracts.options import Option
 from jaxopt_pricing.errors import AccuracyWarning, InputError
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.models.base import Model, with_parameters
+from jaxopt_pricing.models.moves import Moves
 from jaxopt_pricing.pytrees import is_concrete
 from jaxopt_pricing.verbs.greeks import greeks
 from jaxopt_pricing.verbs.price import price
 
 _PERIODS, _LEVELS, _FIRST = 72, 255, 1e-4  # the first time is a share of the horizon
-_MOVE_PARTS, _MOVE_SPAN = 12, 0.05 / 365  # a large move is a burst of diffusion, in so many periods over so long
+_MOVE_PARTS, BURST_SPAN = 12, 0.05 / 365  # a large move is a burst of diffusion, in so many periods over so long
 _LARGE_MOVE = 0.1  # of the variance before it
 _LEAST_PRICE, _LEAST_GAMMA = 1e-11, 1e-7
 _MOST_STD = 0.5  # of one period
 
 
-def dupire_table(model: Model, horizon: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The times, the levels of moneyness, and the local vol at each."""
+def dupire_table(model: Model, horizon: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, Moves | None]:
+    """The times, the levels of moneyness, the local vol at each, and the moves that became bursts."""
     horizon = domains.POSITIVE.check("horizon", horizon)
     if not (isinstance(model, Model) and model.has_exponent and is_concrete(model, horizon)):
         raise InputError("from_model needs a model of one asset with a characteristic exponent, outside jit and grad.")
@@ -47,11 +48,13 @@ def dupire_table(model: Model, horizon: float) -> tuple[np.ndarray, np.ndarray, 
     ends = np.asarray(model.period_ends)
     times = np.union1d(times, ends[(ends > 0) & (ends < horizon)])
     rows = dict(zip(times, quoted(model, times), strict=True))
-    for time, stages in _bursts(model, horizon, std**2 / horizon):
-        rows = {when: row for when, row in rows.items() if not time - 1.01 * _MOVE_SPAN < when <= time}
-        for when, stage in zip(np.linspace(time - _MOVE_SPAN, time, len(stages)), stages, strict=True):
+    bursts = _large_moves(model.scheduled_moves, horizon, std**2 / horizon)
+    for time in bursts.times if bursts else ():
+        stages = _growing(model, time)
+        rows = {when: row for when, row in rows.items() if not time - 1.01 * BURST_SPAN < when <= time}
+        for when, stage in zip(np.linspace(time - BURST_SPAN, time, len(stages)), stages, strict=True):
             rows[when] = (
-                quoted(stage, np.array([time]))[0] if when > time - _MOVE_SPAN else quoted(model, np.array([when]))[0]
+                quoted(stage, np.array([time]))[0] if when > time - BURST_SPAN else quoted(model, np.array([when]))[0]
             )
     times = np.array(sorted(rows))
     prices, gammas = np.array([rows[time] for time in times]).transpose(1, 0, 2)
@@ -63,16 +66,19 @@ def dupire_table(model: Model, horizon: float) -> tuple[np.ndarray, np.ndarray, 
         np.interp(moneyness, moneyness[known], row[known]) if known.any() else 0 * moneyness
         for row, known in zip(variances, is_known, strict=True)
     ]
-    return times, moneyness, np.sqrt(np.array(filled) / np.diff(times, prepend=0.0)[:, None])
+    return times, moneyness, np.sqrt(np.array(filled) / np.diff(times, prepend=0.0)[:, None]), bursts
 
 
-def _bursts(model: Any, horizon: float, yearly: float) -> list[tuple[float, list[Model]]]:
-    """Each large move's time, and the model as that move grows from nothing."""
-    if (moves := model.scheduled_moves) is None:
-        return []
-    sizes, found = np.broadcast_to(moves.sizes, moves.times.shape), []
-    for index, time in enumerate(moves.times):
-        if 2 * _MOVE_SPAN < time <= horizon and sizes[index] ** 2 / 4 > _LARGE_MOVE * yearly * time:
-            shares = (np.where(moves.times == time, share, 1.0) for share in np.linspace(0, 1, _MOVE_PARTS + 1) ** 0.75)
-            found.append((time, [with_parameters(model, {"moves.sizes": sizes * share}) for share in shares]))
-    return found
+def _large_moves(moves: Any, horizon: float, yearly: float) -> Moves | None:
+    if moves is None:
+        return None
+    times, sizes, up = np.broadcast_arrays(moves.times, moves.sizes, moves.up)
+    is_large = (times > 2 * BURST_SPAN) & (times <= horizon) & (sizes**2 / 4 > _LARGE_MOVE * yearly * times)
+    return Moves(times[is_large], sizes[is_large], up[is_large]) if is_large.any() else None
+
+
+def _growing(model: Any, time: float) -> list[Model]:
+    """The model, as its move at that time grows from nothing."""
+    moves = model.scheduled_moves
+    shares = (np.where(moves.times == time, share, 1.0) for share in np.linspace(0, 1, _MOVE_PARTS + 1) ** 0.75)
+    return [with_parameters(model, {"moves.sizes": moves.sizes * share}) for share in shares]

@@ -1,11 +1,11 @@
 """The leverage L(t, x) that gives a mixed model the European prices of its source, by the particle method.
 
 Over one step, Dupire's formula gives the variance w(x) that diffusion must add to the log spot x, beyond what the mixed
-model's own jumps add. With I a path's expected integral of its variance over that step (Guyon and Henry-Labordère 2012),
+model's own jumps add. With I a path's expected integral of its variance over that step,
 
     L(t, x)^2 = w(x) / E[I | X = x].
 
-The particles give the expectation, as they are stepped under that very leverage.
+The particles give the expectation, as they are stepped under that very leverage (Guyon and Henry-Labordère 2012).
 """
 
 import functools
@@ -106,7 +106,7 @@ def _wanted_variances(source: Any, model: Any, ends: Array) -> tuple[Array, Arra
 
 
 def _exponents(source: Any, model: Any, ends: Array, z: Array) -> tuple[Array, Array]:
-    """The source's at the start of each step; and at its end, but for that step's move and the mixed `model`'s jumps."""
+    """The source's at the start of each step; and at its end, less that step's move and the mixed `model`'s jumps."""
     moves, since, until = source.scheduled_moves, ends[:-1, None], ends[1:, None]
     smooth = jax.checkpoint((source if moves is None else replace(source, moves=None)).characteristic_exponent)
     at_ends = map_blocks(lambda t: smooth(z[None], t), ends[:, None], _ROWS_AT_ONCE)

@@ -1,6 +1,7 @@
 """Dupire's local volatility."""
 
-from typing import Self
+import dataclasses
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ from jax import Array
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.errors import InputError
-from jaxopt_pricing.local_vol.dupire import dupire_table
+from jaxopt_pricing.local_vol.dupire import BURST_SPAN, dupire_table
 from jaxopt_pricing.models.base import LEAST_VOL_SHARE, Dynamics, Model, Transition, schedule
 from jaxopt_pricing.models.black_scholes import BlackScholes, normal_return
 from jaxopt_pricing.numerics.random import Noise
@@ -35,6 +36,8 @@ class LocalVol(Model):
     times: Numeric = schedule()
     moneyness: Numeric = schedule()
     vols: Numeric = schedule()
+    # The table holds each of these moves as a burst of diffusion. That is too abrupt for paths, which take the move.
+    _bursts: Any = dataclasses.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         times, levels = (
@@ -52,7 +55,8 @@ class LocalVol(Model):
     @staticmethod
     def from_model(model: Model, horizon: float) -> "LocalVol":
         """The one with the same European prices as `model`, up to `horizon` years. The model must be concrete."""
-        return LocalVol(*dupire_table(model, horizon))
+        *table, bursts = dupire_table(model, horizon)
+        return replace(LocalVol(*table), _bursts=bursts)
 
     def is_valid(self) -> Numeric:
         return jnp.all(self.vols >= 0) & domains.are_times(self.moneyness, domains.POSITIVE)
@@ -72,7 +76,12 @@ class LocalVol(Model):
         return replace(self, vols=jnp.maximum(self.vols + shift, LEAST_VOL_SHARE * self.vols))
 
     def aged(self, elapsed: Numeric) -> Self:
-        return replace(self, times=self.times - elapsed)
+        bursts = self._bursts and replace(self._bursts, times=self._bursts.times - elapsed)
+        return replace(self, times=self.times - elapsed, _bursts=bursts)
+
+    @property
+    def bursts(self) -> tuple[Any, Numeric]:
+        return self._bursts, 1.0
 
     @property
     def period_ends(self) -> Numeric:
@@ -84,6 +93,11 @@ class LocalVol(Model):
     def local_variance(self, period: Numeric, log_moneyness: Array) -> Array:
         return jnp.interp(log_moneyness, jnp.log(self.moneyness), jnp.asarray(self.vols)[period]) ** 2
 
+    def path_variance(self, t: Array, log_moneyness: Array) -> Array:
+        variance = self.local_variance(jnp.sum(self.period_ends < t), log_moneyness)
+        return jnp.where(self._bursts.are_between(t, t + BURST_SPAN).any(), 0.0, variance) if self._bursts else variance
+
     def advance(self, state: tuple[Array, ...], t: Array, dt: Array, noise: Noise, **paths: Array) -> Transition:
-        variance = self.local_variance(jnp.sum(self.period_ends < t + dt / 2), paths["log_return"])
-        return Transition(normal_return(variance * dt, noise.normal[0]), ())
+        move = self._bursts.step(t, t + dt, noise.uniform[0])[0] if self._bursts else 0.0
+        variance = self.path_variance(t + dt / 2, paths["log_return"])
+        return Transition(move + normal_return(variance * dt, noise.normal[0]), ())

@@ -135,6 +135,10 @@ class LocalStochasticVol(Model):
     def scheduled_moves(self) -> Any:
         return self._mixed.scheduled_moves
 
+    @property
+    def bursts(self) -> tuple[Any, Numeric]:
+        return self.scheduled_moves, 1 - self.mixing
+
     def dynamics(self, period: Numeric) -> Dynamics:
         return self._mixed.dynamics(period)
 

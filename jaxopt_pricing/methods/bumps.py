@@ -23,7 +23,7 @@ SIMULATED = 0.05  # large enough to be quiet. It biases a Greek by under 1%.
 _STDS, _WIDEST_STD, _LEAST_VOL = 2.5, 0.3, 0.01  # the spot moves by `size` times the first, in standard deviations
 _LEAST_OWN_SHARE = 0.1
 _CORRELATION, _RIDGE = 0.4, 1e-6
-_TIMES, _RATES = ("expiry", "times", "start", "next_date", "_elapsed"), ("rate", "dividend_yield", "rates")
+_TIMES, _RATES = ("expiry", "times", "start", "next_date", "_elapsed", "_age"), ("rate", "dividend_yield", "rates")
 
 
 def bumps_of(problem: Problem, names: list[Any], size: float) -> Array:
@@ -60,7 +60,7 @@ def leaf_bumps(problem: Problem, size: float) -> list[Array]:
         if name in _RATES:
             return _rate_bumps(problem, shares, size).reshape(2, *[1] * leaf.ndim) + jnp.zeros_like(leaf)
         if name in _TIMES:
-            return offsets(size * first_event(problem) + 0 * leaf, leaf if name != "_elapsed" else np.inf)
+            return offsets(size * first_event(problem) + 0 * leaf, np.inf if name in ("_elapsed", "_age") else leaf)
         if name == "mixing":
             return offsets(size, leaf, 1 - leaf)
         # A level acts as the spot does. What a contract's own terms mean is unknown, so they are taken for levels.

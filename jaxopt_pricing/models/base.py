@@ -139,7 +139,7 @@ class Model:
     # Whether it has `assets`, `vols` and a `correlation`, and its steps have the assets on a first axis.
     is_multi_asset: ClassVar[bool] = False
 
-    # Whether it has `local_variance(period, log_moneyness)`, which is all that moves its spot.
+    # Whether it has `local_variance(period, log_moneyness)`, which is all that moves its spot, and `path_variance`.
     has_local_vol: ClassVar[bool] = False
 
     # Whether it has `leverage(t, log_moneyness)`, a factor on its diffusion, and the `step_ends` that this needs.
@@ -262,6 +262,11 @@ class Model:
     def jump_families(self, period: Numeric) -> list[Any]:
         """Its `Jumps`, the commonest first. Their counts take every other draw after the spot's and the variance's."""
         return []
+
+    @property
+    def bursts(self) -> tuple[Any, Numeric]:
+        """Any `Moves` that a barrier sees as brief diffusion and not as gaps, and to what share."""
+        return None, 0.0
 
     @property
     def has_pathwise_derivatives(self) -> bool:

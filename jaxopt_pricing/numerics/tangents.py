@@ -22,14 +22,14 @@ def frozen(tree: T) -> T:
 @jax.custom_jvp
 def blind_at_zero(value: Array) -> Array:
     """0, whose derivative is not finite where `value` is 0: there, paths say nothing of what a change would do."""
-    return jnp.zeros_like(value)
+    return jnp.minimum(jnp.abs(value), 0.0)  # under vmap, this has the batch axis that its derivative has
 
 
 @blind_at_zero.defjvp
 def _blind_at_zero_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # Two huge factors, and not one infinite one, so that a tangent of 0 stays 0.
     huge = jnp.where(primals[0] > 0, 0.0, jnp.finfo(primals[0].dtype).max)
-    return jnp.zeros_like(primals[0]), tangents[0] * huge * huge
+    return blind_at_zero(primals[0]), tangents[0] * huge * huge
 
 
 def differentiated_as(value: T, function: Callable[..., T], *inputs: Any) -> T:

@@ -7,7 +7,7 @@ import pytest
 from cases import KEY, assert_within, real_chain
 
 import jaxopt_pricing as jp
-from calibration import calibrate, joint_greeks, read_chain, synthetic
+from calibration import calibrate, joint_greeks, joint_price_range, read_chain, synthetic
 from examples import worst_of_autocallable
 from jaxopt_desk import read_positions, risk
 from jaxopt_desk.book import listings
@@ -91,6 +91,42 @@ def test_market_greeks_on_several_fits_are_those_of_each(heston, flat):
     for name in ("delta", "vega"):
         slack = 4 * getattr(found.stderr, name) + 0.03 * abs(getattr(listed, name))
         assert_within(getattr(found, name), np.array([0, getattr(listed, name)]), slack)
+
+
+@pytest.mark.optimised
+def test_market_greeks_at_a_mixing_are_a_vanillas_for_a_contract_that_is_one(heston):
+    put = jp.PathOption(lambda spots: jnp.maximum(4800 - spots[-1], 0), [0.5])
+    found, listed = (
+        heston.greeks(put, mixing=0.5, method=jp.MonteCarlo(20_000)),
+        heston.greeks(jp.Option(4800, 0.5, "put")),
+    )
+    for name in ("price", "delta", "vega", "rho"):
+        exact = getattr(listed, name)
+        assert_within(getattr(found, name), exact, 4 * getattr(found.stderr, name) + 0.03 * abs(exact))
+
+
+@pytest.mark.optimised
+def test_the_range_on_several_fits_keeps_their_correlation(heston):
+    worst = jp.PathOption(lambda spots: jnp.maximum(4800 - spots[-1].min(), 0), [0.5])
+    found = joint_price_range(worst, [heston, heston], 1.0, method=jp.MonteCarlo(20_000, steps=64))
+    put = jp.price(jp.Option(4800, 0.5, "put"), heston.market, heston.model)
+    assert found.low < found.price < found.high
+    assert_within(np.array(found), put, 0.05 * put)
+
+
+@pytest.mark.exhaustive
+def test_risk_and_price_show_the_price_across_the_mixing(heston, tmp_path, run):
+    heston.save(tmp_path)
+    (path := tmp_path / "exotics.csv").write_text(
+        "quantity,strike,expiry,kind,barrier,knock\n1,5000,3m,put,4500,down-and-out\n"
+    )
+    row = json.loads(run("price", path, "--fit", tmp_path, "--mixing", 0.5, "--json"))
+    across = [row[f"price_mixing_{at:g}"] for at in (0, 0.25, 0.5, 0.75, 1)]
+    assert row["price_low"] <= min(across) < across[2] < max(across) <= row["price_high"]
+    assert across[2] == pytest.approx(row["price"])
+    assert_within(across[0], row["price_local_vol"], 0.03 * across[0])
+    printed = run("risk", path, "--fit", tmp_path, "--mixing", 0.5, "--spot-moves", "2%", "--vol-moves", 0, "--days", 1)
+    assert "Mixing 0.25" in printed and f"{row['price']:,.4f}" in printed
 
 
 @pytest.mark.exhaustive

@@ -123,8 +123,10 @@ def _bridged(problem: Problem, steps: Steps, noise: Callable[[Array], Noise], si
             if variance is not None:
                 moved = at.own[0] - variance.rho * variance.xi * side * height
                 here, there = (here + variance.speed * jnp.maximum(each, 0.0) for each in (at.own[0], moved))
-            if model.has_local_vol:
-                here, there = (model.local_variance(period, at.log_return[0] - way * side * height) for way in (0, 1))
+            if model.has_local_vol:  # which may be huge at a far barrier, where it stands in for jumps
+                places = (at.log_return[0] - way * side * height for way in (0.113, 0.5, 0.887))
+                first, mid, last = (lax.rsqrt(model.path_variance(middle, each) + 1e-20) for each in places)
+                return height * (5 * first + 8 * mid + 5 * last) / 18  # Gauss's rule
             if model.has_leverage:
                 at_ends = (model.leverage(middle, at.log_return[0] - way * side * height) for way in (0, 1))
                 here, there = (each * factor**2 for each, factor in zip((here, there), at_ends, strict=True))
@@ -134,10 +136,11 @@ def _bridged(problem: Problem, steps: Steps, noise: Callable[[Array], Noise], si
         for wall in option.walls:
             ends = in_stds(before.spot[0], before, *wall) * in_stds(unpaid, state, *wall)
             stays *= -jnp.expm1(-2 * ends / (step.end - step.start + 1e-12))
-            if model.has_leverage and (moves := model.scheduled_moves) is not None:
-                outcomes = (jnp.exp(each[step.move]) for each in moves.outcomes)
+            if (moves := model.bursts[0]) is not None:
+                is_due = moves.are_between(step.start, step.end)
+                outcomes = (jnp.exp(each[jnp.argmax(is_due)]) for each in moves.outcomes)
                 touches = _touch_in_burst(*outcomes, unpaid / before.spot[0], wall[1] / before.spot[0])
-                stays *= 1 - (1 - model.mixing) * jnp.where(step.move >= 0, touches, 0.0)
+                stays *= 1 - model.bursts[1] * jnp.where(is_due.any(), touches, 0.0)
         return state, survival * stays, touch + survival * (1 - stays) * market.discount(middle)
 
     today = paths.start(market, model, size)

@@ -1,5 +1,7 @@
 """Several underlyings, terms as inputs, and callable notes."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from cases import BATES, KEY, MARKET, assert_within
 
 import jaxopt_pricing as jp
+from benchmarks import best_of
 
 TERM = jp.TermBates([0.2, 1.0], 0.04, 2.0, 0.05, [0.8, 0.4], -0.6, 0.5, -0.05, 0.1, moves=jp.Moves([0.15], [0.08]))
 PAYING = jp.Market(50.0, jp.Curve([0.5, 1.0], [0.03, 0.04]), 0.0, jp.Dividends([0.3, 0.5], [1.0, 2.0]))
@@ -29,12 +32,42 @@ def test_each_asset_keeps_its_own_prices_whatever_it_is_joined_to():
 
 
 @SLOW
-def test_the_correlation_is_that_of_the_spots_whatever_rho_is_and_jumps_dilute_it():
-    still = [
-        jp.Bates(0.04, 1.0, 0.04, 1e-3, rho, rate, 0.0, 0.1) for rho, rate in [(-0.9, 0.0), (0.5, 0.0), (-0.5, 4.0)]
+def test_the_correlation_is_that_of_the_log_returns_and_one_that_is_out_of_reach_is_refused():
+    for asked in (0.3, 0.6):
+        assert_within(jp.return_correlation(jp.Joint([BATES, TERM], asked), 1.0, paths=40_000)[0, 1], asked, 0.03)
+    with pytest.raises(jp.InputError, match=r"furthest that they reach is 0\.\d\d.*LocalStochasticVol"):
+        jp.Joint([BATES, TERM], 0.99)
+
+
+@SLOW
+def test_a_model_that_is_joined_to_itself_has_one_path_and_other_names_events_are_their_own():
+    def returns(sizes):
+        other = dataclasses.replace(TERM, moves=jp.Moves([0.15], [sizes]))
+        model = jp.Joint([TERM, other], 1.0 if sizes == 0.08 else 0.9)
+        return np.log(jp.simulate(jp.Market.joint([MARKET] * 2), model, [0.1499, 0.15, 1.0], 4000, key=KEY).spot)
+
+    same, apart = returns(0.08), returns(0.09)
+    assert_within(same[..., 0], same[..., 1], 1e-12)
+    assert_within(np.corrcoef((apart[:, 1] - apart[:, 0]).T)[0, 1], 0.0, 4 / np.sqrt(4000))
+
+
+@SLOW
+def test_a_best_of_calls_reverse_pass_gives_the_differences_of_its_price():
+    market, model, size = best_of.MARKET, jp.Joint(best_of.HESTONS, 0.5), (2000, 6)
+    keys = jax.random.split(KEY, 20)
+    found = best_of.risks(size, (market, model, 1.0), keys)
+
+    def slope(inputs, step):
+        return (best_of.price(size, inputs(step), keys) - best_of.price(size, inputs(-step), keys)) / (2 * step)
+
+    slopes = [
+        slope(lambda x: (dataclasses.replace(market, spot=market.spot + x), model, 1.0), 3.0),
+        slope(lambda x: (market, model, 1.0 - x), 0.1),
+        slope(lambda x: (market, jp.Joint(best_of.HESTONS, 0.5 + x), 1.0), 0.1),
     ]
-    found = jp.return_correlation(jp.Joint(still, 0.8), 1.0, paths=40_000)
-    assert_within(found[0, 1:], [0.8, 0.8 / np.sqrt(2)], 0.015)
+    ours = [found["delta"].sum(), found["theta"], found["correlation"].sum() / 2]
+    np.testing.assert_allclose(ours, slopes, rtol=0.05)
+    assert (np.diag(found["gamma"]) > 0).all() and found["gamma"][0, 1] < 0
 
 
 def test_a_matrix_that_is_no_correlation_is_refused():
