@@ -4,7 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from calibration.calibrating import Fit, calibrate
+    from calibration.calibrating import calibrate
+    from calibration.fit import Fit
     from calibration.fitting.fit_model import Fitted, fit_model
     from calibration.fitting.optimiser import levenberg_marquardt
     from calibration.fitting.quotes import Quotes
@@ -18,7 +19,8 @@ if TYPE_CHECKING:
     from calibration.runs.underlyings import calibrate_many
 
 _HOMES = {
-    "calibrating": ["Fit", "calibrate"],
+    "calibrating": ["calibrate"],
+    "fit": ["Fit"],
     "fitting.fit_model": ["Fitted", "fit_model"],
     "fitting.quotes": ["Quotes"],
     "fitting.optimiser": ["levenberg_marquardt"],

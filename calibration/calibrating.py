@@ -1,10 +1,7 @@
 """Calibration: from a chain and a model to a fit."""
 
-import dataclasses
-import os
 import warnings
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
+from calibration.fit import Fit
 from calibration.fitting import american
 from calibration.fitting.minimum import Minimum
 from calibration.fitting.objective import Objective, linear_at
@@ -27,31 +25,14 @@ from calibration.fitting.threads import one_blas_thread
 from calibration.fitting.vector import template_of
 from calibration.quotes.chain import Chain, american_rows, corrected, require_quotes
 from calibration.quotes.vols import american_black_prices, black_prices, implied_vols, model_vols, prepare_model_vols
-from calibration.report.folders import save_one
 from calibration.results.earlier import earlier_of, events_ahead, with_dividends, with_shifts
 from calibration.results.moves import event_times
-from calibration.results.quoted import QuotedFit
 from calibration.results.saved import SavedFit
-from calibration.results.summary import summarise
+from calibration.results.summary import fields_of
 from jaxopt_pricing import InputError
 from jaxopt_pricing.toolkit import is_concrete, prepare, replace, spare_periods
 
 _TIE_ALLOWANCE = 0.05  # the share of the loss that a refit may give up for staying near the earlier fit
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Fit(QuotedFit):
-    """What `calibrate` returns: a `SavedFit` that still has its quotes. It can be pickled.
-
-    >>> import jaxopt_pricing as jp
-    >>> from calibration import calibrate, read_chain, synthetic
-    >>> calibrate(read_chain(synthetic.synthetic_quotes()), jp.BlackScholes).quote_sensitivities().shape
-    (240, 1)
-    """
-
-    def save(self, directory: str | os.PathLike[str]) -> None:
-        """Write `fit.json`, `chain.csv` and `report.html`, each whole or not at all."""
-        save_one(self, Path(directory), has_report=True)
 
 
 def calibrate(
@@ -263,7 +244,7 @@ class Job:
         frame = self.frame.assign(
             model_price=found[0], model_vol=found[1], vol_error=found[1] - self.frame["vol"].to_numpy()
         )
-        return Fit(**vars(summarise(self.chain, minimum, run, frame, settled, self.events)))
+        return Fit(**fields_of(self.chain, minimum, run, frame, settled, self.events))
 
     def _correct_for_early_exercise(self, run: Run) -> tuple[Run, Minimum, pd.Series, np.ndarray, bool]:
         for round_number in range(1, american.MAX_ROUNDS + 1):

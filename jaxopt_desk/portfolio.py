@@ -9,11 +9,11 @@ import jax
 import pandas as pd
 
 import jaxopt_pricing as jp
-from calibration.marking.greeks import prices
-from calibration.marking.listed import GREEKS, Listed
+from calibration.marking.listed import GREEKS
 from calibration.marking.surface import Marks
+from calibration.marking.valuing import market_columns, model_columns
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import flat_parameters, known_units, parameter_shifts
+from jaxopt_pricing.toolkit import known_units
 
 EVERYTHING = (*GREEKS, "model")
 
@@ -61,31 +61,13 @@ def valued(
 
     With the `marks` of a fit those are market Greeks, and `of_model` names any of the model's to give beside them.
     """
-    batches = [(rows.index, inputs_of(rows, market, model)) for _, rows in options.groupby("exercise")]
-    key, parts, wanted = jax.random.key(seed), [], of_model if marks else only
-    for index, inputs in batches:
-        columns = _columns(jp.greeks(*inputs, method, key=key, only=wanted), inputs[2]) if wanted else {}
-        own = marks and dataclasses.replace(marks, market=inputs[1], model=inputs[2])
-        if own and own.earlier:
-            columns["price"] = prices(own, inputs[0], method, key)
-        elif not columns and getattr(method, "needs_key", False):
-            columns = dict(zip(("price", "stderr"), jp.estimate(*inputs, method, key=key), strict=False))
-        elif not columns:
-            columns = {"price": jp.price(*inputs, method, key=key)}
-        if own and only:
-            found = Listed(own, inputs[0]).greeks(stickiness)
-            others = {f"model_{name}" if name in GREEKS else name: each for name, each in columns.items()}
-            columns = {"price": columns["price"]} | {name: getattr(found, name) for name in GREEKS} | others
-        parts.append(pd.DataFrame(jax.device_get(columns), index)[list(columns)])
+    key, parts = jax.random.key(seed), []
+    for _, rows in options.groupby("exercise"):
+        option, own_market, own_model = inputs_of(rows, market, model)
+        if marks:
+            own = dataclasses.replace(marks, market=own_market, model=own_model)
+            columns = market_columns(own, option, stickiness if only else None, of_model, method, key)
+        else:
+            columns = model_columns(option, own_market, own_model, only, method, key)
+        parts.append(pd.DataFrame(columns, rows.index))
     return options.drop(columns="line", errors="ignore").join(pd.concat(parts))
-
-
-def _columns(found: jp.Greeks, model: Any) -> dict[str, Any]:
-    found = jax.device_get(found)  # or taking each period's sensitivity would compile
-    columns = {name: each for name in ("price", *GREEKS) if (each := getattr(found, name)) is not None}
-    if found.model is not None:
-        sensitivities = flat_parameters(found.model)
-        for shift, (name, place) in parameter_shifts(model).items():
-            each = sensitivities[name]
-            columns[shift.replace("model.", "d_")] = each if place is None else each[:, place]
-    return columns | ({} if found.stderr is None else {"stderr": found.stderr.price})

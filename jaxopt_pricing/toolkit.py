@@ -30,6 +30,7 @@ from jaxopt_pricing.numerics.elementary import complex_exp, epsilon, real_produc
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.stencils import Stencil
 from jaxopt_pricing.numerics.tangents import differentiated_as, frozen, jvp_of_moving
+from jaxopt_pricing.numerics.tracing import Fingerprinted
 from jaxopt_pricing.pytrees import Numeric, exportable, is_concrete, numbers_of, pytree, replace
 from jaxopt_pricing.verbs.greeks import checked_fields, checked_quantities, prepare, total, with_models
 from jaxopt_pricing.verbs.nearby import Nearby
@@ -47,6 +48,7 @@ __all__ = [
     "MANY_PERIODS",
     "LEAST_VOL_SHARE",
     "METHODS",
+    "Fingerprinted",
     "ForwardReturn",
     "Futures",
     "Numeric",

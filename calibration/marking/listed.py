@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxopt_pricing as jp
 from calibration.marking.surface import SOONEST, Marks, Move, Points
-from jaxopt_pricing.toolkit import Futures, known_units, replace
+from jaxopt_pricing.toolkit import Futures, black, known_units, replace
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividend_rho", "vanna", "volga", "charm")
 _SPREAD = 0.02  # half of the call spread that stands for a digital, in standard deviations
@@ -95,7 +95,7 @@ def _vega_decay(points: Points, market: jp.Market) -> np.ndarray:
     """The relative change in a European's vega as time passes."""
     rate, std = zero_rates(market.rate, points.expiry), points.vol * np.sqrt(points.expiry)
     income = rate if isinstance(market, Futures) else zero_rates(market.dividend_yield, points.expiry)
-    d1 = std / 2 - points.log_moneyness / std
+    d1 = black.d1(-points.log_moneyness, std)
     return income + (rate - income) * d1 / std - (1 + d1 * (d1 - std)) / (2 * points.expiry)
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 from calibration.quotes.terms import Given
 from calibration.readers.deltas import AT_FORWARD
 from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import black
 
 _SPOT_UP_TO = 1.05  # years: the usual deltas are to the spot up to a year, and to the forward beyond
 
@@ -31,7 +32,7 @@ def with_strikes(
         has_premium
     ):  # the delta is then the strike over the forward times N(d2). The root lies just below the plain one.
         for _ in range(30):
-            d2 = -log_moneyness / std - std / 2
+            d2 = black.d1(-log_moneyness, std) - std
             slope = 1 - sign * np.exp(-(d2**2) / 2) / (np.sqrt(2 * np.pi) * std * ndtr(sign * d2))
             log_moneyness -= ((log_moneyness + np.log(ndtr(sign * d2) / size.where(delta != 0))) / slope).fillna(0.0)
         log_moneyness = log_moneyness.where(delta != 0, -(std**2) / 2)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
-from jaxopt_pricing.toolkit import OneBoundary, known_units, prepare
+from jaxopt_pricing.toolkit import OneBoundary, black, known_units, prepare
 
 # Over a few days, a spot that is a moment out of step with the quotes passes for a huge yield.
 _BRIEF, _MOST_BRIEF_YIELD, _MOST_RATE = 3 / 365, 1.0, 10.0
@@ -52,8 +52,7 @@ def black_prices(vols: Any, frame: pd.DataFrame, kind: Any = None) -> np.ndarray
 
     forward, strike = frame["forward"].to_numpy(), frame["strike"].to_numpy()
     sign = np.where(np.asarray(frame["kind"] if kind is None else kind) == "call", 1.0, -1.0)
-    d1, std = _d1(vols, frame)
-    return frame["discount"].to_numpy() * sign * (forward * ndtr(sign * d1) - strike * ndtr(sign * (d1 - std)))
+    return frame["discount"].to_numpy() * black.formula(forward, strike, *_d1(vols, frame), sign, ndtr)
 
 
 def black_vegas(vols: Any, frame: pd.DataFrame) -> np.ndarray:
@@ -63,7 +62,7 @@ def black_vegas(vols: Any, frame: pd.DataFrame) -> np.ndarray:
 
 def _d1(vols: Any, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     std = np.maximum(np.asarray(vols, dtype=float) * np.sqrt(frame["expiry"].to_numpy()), 1e-12)
-    return np.log(frame["forward"] / frame["strike"]).to_numpy() / std + std / 2, std
+    return black.d1(np.log(frame["forward"] / frame["strike"]).to_numpy(), std), std
 
 
 def american_vegas(frame: pd.DataFrame) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The charts of a fit and of a comparison. Each function returns a matplotlib `Figure`."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,17 @@ from matplotlib.figure import Figure
 import jaxopt_pricing as jp
 from calibration.report import variance
 from calibration.results.history import History
-from calibration.results.quoted import QuotedFit
 from calibration.results.saved import SavedFit
+
+if TYPE_CHECKING:
+    from calibration.fit import Fit
 
 MARKET_COLOUR, BAND_COLOUR, MODEL_COLOUR = "#1f4e79", "#b7d0e8", "#d9531e"
 _SIZE = (4.4, 3.1)
 _MOST_MISS = 4.0  # half-spreads: a larger one is drawn at the edge
 
 
-def smile(fit: QuotedFit, expiry: float) -> Figure:
+def smile(fit: "Fit", expiry: float) -> Figure:
     """The quotes of the expiry nearest to `expiry` years, with their spreads, the model's line and its misses."""
     (figure, axes, below), used = _two_panels(), _used(fit)
     _draw_smile(axes, used, row := min(fit.expiries, key=lambda row: abs(row["expiry"] - expiry)))
@@ -27,7 +29,7 @@ def smile(fit: QuotedFit, expiry: float) -> Figure:
     return figure
 
 
-def each_smile(fit: QuotedFit) -> Iterator[Figure]:
+def each_smile(fit: "Fit") -> Iterator[Figure]:
     """One figure, redrawn for each expiry in turn, and with a legend for the first. New axes would double the time."""
     (figure, axes, below), used = _two_panels(), _used(fit)
     for row in fit.expiries:
@@ -40,7 +42,7 @@ def each_smile(fit: QuotedFit) -> Iterator[Figure]:
             each.relim()
 
 
-def smiles(fit: QuotedFit) -> Figure:
+def smiles(fit: "Fit") -> Figure:
     """Every expiry's smile, in a grid."""
     (figure, grid), used = _grid(len(fit.expiries)), _used(fit)
     for axes, row in zip(grid, fit.expiries, strict=True):
@@ -61,7 +63,7 @@ def surface(fit: SavedFit) -> Figure:
     return figure
 
 
-def errors(fit: QuotedFit) -> Figure:
+def errors(fit: "Fit") -> Figure:
     """The model's vol less the market's, by strike and expiry."""
     figure, axes = panel()
     used = _used(fit)
@@ -76,7 +78,7 @@ def errors(fit: QuotedFit) -> Figure:
     return figure
 
 
-def spread_errors(fit: QuotedFit) -> Figure:
+def spread_errors(fit: "Fit") -> Figure:
     """How rich each quote is beside the model's price, in half-spreads. The band is the bid and ask."""
     figure, axes = panel()
     used = _used(fit)
@@ -90,7 +92,7 @@ def spread_errors(fit: QuotedFit) -> Figure:
     return figure
 
 
-def parameter(fit: QuotedFit, name: str) -> Figure:
+def parameter(fit: "Fit", name: str) -> Figure:
     """A parameter that steps, or the sizes of the "moves", against time."""
     figure, axes = panel()
     days = 365 * fit.model.times
@@ -104,7 +106,7 @@ def parameter(fit: QuotedFit, name: str) -> Figure:
     return figure
 
 
-def term_structure(fit: QuotedFit) -> Figure:
+def term_structure(fit: "Fit") -> Figure:
     """The vol at the forward, by expiry."""
     figure, axes = panel()
     groups = _used(fit).groupby("expiry")
@@ -119,7 +121,7 @@ def term_structure(fit: QuotedFit) -> Figure:
     return figure
 
 
-def forward_vols(fit: QuotedFit) -> Figure:
+def forward_vols(fit: "Fit") -> Figure:
     """The quotes' forward vol between expiries, and the model's vol for an option that is struck at the first."""
     (figure, axes), table = panel(), variance.forward_vols(fit)
     for column, colour, label in [
@@ -132,7 +134,7 @@ def forward_vols(fit: QuotedFit) -> Figure:
     return figure
 
 
-def variance_swaps(fit: QuotedFit) -> Figure:
+def variance_swaps(fit: "Fit") -> Figure:
     """The model's variance swap, as the log contract replicates it, and the strip of quotes."""
     (figure, axes), table = panel(), variance.variance_swaps(fit)
     days = 365 * table["expiry"]
@@ -143,7 +145,7 @@ def variance_swaps(fit: QuotedFit) -> Figure:
     return figure
 
 
-def forwards(fit: QuotedFit) -> Figure:
+def forwards(fit: "Fit") -> Figure:
     """Each expiry's forward and zero rate."""
     figure = Figure(_SIZE, layout="constrained")
     top, bottom = figure.subplots(2, sharex=True)
@@ -159,7 +161,7 @@ def forwards(fit: QuotedFit) -> Figure:
     return figure
 
 
-def density(fit: QuotedFit) -> Figure:
+def density(fit: "Fit") -> Figure:
     """The model's risk-neutral density of the underlying, at up to three expiries."""
     figure, axes = panel()
     rows = [fit.expiries[round(share * (len(fit.expiries) - 1))] for share in (0.25, 0.6, 1.0)]
@@ -256,11 +258,11 @@ def _two_panels() -> tuple[Figure, Any, Any]:
     return figure, *figure.subplots(2, sharex=True, height_ratios=[2.5, 1], gridspec_kw=margins)
 
 
-def _richness(fit: QuotedFit, used: pd.DataFrame) -> pd.Series:
+def _richness(fit: "Fit", used: pd.DataFrame) -> pd.Series:
     return fit.to_frame()["half_spreads_rich"][used.index]
 
 
-def _used(fit: QuotedFit) -> pd.DataFrame:
+def _used(fit: "Fit") -> pd.DataFrame:
     return fit._frame[fit._frame["reason"] == ""].sort_values("strike")
 
 

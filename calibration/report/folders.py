@@ -1,16 +1,20 @@
-"""A fit's folder, and that of a run over many underlyings."""
+"""A fit's folder, and those of runs over many dates and many underlyings."""
 
 import threading
 from pathlib import Path
+from typing import TYPE_CHECKING
 from urllib.parse import quote
 
 import pandas as pd
 
-from calibration.display import Listing, shown, table
+from calibration.display import Listing, Report, shown
 from calibration.report.files import csv_text, write_files
-from calibration.report.markup import document
+from calibration.report.layout import report_of
 from calibration.results.fits import Fits
-from calibration.results.quoted import QuotedFit
+from calibration.results.history import History
+
+if TYPE_CHECKING:
+    from calibration.fit import Fit
 
 _FILES = "fit.json", "chain.csv", "report.html"
 _DEVICES = {"CON", "PRN", "AUX", "NUL"}  # no folder can have these names on Windows
@@ -34,13 +38,11 @@ def name_for(ticker: str) -> str:
     return f"%{ord(name[0]):X}{name[1:]}" if name[0] == "." or name.partition(".")[0] in _DEVICES else name
 
 
-def save_one(fit: QuotedFit, folder: Path, has_report: bool) -> None:
+def save_one(fit: "Fit", folder: Path, has_report: bool) -> None:
     contents = {"chain.csv": csv_text(fit.to_frame())}
     if has_report:
-        from calibration.report.page import render  # it needs matplotlib, which is slow to import
-
         with _DRAWING:
-            contents["report.html"] = render(fit)
+            contents["report.html"] = report_of(fit).page()
     elif (folder / "report.html").exists():
         (folder / "report.html").replace(folder / "stale-report.html")
     # fit.json goes last: it marks the folder as finished.
@@ -62,9 +64,17 @@ def save_summary(found: Fits, folder: Path) -> None:
     notes += [f"The rate comes from {each}." for each in sorted({fit.rate_source for fit in found.fits.values()})]
     failures = [f"{ticker} could not be fitted. {reason}" for ticker, reason in found.failures.items()]
     warned = [[ticker, warning] for ticker, fit in found.fits.items() for warning in fit.warnings]
-    body = table(worst_first(frame)) + table(Listing("", ["Underlying", "Warning"], warned, (0, 1))) * bool(warned)
-    page = document(f"Fits of {len(frame):,} underlyings", notes, figures, failures or None, body)
-    write_files(folder, {"summary.csv": csv_text(frame), "summary.html": page})
+    sections = [worst_first(frame), *[Listing("Warnings", ["Underlying", "Warning"], warned, (0, 1))] * bool(warned)]
+    report = Report(f"Fits of {len(frame):,} underlyings", notes, figures, failures or None, sections)
+    write_files(folder, {"summary.csv": csv_text(frame), "summary.html": report.page()})
+
+
+def save_history(history: History, folder: Path) -> None:
+    from calibration.report import charts, pictures  # they need matplotlib, which is slow to import
+
+    write_files(
+        folder, {"history.csv": csv_text(history.to_frame()), "history.png": pictures.png(charts.history(history))}
+    )
 
 
 def worst_first(summary: pd.DataFrame) -> Listing:

@@ -1,18 +1,22 @@
 """What a fit says of variance over time, beside what the quotes say."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
 from calibration.fitting.term.recipe import market_variances
 from calibration.quotes.vols import black_prices, model_vols
-from calibration.results.quoted import QuotedFit
 from calibration.results.vol_sheet import variance_swap_vols
 from jaxopt_pricing.toolkit import ForwardReturn
+
+if TYPE_CHECKING:
+    from calibration.fit import Fit
 
 _LEAST_GROWTH = 1.4  # from one end of a window to the other: a shorter one would magnify the quotes' noise
 
 
-def forward_vols(fit: QuotedFit) -> pd.DataFrame:
+def forward_vols(fit: "Fit") -> pd.DataFrame:
     """For windows between expiries: the forward vol of the quotes, and the vol of an option struck at the start."""
     totals = market_variances(fit._frame[fit._frame["reason"] == ""])
     ends = [totals.index[0]]
@@ -25,7 +29,7 @@ def forward_vols(fit: QuotedFit) -> pd.DataFrame:
     return pd.DataFrame({"start": starts, "end": ends[1:], "forward_vol": forward, "forward_starting_vol": starting})
 
 
-def variance_swaps(fit: QuotedFit) -> pd.DataFrame:
+def variance_swaps(fit: "Fit") -> pd.DataFrame:
     """By expiry, the vol of the log contract: the model's, and that of the strip of quotes, which lacks the tails."""
     strips = {}
     for expiry, rows in fit._frame[fit._frame["reason"] == ""].sort_values("strike").groupby("expiry"):

@@ -272,12 +272,14 @@ def load_fit(path: str | os.PathLike[str], *models: type[jp.Model]) -> SavedFit:
     5000.0
     """
     path = Path(path) / "fit.json" if Path(path).is_dir() else Path(path)
-    return fit_in(path.name, decode(path.name, read_bytes(path)), models)
+    return fit_in(
+        path.name, decode(path.name, read_bytes(path)), models, path.parent if path.name == "fit.json" else None
+    )
 
 
-def fit_in(name: str, text: str, models: tuple[type[jp.Model], ...]) -> SavedFit:
+def fit_in(name: str, text: str, models: tuple[type[jp.Model], ...], folder: Path | None = None) -> SavedFit:
     try:
-        saved = migrated(name, json.loads(text))
+        saved = migrated(name, json.loads(text), folder)
         check_keys(name, saved)
         with known_units():
             model = model_named(saved["model"], models)(**saved["parameters"])

@@ -18,16 +18,15 @@ from calibration.quotes.chain import Chain, dropped_counts
 from calibration.readers.schema import checked
 from calibration.results import payouts
 from calibration.results.moves import moves_of
-from calibration.results.quoted import QuotedFit
 from calibration.results.saved import jsonable
 
 _MOST_CORRELATED = 40  # parameters: more would give a table that nobody could read
 _POOR_SHARE = 0.6
 
 
-def summarise(
+def fields_of(
     chain: Chain, minimum: Minimum, run: Run, frame: pd.DataFrame, settled: bool, events: np.ndarray
-) -> QuotedFit:
+) -> dict[str, Any]:
     """`frame` has the model's prices. `settled` says whether any correction for early exercise has converged."""
     model, recipe, used = minimum.model, recipe_for(minimum.model), frame[frame["reason"].to_numpy() == ""]
     least, linear = least_quotes(minimum.objective.rules, recipe.follows_expiries), minimum.linear()
@@ -62,7 +61,7 @@ def summarise(
         warnings.append(f"There are only {len(used)} quotes for {least} parameters, so a small error proves little.")
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = known.covariance / np.sqrt(np.outer(*[np.diag(known.covariance)] * 2))
-    return QuotedFit(
+    return dict(  # noqa: C408
         model=model,
         market=chain.market,
         source=chain.name,

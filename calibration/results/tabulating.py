@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
-from calibration.marking.greeks import market_greeks
 from calibration.marking.listed import GREEKS
 from calibration.marking.surface import Marks
+from calibration.marking.valuing import market_columns
 from calibration.readers.columns import squeezed
 from calibration.readers.options import STYLES
 from calibration.readers.products import family
@@ -42,7 +42,7 @@ def price_table(
     found = pd.DataFrame(np.nan, terms.index, ["price", "vol", *GREEKS])
     for style, own in terms.groupby("exercise"):
         option = jp.Option(own["strike"].to_numpy(), own["expiry"].to_numpy(), own["kind"].to_numpy(), style)
-        columns = market_greeks(marks, option, stickiness).to_dict() | {"vol": marks.vol(option.strike, option.expiry)}
+        columns = market_columns(marks, option, stickiness) | {"vol": marks.vol(option.strike, option.expiry)}
         found.loc[own.index] = np.column_stack([columns[name] for name in found])
     return table.assign(**{name: column.to_numpy() for name, column in found.items()})
 

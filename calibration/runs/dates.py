@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 import jaxopt_pricing as jp
-from calibration.calibrating import Fit, Job, kind_of
+from calibration.calibrating import Job, kind_of
+from calibration.fit import Fit
 from calibration.fitting.optimiser import Optimizer
 from calibration.fitting.recipes import recipe_for
 from calibration.fitting.search import Run
@@ -30,8 +31,9 @@ from calibration.readers.table import Table
 from calibration.readers.text import MissingFileError
 from calibration.readers.timing import NoSuchDateError
 from calibration.report.files import check_writable, write_files
+from calibration.report.folders import save_history
 from calibration.results.earlier import years_since
-from calibration.results.fingerprint import fingerprint
+from calibration.results.fingerprint import fingerprint, first_step
 from calibration.results.history import History
 from calibration.results.saved import SavedFit, load_fit
 from jaxopt_pricing import InputError
@@ -192,8 +194,6 @@ class Request:
                     history.fits[day], last = result, result if _is_a_guide(result, last) else last
                     finished(result)
         if out is not None and self.has_reports and history.fits and jax.process_index() == 0:
-            from calibration.report.saving import save_history  # it needs matplotlib, which is slow to import
-
             save_history(history, out)
         return history
 
@@ -201,11 +201,12 @@ class Request:
         self, batch: dict[str, Quotes], model: Any, start: SavedFit | None, last: SavedFit | None, out: Path | None
     ) -> Iterator[tuple[str, SavedFit | str]]:
         kind = model if isinstance(model, type) else type(model)
-        marks = {day: self.fingerprint(quotes, start.model if start else model) for day, quotes in batch.items()}
+        marks: dict[str, str] = {}
         results: dict[str, SavedFit | str] = {}
         jobs: dict[str, Job] = {}
         for day, quotes in batch.items():
             try:
+                marks[day] = self.fingerprint(quotes, start.model if start else model)
                 # Processes on different machines would see different files, and fall out of step.
                 if saved := out and jax.process_count() == 1 and finished_earlier(out / day, marks[day], kind):
                     results[day] = saved
@@ -235,7 +236,17 @@ class Request:
     def fingerprint(self, quotes: Quotes, model: Any) -> str:
         own = self.knowing(quotes, model)
         settings = dataclasses.replace(own.settings, prior=getattr(self.settings.prior, "model", self.settings.prior))
-        inputs = model, own.given, settings, self.exercise, self.optimizer, self.max_steps
+        if callable(settings.weights):  # which is known by the weights that it gives
+            chain = build_chain(quotes, own.given, self.exercise, is_one_of_many=True)
+            settings = dataclasses.replace(settings, weights=settings.select(chain._frame, False)["weight"])
+        inputs = (
+            model,
+            own.given,
+            settings,
+            self.exercise,
+            self.optimizer and first_step(self.optimizer),
+            self.max_steps,
+        )
         return fingerprint(inputs, quotes.frame[list(READ)].drop(columns="line"))
 
     def say(self, stage: str) -> None:

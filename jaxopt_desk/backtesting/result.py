@@ -1,18 +1,41 @@
 """What a backtest found, as numbers and as tables."""
 
 import dataclasses
+import json
+import os
+from pathlib import Path
 from typing import Any
 
-from calibration.display import Listing, fragment, shown
+from calibration.display import Listing, Report, fragment, shown
+from calibration.report.files import write_files
 from calibration.results.saved import jsonable
+from jaxopt_desk.backtesting.overnight import LEAST_DAYS, LEAST_DELTA
 from jaxopt_desk.backtesting.scores import DELTAS, Scores
 
 DELTA_NAMES = {"model": "The model's", "market": "Sticky strike", "learned": "Learned from earlier days"}
+_METHOD = (
+    f"Options out of the money, of {100 * LEAST_DELTA:g} delta and {LEAST_DAYS} days or more, are hedged overnight. "
+    "Each ± is a standard error, from resampling whole days."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Findings:
-    """All of a `Backtest` but the writing of its page."""
+class Backtest:
+    """What `backtest` returns.
+
+    Attributes:
+        hedging_gain: the share of Black-Scholes's squared hedging error that the first model's deltas remove: the
+            "model" one, the "market" one, and one whose stickiness is "learned" from earlier days only.
+        stickiness: as learned from all the days, to pass to `risk`.
+        models: by name, those two with their standard errors, `pricing_errors` by expiry and delta, and `daily` sums.
+        skipped: the reason, by day or by file.
+
+    >>> import jaxopt_pricing as jp
+    >>> from calibration import synthetic
+    >>> from jaxopt_desk import backtest
+    >>> backtest(synthetic.synthetic_days(4), jp.BlackScholes).first.daily["options"].count()
+    np.int64(3)
+    """
 
     models: dict[str, Scores]
     skipped: dict[str, str]  # the reason, by day or by file
@@ -54,8 +77,24 @@ class Findings:
     def _repr_html_(self) -> str:
         return fragment(self.title, listings(self), [f"{day}: {why}" for day, why in self.skipped.items()])
 
+    def save(self, directory: str | os.PathLike[str]) -> None:
+        """Write `backtest.json` and `backtest.html`, each whole or not at all."""
+        stored = json.dumps(self.to_dict(), indent=2) + "\n"
+        write_files(Path(directory), {"backtest.json": stored, "backtest.html": report_of(self).page()})
 
-def listings(found: Findings) -> list[Listing]:
+
+def report_of(found: Backtest) -> Report:
+    def charts() -> list[Any]:
+        from jaxopt_desk.backtesting.charts import pictures_of  # it needs matplotlib, which is slow to import
+
+        return [pictures_of(found.models, DELTA_NAMES)]
+
+    figures = [(f"Gain: {DELTA_NAMES[name].lower()}", shown(gain, "z.0%")) for name, gain in found.hedging_gain.items()]
+    skipped = [f"{day} was skipped. {reason}" for day, reason in found.skipped.items()]
+    return Report(found.title, [_METHOD, found.advice], figures, skipped, [charts, *listings(found)])
+
+
+def listings(found: Backtest) -> list[Listing]:
     def with_error(value: float, error: float, style: str) -> str:
         return f"{shown(value, style, 100)} ± {shown(error, style, 100)}"
 

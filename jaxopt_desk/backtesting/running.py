@@ -1,6 +1,5 @@
 """From a series of chains to a backtest."""
 
-import dataclasses
 import os
 from pathlib import Path
 from typing import Any
@@ -12,35 +11,11 @@ from calibration.report.files import check_writable
 from calibration.results.names import model_named, names_of
 from calibration.runs.dates import Request
 from jaxopt_desk.backtesting.overnight import LEAST_DAYS, is_repeat, overnight, running_days
-from jaxopt_desk.backtesting.result import Findings
+from jaxopt_desk.backtesting.result import Backtest
 from jaxopt_desk.backtesting.scores import Scores
 from jaxopt_pricing import InputError
 
 _LEAST_NIGHTS = 3
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Backtest(Findings):
-    """What `backtest` returns.
-
-    Attributes:
-        hedging_gain: the share of Black-Scholes's squared hedging error that the first model's deltas remove: the
-            "model" one, the "market" one, and one whose stickiness is "learned" from earlier days only.
-        stickiness: as learned from all the days, to pass to `risk`.
-        models: by name, those two with their standard errors, `pricing_errors` by expiry and delta, and `daily` sums.
-        skipped: the reason, by day or by file.
-
-    >>> import jaxopt_pricing as jp
-    >>> from calibration import synthetic
-    >>> backtest(synthetic.synthetic_days(4), jp.BlackScholes).first.daily["options"].count()
-    np.int64(3)
-    """
-
-    def save(self, directory: str | os.PathLike[str]) -> None:
-        """Write `backtest.json` and `backtest.html`, each whole or not at all."""
-        from jaxopt_desk.backtesting.page import save_backtest  # it needs matplotlib, which is slow to import
-
-        save_backtest(self, Path(directory))
 
 
 def backtest(

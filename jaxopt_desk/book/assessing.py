@@ -17,7 +17,7 @@ from jaxopt_desk.book.basis import Basis
 from jaxopt_desk.book.explaining import explained
 from jaxopt_desk.book.hedging import best_hedge, liquid_options
 from jaxopt_desk.book.holdings import LINEAR
-from jaxopt_desk.book.result import Assessment
+from jaxopt_desk.book.result import Risk
 from jaxopt_desk.book.valuing import Valuer
 from jaxopt_desk.positions.account import EXOTIC_COLUMNS
 from jaxopt_desk.positions.costs import with_costs_checked
@@ -68,7 +68,7 @@ def assess(
     since: SavedFit | None,
     say: Callable[[str], Any],
     beta: float = 1.0,
-) -> tuple[Assessment, np.ndarray]:
+) -> tuple[Risk, np.ndarray]:
     """The risk, and the ladder of an account in which this underlying moves by `beta` times each move."""
     (fit, chain, underlying, clock), (spots, vols, days, stickiness, of_model, mixing) = basis, asked
     marks, units, count = fit._mixed_marks(mixing), (book["quantity"] * book["multiplier"]).to_numpy(), len(book)
@@ -101,7 +101,7 @@ def assess(
     totals = live[["value", *SUMMED, *["pnl"] * bool(live["cost"].notna().all())]].sum(skipna=False)
     trades = instruments.assign(quantity=quantities, cost=np.abs(quantities) * costs)[quantities != 0]
     at_beta = profits if beta == 1 else _changes(valuer, asked._replace(spots=scaled(spots, beta))) @ units
-    found = Assessment(
+    found = Risk(
         title=f"Risk of {count:,} position{'s' * (count > 1)}" + f" on {underlying}" * bool(underlying),
         spot=float(fit.market.spot),
         positions=table,

@@ -7,9 +7,6 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from calibration.readers.products import family
-from calibration.readers.symbols import parse_symbol
-from calibration.readers.venues import VENUES
 from calibration.results.clock import Clock
 from calibration.results.earlier import years_since
 from calibration.results.saved import SavedFit, load_fit
@@ -28,12 +25,8 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(cls, source: FitSource, date: str | None = None) -> "Basis":
-        """An older fit names neither its underlying nor its venue, but its quotes' symbols may."""
-        chain, fit = _chain_of(source), source if isinstance(source, SavedFit) else load_fit(source)
-        listing = parse_symbol("" if chain is None else chain["symbol"][chain["used"]].iloc[0].lstrip("'"))
-        clock = Clock.of(fit, date)
-        clock = clock if fit.venue else clock._replace(venue=VENUES[listing.venue])
-        return cls(fit, chain, fit.underlying or family(listing.root), clock)
+        fit = source if isinstance(source, SavedFit) else load_fit(source)
+        return cls(fit, _chain_of(source), fit.underlying, Clock.of(fit, date))
 
     def marked(self, spot: float | None, stickiness: float) -> "Basis":
         """With the fit moved to this spot, and to the clock's time."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxopt_desk.book.assessing import SUMMED, Scenarios, scaled
-from jaxopt_desk.book.result import Assessment
+from jaxopt_desk.book.result import Risk
 
 _IN_CASH = ["value", "vega", "theta", "rho", "dividend_rho", "volga", "cash_delta", "cash_gamma", "pnl"]
 
@@ -18,7 +18,7 @@ class Part(NamedTuple):
     ladder: np.ndarray  # at its beta
     currency: str
     beta: float
-    risk: Assessment | None = None
+    risk: Risk | None = None
 
     @classmethod
     def of_shares(cls, book: pd.DataFrame, prices: np.ndarray, currency: str, beta: float, asked: Scenarios) -> "Part":
@@ -32,7 +32,7 @@ class Part(NamedTuple):
         return cls(table, np.outer(value.sum() * scaled(asked.spots, beta), np.ones(len(asked.vols))), currency, beta)
 
 
-def combined(parts: dict[str, Part], asked: Scenarios) -> Assessment:
+def combined(parts: dict[str, Part], asked: Scenarios) -> Risk:
     tables = {name: part.positions.assign(currency=part.currency) for name, part in parts.items()}
     positions = pd.concat(tables, names=["underlying"]).reset_index(0).reset_index(drop=True)
     live = positions[positions["status"] != "expired"]
@@ -70,7 +70,7 @@ def combined(parts: dict[str, Part], asked: Scenarios) -> Assessment:
         f"The positions are in {' and '.join(name or 'an unknown currency' for name in currencies)}, which are never "
         "added. Each has its own totals, and the account has no ladder."
     )
-    return Assessment(
+    return Risk(
         title=f"Risk of {len(positions):,} positions on {len(parts)} underlying{'s' * (len(parts) > 1)}",
         spot=np.nan,
         positions=positions,

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from jaxopt_pricing.toolkit import black
+
 MOST_OPTIONS = 3
 _EXPIRIES, _DELTAS = 4, (0.15, 0.3, 0.5)
 _SHORTEST = 7 / 365
@@ -16,7 +18,7 @@ def liquid_options(chain: pd.DataFrame, wanted: np.ndarray) -> pd.DataFrame:
     """Near each of a few deltas, the tightest of the fitted quotes, on the expiries nearest to those `wanted`."""
     quotes = chain[chain["used"] & (chain["expiry"] >= min(_SHORTEST, chain["expiry"][chain["used"]].max()))]
     std = quotes["vol"] * np.sqrt(quotes["expiry"])
-    call_delta = ndtr(np.log(quotes["forward"] / quotes["strike"]) / std + std / 2)
+    call_delta = ndtr(black.d1(np.log(quotes["forward"] / quotes["strike"]), std))
     delta, spread = np.minimum(call_delta, 1 - call_delta), (quotes["ask"] - quotes["bid"]).fillna(0.0)
     quotes = quotes.assign(
         half_spread=spread / 2, width=spread / quotes["mid"] / np.log(2 + quotes["volume"].fillna(0))

@@ -1,12 +1,14 @@
 """A book's risk in a trader's units, for both the terminal and the page."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from calibration.display import Listing, shown
-from jaxopt_desk.book.result import Assessment
+from calibration.display import Listing, Report, shown
 from jaxopt_desk.book.valuing import range_labels
+
+if TYPE_CHECKING:
+    from jaxopt_desk.book.result import Risk
 
 _MONEY = "z,.2f"
 
@@ -22,11 +24,28 @@ _UNITS = {
 }
 
 
+def report_of(risk: "Risk") -> Report:
+    def charts() -> list[Any]:
+        from jaxopt_desk.book.charts import pictures_of  # it needs matplotlib, which is slow to import
+
+        return [pictures_of(risk)]
+
+    sections: list[Any]
+    if risk.by_underlying is None:
+        sections = [*explained(risk), charts, positions(risk), *model_risk(risk)]
+        sections += [totals_table(risk)] * (risk.model_totals is not None) + [vega_by_expiry(risk), decay(risk)]
+        sections += [*ladders(risk), hedge(risk), scenarios(risk)]
+    else:
+        sections = [*account(risk), *(report_of(own)._replace(warnings=None) for own in risk.underlyings.values())]
+    figures = [(label, text) for label, text in totals(risk) if text != "–"]
+    return Report(risk.title, risk.notes, figures, risk.warnings, sections)
+
+
 def _traders_units(row: Any) -> dict[str, str]:
     return {label: shown(row[name], _MONEY, scale) for label, (name, scale) in _UNITS.items()}
 
 
-def totals(risk: Assessment) -> list[tuple[str, str]]:
+def totals(risk: "Risk") -> list[tuple[str, str]]:
     against_cost = [("Profit", shown(risk.totals["pnl"], _MONEY))] if "pnl" in risk.totals else []
     is_summed = risk.explained is not None and not pd.isna(risk.totals["value"])
     change = [("Change", shown(pd.DataFrame(risk.explained)["change"].sum(skipna=False), _MONEY))] if is_summed else []
@@ -38,7 +57,7 @@ def totals(risk: Assessment) -> list[tuple[str, str]]:
     ]
 
 
-def totals_table(risk: Assessment) -> Listing:
+def totals_table(risk: "Risk") -> Listing:
     labels, amounts = zip(*totals(risk), strict=True)
     if risk.model_totals is None:
         return Listing("Totals", labels, [amounts], ())
@@ -47,7 +66,7 @@ def totals_table(risk: Assessment) -> Listing:
     return Listing("Totals", ["Greeks", *labels], rows)
 
 
-def account(risk: Assessment) -> list[Listing]:
+def account(risk: "Risk") -> list[Listing]:
     """Each underlying's totals, those of each currency, and the ladder if there is one."""
     labels, rows = [label for label in _UNITS if label != "Delta"], []
     for name, row in [
@@ -77,7 +96,7 @@ def _described(row: Any) -> str:
     return (row["symbol"] or terms) if row["product"] == "option" else f"{terms}, {row['product']}"
 
 
-def positions(risk: Assessment) -> Listing:
+def positions(risk: "Risk") -> Listing:
     units = [label for label in _UNITS if label not in ("Cash delta", "Rho a point")]
     of_model = ["model_delta"] * ("model_delta" in risk.positions)
     rows = [
@@ -96,7 +115,7 @@ def positions(risk: Assessment) -> Listing:
     return Listing("Positions", headers, rows, (1,))
 
 
-def model_risk(risk: Assessment) -> list[Listing]:
+def model_risk(risk: "Risk") -> list[Listing]:
     if not (labels := range_labels(risk.positions)):
         return []
     rows = [
@@ -106,7 +125,7 @@ def model_risk(risk: Assessment) -> list[Listing]:
     return [Listing("Prices among models that fit as well", ["Position", "Price", *labels.values()], rows)]
 
 
-def explained(risk: Assessment) -> list[Listing]:
+def explained(risk: "Risk") -> list[Listing]:
     if risk.explained is None:
         return []
     table, names = risk.explained.drop(columns="line"), [*map(_described, risk.positions.to_dict("records"))]
@@ -122,14 +141,14 @@ def explained(risk: Assessment) -> list[Listing]:
     ]
 
 
-def scenarios(risk: Assessment) -> Listing:
+def scenarios(risk: "Risk") -> Listing:
     rows = [
         [row.scenario, shown(row.pnl, _MONEY), shown(row.hedged_pnl, _MONEY)] for row in risk.scenarios.itertuples()
     ]
     return Listing("The skew and the term structure", ["Scenario", "Profit", "With the hedge"], rows)
 
 
-def vega_by_expiry(risk: Assessment) -> Listing:
+def vega_by_expiry(risk: "Risk") -> Listing:
     names = risk.vega_by_expiry.columns[2:]
     rows = [
         [
@@ -142,12 +161,12 @@ def vega_by_expiry(risk: Assessment) -> Listing:
     return Listing("Vega by expiry", ["Expiry", "Days", *["Vega a point", "Model vega"][: len(names)]], rows)
 
 
-def decay(risk: Assessment) -> Listing:
+def decay(risk: "Risk") -> Listing:
     rows = [[f"{row.days:g}", shown(row.value, _MONEY), shown(row.pnl, _MONEY)] for row in risk.decay.itertuples()]
     return Listing("As the days pass, with the spot and vols unchanged", ["Days", "Value", "Profit"], rows, ())
 
 
-def hedge(risk: Assessment) -> Listing:
+def hedge(risk: "Risk") -> Listing:
     rows = [
         [
             _described(row),
@@ -161,7 +180,7 @@ def hedge(risk: Assessment) -> Listing:
     return Listing(title, ["Trade", "Quantity", "Multiplier", "Bid", "Ask", "Spread paid"], rows)
 
 
-def ladders(risk: Assessment) -> list[Listing]:
+def ladders(risk: "Risk") -> list[Listing]:
     style = "z,.0f" if risk.ladder.abs().max(axis=None) > 1000 else _MONEY
 
     def listing(title: str, ladder: pd.DataFrame) -> Listing:

@@ -1,16 +1,42 @@
 """What is known of a book's risk."""
 
 import dataclasses
+import os
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from calibration.display import fragment
+from calibration.report.files import csv_text, write_files
 from calibration.results.saved import jsonable
+from jaxopt_desk.book import listings
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Assessment:
-    """All of a `Risk` but the writing of its files."""
+class Risk:
+    """What `risk` returns. Values and Greeks are in the units of `greeks`, times quantity and multiplier.
+
+    Attributes:
+        positions: a row for each, with its terms, its `status`, the `price` of one unit, its `value` and its market
+            Greeks. With `model_greeks`, it has the model's too, as in `model_delta`.
+        totals, model_totals: the `value` and each market Greek, summed; and if asked for, the model's.
+        vega_by_expiry: the positions' `vega`, summed for each expiry.
+        ladder, hedged_ladder: the profit, with moves in the spot down and moves in the vol across.
+        scenarios: the profit as the skew and the term structure change, without the hedge and with it.
+        hedge: the trades that flatten both.
+        decay: the book's value and profit as `days` pass, with the spot and the vols unchanged.
+        explained: each position's `change` in value `since` an earlier fit, and a column for each cause. Or None.
+        underlyings, by_underlying, by_currency: for an account on several, each one's own `Risk`, and totals.
+            The account's totals are then only those in cash, and its hedges are those of each underlying.
+
+    >>> import pandas as pd, jaxopt_pricing as jp
+    >>> from calibration import calibrate, read_chain, synthetic
+    >>> from jaxopt_desk import risk
+    >>> fit = calibrate(read_chain(synthetic.synthetic_quotes()), jp.BlackScholes)
+    >>> risk(pd.DataFrame({"symbol": ["stock"], "quantity": [2]}), fit).ladder.shape
+    (11, 5)
+    """
 
     title: str
     spot: float
@@ -27,7 +53,7 @@ class Assessment:
     model_totals: pd.Series | None = None
     scenarios: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
     explained: pd.DataFrame | None = None
-    underlyings: dict[str, "Assessment"] = dataclasses.field(default_factory=dict)
+    underlyings: dict[str, "Risk"] = dataclasses.field(default_factory=dict)
     by_underlying: pd.DataFrame | None = None
 
     @property
@@ -65,3 +91,14 @@ class Assessment:
 
     def __repr__(self) -> str:
         return f"<Risk of {len(self.positions)} positions: value {self.totals['value']:,.2f}>"
+
+    def _repr_html_(self) -> str:
+        if self.by_underlying is not None:
+            return fragment(self.title, listings.account(self), self.warnings)
+        return fragment(self.title, [listings.totals_table(self), listings.ladders(self)[0]], self.warnings)
+
+    def save(self, directory: str | os.PathLike[str]) -> None:
+        """Write `risk.csv` and `risk.html`, each whole or not at all."""
+        write_files(
+            Path(directory), {"risk.csv": csv_text(self.positions), "risk.html": listings.report_of(self).page()}
+        )

@@ -3,62 +3,23 @@
 import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calibration.display import fragment
 from calibration.marking.mixing import checked_mixing
 from calibration.readers.cells import Format
 from calibration.results.clock import Clock
-from jaxopt_desk.book import listings
 from jaxopt_desk.book.assessing import Scenarios, assess
 from jaxopt_desk.book.basis import FitSource, bases_of
 from jaxopt_desk.book.combining import Part, combined
 from jaxopt_desk.book.holdings import with_linear_terms
 from jaxopt_desk.book.matching import checked_betas, currency_of, matched, on_one_date
-from jaxopt_desk.book.result import Assessment
+from jaxopt_desk.book.result import Risk
 from jaxopt_desk.positions.account import COLUMNS, Account, dated
 from jaxopt_desk.positions.arithmetic import check_marks
 from jaxopt_pricing import InputError
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Risk(Assessment):
-    """What `risk` returns. Values and Greeks are in the units of `greeks`, times quantity and multiplier.
-
-    Attributes:
-        positions: a row for each, with its terms, its `status`, the `price` of one unit, its `value` and its market
-            Greeks. With `model_greeks`, it has the model's too, as in `model_delta`.
-        totals, model_totals: the `value` and each market Greek, summed; and if asked for, the model's.
-        vega_by_expiry: the positions' `vega`, summed for each expiry.
-        ladder, hedged_ladder: the profit, with moves in the spot down and moves in the vol across.
-        scenarios: the profit as the skew and the term structure change, without the hedge and with it.
-        hedge: the trades that flatten both.
-        decay: the book's value and profit as `days` pass, with the spot and the vols unchanged.
-        explained: each position's `change` in value `since` an earlier fit, and a column for each cause. Or None.
-        underlyings, by_underlying, by_currency: for an account on several, each one's own `Risk`, and totals.
-            The account's totals are then only those in cash, and its hedges are those of each underlying.
-
-    >>> import pandas as pd, jaxopt_pricing as jp
-    >>> from calibration import calibrate, read_chain, synthetic
-    >>> fit = calibrate(read_chain(synthetic.synthetic_quotes()), jp.BlackScholes)
-    >>> risk(pd.DataFrame({"symbol": ["stock"], "quantity": [2]}), fit).ladder.shape
-    (11, 5)
-    """
-
-    def _repr_html_(self) -> str:
-        if self.by_underlying is not None:
-            return fragment(self.title, listings.account(self), self.warnings)
-        return fragment(self.title, [listings.totals_table(self), listings.ladders(self)[0]], self.warnings)
-
-    def save(self, directory: str | os.PathLike[str]) -> None:
-        """Write `risk.csv` and `risk.html`, each whole or not at all."""
-        from jaxopt_desk.book.page import save_risk  # it needs matplotlib, which is slow to import
-
-        save_risk(self, Path(directory))
 
 
 def risk(
@@ -125,7 +86,7 @@ def risk(
         if earlier and not before:
             raise InputError(f"--since has no fit of {name}.")
         own, ladder = assess(book, basis, asked, before and before.fit, say, betas.get(name, 1.0))
-        own = dataclasses.replace(Risk(**vars(own)), notes=[*own.notes, note, *of_today])
+        own = dataclasses.replace(own, notes=[*own.notes, note, *of_today])
         if spot is None:
             check_marks(account.name, rows, own.positions["price"].to_numpy(), own.spot)
         parts[name] = Part(own.positions, ladder, currency_of(rows, basis), betas.get(name, 1.0), own)
@@ -137,4 +98,4 @@ def risk(
     first = next(iter(parts.values()))
     found = first.risk if len(parts) == 1 and first.risk and first.beta == 1 else combined(parts, asked)
     warnings = left_out + found.warnings + account.warnings
-    return dataclasses.replace(Risk(**vars(found)), notes=found.notes + account.notes + notes, warnings=warnings)
+    return dataclasses.replace(found, notes=found.notes + account.notes + notes, warnings=warnings)

@@ -10,11 +10,12 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.fitting.threads import one_blas_thread
-from calibration.marking.greeks import is_a_spread, market_greeks
+from calibration.marking.greeks import is_a_spread
 from calibration.marking.listed import GREEKS, Listed, call_spread
 from calibration.marking.mixing import mixed
 from calibration.marking.moving import Mover
 from calibration.marking.surface import Marks, Move
+from calibration.marking.valuing import market_columns
 from calibration.results.saved import SavedFit
 from jaxopt_desk.book.holdings import LINEAR
 from jaxopt_desk.portfolio import exercise_named
@@ -54,14 +55,8 @@ class Valuer:
         found = found.assign(**{prefix + "delta": self.shares for prefix in prefixes})
         found["price"] = self.shares * self.level * float(self.marks.market.spot) + self.cash
         for rows, contract in self.batches:
-            each = [market := market_greeks(self.marks, contract, stickiness)]
-            if of_model:
-                model = mixed(self.marks.model, None if self.is_listed(contract) else self.marks.mixing, contract)
-                each.append(jp.greeks(contract, self.marks.market, model, key=jax.random.key(0), only=GREEKS))
-            columns = {"price": market.price, "stderr": market.stderr.price if market.stderr else 0 * market.price}
-            for prefix, greeks in zip(prefixes, each, strict=True):
-                columns |= {prefix + name: getattr(greeks, name) for name in GREEKS}
-            found.loc[rows, list(columns)] = np.column_stack(jax.device_get(list(columns.values())))
+            columns = market_columns(self.marks, contract, stickiness, GREEKS * of_model)
+            found.loc[rows, list(columns)] = np.column_stack(list(columns.values()))
         self.known = found["price"].to_numpy()
         return found
 

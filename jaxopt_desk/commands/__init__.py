@@ -1,1 +1,1 @@
-"""What each command does. Its `run` takes the flags that `jaxopt_desk.cli.signatures` declares, as attributes."""
+"""What each command does. Its `run` takes the flags that `jaxopt_desk.cli.commands` declares, as attributes."""

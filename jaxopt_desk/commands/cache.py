@@ -11,7 +11,7 @@ from jaxopt_pricing.toolkit import domains, store
 def run(asked: Any) -> None:
     domains.check_choice("The action", asked.action, ("show", "clear"))
     directory = Path(cache_directory() or store.default_directory())
-    if asked.clear or asked.action == "clear":
+    if asked.action == "clear":
         store.trim(directory, 0)
     entries = store.entries(directory)
     count, size = sum(path.parent == directory for _, _, path in entries), sum(size for _, size, _ in entries)

@@ -11,6 +11,7 @@ from calibration.fitting.recipes import recipe_for
 from calibration.readers.quotes import Quotes
 from calibration.report import tables
 from calibration.report.files import check_writable
+from calibration.report.layout import report_of
 from calibration.results.names import model_named, names_of
 from calibration.results.saved import SavedFit, load_fit
 from calibration.runs.dates import Request
@@ -92,7 +93,7 @@ def _own(settings: dict[str, Any], kind: type[jp.Model], kinds: list[type[jp.Mod
 def fit_one_date(request: Request, quotes: Quotes, model: Any, out: Path | None, json: bool) -> SavedFit:
     if out is not None:
         # matplotlib loads while the fit runs.
-        in_background(lambda: importlib.import_module("calibration.report.page"))
+        in_background(lambda: importlib.import_module("calibration.report.charts"))
     fit = (job := request.job(quotes, kind_of(model), earlier=model if isinstance(model, SavedFit) else None)).fit()
     if out is not None:
         job.progress("Drawing the report")
@@ -100,7 +101,7 @@ def fit_one_date(request: Request, quotes: Quotes, model: Any, out: Path | None,
     if json:
         _print_json(fit)
     else:
-        terminal.show_fit(fit)
+        terminal.show_report(report_of(fit))
         terminal.say(f"Saved fit.json, chain.csv and report.html in {out}\n".rstrip() if out else "")
     return fit
 

@@ -1,6 +1,5 @@
 """`jaxopt-pricing demo`."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,11 @@ import pandas as pd
 import jaxopt_pricing as jp
 from calibration import synthetic
 from calibration.runs.dates import Request
+from jaxopt_desk.book.listings import report_of
 from jaxopt_desk.book.risk import risk
 from jaxopt_desk.commands import terminal
 from jaxopt_desk.commands.calibrate import fit_one_date
 from jaxopt_desk.commands.price import price_listing
-from jaxopt_desk.commands.risk import show_risk
 from jaxopt_desk.portfolio import valued
 
 
@@ -42,4 +41,4 @@ def run(asked: Any) -> None:
             found.save(asked.out)
     terminal.show(price_listing(table)._replace(title="Priced from the fit"))
     terminal.say()
-    show_risk(dataclasses.replace(found, title="Risk of a synthetic book"))
+    terminal.show_report(report_of(found)._replace(title="Risk of a synthetic book"))

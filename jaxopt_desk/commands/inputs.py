@@ -53,6 +53,10 @@ def assemble(
         return options, _market(saved, given, options, future), _model(saved, model, parameters)
 
 
+def parameter_domains() -> dict[str, domains.Domain]:
+    return {name: domain for kind in named_models() for name, domain in domains.domains_of(kind).items()}
+
+
 def flag_for(parameter: str) -> str:
     return "--" + parameter.replace("_", "-")
 
@@ -72,7 +76,7 @@ def _market(saved: SavedFit | None, given: dict[str, Any], options: pd.DataFrame
     market = saved.market.checked() if saved else jp.Market(1.0, 0.0)
     if future and not isinstance(market, Futures):
         if saved and "spot" not in given and "spot" not in options:
-            raise InputError("The fit is not on futures, so give the future's price, as in --future 70.")
+            raise InputError("The fit is not on futures, so give the future's price, as in --future --spot 70.")
         market = jp.Market.future(market.spot, market.rate)
     if isinstance(market, Futures) and ("dividend_yield" in given or "dividend_yield" in options):
         raise InputError("A future has no dividend yield: its price already allows for one. Leave it out.")

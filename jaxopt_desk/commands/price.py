@@ -19,23 +19,22 @@ from calibration.results.saved import SavedFit, jsonable, load_fit
 from jaxopt_desk.book.basis import Basis
 from jaxopt_desk.book.valuing import range_labels
 from jaxopt_desk.commands import terminal, values
-from jaxopt_desk.commands.declared import parameter_domains
 from jaxopt_desk.commands.exotics import valued_exotics
-from jaxopt_desk.commands.inputs import assemble, completed, dividends_from, flag_for
+from jaxopt_desk.commands.inputs import assemble, completed, dividends_from, flag_for, parameter_domains
 from jaxopt_desk.portfolio import EVERYTHING, valued
 from jaxopt_desk.positions.statement import has_exotics
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import METHODS, Futures, domains
+from jaxopt_pricing.toolkit import METHODS, Futures
 
 _OF_MODEL = "delta", "vega", "theta"  # shown beside the market's
 
 
 def run(asked: Any) -> None:
-    texts = {name: text for name, text in asked.parameters.items() if text is not None}
     parameters: Any = {
-        name: values.share(flag_for(name), text, parameter_domains()[name]) for name, text in texts.items()
+        name: values.share(flag_for(name), text, domain)
+        for name, domain in parameter_domains().items()
+        if (text := getattr(asked, name, None)) is not None
     }
-    domains.check_choice("--format", asked.format, ("table", "csv", "json"))
     stated = values.format_of(asked)
     saved = load_fit(asked.fit) if asked.fit else None
     clock = Clock.of(saved, asked.date)
@@ -51,10 +50,10 @@ def run(asked: Any) -> None:
             raise InputError("Exotics are priced from --fit alone, with no flags for the rates, model or method.")
         basis = Basis(saved, None, saved.underlying, clock).marked(asked.spot, asked.stickiness)
         table, model = valued_exotics(asked.file, stated, basis, asked), saved.model
-    if asked.json or asked.format == "json":
+    if asked.json:
         for row in table.to_dict("records"):
             print(json_format.dumps(jsonable(row)))
-    elif asked.csv or asked.format == "csv":
+    elif asked.csv:
         print(csv_text(table), end="")
     else:
         leading = ", with market Greeks" * bool(saved and "delta" in table)
@@ -72,7 +71,7 @@ def _vanillas(asked: Any, stated: Format, saved: SavedFit | None, clock: Clock, 
     options = completed(options, asked.kind, asked.exercise or (saved.exercise if saved else "european"))
     given = values.market_of(asked) | {"dividends": dividends_from(asked.dividend, clock)}
     method, tables = asked.method and _method_named(asked.method), []
-    is_shown = asked.format == "table" and not (asked.json or asked.csv)  # so the rest need not be compiled
+    is_shown = not (asked.json or asked.csv)  # so the rest need not be compiled
     only, of_model = (GREEKS[:5], _OF_MODEL) if is_shown else (EVERYTHING, EVERYTHING)
     only, of_model = only * asked.greeks, of_model * (asked.greeks and asked.model_greeks)
     # A fit is moved to each spot, unless it only lends its parameters to another model or to a future.

@@ -4,9 +4,8 @@ import json
 from typing import Any
 
 from calibration.report.files import check_writable
-from jaxopt_desk.book import listings
-from jaxopt_desk.book.result import Assessment
-from jaxopt_desk.book.risk import Risk, risk
+from jaxopt_desk.book.listings import report_of
+from jaxopt_desk.book.risk import risk
 from jaxopt_desk.commands import terminal, values
 from jaxopt_pricing.toolkit import domains
 
@@ -35,36 +34,6 @@ def run(asked: Any) -> None:
     if asked.json:
         print(json.dumps(found.to_dict(), allow_nan=False))
         return
-    show_risk(found)
+    terminal.show_report(report_of(found))
     if asked.out:
         terminal.say(f"Saved risk.csv and risk.html in {asked.out}")
-
-
-def show_risk(found: Risk) -> None:
-    for own in found.underlyings.values():
-        _show(own)
-        terminal.say()
-    _show(found)
-    terminal.say()
-    for warning in found.warnings:
-        terminal.say(f"Warning: {warning}", "yellow")
-
-
-def _show(found: Assessment) -> None:
-    terminal.say(found.title, "bold")
-    for note in found.notes:
-        terminal.say(note)
-    if found.by_underlying is not None:
-        for listing in listings.account(found):
-            terminal.show(listing)
-        return
-    before, after = listings.ladders(found)
-    tables = [
-        *listings.explained(found),
-        listings.positions(found),
-        *listings.model_risk(found),
-        listings.totals_table(found),
-    ]
-    tables += [listings.vega_by_expiry(found), listings.decay(found), before, listings.hedge(found), after]
-    for listing in (*tables, listings.scenarios(found)):
-        terminal.show(listing)

@@ -9,9 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from calibration.display import Listing, printable
-from calibration.report import tables
-from calibration.results.saved import SavedFit
+from calibration.display import Listing, Report, printable
 from jaxopt_pricing.toolkit import store, watching_compilations
 
 _out, _err = Console(), Console(stderr=True)
@@ -50,18 +48,21 @@ def show(listing: Listing) -> None:
     Console(width=max(_out.width, 400)).print(table)
 
 
-def show_fit(fit: SavedFit) -> None:
-    say(tables.heading(fit), "bold")
-    for line in tables.circumstances(fit):
-        say(line)
-    for listing in (tables.expiries(fit), tables.dropped(fit), *tables.parameters(fit)):
-        show(listing)
-    for listing in (*tables.moves(fit), *tables.payouts(fit)):
-        show(listing)
+def show_report(report: Report) -> None:
+    say(report.title, "bold")
+    for note in report.notes:
+        say(note)
+    for section in report.sections:
+        if isinstance(section, Listing):
+            show(section)
+        elif isinstance(section, Report):
+            say()
+            show_report(section)
     say()
-    for label, text in tables.verdict(fit):
-        say(f"{label + ':':<24}{text}")
-    for warning in fit.warnings:
+    width = max((len(label) for label, _ in report.figures), default=0) + 2
+    for label, text in report.figures:
+        say(f"{label + ':':<{width}}{text}")
+    for warning in report.warnings or ():
         say(f"Warning: {warning}", "yellow")
 
 

@@ -69,7 +69,7 @@ def dividends(values: list[str] | None) -> list[tuple[str, float | None]] | None
 
 def market_of(given: Any) -> dict[str, float | None]:
     rates = {"rate": "--rate", "dividend_yield": "--dividend-yield"}
-    return {"spot": given.spot} | {
+    return {"spot": getattr(given, "spot", None)} | {
         name: share(flag, getattr(given, name), domains.RATE) for name, flag in rates.items()
     }
 
@@ -81,5 +81,6 @@ def format_of(given: Any) -> Format:
 
 def reading_of(given: Any) -> dict[str, Any]:
     """The keywords of `read_chain`."""
-    plain = {name: getattr(given, name) for name in ("date", "exercise", "expiry", "future", "underlying", "kind")}
+    names = "date", "exercise", "expiry", "future", "underlying", "kind"
+    plain = {name: getattr(given, name, None) for name in names}
     return plain | vars(format_of(given)) | market_of(given) | {"dividends": dividends(given.dividend)}

@@ -4,6 +4,7 @@ With several processes, after `jax.distributed.initialize`, each passes the same
 """
 
 import functools
+import glob
 import math
 import os
 import threading
@@ -27,6 +28,7 @@ AXIS = "devices"
 LANES = 8  # of a vector register. A loop whose length is no multiple of it can be three times slower.
 _CPU_BLOCK, _WIDE_BLOCK = 4e6, 2.5e8  # bytes. The first is about a core's share of the cache.
 _ACCELERATOR_SHARE = 1 / 8  # of its memory, which leaves room for derivatives and for the caller's own `vmap`
+_TPU_CHIPS = "/dev/accel[0-9]*", "/dev/vfio/[0-9]*"  # up to v4, and from v5
 _CONTAINER_LIMITS = Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALIGNMENT = 64  # bytes
 _WORKER = "jaxopt-pricing-worker"
@@ -75,7 +77,7 @@ def is_bound_for_tpu() -> bool:
     """Whether JAX will choose a TPU. Asking JAX itself would start its backends, and so fix their settings."""
     if asked := jax.config.values["jax_platforms"]:
         return asked.split(",")[0].strip().lower() == "tpu"
-    return util.find_spec("libtpu") is not None
+    return util.find_spec("libtpu") is not None and any(map(glob.glob, _TPU_CHIPS))
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

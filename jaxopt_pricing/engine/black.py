@@ -4,6 +4,8 @@ A call is F N(d1) - K N(d1 - std), with d1 = log(F / K) / std + std / 2 (Black 1
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +19,22 @@ from jaxopt_pricing.pytrees import Numeric
 _BOLDEST = 3.0  # the longest step, in Newton's
 
 
+def d1(log_moneyness: Any, std: Any) -> Any:
+    """From the log of the forward over the strike. This and `formula` serve NumPy's arrays too."""
+    return log_moneyness * (1 / std) + std / 2
+
+
+def formula(forward: Any, strike: Any, d1: Any, std: Any, side: Any, cdf: Callable[[Any], Any] = normal.cdf) -> Any:
+    """A call if the `side` is 1, and a put if it is -1."""
+    return side * (forward * cdf(side * d1) - strike * cdf(side * (d1 - std)))
+
+
 def time_value(forward: Numeric, strike: Numeric, std: Numeric) -> Array:
     """The price of the out-of-the-money option, where `std` is the vol times the root of the time."""
     random = std > 0
     std = jnp.where(random, std, 1.0)
     side = jnp.where(forward > strike, -1.0, 1.0)
-    d1 = jnp.log(forward / strike) / std + std / 2
-    value = side * (forward * normal.cdf(side * d1) - strike * normal.cdf(side * (d1 - std)))
-    return jnp.where(random, value, 0.0)
+    return jnp.where(random, formula(forward, strike, d1(jnp.log(forward / strike), std), std, side), 0.0)
 
 
 def from_time_value(value: Array, forward: Numeric, strike: Numeric, sign: Numeric) -> Array:
@@ -41,7 +51,7 @@ def price(forward: Numeric, strike: Numeric, std: Numeric, sign: Numeric) -> Arr
 
 def vega(forward: Numeric, strike: Numeric, std: Numeric) -> Array:
     """The derivative of a call or a put in `std`."""
-    return forward * normal.pdf(jnp.log(forward / strike) / std + std / 2)
+    return forward * normal.pdf(d1(jnp.log(forward / strike), std))
 
 
 @jax.custom_jvp

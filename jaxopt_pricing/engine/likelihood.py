@@ -5,12 +5,12 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxopt_pricing.errors import InputError
 from jaxopt_pricing.models.base import Model, advanced, flat_parameters, with_parameters
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.random import Noise
+from jaxopt_pricing.numerics.tracing import inputs_used
 
 
 @promoting
@@ -25,7 +25,7 @@ def watch_likelihood(model: Model) -> Model:
         state = (draw,) * len(model.initial_state)
         return advanced(trial, state, draw[0], draw[1], noise, spot=draw, log_return=draw).log_likelihood
 
-    is_used = dce_jaxpr(jax.make_jaxpr(log_likelihood)(values, jnp.ones(2)).jaxpr, True, instantiate=False)[1]
+    is_used = inputs_used(log_likelihood, values, jnp.ones(2))
     names = [name for name, used in zip(sorted(values), is_used, strict=False) if used]
     return with_parameters(model, {name: _watched(name, values[name]) for name in names})
 

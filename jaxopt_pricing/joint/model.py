@@ -151,7 +151,7 @@ class Joint(Together):
         draws: list[Draws] = []
         for asset in range(self.assets):
             normals, uniforms = (view[asset :: self.assets][brownian:] for view in noise)
-            motions = [
+            motions: list[Any] = [
                 sum(loadings[kind, asset, at] * noise.normal[kind * self.assets + at] for at in range(asset + 1))
                 for kind in range(brownian)
             ]

@@ -24,7 +24,7 @@ from jaxopt_pricing.numerics import random
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, is_concrete, numbers_of, pytree, replace
 
-_PATHS, _MOST_STEPS, _SEED = 2**14, 200, np.array([1, 2], np.uint32)
+_PATHS, _MOST_STEPS, _SEED = 2**14, 200, (1, 2)
 # The correlation of the Brownian motions, and the chance that the other draws are shared, or if negative mirrored.
 _POSITIVE, _APART, _NEGATIVE = [(1.0, 1.0), (0.5, 0.5)], [(1.0, 0.0)], [(-1.0, -1.0), (-0.5, -0.5)]
 
@@ -78,9 +78,8 @@ def response_of(models: Sequence[Model], horizon: Numeric, has_negative: bool) -
 
 @functools.lru_cache(16)  # the same models are often joined at several correlations
 def _remembered(structure: Any, values: Any, has_negative: bool, _: Any) -> Response:
-    return _measured(
-        *jax.tree.unflatten(structure, [np.frombuffer(each).reshape(shape) for shape, each in values]), has_negative
-    )
+    models, horizon = jax.tree.unflatten(structure, [np.frombuffer(each).reshape(shape) for shape, each in values])
+    return _measured(models, horizon, has_negative)
 
 
 def _measured(models: tuple[Model, ...], horizon: Numeric, has_negative: bool) -> Response:
@@ -119,9 +118,10 @@ def _returns(models: tuple[Model, ...], horizon: Array, same_events: Array, tie:
     steps = timeline(problem, _MOST_STEPS, used=(jnp.clip(needed, LEAST_STEPS, _MOST_STEPS), 1), clock=clock)
 
     def noise(index: Array) -> Noise:
-        common, own = (random.draw(random.fold(jnp.asarray(_SEED), label), index, factors, _PATHS) for label in (0, 1))
+        seed = jnp.array(_SEED, jnp.uint32)
+        common, own = (random.draw(random.fold(seed, label), index, factors, _PATHS) for label in (0, 1))
         # The jumps' ranks are stratified, and so is which are shared, or a few crashes would settle the result.
-        stride, shift = random.threefry(jnp.asarray(_SEED), 0, index)
+        stride, shift = random.threefry(seed, 0, index)
         place = (stride | 1) * jnp.arange(_PATHS, dtype=jnp.uint32) + shift
         rank = ((place % _PATHS).astype(float) + common.uniform[brownian]) / _PATHS
         is_shared = (place + (shift >> 31)) % 2 < 2 * jnp.abs(tie[1])

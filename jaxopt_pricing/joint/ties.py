@@ -29,7 +29,7 @@ exportable(Ties)
 
 
 def ties_for(correlation: Numeric, response: Response) -> Ties:
-    linear, bend = (jnp.where(correlation < 0, *each) for each in (response.linear, response.bend))
+    linear, bend = (jnp.where(correlation < 0, each[0], each[1]) for each in (response.linear, response.bend))
     linear = jnp.maximum(linear, 1e-3)
     slope = jnp.sqrt(jnp.maximum(linear**2 + 4 * bend * correlation, 1e-6))
     wanted = 2 * correlation / (linear + slope)

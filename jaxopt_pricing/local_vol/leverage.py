@@ -85,7 +85,7 @@ def _wanted_variances(source: Any, model: Any, ends: Array) -> tuple[Array, Arra
     reach, panels = jnp.minimum(2.0 + 6 * stds[-1], 8.0), Panels.spanning(narrowest, stds[-1], _PANELS, 60.0)
     levels = 2 * narrowest * jnp.sinh(jnp.arcsinh(reach / narrowest / 2) * np.linspace(-1.0, 1.0, _STRIKES))
     matrix = panels.prices_from_transform(jnp.exp(levels)[None], jnp.ones((1, 1)))[0][0]
-    matrix *= (jnp.gradient(levels) * jnp.exp(-levels))[:, None]  # so that a gamma becomes a chance
+    matrix *= (jnp.asarray(jnp.gradient(levels)) * jnp.exp(-levels))[:, None]  # so that a gamma becomes a chance
     flat = -8 * (after - before).real
     before, after = (
         complex_exp(each - jnp.minimum(each.real + 45, 0)) for each in _exponents(source, model, ends, panels.z)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.pytrees import Numeric, is_concrete, pytree, static
@@ -45,7 +46,7 @@ class Traced:
     def of(function: Callable[..., Any], *like: Any) -> "Traced":
         """`like` are examples of its arguments. It returns one array."""
         trace = _trace(function, *like)
-        inputs = dict(zip(trace.jaxpr.constvars, trace.consts, strict=True))
+        inputs = dict(zip(trace.constvars, trace.consts, strict=True))
 
         def lifted(atom: Any) -> Any:
             if not (isinstance(atom, core.Literal) and _is_input(atom.val)):
@@ -53,15 +54,8 @@ class Traced:
             inputs[variable := core.Var(atom.aval)] = atom.val
             return variable
 
-        equations = [each.replace(invars=list(map(lifted, each.invars))) for each in trace.jaxpr.eqns]
-        jaxpr = core.Jaxpr(
-            list(inputs),
-            trace.jaxpr.invars,
-            trace.jaxpr.outvars,
-            equations,
-            trace.jaxpr.effects,
-            trace.jaxpr.debug_info,
-        )
+        equations = [each.replace(invars=list(map(lifted, each.invars))) for each in trace.eqns]
+        jaxpr = _opened(trace, list(inputs), equations)
         fixed = [None if _is_input(value) else value for value in inputs.values()]
         kinds = [variable.aval.dtype for variable in inputs]  # type: ignore[attr-defined]
 
@@ -71,7 +65,7 @@ class Traced:
                 jnp.asarray(next(given), kind) if value is None else value
                 for value, kind in zip(fixed, kinds, strict=True)
             ]
-            return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))[0]
+            return jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(arguments))[0]
 
         captured = [
             np.asarray(value, float) if is_concrete(value) else value for value in inputs.values() if _is_input(value)
@@ -80,6 +74,18 @@ class Traced:
 
     def __call__(self, *arguments: Any) -> Array:
         return self.evaluate(self.captured, *arguments)
+
+
+def inputs_used(function: Callable[..., Any], *like: Any) -> list[bool]:
+    """Whether the result depends on each leaf of the arguments."""
+    trace = _trace(function, *like)
+    return dce_jaxpr(_opened(trace, trace.constvars, trace.eqns), True, instantiate=False)[1][len(trace.constvars) :]
+
+
+def _opened(trace: Any, constants: list[Any], equations: list[Any]) -> core.Jaxpr:
+    """With these `constants` as its first arguments."""
+    names = trace.debug_info._replace(arg_names=None)
+    return core.Jaxpr([], [*constants, *trace.invars], trace.outvars, equations, trace.effects, names)
 
 
 def _trace(function: Callable[..., Any], *like: Any) -> Any:

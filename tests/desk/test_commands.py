@@ -1,4 +1,5 @@
 import html
+import inspect
 import io
 import json
 import re
@@ -13,9 +14,11 @@ from cases import KEY, ROOT, assert_within, real_chain
 
 import jaxopt_pricing as jp
 from calibration import calibrate_dates, load_fit, read_chain
-from jaxopt_desk.cli import main
-from jaxopt_desk.commands import declared
+from calibration.results.names import model_named
+from jaxopt_desk.cli import commands, flags, main
+from jaxopt_desk.commands.inputs import parameter_domains
 from jaxopt_pricing.batches import route
+from jaxopt_pricing.toolkit import named_models
 
 HOSTILE = "=1+1<script>document.title='ran'</script>[red]\x1b[2J"
 
@@ -176,7 +179,8 @@ def test_a_real_american_chain_is_fitted_and_its_last_week_priced(run, tmp_path,
 def test_help_needs_no_jax_and_knows_what_the_models_declare():
     code = "import sys, jaxopt_desk.cli; print({'jax', 'pandas', 'numpy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
-    assert declared.COPY.read_text() == declared.text()
+    assert set(inspect.signature(flags.parameters).parameters) == set(parameter_domains())
+    assert {*map(model_named, commands.MODELS)} == {*named_models()}
 
 
 def test_the_cache_is_shown_cleared_and_turned_off(run, tmp_path, monkeypatch, without_jax_cache):
@@ -191,7 +195,7 @@ def test_the_cache_is_shown_cleared_and_turned_off(run, tmp_path, monkeypatch, w
 
 def test_read_shows_its_reasons_and_writes_a_chain_that_reads_back(run, tmp_path):
     (path := tmp_path / "quotes.csv").write_text(samples.cboe())
-    printed = run("read", path, "--csv", clean := tmp_path / "clean.csv")
+    printed = run("read", path, "--out", clean := tmp_path / "clean.csv")
     assert all(words in printed for words in ("put ask", "SPX options are", "the lines above", "in the money"))
     assert run("read", path, "--csv") == clean.read_text()
     assert_within(*(read_chain(each).to_frame().query("used")["vol"] for each in (path, clean)), 1e-6)

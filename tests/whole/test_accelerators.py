@@ -6,6 +6,7 @@ import pkgutil
 import re
 import subprocess
 import sys
+import types
 
 import chex
 import jax
@@ -65,7 +66,7 @@ def test_float32_prices_are_near_the_float64_ones_and_xla_says_nothing(name, cap
 
 
 @pytest.mark.parametrize(
-    ("platforms", "has_libtpu", "is_double"), [("tpu,cpu", False, False), ("", True, False), ("cpu", True, True)]
+    ("platforms", "has_libtpu", "is_double"), [("tpu,cpu", False, False), ("", True, True), ("cpu", True, True)]
 )
 @pytest.mark.slow
 def test_float64_is_the_default_except_on_a_tpu_and_importing_starts_no_backend(
@@ -79,6 +80,16 @@ def test_float64_is_the_default_except_on_a_tpu_and_importing_starts_no_backend(
         [sys.executable, "-c", code, tmp_path], env=os.environ | {"JAX_PLATFORMS": platforms}
     )
     assert printed.strip().decode() == str(is_double)
+
+
+def test_libtpu_means_a_tpu_only_where_there_is_a_chip(tmp_path, monkeypatch):
+    (tmp_path / "libtpu.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(device, "_TPU_CHIPS", [str(tmp_path / "accel[0-9]*")])
+    monkeypatch.setattr(device.jax, "config", types.SimpleNamespace(values={"jax_platforms": ""}))
+    assert not device.is_bound_for_tpu()
+    (tmp_path / "accel0").touch()
+    assert device.is_bound_for_tpu()
 
 
 @pytest.mark.parametrize("limits", [["1000000"], ["max", "1000000"]])

@@ -89,8 +89,6 @@ class TermRecipe(Recipe):
     def refit(
         self, objective: Objective, earlier: Earlier, weekday: float, descend: Descend
     ) -> tuple[Objective, Run] | None:
-        if earlier.model.crash_rate is None and objective.template.crash_rate is not None:
-            return None  # its dynamics stand in for the crashes, and are far from ordinary
         values = vector_of(objective.template)
         is_new = (objective.penalty.slight > 0) & (objective.penalty.coordinates.of(values) < LARGE_SHARE / 4)
         template: Any = model_at(

@@ -86,7 +86,7 @@ def _touch(problem: Problem) -> Array:
 def _digital(problem: Problem) -> Array:
     option, market, model = problem
     std = model.vol * jnp.sqrt(option.expiry) + 1e-12
-    d2 = jnp.log(market.forward(option.expiry) / option.strike) / std - std / 2
+    d2 = black.d1(jnp.log(market.forward(option.expiry) / option.strike), std) - std
     return market.discount(option.expiry) * normal.cdf(option.sign * d2)
 
 

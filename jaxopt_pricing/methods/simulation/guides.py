@@ -57,8 +57,8 @@ class Guide:
     def _black(self, log_moneyness: Array, std: Array) -> Array:
         std = std + 1e-12
         side = jnp.where(log_moneyness > 0, -1.0, 1.0)
-        d1 = log_moneyness * (1 / std) + std / 2
-        value = side * (jnp.exp(log_moneyness) * normal.cdf(side * d1, 12) - normal.cdf(side * (d1 - std), 12))
+        d1, cdf = black.d1(log_moneyness, std), lambda x: normal.cdf(x, 12)
+        value = black.formula(jnp.exp(log_moneyness), 1.0, d1, std, side, cdf)
         return self._priced(value, log_moneyness)
 
     def _root_time_left(self, date: Numeric) -> Array:

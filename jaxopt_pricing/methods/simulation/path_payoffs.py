@@ -138,8 +138,8 @@ def _bridged(problem: Problem, steps: Steps, noise: Callable[[Array], Noise], si
             stays *= -jnp.expm1(-2 * ends / (step.end - step.start + 1e-12))
             if (moves := model.bursts[0]) is not None:
                 is_due = moves.are_between(step.start, step.end)
-                outcomes = (jnp.exp(each[jnp.argmax(is_due)]) for each in moves.outcomes)
-                touches = _touch_in_burst(*outcomes, unpaid / before.spot[0], wall[1] / before.spot[0])
+                rise, fall = (jnp.exp(each[jnp.argmax(is_due)]) for each in moves.outcomes)
+                touches = _touch_in_burst(rise, fall, unpaid / before.spot[0], wall[1] / before.spot[0])
                 stays *= 1 - model.bursts[1] * jnp.where(is_due.any(), touches, 0.0)
         return state, survival * stays, touch + survival * (1 - stays) * market.discount(middle)
 

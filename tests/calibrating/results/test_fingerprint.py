@@ -4,18 +4,18 @@ import pytest
 from calibrating import samples
 
 import jaxopt_pricing as jp
-from calibration import calibrate_dates
-from calibration.results.fingerprint import fingerprint
+from calibration import calibrate_dates, levenberg_marquardt
+from calibration.results.fingerprint import fingerprint, first_step
 
 
 def by_strike(power):
     return lambda frame: np.power(frame["strike"], power)
 
 
-@pytest.mark.parametrize("make", [optax.adam, lambda size: optax.lbfgs(memory_size=size), by_strike])
-def test_functions_count_by_their_code_and_their_settings(make):
-    first, again, other = make(2), make(2), make(3)
-    assert fingerprint(first) == fingerprint(again) != fingerprint(other)
+@pytest.mark.parametrize("make", [optax.adam, lambda size: optax.lbfgs(memory_size=size), levenberg_marquardt])
+def test_an_optimiser_counts_by_its_settings(make):
+    first, again, other = (fingerprint(first_step(make(size))) for size in (2, 2, 3))
+    assert first == again != other
 
 
 @pytest.mark.slow

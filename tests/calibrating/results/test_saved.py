@@ -35,3 +35,10 @@ def test_a_term_structure_saved_in_an_older_format_opens_whole_and_gives_its_pri
     assert again["parameters"].items() >= stored.pop("parameters").items() and again.items() >= stored.items()
     assert_within(fit.vol([90.0, 110.0], 0.3), vols, 1e-8)
     assert [len(listing.rows) for listing in tables.moves(fit)] == [len(stored["moves"])] * bool(stored["moves"])
+
+
+def test_a_fit_in_format_1_takes_its_underlying_from_the_quotes_beside_it(tmp_path):
+    (tmp_path / "fit.json").write_text((ROOT / "tests/data/fit_format_1.json").read_text())
+    (tmp_path / "chain.csv").write_text("symbol,used\nXSP1,False\nSPXW250321P05000000,True\n")
+    fit = load_fit(tmp_path)
+    assert (fit.underlying, fit.venue) == ("SPX", "us")

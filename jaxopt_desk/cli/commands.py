@@ -2,8 +2,7 @@
 
 import importlib
 import inspect
-import json as json_format
-from contextvars import ContextVar
+from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Annotated, Any
@@ -11,22 +10,40 @@ from typing import Annotated, Any
 import typer
 
 from jaxopt_desk.cli import flags
-from jaxopt_desk.cli.flags import MARKET, flag
+from jaxopt_desk.cli.flags import MARKET, MODEL, flag
 
-FIT, FILTER, OPTION, MODEL = "The fit", "Which quotes count", "The option", "The model"
-SCENARIOS = "Scenarios"
-# What the models declare. `python -m jaxopt_desk.commands.declared` writes it, and a test checks it.
-DECLARED = json_format.loads(Path(__file__).with_name("declared.json").read_text())
-keeps_code = ContextVar("keeps_code", default=True)
+FIT, FILTER, OPTION, SCENARIOS = "The fit", "Which quotes count", "The option", "Scenarios"
+MODELS = "bates", "black-scholes", "heston", "merton", "term-bates", "variance-gamma"
+
+app = typer.Typer(
+    help="Price options, and fit models to option chains.",
+    epilog="Compiled code is kept on disk, so that only a first run waits for it.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 
 
-def _run(command: str, asked: dict[str, Any]) -> None:
-    from jaxopt_desk.commands.running import guarded
+def command(*groups: Callable[..., None]) -> Callable[[Callable[..., None]], Any]:
+    """Declares a command, with these groups of flags after its own. The module of the same name runs it."""
 
-    with guarded(keeps_code.get()):
-        importlib.import_module(f"jaxopt_desk.commands.{command}").run(SimpleNamespace(**asked))
+    def register(declared: Callable[..., None]) -> Any:
+        def run(**asked: Any) -> None:
+            from jaxopt_desk.commands.running import guarded
+
+            with guarded(keeps_code=not asked["no_cache"]):
+                importlib.import_module(f"jaxopt_desk.commands.{declared.__name__}").run(SimpleNamespace(**asked))
+
+        signatures = map(inspect.signature, (declared, *groups, flags.every_command))
+        run.__signature__ = inspect.Signature([each for own in signatures for each in own.parameters.values()])  # type: ignore[attr-defined]
+        run.__annotations__ = {name: each.annotation for name, each in inspect.signature(run).parameters.items()}
+        return app.command(declared.__name__, help=declared.__doc__)(run)
+
+    return register
 
 
+@command()
 def demo(
     file: Annotated[
         Path | None, typer.Argument(help="Your own chain, in place of the synthetic one.", readable=False)
@@ -34,9 +51,20 @@ def demo(
     out: Annotated[Path | None, flag("Write the fit, its report and the risk here.", metavar="DIR")] = None,
 ) -> None:
     """Fit Bates to a synthetic chain, price options from the fit, and show the risk of a small book."""
-    _run("demo", locals())
 
 
+@command(flags.one_day, *flags.OF_CHAINS)
+def read(
+    file: Annotated[
+        Path, typer.Argument(help="An option chain, or a file of positions.", show_default=False, readable=False)
+    ],
+    csv: Annotated[bool, flag("Print the clean chain as CSV.", None, "--csv")] = False,
+    out: Annotated[Path | None, flag("Write the clean chain to this file.", metavar="FILE")] = None,
+) -> None:
+    """Show how a file is read, and why. Nothing is fitted."""
+
+
+@command(flags.one_day, *flags.OF_CHAINS)
 def calibrate(
     files: Annotated[
         list[Path],
@@ -46,28 +74,10 @@ def calibrate(
     ],
     model: Annotated[
         list[str] | None,
-        flag(f"One of {', '.join(DECLARED['models'])}. The default is term-bates. Give several to compare them."),
+        flag(f"One of {', '.join(MODELS)}. The default is term-bates. Give several to compare them."),
     ] = None,
     json: flags.Json = False,
     out: Annotated[Path | None, flag("Write fit.json, chain.csv and report.html here.", metavar="DIR")] = None,
-    spot: flags.Spot = None,
-    rate: flags.Rate = None,
-    dividend_yield: flags.Yield = None,
-    dividend: flags.Dividend = None,
-    carry: flags.Carry = None,
-    future: flags.Future = False,
-    date: flags.QuoteDate = None,
-    exercise: flags.Exercise = None,
-    underlying: flags.Underlying = None,
-    kind: flags.Kind = None,
-    expiry: flags.Expiry = None,
-    columns: flags.Columns = None,
-    decimal: flags.Decimal = None,
-    date_order: flags.DateOrder = None,
-    vol_unit: flags.VolUnit = None,
-    rate_unit: flags.RateUnit = None,
-    expiry_unit: flags.ExpiryUnit = None,
-    delta_convention: flags.DeltaConvention = None,
     days: Annotated[str | None, flag("Days to expiry, as in 14:730.", FILTER, metavar="LOW:HIGH")] = None,
     moneyness: Annotated[str | None, flag("Strike over forward, as in 0.8:1.2.", FILTER, metavar="LOW:HIGH")] = None,
     min_volume: Annotated[float | None, flag("The least volume.", FILTER)] = None,
@@ -93,40 +103,9 @@ def calibrate(
     reports: Annotated[bool, flag("With --underlying all, draw each ticker's report too.", None, "--reports")] = False,
 ) -> None:
     """Fit a model to an option chain, to each date of several, or with --underlying all to each ticker."""
-    _run("calibrate", locals())
 
 
-def read(
-    file: Annotated[
-        Path, typer.Argument(help="An option chain, or a file of positions.", show_default=False, readable=False)
-    ],
-    csv: Annotated[
-        bool, flag("Write the clean chain: to the file that follows, or else print it.", None, "--csv")
-    ] = False,
-    out: Annotated[Path | None, flag("Write the clean chain to this file.", metavar="FILE")] = None,
-    spot: flags.Spot = None,
-    rate: flags.Rate = None,
-    dividend_yield: flags.Yield = None,
-    dividend: flags.Dividend = None,
-    carry: flags.Carry = None,
-    future: flags.Future = False,
-    date: flags.QuoteDate = None,
-    exercise: flags.Exercise = None,
-    underlying: flags.Underlying = None,
-    kind: flags.Kind = None,
-    expiry: flags.Expiry = None,
-    columns: flags.Columns = None,
-    decimal: flags.Decimal = None,
-    date_order: flags.DateOrder = None,
-    vol_unit: flags.VolUnit = None,
-    rate_unit: flags.RateUnit = None,
-    expiry_unit: flags.ExpiryUnit = None,
-    delta_convention: flags.DeltaConvention = None,
-) -> None:
-    """Show how a file is read, and why. Nothing is fitted."""
-    _run("read", locals())
-
-
+@command(flags.parameters, flags.payouts, flags.marking, *flags.OF_OPTIONS)
 def price(
     file: Annotated[
         Path | None, typer.Argument(help="A table of options: strike, expiry, kind and so on.", readable=False)
@@ -140,32 +119,17 @@ def price(
     fit: Annotated[Path | None, flag("Take the model and the market from this fit.json.", MODEL)] = None,
     model: Annotated[str | None, flag("By default, the one that has the given parameters.", MODEL)] = None,
     spot: flags.Spot = None,
-    rate: flags.Rate = None,
-    dividend_yield: flags.Yield = None,
-    dividend: flags.Dividend = None,
-    future: flags.Future = False,
     date: Annotated[str | None, flag("Today, if expiries are dates. The default is the fit's.", MARKET)] = None,
-    stickiness: flags.Stickiness = 1.0,
     method: Annotated[str | None, flag("A method's name, such as binomial. The default is the fastest.")] = None,
     seed: Annotated[int, flag("For a simulation method. The default is 0.")] = 0,
     greeks: Annotated[bool, flag("Greeks take longer to compile than prices.")] = True,
-    model_greeks: flags.ModelGreeks = False,
-    mixing: flags.Mixing = None,
-    format: Annotated[str, flag("The default is table.", metavar="table|csv|json")] = "table",
     json: flags.Json = False,
     csv: Annotated[bool, flag("Print CSV, and nothing else.", None, "--csv")] = False,
-    columns: flags.Columns = None,
-    decimal: flags.Decimal = None,
-    date_order: flags.DateOrder = None,
-    vol_unit: flags.VolUnit = None,
-    rate_unit: flags.RateUnit = None,
-    expiry_unit: flags.ExpiryUnit = None,
-    **parameters: Any,
 ) -> None:
     """Price options, with their Greeks. A table's own columns come before flags, and flags before the fit."""
-    _run("price", locals())
 
 
+@command(flags.marking, flags.table, flags.expiries)
 def risk(
     positions: Annotated[
         Path,
@@ -184,8 +148,6 @@ def risk(
         list[str] | None, flag("For an account's ladder. The default is 1.", SCENARIOS, metavar="TICKER=BETA")
     ] = None,
     skip_unfitted: Annotated[bool, flag("Leave out what has no fit, and say so.", None, "--skip-unfitted")] = False,
-    model_greeks: flags.ModelGreeks = False,
-    mixing: flags.Mixing = None,
     out: Annotated[Path | None, flag("Write risk.csv and risk.html here.", metavar="DIR")] = None,
     json: flags.Json = False,
     spot_moves: Annotated[list[str] | None, flag("As in -20%,-10%,10%. The default is -10% to 10%.", SCENARIOS)] = None,
@@ -196,40 +158,21 @@ def risk(
     ] = None,
     spot: Annotated[float | None, flag("Mark again at this spot, with no new fit.", MARKET)] = None,
     date: Annotated[str | None, flag("Mark again at this time. It also dates a fit that has none.", MARKET)] = None,
-    stickiness: flags.Stickiness = 1.0,
-    columns: flags.Columns = None,
-    decimal: flags.Decimal = None,
-    date_order: flags.DateOrder = None,
-    expiry_unit: flags.ExpiryUnit = None,
 ) -> None:
     """Value a book of positions: its Greeks, a ladder of scenarios, and a hedge."""
-    _run("risk", locals())
 
 
+@command(*flags.OF_CHAINS)
 def backtest(
     files: Annotated[list[Path], typer.Argument(help="Chains on several days.", show_default=False, readable=False)],
     model: Annotated[list[str] | None, flag("One model or several. The default is term-bates.")] = None,
     json: flags.Json = False,
     out: Annotated[Path | None, flag("Write backtest.html and each fit here. A rerun resumes.", metavar="DIR")] = None,
-    rate: flags.Rate = None,
-    dividend_yield: flags.Yield = None,
-    dividend: flags.Dividend = None,
-    future: flags.Future = False,
-    exercise: flags.Exercise = None,
-    underlying: flags.Underlying = None,
-    kind: flags.Kind = None,
-    expiry: flags.Expiry = None,
-    columns: flags.Columns = None,
-    decimal: flags.Decimal = None,
-    date_order: flags.DateOrder = None,
-    vol_unit: flags.VolUnit = None,
-    rate_unit: flags.RateUnit = None,
-    expiry_unit: flags.ExpiryUnit = None,
 ) -> None:
     """Fit each day, and judge the fit and its deltas on the next day's prices."""
-    _run("backtest", locals() | {"spot": None, "date": None})
 
 
+@command(*flags.OF_OPTIONS)
 def compare(
     file: Annotated[
         Path | None, typer.Argument(help="Your own options, as for price. The default is 81 puts.", readable=False)
@@ -242,54 +185,25 @@ def compare(
     fit: Annotated[Path | None, flag("Take the model and the market from this fit.json.", MARKET)] = None,
     vol: Annotated[str | None, flag("The Black-Scholes vol, if the file has none.", MARKET, metavar="NUMBER")] = None,
     spot: flags.Spot = None,
-    rate: flags.Rate = None,
-    dividend_yield: flags.Yield = None,
     date: Annotated[str | None, flag("Today, if expiries are dates. The default is the fit's.", MARKET)] = None,
     kind: Annotated[str | None, flag("If the file has none.", MARKET, metavar="call|put")] = None,
-    columns: flags.Columns = None,
-    decimal: flags.Decimal = None,
-    date_order: flags.DateOrder = None,
-    vol_unit: flags.VolUnit = None,
-    rate_unit: flags.RateUnit = None,
-    expiry_unit: flags.ExpiryUnit = None,
 ) -> None:
     """Show error against time for every American method. All of them take a few minutes."""
-    _run("compare", locals())
 
 
+@command(flags.table)
 def history(
     file: Annotated[
         Path, typer.Argument(help="Dates and closes: CSV, text or .xlsx.", show_default=False, readable=False)
     ],
     periods_per_year: Annotated[float | None, flag("By default it comes from the dates: 252 if daily.")] = None,
     json: flags.Json = False,
-    columns: Annotated[
-        list[str] | None, flag("Name a column, as in date=Day,close=Kurs.", flags.FILE, metavar="MEANING=HEADER")
-    ] = None,
-    decimal: flags.Decimal = None,
-    date_order: flags.DateOrder = None,
 ) -> None:
     """Fit variance gamma to past closing prices, by maximum likelihood."""
-    _run("history", locals())
 
 
+@command()
 def cache(
     action: Annotated[str, typer.Argument(metavar="[show|clear]", help="The default is show.")] = "show",
-    clear: Annotated[bool, flag("Delete it.", None, "--clear")] = False,
 ) -> None:
     """Show or clear the compiled code that is kept on disk."""
-    _run("cache", locals())
-
-
-def _add_parameter_flags(command: Any) -> None:
-    """Replace a command's `**parameters` by a flag for each parameter of each model."""
-    signature, hint = inspect.signature(command), Annotated[str | None, flag("", MODEL, metavar="NUMBER")]
-    own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
-    names = DECLARED["parameters"]
-    new = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint) for name in names]
-    command.__signature__ = signature.replace(parameters=own + new)
-    command.__annotations__ |= dict.fromkeys(names, hint)
-
-
-_add_parameter_flags(price)
-COMMANDS = demo, read, calibrate, price, risk, backtest, compare, history, cache

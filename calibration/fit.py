@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import os
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,16 +15,27 @@ from calibration.fitting.minimum import Minimum
 from calibration.fitting.vector import slots_of, vector_of
 from calibration.quotes.chain import public_columns
 from calibration.quotes.vols import american_vegas, black_vegas
+from calibration.report.folders import save_one
 from calibration.results.saved import SavedFit
 from jaxopt_pricing.toolkit import domains, flat_parameters, with_parameters
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class QuotedFit(SavedFit):
-    """All of a `Fit` but the writing of its files."""
+class Fit(SavedFit):
+    """What `calibrate` returns: a `SavedFit` that still has its quotes. It can be pickled.
+
+    >>> import jaxopt_pricing as jp
+    >>> from calibration import calibrate, read_chain, synthetic
+    >>> calibrate(read_chain(synthetic.synthetic_quotes()), jp.BlackScholes).quote_sensitivities().shape
+    (240, 1)
+    """
 
     _frame: pd.DataFrame
     _minimum: Minimum
+
+    def save(self, directory: str | os.PathLike[str]) -> None:
+        """Write `fit.json`, `chain.csv` and `report.html`, each whole or not at all."""
+        save_one(self, Path(directory), has_report=True)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for every option read, with its fate, the model's price and vol, and how rich it is."""
