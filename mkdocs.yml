@@ -27,4 +27,4 @@ nav:
   - Pricing: [conventions.md, models.md, methods.md, simulation.md, greeks.md, exotics.md]
   - Fitting and risk: [calibration.md, market.md, risk.md, files.md]
   - Trust: [mathematics.md, benchmarks.md]
-  - Code: [interface.md, reference.md, scale.md, quantlib.md, extending.md]
+  - Code: [interface.md, reference.md, scale.md, gpus.md, quantlib.md, extending.md]

@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import types
+from unittest import mock
 
 import chex
 import jax
@@ -16,13 +17,22 @@ from cases import KEY, MARKET, assert_within, count_compilations
 
 import jaxopt_pricing as jp
 from benchmarks.single_precision import CASES, HESTON, exact_price
+from calibration import Quotes, fit_model
 from jaxopt_pricing.batches import device
+
+
+def lowered(platforms, function, *inputs):
+    """In the blocks that an accelerator gets."""
+    with mock.patch.dict(os.environ, JAXOPT_PRICING_BLOCK_MB="40000"):
+        text = jax.export.export(jax.jit(function), platforms=platforms)(*inputs).mlir_module()
+    assert "callback" not in text
+    return text
 
 
 def assert_suits_an_accelerator(function, *inputs):
     with jax.enable_x64(False):
-        text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*inputs).mlir_module()
-    assert "callback" not in text and "f64" not in text
+        text = lowered(["cuda", "tpu"], function, *inputs)
+    assert "f64" not in text
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert not [line for line in products if line.count("HIGHEST") != 2]
     return len(products)
@@ -47,6 +57,36 @@ def test_so_do_the_other_verbs():
         return exercised, jp.moments(MARKET, model, 1.0), jp.greeks(jp.Option(100.0, 1.0, "put"), MARKET, model)
 
     assert assert_suits_an_accelerator(others, HESTON, KEY)
+
+
+TERM = jp.TermBates([0.2, 1.0], 0.04, 2.0, 0.05, [0.8, 0.4], -0.6, 0.5, -0.05, 0.1, moves=jp.Moves([0.15], [0.08]))
+PUT, WORST = jp.Option([95.0, 105.0], 1.0, "put", "american"), jp.PathOption(lambda spots: spots.min(), [0.5, 1.0])
+QUOTES = Quotes(
+    np.array([0.2, 1.0]), np.tile(np.linspace(0.8, 1.2, 9), (2, 1)), *np.full((2, 2, 9), [[[0.2]], [[0.01]]])
+)
+IN_DOUBLE = {
+    "TermBates": (jax.grad(lambda model: jp.price(PUT, MARKET, model).sum()), TERM),
+    "Joint": (
+        lambda model: jp.price(WORST, jp.Market.joint([MARKET] * 2), jp.Joint([model, HESTON], 0.5), key=KEY),
+        TERM,
+    ),
+    "LocalVol": (lambda model: jp.price(PUT, MARKET, model), jp.LocalVol([1.0], [0.5, 2.0], [[0.3, 0.2]])),
+    "LocalStochasticVol": (
+        lambda model: jp.price(WORST, MARKET, jp.LocalStochasticVol.from_model(model, 1.0, key=KEY), key=KEY),
+        TERM,
+    ),
+    "fit_model": (lambda quotes: fit_model(quotes, jp.TermBates).loss, QUOTES),
+    "a vol for each option": (
+        lambda vols: jp.price(PUT, jp.Market(100.0, jp.Curve([0.5, 1], [0.03, 0.04])), jp.BlackScholes(vols)),
+        np.array([0.3, 0.2]),
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", IN_DOUBLE)
+def test_a_desks_programs_lower_for_cuda_in_float64(name):
+    assert "f64" in lowered(["cuda"], *IN_DOUBLE[name])
 
 
 def test_a_product_with_no_precision_would_be_caught():

@@ -111,13 +111,14 @@ def test_a_simulated_vanilla_has_the_vanillas_greeks_and_its_vega_lies_at_its_ow
 
 
 @SLOW
-def test_a_digital_follows_the_skew_and_a_vega_map_adds_up(fit):
+def test_a_digital_follows_the_skew_and_a_listed_vega_lies_around_its_own_strike_and_expiry(fit):
     digital = jp.DigitalOption(97.0, PUT.expiry, "put")
     up, down = (fit.moved(vol=way).greeks(jp.Option([96.9, 97.1], PUT.expiry, "put")).price for way in (1e-3, -1e-3))
     assert_within(fit.greeks(digital).vega, np.diff(up - down) / 0.2 / 2e-3, 0.01)
     book = jp.Option([97.0, 110.0], [PUT.expiry, 0.7], ["put", "call"])
     vegas = fit.vega_map(book, [3, -1])
-    assert_within(vegas.to_numpy().sum(), fit.greeks(book, quantities=[3, -1]).vega, 1e-9)
+    up, down = (fit.moved(vol=way).greeks(book).price for way in (1e-3, -1e-3))
+    assert_within([vegas.iloc[5].sum(), vegas.iloc[6:].sum(axis=None)], (up - down) / 2e-3 * np.array([3, -1]), 0.01)
     assert vegas.iloc[5].idxmax() == 0.95 and not vegas.iloc[:5].any(axis=None)
 
 

@@ -1,10 +1,15 @@
+import dataclasses
+import functools
+
 import jax
 import numpy as np
 import pytest
+import QuantLib as ql
 import scipy.stats
 from cases import BATES, KEY, MARKET, assert_within, by_name, differenced_greeks, reference_batches
 
 import jaxopt_pricing as jp
+from benchmarks import quantlib_peer as peer
 from benchmarks.boundary_greeks import residuals, worst_residual
 
 CHAIN = jp.Option(np.array([85.0, 95.0, 100.0, 110.0]), 1.0, "put", "american")
@@ -49,6 +54,35 @@ def test_every_greek_and_the_gradient_match_central_differences():
         np.testing.assert_allclose(
             slope, by_name(greeks)[f"model.{name}"].sum(), atol=0.01 * abs(expected[f"model.{name}"]).sum()
         )
+
+
+@functools.cache
+def quantlibs_greeks(strike, days):
+    def put(model=BATES, days=days, grid=(50, 200, 30)):
+        engine = ql.FdBatesVanillaEngine(peer.bates_model(MARKET, model), *grid)
+        return peer.option(strike, days, "put", engine, True)
+
+    fine = put(grid=(100, 400, 50))
+    up, down = (put(dataclasses.replace(BATES, v0=BATES.v0 + way)).NPV() for way in (0.004, -0.004))
+    theta = (put(days=days - 5).NPV() - put(days=days + 5).NPV()) * 365 / 10
+    return np.array([fine.delta(), fine.gamma(), theta, (up - down) / 0.008])
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("has_periods", [False, True])
+def test_american_greeks_are_quantlibs(has_periods):
+    """With its diffusion, jumps and rates all on one uneven clock, `TermBates` is `Bates` in that clock's time."""
+    market, model, first = MARKET, BATES, 1.0
+    if has_periods:
+        times, speed, first = np.array([0.2, 0.4]), np.array([0.5, 1.5]), 0.5
+        curves = (jp.Curve(times, rate * np.array([0.5, 1.0])) for rate in (MARKET.rate, MARKET.dividend_yield))
+        market = jp.Market(100.0, *curves)
+        model = jp.TermBates(times, **BATES.parameters | {"jump_rate": BATES.jump_rate * speed, "speed": speed})
+    puts = jp.Option([95.0, 108.0], 146 / 365, "put", "american")
+    found = jp.greeks(puts, market, model, only=("delta", "gamma", "theta", "model"))
+    theirs = np.transpose([quantlibs_greeks(strike, 146) for strike in puts.strike])
+    np.testing.assert_allclose([found.delta, found.gamma, found.theta / first, found.model.v0], theirs, rtol=0.01)
 
 
 @pytest.mark.slow
