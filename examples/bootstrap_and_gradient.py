@@ -20,8 +20,8 @@ def main(draws: int = 200) -> tuple[float, float]:
         return fit_model(quotes._replace(vol=vol), model).model
 
     # Each quote is drawn again from within its spread.
-    moves = quotes.half_spread * jax.random.uniform(jax.random.key(0), (draws, *quotes.vol.shape), minval=-1)
-    models = jax.vmap(refit)(quotes.vol + moves)
+    moves = quotes.half_spread[None] * jax.random.uniform(jax.random.key(0), (draws, *quotes.vol.shape), minval=-1)
+    models = jax.vmap(refit)(quotes.vol[None] + moves)
     for name, values in models.parameters.items():
         print(f"{name:10} {values.mean():8.4f} ± {values.std():.4f}")
 
@@ -32,7 +32,7 @@ def main(draws: int = 200) -> tuple[float, float]:
         print(f"{365 * expiry:5.0f} days {vega / 100:8.3f}")
 
     prices = jp.price(BARRIER, chain.market, models, METHOD)
-    spreads = float(prices.std()), float(np.nansum(gradient * moves, axis=(1, 2)).std())
+    spreads = float(prices.std()), float(np.nansum(gradient[None] * moves, axis=(1, 2)).std())
     print("\nIts standard deviation is {:.4f} by the bootstrap, and {:.4f} by the gradient.".format(*spreads))
     return spreads
 

@@ -1,5 +1,4 @@
 import gc
-import itertools
 import os
 import subprocess
 import sys
@@ -25,7 +24,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 hypothesis.settings.load_profile("seeded")
 
-_compilations, _modules = [], itertools.count()
+_compilations, _MAPPINGS = [], Path("/proc/self/maps")
 
 
 def pytest_addoption(parser):
@@ -65,11 +64,12 @@ def pytest_sessionfinish(session):
             session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def bounded_memory(request):
-    """Slow tests compile gigabytes of code, which can be loaded again from the disk."""
+    """Linux allows 65,530 mappings, and each compiled kernel takes some. The code can be loaded again from the disk."""
     yield
-    if request.config.getoption("markexpr") != "not slow" and next(_modules) % 8 == 7:
+    is_slow = request.node.get_closest_marker("slow")
+    if is_slow and _MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         for program in (*route._BLOCK.values(), *route._WHOLE.values(), search.searched):
             program.executables.clear()

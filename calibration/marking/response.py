@@ -16,7 +16,7 @@ from jaxopt_pricing.toolkit import replace
 _LONGEST = 0.4  # the most time that may pass, as a share of that to the model's first date
 _MOST_CHANGE, _MOST_STRAY = 0.3, 0.1  # as shares of a vol. A simulation's bump is many days' moves to a short expiry.
 # These change each path's chance and not its place, which would fill a simulation's differences with noise.
-_CHANCES = "jump_rate", "crash_rate", "moves.up"
+CHANCES = "jump_rate", "crash_rate", "moves.up"
 
 
 def fitted_pillars(marks: Marks, horizon: float) -> tuple[Any, Pillars]:
@@ -42,7 +42,7 @@ class Response:
             nearest = others.take([np.abs(np.log(others.expiry / expiry)).argmin()])
             quoted = nearest.moneyness[nearest.weight > 0] ** np.sqrt(expiry / nearest.expiry[0])
             own = own._replace(weight=own.weight * (own.moneyness >= quoted.min()) * (own.moneyness <= quoted.max()))
-        pillars, held = focused(template, others, own), [*marks.fixed, *_CHANCES * simulates]
+        pillars, held = focused(template, others, own), [*marks.fixed, *CHANCES * simulates]
         self.refit = Refit(marks.model, template, pillars, held, len(others.expiry))
         self.level = self.refit.change(*[np.ones_like(pillars.vol)] * 2)  # the change that raises every vol by 1
         self.bend = self.refit.curved(self.level) - self.level if recipe_for(template).follows_expiries else 0.0

@@ -10,7 +10,7 @@ from calibration.fitting.threads import one_blas_thread
 from calibration.marking.greeks import is_a_spread, key_or_first
 from calibration.marking.listed import Listed, call_spread
 from calibration.marking.refit import Refit
-from calibration.marking.response import fitted_pillars
+from calibration.marking.response import CHANCES, fitted_pillars
 from calibration.marking.surface import Marks
 from jaxopt_pricing.toolkit import Nearby, Stencil, checked_problem, checked_quantities, has_many_parameters
 
@@ -48,7 +48,7 @@ def _of_exotic(marks: Marks, near: Nearby, key: Any) -> np.ndarray:
     (option, market, model), level = near.problem, near.level
     if not option.expiry > 0:
         return np.zeros((len(marks.expiries), len(BUCKETS)))
-    refit = Refit(model, *fitted_pillars(marks, option.expiry), marks.fixed)
+    refit = Refit(model, *fitted_pillars(marks, option.expiry), [*marks.fixed, *CHANCES * level.needs_key])
     by_strike = _shares(BUCKETS, refit.pillars.moneyness).reshape(*refit.pillars.moneyness.shape, -1)
     if level.needs_key and has_many_parameters(model):
         return _by_bucket(refit, near, by_strike)

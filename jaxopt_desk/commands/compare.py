@@ -18,9 +18,8 @@ from jaxopt_pricing.toolkit import domains
 
 
 def run(asked: Any) -> None:
-    from calibration.report.pictures import png
-
     from calibration.report import charts
+    from calibration.report.pictures import png
 
     methods, saved = comparison.chosen_methods(values.items(asked.method)), load_fit(asked.fit) if asked.fit else None
     market = values.market_of(asked)

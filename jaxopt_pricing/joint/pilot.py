@@ -21,6 +21,7 @@ from jaxopt_pricing.market import Market
 from jaxopt_pricing.models.base import Model, Transition, schedule
 from jaxopt_pricing.models.term_bates import MANY_PERIODS
 from jaxopt_pricing.numerics import random
+from jaxopt_pricing.numerics.promotion import promoting
 from jaxopt_pricing.numerics.random import Noise
 from jaxopt_pricing.pytrees import Numeric, is_concrete, numbers_of, pytree, replace
 
@@ -82,6 +83,7 @@ def _remembered(structure: Any, values: Any, has_negative: bool, _: Any) -> Resp
     return _measured(models, horizon, has_negative)
 
 
+@promoting
 def _measured(models: tuple[Model, ...], horizon: Numeric, has_negative: bool) -> Response:
     numbers = numbers_of(models, horizon)
     same = 1.0 * numbers.array([[_is_same(a.scheduled_moves, b.scheduled_moves) for a in models] for b in models])

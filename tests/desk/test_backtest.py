@@ -33,7 +33,7 @@ def test_too_few_days_get_a_plain_message():
         backtest(synthetic.synthetic_days(2), jp.BlackScholes)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_on_spx_in_2019_a_learned_stickiness_hedges_better_than_black_scholes_and_the_models_delta_worse():
     files = sorted(real_days("0425")[0].parent.iterdir())
     gains = backtest(files, jp.Bates, columns={"symbol": "optionroot"}).hedging_gain

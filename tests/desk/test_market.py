@@ -128,6 +128,11 @@ def test_the_variance_swap_is_what_cboes_vix_formula_gives(pattern):
     central = strikes[strikes <= forward].max()
     prices = mids["put"].where(strikes < central, mids["call"].where(strikes > central, mids.mean(axis=1))).dropna()
     strip = np.sum(np.gradient(prices.index) / prices.index**2 * prices) / discount
+    # Cboe stops at the last bid, and a swap does not. In a crash, the strikes beyond are worth several points.
+    for kind, end, reach in [("put", prices.index[0], -4.0), ("call", prices.index[-1], 2.0)]:
+        beyond = end * np.exp(np.linspace(0.0, reach, 200))
+        values = np.asarray(jp.price(jp.Option(beyond, years, kind), fit.market, fit.model))
+        strip += abs(np.trapezoid(values / beyond**2, beyond)) / discount
     vix = np.sqrt((2 * strip - (forward / central - 1) ** 2) / years)
     assert_within(fit.vol_sheet([years])["variance_swap_vol"], vix, 0.02 * vix)
 

@@ -123,7 +123,7 @@ def test_a_digital_follows_the_skew_and_a_listed_vega_lies_around_its_own_strike
 
 
 @SLOW
-@pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_the_deltas_of_the_spy_chain_are_cboes():
     fit = calibrate(read_chain(path := real_chain("cboe_spy*")), jp.TermBates)
     quotes, theirs = fit.to_frame().query("used and expiry > 3 / 365"), pd.read_csv(path, skiprows=3)

@@ -48,7 +48,8 @@ def table():
 @pytest.mark.exhaustive
 def test_amounts_and_borrow_come_back_from_american_quotes(model, tmp_path):
     table = quotes_of(PAYING, model, "american").assign(spot=100.0)
-    calibrate(read_chain(table, dividends=dict.fromkeys(EX_DATES)), type(model)).save(tmp_path)
+    # One American chain settles only the rate less the borrow.
+    calibrate(read_chain(table, rate=0.045, dividends=dict.fromkeys(EX_DATES)), type(model)).save(tmp_path)
     fit = load_fit(tmp_path)
     assert_within(fit.market.dividends.amounts, PAYING.dividends.amounts, 0.02 * 1.2)
     assert abs(fit.borrow - 0.006) < 0.002 and fit.converged and [row["date"] for row in fit.dividends] == [*EX_DATES]

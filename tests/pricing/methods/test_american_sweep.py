@@ -1,11 +1,15 @@
 """The default American price under every model, from an hour to three years and on both sides of the boundary."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
+import QuantLib as ql
 from cases import KEY, assert_within
 
 import jaxopt_pricing as jp
+from benchmarks import quantlib_peer as peer
 
 EXPIRIES = 1 / 8760, 1 / 365, 7 / 365, 0.25, 3.0
 RANGES = {
@@ -69,3 +73,16 @@ def test_the_default_is_within_its_stated_error_of_an_independent_method(kind):
             assert_within(found, check.price, allowed + 4 * check.stderr + 0.01 * premium)  # a policy loses a little
         exercised.append(found == np.asarray(option.payoff(100.0)))
     assert 0.1 < np.mean(exercised) < 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_one_expiry_of_hestons_sweep_is_quantlibs():
+    option, market, model = list(drawn(jp.Heston))[3]
+    option = dataclasses.replace(option, expiry=91 / 365)
+
+    def theirs(steps):
+        engine = ql.FdHestonVanillaEngine(ql.HestonModel(peer.heston_process(market, model)), steps, 800, 40)
+        return np.array([peer.option(strike, 91, "call", engine, True).NPV() for strike in option.strike[:5]])
+
+    assert_within(jp.price(option, market, model)[:5], 2 * theirs(160) - theirs(80), 2e-5 * 100)

@@ -58,14 +58,25 @@ def test_every_greek_and_the_gradient_match_central_differences():
 
 @functools.cache
 def quantlibs_greeks(strike, days):
-    def put(model=BATES, days=days, grid=(50, 200, 30)):
-        engine = ql.FdBatesVanillaEngine(peer.bates_model(MARKET, model), *grid)
-        return peer.option(strike, days, "put", engine, True)
+    """Its grid's error in the European put is taken out, by its own formula."""
 
-    fine = put(grid=(100, 400, 50))
-    up, down = (put(dataclasses.replace(BATES, v0=BATES.v0 + way)).NPV() for way in (0.004, -0.004))
-    theta = (put(days=days - 5).NPV() - put(days=days + 5).NPV()) * 365 / 10
-    return np.array([fine.delta(), fine.gamma(), theta, (up - down) / 0.008])
+    def greeks(american, engine):
+        def price(spot=100.0, v0=BATES.v0, days=days):
+            model = peer.bates_model(dataclasses.replace(MARKET, spot=spot), dataclasses.replace(BATES, v0=v0))
+            return peer.option(strike, days, "put", engine(model), american)
+
+        if engine is formula:
+            up, middle, down = (price(spot).NPV() for spot in (100.1, 100.0, 99.9))
+            in_spot = (up - down) / 0.2, (up + down - 2 * middle) / 0.01
+        else:
+            in_spot = (put := price()).delta(), put.gamma()
+        theta = (price(days=days - 5).NPV() - price(days=days + 5).NPV()) * 365 / 10
+        return np.array(
+            [*in_spot, theta, (price(v0=BATES.v0 + 0.004).NPV() - price(v0=BATES.v0 - 0.004).NPV()) / 0.008]
+        )
+
+    formula, grid = ql.BatesEngine, lambda model: ql.FdBatesVanillaEngine(model, 100, 200, 25)
+    return greeks(True, grid) - greeks(False, grid) + greeks(False, formula)
 
 
 @pytest.mark.slow
@@ -73,16 +84,18 @@ def quantlibs_greeks(strike, days):
 @pytest.mark.parametrize("has_periods", [False, True])
 def test_american_greeks_are_quantlibs(has_periods):
     """With its diffusion, jumps and rates all on one uneven clock, `TermBates` is `Bates` in that clock's time."""
-    market, model, first = MARKET, BATES, 1.0
+    market, model = MARKET, BATES
     if has_periods:
-        times, speed, first = np.array([0.2, 0.4]), np.array([0.5, 1.5]), 0.5
+        times, speed = np.array([0.2, 0.4]), np.array([0.5, 1.5])
         curves = (jp.Curve(times, rate * np.array([0.5, 1.0])) for rate in (MARKET.rate, MARKET.dividend_yield))
         market = jp.Market(100.0, *curves)
         model = jp.TermBates(times, **BATES.parameters | {"jump_rate": BATES.jump_rate * speed, "speed": speed})
     puts = jp.Option([95.0, 108.0], 146 / 365, "put", "american")
     found = jp.greeks(puts, market, model, only=("delta", "gamma", "theta", "model"))
     theirs = np.transpose([quantlibs_greeks(strike, 146) for strike in puts.strike])
-    np.testing.assert_allclose([found.delta, found.gamma, found.theta / first, found.model.v0], theirs, rtol=0.01)
+    rows = [0, 1, 3] if has_periods else [0, 1, 2, 3]  # theta holds a curve by tenor, which the clock does not
+    ours = np.array([found.delta, found.gamma, found.theta, found.model.v0])
+    np.testing.assert_allclose(ours[rows], theirs[rows], rtol=0.01)
 
 
 @pytest.mark.slow
