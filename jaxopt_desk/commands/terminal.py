@@ -49,15 +49,17 @@ def show(listing: Listing) -> None:
 
 
 def show_report(report: Report) -> None:
+    """The reports within it come first, since a terminal leaves the last lines in view."""
+    for section in report.sections:
+        if isinstance(section, Report):
+            show_report(section)
+            say()
     say(report.title, "bold")
     for note in report.notes:
         say(note)
     for section in report.sections:
         if isinstance(section, Listing):
             show(section)
-        elif isinstance(section, Report):
-            say()
-            show_report(section)
     say()
     width = max((len(label) for label, _ in report.figures), default=0) + 2
     for label, text in report.figures:
