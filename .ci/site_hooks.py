@@ -9,7 +9,7 @@ import griffe
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
-OUTSIDE = re.compile(r"\]\(\.\./([\w/]+\.(?:py|csv))\)")
+OUTSIDE = re.compile(r"\]\(\.\./([\w/.]+\.(?:py|csv|json))\)")
 
 
 def on_files(files: Files, config: object) -> Files:
