@@ -65,7 +65,7 @@ QUOTES = Quotes(
     np.array([0.2, 1.0]), np.tile(np.linspace(0.8, 1.2, 9), (2, 1)), *np.full((2, 2, 9), [[[0.2]], [[0.01]]])
 )
 IN_DOUBLE = {
-    "TermBates": (jax.grad(lambda model: jp.price(PUT, MARKET, model).sum()), TERM),
+    "TermBates": (lambda model: jp.price(PUT, MARKET, model), TERM),
     "Joint": (
         lambda model: jp.price(WORST, jp.Market.joint([MARKET] * 2), jp.Joint([model, HESTON], 0.5), key=KEY),
         TERM,

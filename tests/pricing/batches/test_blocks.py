@@ -66,6 +66,7 @@ def priced(option, market, model, method=None, verb=jp.price):
 
 
 FEW = STRIKES[::33], EXPIRIES[::4]
+LONGEST = "barrier grid", "implied vols"
 RESULTS = {
     "Fourier": priced(jp.Option(STRIKES[::5], np.linspace(0.1, 2, 40)[:, None], "call"), MARKET, BATES),
     "grid": priced(jp.Option(*FEW, "put", "american"), PAYING, BATES),
@@ -88,7 +89,9 @@ RESULTS = {
 
 @pytest.mark.slow
 @pytest.mark.optimised  # code that is not rounds the normal draws, which are single precision, differently by shape
-@pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.exhaustive] * (name in LONGEST)) for name in RESULTS]
+)
 def test_a_result_is_the_same_in_blocks_of_any_size(name, monkeypatch):
     found = []
     for megabytes in ("4", "40000"):
@@ -99,7 +102,7 @@ def test_a_result_is_the_same_in_blocks_of_any_size(name, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_the_real_spy_chain_has_the_same_greeks_in_a_gpus_blocks(monkeypatch):
     chain = read_chain(real_chain("cboe_spy_2025-09-25.csv"))
     found = []
