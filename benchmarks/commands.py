@@ -1,4 +1,4 @@
-"""Whole commands, with an empty cache and then a full one, in units of `python -c "import jax"`."""
+"""Whole commands, with an empty cache and then a full one, in seconds and in units of `python -c "import jax"`."""
 
 import os
 import statistics
@@ -41,4 +41,5 @@ def run() -> None:
                 continue
             (cold, gigabytes), *warm = (timed(arguments, Path(directory) / str(number)) for _ in range(3))
             later = statistics.median(seconds for seconds, _ in warm)
-            report(name, cold=f"{cold / unit:.1f}", warm=f"{later / unit:.1f}", peak_memory=f"{gigabytes:.2f} GB")
+            waits = [f"{duration(seconds)} ({seconds / unit:.1f})" for seconds in (cold, later)]
+            report(name, cold=waits[0], warm=waits[1], peak_memory=f"{gigabytes:.2f} GB")

@@ -15,7 +15,7 @@ from calibration.fitting.vector import model_at, template_of, vector_of
 from calibration.quotes.vols import model_vols
 
 slow = pytest.mark.slow
-LONGEST = "cboe_spx_2020", "cboe_spx_2026", "yfinance_aapl", "nvda"
+LONGEST = "cboe_spx_2011", "cboe_spx_2020", "cboe_spx_2026", "yfinance_aapl", "nvda"
 
 
 @pytest.fixture(scope="module")

@@ -52,7 +52,7 @@ def test_a_barrier_has_a_derivative_in_the_jump_rate_where_there_are_no_jumps():
     assert_within(slope, (price(0.01) - price(0.0)) / 0.01, 0.02 * slope)
 
 
-@pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_under_a_fast_variance_the_simulations_interval_holds_the_grids_price_and_warns_of_too_few_steps():
     model = jp.TermBates([0.3, 1.0], 0.03, 8.0, 0.03, [2.5, 1.5], -0.6, 0.3, -0.1, 0.1, [2.0, 1.0])
     put = jp.BarrierOption(100.0, 1.0, "put", 80.0, "down-and-out")
@@ -75,7 +75,7 @@ def test_corridors_under_a_variance_that_reaches_zero_match_quantlib():
         assert_within(price, option.NPV(), 2.5e-3)  # which is the size of its own error on that grid
 
 
-@pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_the_grid_is_stable_under_the_wild_variances_that_older_fits_have():
     model = jp.TermBates([0.1, 1.0], 0.008, 9.6, [0.008, 0.015], [0.4, 5.0], [-0.2, -0.7], 2.0, -0.04, 0.12, [5.0, 3.0])
     put = jp.BarrierOption(100.0, 1.0, "put", 80.0, "down-and-out")

@@ -69,7 +69,7 @@ def callable_convertible_by_quadrature(spots, vol, times):
 
 
 @SLOW
-@pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_a_callable_notes_second_derivatives_see_the_issuer_change_its_policy():
     times = np.arange(1, 9) / 4
     is_last = times == times[-1]
