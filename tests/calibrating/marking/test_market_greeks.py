@@ -118,9 +118,8 @@ def test_a_digital_follows_the_skew_and_a_listed_vega_lies_around_its_own_strike
     book = jp.Option([97.0, 110.0], [PUT.expiry, 0.7], ["put", "call"])
     vegas = fit.vega_map(book, [3, -1])
     up, down = (fit.moved(vol=way).greeks(book).price for way in (1e-3, -1e-3))
-    assert_within(
-        [vegas.iloc[5].sum(), vegas.iloc[6:].sum(axis=None)], (up - down) / 2e-3 * np.array([3.0, -1.0]), 0.01
-    )
+    (put, call), later = np.asarray(up - down) / 2e-3, np.interp(0.7, vegas.index[5:7], [0, 1])
+    assert_within(vegas.sum(axis=1).iloc[5:7], [3 * put - (1 - later) * call, -later * call], 0.01)
     assert vegas.iloc[5].idxmax() == 0.95 and not vegas.iloc[:5].any(axis=None)
 
 
