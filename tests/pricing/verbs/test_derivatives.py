@@ -168,7 +168,7 @@ def test_under_jit_a_refined_price_has_the_derivative_of_its_own_level():
 
 
 @SLOW
-@pytest.mark.optimised
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:Gamma, vanna, volga or charm is NaN")
 def test_a_gamma_that_the_first_grid_cannot_resolve_comes_from_a_finer_one():
     strikes, model = np.linspace(99, 108, 46), jp.Heston(0.0009, 1, 0.04, 1, -0.7)
