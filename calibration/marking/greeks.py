@@ -45,11 +45,19 @@ def is_a_spread(marks: Marks, option: Any, method: Any) -> bool:
     return option.style == "digital" and not (getattr(method, "needs_key", False) or marks.model.is_lognormal)
 
 
+def is_listed(marks: Marks, option: Any, method: Any = None) -> bool:
+    return option.is_vanilla or is_a_spread(marks, option, method)
+
+
+def model_for(marks: Marks, option: Any, method: Any = None) -> jp.Model:
+    """Any mixing is for exotics alone."""
+    return marks.model if is_listed(marks, option, method) else mixed(marks.model, marks.mixing, option)
+
+
 def prices(marks: Marks, option: Any, method: Any = None, key: Any = None) -> np.ndarray:
     """The model's. After a move, a listed option's is instead its earlier price, carried along the moved vols."""
     if marks.earlier is None or not option.is_vanilla:
-        mixing = None if option.is_vanilla or is_a_spread(marks, option, method) else marks.mixing
-        model = mixed(marks.model, mixing, option)
+        model = model_for(marks, option, method)
         return np.asarray(jp.price(option, marks.market, model, method, key=key_or_first(key)))
     before = option.aged(-marks.move.years)
     return Listed(marks.earlier, before, prices(marks.earlier, before, method, key)).prices(
@@ -58,7 +66,7 @@ def prices(marks: Marks, option: Any, method: Any = None, key: Any = None) -> np
 
 
 def _through_the_fit(marks: Marks, option: Any, stickiness: float, quantities: Any, method: Any, key: Any) -> jp.Greeks:
-    problem = checked_problem(option, marks.market, mixed(marks.model, marks.mixing, option), True)
+    problem = checked_problem(option, marks.market, model_for(marks, option, method), True)
     if marks.model.is_lognormal:  # whose smile is flat, so that its own Greeks are the market's
         return jp.greeks(option, marks.market, marks.model, method, key=key, only=GREEKS, quantities=quantities)
 

@@ -19,9 +19,13 @@ def checked_mixing(mixing: Any) -> float | None:
     return None if mixing is None else float(domains.Domain(0.0, 1.0).check("mixing", mixing))
 
 
+def horizon_of(option: Any) -> float:
+    return max(float(np.max(option.expiry)), 1 / 365)
+
+
 def mixed(model: Any, mixing: float | None, option: Any, years: float = 0.0, **sizes: int) -> Any:
     """Up to the `option`'s expiry. If `years` are about to pass, its leverage is for the prices after them."""
     if mixing in (None, 1) or model.is_lognormal:
         return model
-    horizon, key = max(float(np.max(option.expiry)), 1 / 365), jax.random.key(_SEED)
+    horizon, key = horizon_of(option), jax.random.key(_SEED)
     return jp.LocalStochasticVol.from_model(model.aged(years), horizon, mixing=mixing, key=key, **sizes).aged(-years)

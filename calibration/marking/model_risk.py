@@ -17,7 +17,7 @@ import jaxopt_pricing as jp
 from calibration.fitting.recipes import recipe_for
 from calibration.fitting.threads import one_blas_thread
 from calibration.marking.greeks import key_or_first
-from calibration.marking.mixing import MIXINGS, mixed
+from calibration.marking.mixing import MIXINGS, horizon_of, mixed
 from calibration.marking.moving import pillars_up_to
 from calibration.marking.pillars import Pillars
 from calibration.marking.refit import Refit, template_for
@@ -60,7 +60,7 @@ def price_range(
     join: Callable[[list[jp.Model]], jp.Model] = operator.itemgetter(0),
 ) -> PriceRange | MixedRange:
     """For several `fits`, give their `market` and how to `join` their models."""
-    models, horizon = [fit.model for fit in fits], max(float(np.max(option.expiry)), 1 / 365)
+    models, horizon = [fit.model for fit in fits], horizon_of(option)
     simulation = method if getattr(method, "needs_key", False) else None
 
     def price(build: Callable[[int], jp.Model], method: Any) -> np.ndarray:

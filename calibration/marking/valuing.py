@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 import jaxopt_pricing as jp
-from calibration.marking.greeks import is_a_spread, key_or_first, market_greeks, prices
+from calibration.marking.greeks import key_or_first, market_greeks, model_for, prices
 from calibration.marking.listed import GREEKS
-from calibration.marking.mixing import mixed
 from calibration.marking.surface import Marks
 
 Columns = dict[str, np.ndarray]
@@ -30,9 +29,7 @@ def market_columns(
     found = _columns(market_greeks(marks, contract, stickiness, None, method, key))
     if not of_model:
         return found
-    is_listed = contract.is_vanilla or is_a_spread(marks, contract, method)
-    model = mixed(marks.model, None if is_listed else marks.mixing, contract)
-    others = model_columns(contract, marks.market, model, of_model, method, key).items()
+    others = model_columns(contract, marks.market, model_for(marks, contract, method), of_model, method, key).items()
     renamed = {f"model_{name}" if name in GREEKS else name: each for name, each in others}
     return found | {name: each for name, each in renamed.items() if name not in found}
 

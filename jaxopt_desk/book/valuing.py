@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.fitting.threads import one_blas_thread
-from calibration.marking.greeks import is_a_spread
+from calibration.marking.greeks import is_listed
 from calibration.marking.listed import GREEKS, Listed, call_spread
 from calibration.marking.mixing import mixed
 from calibration.marking.moving import Mover
@@ -99,7 +99,7 @@ class Valuer:
         return found
 
     def is_listed(self, contract: Any) -> bool:
-        return contract.is_vanilla or is_a_spread(self.marks, contract, None)
+        return is_listed(self.marks, contract)
 
     def listed(self, place: int) -> tuple[Listed, Any]:
         """A batch as vanillas, and for digitals the amounts of the two that make each."""
