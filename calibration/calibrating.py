@@ -98,8 +98,6 @@ def kind_of(model: Any) -> type[jp.Model] | jp.Model:
 class Job:
     """One calibration in two halves, so that the first runs of several dates can be spread over devices."""
 
-    first_grid: jp.Method = american.GRID  # for the first round of early exercise
-
     def __init__(
         self,
         chain: Chain,
@@ -183,7 +181,7 @@ class Job:
         """What follows the search compiles on another core."""
         model = self._minimum(point := self.objective.penalty.coordinates.of(self.search.starts[0])).model
         if self.has_premium:
-            prepare(american.options_of(self.priced), self.chain.market, model, method=self.first_grid)
+            prepare(american.options_of(self.priced), self.chain.market, model, method=american.GRID)
         prepare_model_vols(
             self._for_pricing(model), self.priced["moneyness"].to_numpy(), self.priced["expiry"].to_numpy()
         )
@@ -214,6 +212,10 @@ class Job:
 
     def _for_pricing(self, model: jp.Model) -> jp.Model:
         return model
+
+    def _american_prices(self, model: jp.Model, round_number: int) -> tuple[pd.Series, bool]:
+        """And whether they are accurate enough to report."""
+        return american.american_prices(self.priced, self.chain.market, model), True
 
     def _european_vols(self, model: jp.Model) -> np.ndarray:
         """From the adaptive pricer, so that no error that is reported rests on the fit's own quadrature."""
@@ -250,11 +252,10 @@ class Job:
         for round_number in range(1, american.MAX_ROUNDS + 1):
             self.progress(f"Pricing early exercise, round {round_number}")
             minimum = self._minimum(run.point)
-            grid = self.first_grid if round_number == 1 else american.GRID
-            prices = american.american_prices(self.priced, self.chain.market, minimum.model, grid)
+            prices, is_final = self._american_prices(minimum.model, round_number)
             european_vols = self._european_vols(minimum.model)
             found = american.corrections(self.chain, self.priced, prices, european_vols)
-            settled = grid is american.GRID and american.has_settled(self.used, found["vol_shift"])
+            settled = is_final and american.has_settled(self.used, found["vol_shift"])
             following = self.chain if settled and not self.chain._terms.carry else corrected(self.chain, found)
             settled = settled and american.has_same_dividends(self.chain, following)
             if settled or round_number == american.MAX_ROUNDS:

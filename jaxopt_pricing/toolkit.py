@@ -15,7 +15,7 @@ from jaxopt_pricing.market import Futures, shifted
 from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
 from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
 from jaxopt_pricing.methods.fourier.fixed_nodes import Panels
-from jaxopt_pricing.methods.fourier_grid.method import LenientGrid, RoughGrid
+from jaxopt_pricing.methods.fourier_grid.method import LenientGrid
 from jaxopt_pricing.models.base import (
     LEAST_VOL_SHARE,
     declaration,
@@ -35,6 +35,7 @@ from jaxopt_pricing.pytrees import Numeric, exportable, is_concrete, numbers_of,
 from jaxopt_pricing.verbs.greeks import checked_fields, checked_quantities, prepare, total, with_models
 from jaxopt_pricing.verbs.nearby import Nearby
 from jaxopt_pricing.verbs.problems import checked_problem
+from jaxopt_pricing.verbs.rough import rough_prices
 
 METHODS = DEFAULTS + OTHERS
 
@@ -55,7 +56,7 @@ __all__ = [
     "OneBoundary",
     "Panels",
     "Program",
-    "RoughGrid",
+    "rough_prices",
     "across_devices",
     "black",
     "checked_problem",

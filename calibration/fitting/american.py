@@ -8,12 +8,13 @@ import pandas as pd
 import jaxopt_pricing as jp
 from calibration.quotes.chain import Chain
 from calibration.quotes.vols import black_prices, implied_vols
-from jaxopt_pricing.toolkit import LenientGrid
+from jaxopt_pricing.toolkit import LenientGrid, checked_problem, rough_prices
 
 MAX_ROUNDS, TOLERANCE = 10, 1e-3
-GRID = LenientGrid()
+GRID, _FIRST_GRID = LenientGrid(), LenientGrid(gross_error=0.01)
 # The corrections may still move so far in vol, or by this share of a half-spread.
 _SETTLED, _SHARE_OF_SPREAD = 1e-4, 0.15
+_LEAST_HALF_SPREAD, _MOST_ERROR = 1e-5, 1e-4  # as shares of the spot
 _SAME_AMOUNT, _SHARE_OF_ERROR = 3e-3, 0.5  # as shares of a dividend, and of its standard error
 
 
@@ -21,10 +22,22 @@ def options_of(quotes: pd.DataFrame) -> jp.Option:
     return jp.Option(quotes["strike"].to_numpy(), quotes["expiry"].to_numpy(), quotes["kind"].to_numpy(), "american")
 
 
-def american_prices(quotes: pd.DataFrame, market: jp.Market, model: jp.Model, grid: jp.Method) -> pd.Series:
+def american_prices(quotes: pd.DataFrame, market: jp.Market, model: jp.Model, grid: jp.Method = GRID) -> pd.Series:
     """The model's prices. The fit counts those that are withheld, and warns of them itself."""
     with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
         return pd.Series(np.asarray(jp.price(options_of(quotes), market, model, grid)), quotes.index)
+
+
+def prices_within_spreads(quotes: pd.DataFrame, market: jp.Market, model: jp.Model, is_first: bool) -> pd.Series:
+    """The same, but from the coarsest grid wherever its error is small beside the quote's spread."""
+    half_spreads = np.fmax((quotes["ask"] - quotes["bid"]).to_numpy() / 2, _LEAST_HALF_SPREAD * market.spot)
+    tolerances = half_spreads if is_first else np.fmin(_SHARE_OF_SPREAD * half_spreads, _MOST_ERROR * market.spot)
+    problem = checked_problem(options_of(quotes), market, model)
+    prices = pd.Series(rough_prices(problem, jp.FourierGrid("fast"), tolerances), quotes.index)
+    # One solve serves a whole expiry and kind, and a mixture of two grids would be rough from strike to strike.
+    if (is_redone := prices.isna().groupby([quotes["expiry"], quotes["kind"]]).transform("any")).any():
+        prices[is_redone] = american_prices(quotes[is_redone], market, model, _FIRST_GRID if is_first else GRID)
+    return prices
 
 
 def corrections(chain: Chain, quotes: pd.DataFrame, prices: pd.Series, european_vols: np.ndarray) -> pd.DataFrame:

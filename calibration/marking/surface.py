@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxopt_pricing as jp
 from calibration.quotes.vols import model_vols
-from jaxopt_pricing.toolkit import LEAST_VOL_SHARE, Futures, domains, replace, shifted
+from jaxopt_pricing.toolkit import LEAST_VOL_SHARE, Futures, Program, domains, replace, shifted
 
 SKEW_WIDTH = 0.25  # in standard deviations, on each side of the forward
 _MONTH = 30 / 365
@@ -89,6 +89,20 @@ def _still_to_come(dividends: jp.Dividends | None, years: float) -> jp.Dividends
     return jp.Dividends(dividends.times[is_ahead] - years, dividends.amounts[is_ahead]) if is_ahead.any() else None
 
 
+def forwards_of(market: jp.Market, expiry: Any) -> np.ndarray:
+    """In one shape of array, so that a new number of expiries compiles nothing."""
+    if np.ndim(market.spot) or np.ndim(market.rate) or np.ndim(market.dividend_yield):
+        return np.asarray(market.forward(expiry))
+    times, places = np.unique(expiry, return_inverse=True)
+    found = np.asarray(_forwards(market.padded(64), np.resize(times, -(-len(times) // 64) * 64).astype(float)))
+    return found[places].reshape(np.shape(expiry))
+
+
+@Program
+def _forwards(market: jp.Market, times: Any) -> Any:
+    return market.forward(times)
+
+
 @dataclasses.dataclass(frozen=True)
 class Marks:
     """A model and its market. After a move the vols are exactly the earlier ones moved, and the model is near them."""
@@ -123,12 +137,7 @@ class Marks:
         return dataclasses.replace(found, model=replace(self.model, moves=moves))
 
     def forward(self, expiry: Any) -> np.ndarray:
-        # One shape of array, so that a new number of expiries compiles nothing.
-        times, places = np.unique(expiry, return_inverse=True)
-        if np.ndim(self.market.spot) or np.ndim(self.market.rate) or np.ndim(self.market.dividend_yield):
-            return np.asarray(self.market.forward(expiry))
-        found = np.asarray(self.market.padded(64).forward(np.resize(times, -(-len(times) // 64) * 64)))
-        return found[places].reshape(np.shape(expiry))
+        return forwards_of(self.market, expiry)
 
     def vol(self, strike: Any, expiry: Any) -> np.ndarray:
         if self.earlier is not None:

@@ -4,6 +4,7 @@ Discounted at the rate less the borrow, a forward is the spot less the dividends
 regression, whose errors are each forward's own noise and a random walk.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -87,22 +88,18 @@ class Regression:
         loadings = np.vstack([_LARGEST * is_regular, np.diag(np.where(is_regular, _DRIFT * usual, _LARGEST * is_free))])
         design = np.vstack([spreads[:, None] * [1 + 0 * time, -time, time * tilt_of(time)], loadings @ steps])
         expected = 1 + (borrow - (known_yield or 0.0)) * time + given @ steps / unit
-        covariance = np.diag(noise**2 + _LEAST_NOISE**2 + (_NOISE_A_YEAR * time) ** 2)
-        covariance += _WANDER**2 * np.minimum.outer(time, time)
-        whiten = np.linalg.inv(np.linalg.cholesky(covariance)) / np.where(time > 0, scale, 1.0)
-        self.whiten = np.pad(whiten.T, ((0, 0), (0, len(design))))  # the further rows are the priors
+        whiten = _whitening(time.tobytes(), noise.tobytes()) / np.where(time > 0, scale, 1.0)
+        self.whiten = np.hstack([whiten.T, np.zeros(design.T.shape)])  # the further rows are the priors
         self.basis, triangle = np.linalg.qr(np.vstack([whiten @ design.T, np.eye(len(design))]))
         observed = (level * np.exp(-self.log_growth) / unit - expected) @ self.whiten
         self.residuals, roots = self._unexplained(observed), np.linalg.inv(triangle)
-        self.is_heard = np.pad((noise < _MUTED) & (time > 0), (0, len(design)))
-
-        def estimate(rows: np.ndarray, offset: np.ndarray | float) -> np.ndarray:
-            return np.array([offset + rows @ roots @ (observed @ self.basis), np.linalg.norm(rows @ roots, axis=-1)])
-
-        amounts = estimate(unit * np.pad(loadings.T, ((0, 0), (3, 0))), given)
-        amounts[1, ~is_free] = np.nan
-        picks = np.eye(3, len(design)) * (spreads * [unit, 1, 1])[:, None]
-        self.carry = Carry(schedule, amounts, *map(estimate, picks, [unit, known_yield or 0.0, 0.0]))
+        self.is_heard = np.append((noise < _MUTED) & (time > 0), np.zeros(len(design), bool))
+        units = spreads * [unit, 1, 1]
+        rows = np.vstack([units[:, None] * roots[:3], unit * loadings.T @ roots[3:]])
+        values = np.append([unit, known_yield or 0.0, 0.0], given) + rows @ (observed @ self.basis)
+        found = np.array([values, np.linalg.norm(rows, axis=1)])
+        found[1, 3:][~is_free] = np.nan
+        self.carry = Carry(schedule, found[:, 3:], *found.T[:3])
 
     @classmethod
     def of(cls, forwards: Forwards, schedule: Schedule) -> "Regression":
@@ -136,6 +133,14 @@ class Regression:
         lengths = np.linalg.norm(effects, axis=1) + 1e-6
         sizes = effects @ self.residuals / lengths**2
         return sizes * lengths, sizes, self._roughness(self.residuals - sizes[:, None] * effects)
+
+
+@functools.lru_cache(256)  # a search for dividends regresses the same forwards many times
+def _whitening(times: bytes, noises: bytes) -> np.ndarray:
+    """The matrix that makes the forwards' errors independent, and of size 1."""
+    time, noise = np.frombuffer(times), np.frombuffer(noises)
+    own = np.diag(noise**2 + _LEAST_NOISE**2 + (_NOISE_A_YEAR * time) ** 2)
+    return np.linalg.inv(np.linalg.cholesky(own + _WANDER**2 * np.minimum.outer(time, time)))
 
 
 def check_determined(carry: Carry, time: np.ndarray) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calibration.marking.surface import forwards_of
 from calibration.quotes.chain import Chain
 from calibration.quotes.vols import black_prices
 
@@ -40,9 +41,10 @@ def early_calls(chain: Chain, frame: pd.DataFrame) -> list[dict[str, Any]]:
     used, calls = frame[frame["reason"] == ""].dropna(subset="model_vol"), frame[frame["kind"] == "call"]
     expiries = np.unique(used["expiry"][used["expiry"] > first])
     ends = np.stack([expiries, np.minimum(expiries, second - 1e-9)])
-    eve = float(market.forward(first)) + paid.amounts[paid.times == first].sum()
-    forwards = np.asarray(market.forward(ends)) * chain.spot / eve
-    discounts = np.asarray(market.discount(ends) / market.discount(first))
+    eve = forwards_of(market, first) + paid.amounts[paid.times == first].sum()
+    forwards, rates = forwards_of(market, ends) * chain.spot / eve, chain._terms.table["rate"]
+    accrued = np.interp(np.append(first, ends), np.append(0.0, rates.index), np.append(0.0, rates * rates.index))
+    discounts = np.exp(accrued[0] - accrued[1:]).reshape(ends.shape)
     for index, expiry in enumerate(expiries):
         smile, own = used[used["expiry"] == expiry].sort_values("strike"), calls[calls["expiry"] == expiry]
         strikes = np.unique(own["strike"][own["strike"] > 0])

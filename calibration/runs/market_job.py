@@ -1,14 +1,16 @@
 """The calibration of one of a market's many names."""
 
 import jax
+import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.calibrating import Job
+from calibration.fitting.american import prices_within_spreads
 from calibration.fitting.batching import Gathering
 from calibration.fitting.objective import Objective
 from calibration.fitting.quotes import Sheet
 from calibration.fitting.search import Run, Search
-from jaxopt_pricing.toolkit import RoughGrid, spare_periods
+from jaxopt_pricing.toolkit import spare_periods
 
 _FEW, _EXPIRIES, _STRIKES = 8, 32, 128  # a chain with more than a few expiries gets at least this much room
 
@@ -16,7 +18,6 @@ _FEW, _EXPIRIES, _STRIKES = 8, 32, 128  # a chain with more than a few expiries 
 class MarketJob(Job):
     """Names are padded to fewer shapes than lone chains, so that fewer programs compile and batches are fuller."""
 
-    first_grid = RoughGrid()  # one more program, which many names repay
     gathering: Gathering | None = None
 
     def _roomy(self, sheet: Sheet) -> Sheet:
@@ -30,6 +31,10 @@ class MarketJob(Job):
 
     def _for_pricing(self, model: jp.Model) -> jp.Model:
         return self.recipe.roomy(model, self.priced["expiry"].max())
+
+    def _american_prices(self, model: jp.Model, round_number: int) -> tuple[pd.Series, bool]:
+        """The coarse grid is one more program to compile, which many names repay."""
+        return prices_within_spreads(self.priced, self.chain.market, model, round_number == 1), round_number > 1
 
     def _run(self, objective: Objective, search: Search) -> Run:
         if self.gathering is None:

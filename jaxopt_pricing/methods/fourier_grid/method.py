@@ -100,18 +100,11 @@ class LenientGrid(FourierGrid):
     """It turns to a finer grid only for a gross error. That suits a fit, whose longest and deepest quotes are wide."""
 
     name = "FourierGrid"
+    gross_error: float = static(TOLERANCES["fast"])
 
     @property
     def _tolerance(self) -> float:
-        return TOLERANCES["fast"]
-
-
-@pytree
-class RoughGrid(FourierGrid):
-    """The coarsest grid, whatever its error: a fit's first look at early exercise."""
-
-    def levels(self, problem: Problem) -> tuple[Method, ...]:
-        return (GridLevel(1.0, 0, 0),)
+        return self.gross_error
 
 
 @pytree

@@ -5,7 +5,7 @@ from cases import BATES, all_compiled_ahead_is_used, real_chain
 
 import jaxopt_pricing as jp
 from calibration import calibrate, read_chain
-from calibration.fitting.american import GRID, american_prices
+from calibration.fitting.american import american_prices
 
 
 @jp.pytree
@@ -21,7 +21,7 @@ def test_american_quotes_give_back_their_surface_and_a_european_fit_does_not():
     strikes = np.round(100 * np.exp(0.2 * np.sqrt(years) * np.linspace(-1.8, 1.3, 13)))
     grid = pd.DataFrame({"expiry": (years + 0 * strikes).ravel(), "strike": strikes.ravel()})
     table = pd.concat([grid.assign(kind=kind) for kind in ("call", "put")], ignore_index=True)
-    table = table.assign(price=american_prices(table, market, BATES, GRID)).rename(columns={"expiry": "years"})
+    table = table.assign(price=american_prices(table, market, BATES)).rename(columns={"expiry": "years"})
     option = jp.Option(strikes, years, "put")
 
     def worst_error(exercise):
