@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
+from calibration.fitting.spreads import is_liquid
 from calibration.quotes.chain import Chain
 from calibration.quotes.vols import black_prices, implied_vols
 from jaxopt_pricing.toolkit import LenientGrid, checked_problem, rough_prices
@@ -14,7 +15,8 @@ MAX_ROUNDS, TOLERANCE = 10, 1e-3
 GRID, _FIRST_GRID = LenientGrid(), LenientGrid(gross_error=0.01)
 # The corrections may still move so far in vol, or by this share of a half-spread.
 _SETTLED, _SHARE_OF_SPREAD = 1e-4, 0.15
-_LEAST_HALF_SPREAD, _MOST_ERROR = 1e-5, 1e-4  # as shares of the spot
+_LEAST_HALF_SPREAD = 1e-5  # as a share of the spot
+_WING_SLACK, _MOST_MISSED = 3.0, 0.4
 _SAME_AMOUNT, _SHARE_OF_ERROR = 3e-3, 0.5  # as shares of a dividend, and of its standard error
 
 
@@ -29,13 +31,18 @@ def american_prices(quotes: pd.DataFrame, market: jp.Market, model: jp.Model, gr
 
 
 def prices_within_spreads(quotes: pd.DataFrame, market: jp.Market, model: jp.Model, is_first: bool) -> pd.Series:
-    """The same, but from the coarsest grid wherever its error is small beside the quote's spread."""
+    """The same, but from the coarsest grid wherever its error is small beside the quote's spread.
+
+    The first round only steers the fit. There, a whole half-spread will do, and the few that miss it stay NaN.
+    """
     half_spreads = np.fmax((quotes["ask"] - quotes["bid"]).to_numpy() / 2, _LEAST_HALF_SPREAD * market.spot)
-    tolerances = half_spreads if is_first else np.fmin(_SHARE_OF_SPREAD * half_spreads, _MOST_ERROR * market.spot)
-    problem = checked_problem(options_of(quotes), market, model)
-    prices = pd.Series(rough_prices(problem, jp.FourierGrid("fast"), tolerances), quotes.index)
+    half_spreads *= np.where((quotes["reason"] == "") & is_liquid(quotes), 1.0, _WING_SLACK)
+    coarsest = LenientGrid("fast", 1.0 if is_first else GRID.gross_error)
+    problem, tolerances = checked_problem(options_of(quotes), market, model), 1.0 if is_first else _SHARE_OF_SPREAD
+    prices = pd.Series(rough_prices(problem, coarsest, tolerances * half_spreads), quotes.index)
     # One solve serves a whole expiry and kind, and a mixture of two grids would be rough from strike to strike.
-    if (is_redone := prices.isna().groupby([quotes["expiry"], quotes["kind"]]).transform("any")).any():
+    missed = prices.isna().groupby([quotes["expiry"], quotes["kind"]]).transform("mean")
+    if (is_redone := missed > _MOST_MISSED * is_first).any():
         prices[is_redone] = american_prices(quotes[is_redone], market, model, _FIRST_GRID if is_first else GRID)
     return prices
 
