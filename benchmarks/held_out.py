@@ -19,11 +19,11 @@ from calibration.readers.quotes import read_quotes
 FILES = "cboe_spx_2011", "ivolatility_spx", "cboe_spx_2020", "cboe_spx_2026", "yfinance_aapl", "cboe_spy", "nvda"
 
 
-def split(path: Path) -> tuple[Chain, pd.DataFrame]:
+def split(path: Path, fold: int = 3) -> tuple[Chain, pd.DataFrame]:
     """The chain without every fifth strike of each expiry, and those quotes: out of the money, of 5 delta or more."""
     quotes = read_quotes(path, Format())
     whole = build_chain(quotes, Given(), None).to_frame()
-    is_held = whole.groupby("expiry")["strike"].rank("dense") % 5 == 3
+    is_held = whole.groupby("expiry")["strike"].rank("dense") % 5 == fold
     std = whole["vol"] * np.sqrt(whole["expiry"])
     d1 = np.log(whole["forward"] / whole["strike"]) / std + std / 2
     is_liquid = ndtr(np.where(whole["kind"] == "call", d1, -d1)) >= 0.05
@@ -42,11 +42,11 @@ def run() -> None:
         report("Held-out quotes", skipped="for want of real chains: set CHAINS to their directory")
         return
     for name in FILES:
-        chain, held = split(next(CHAINS.glob(f"{name}*")))
-        shares = {
-            kind.__name__: f"{is_inside(calibrate(chain, kind), held).mean():.1%}" for kind in (jp.Bates, jp.TermBates)
-        }
-        report(f"Inside the spread, of {len(held)} held-out quotes of {name}", **shares)
+        folds, shares = [split(next(CHAINS.glob(f"{name}*")), fold) for fold in range(5)], {}
+        for kind in (jp.Bates, jp.TermBates):
+            inside = pd.concat([is_inside(calibrate(chain, kind), held) for chain, held in folds])
+            shares[kind.__name__] = f"{inside.mean():.1%}"
+        report(f"Inside the spread, of {len(inside)} held-out quotes of {name}", **shares)
     for name in ("cboe_spy", "cboe_spx_2020"):
         chain = read_chain(path := next(CHAINS.glob(f"{name}*")))
         seconds = measure(lambda chain=chain: calibrate(chain, jp.TermBates)).seconds

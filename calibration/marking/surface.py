@@ -152,13 +152,11 @@ class Marks:
         strike = np.maximum(strike, 1e-6 * forward)
         times, first, places = np.unique(expiry, return_index=True, return_inverse=True)
         with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
-            # Both calls have at least three options an expiry, so that they share their compiled code.
-            atm = self._vol_at(np.ones((3, len(times))), times, forward.ravel()[first])[0]
+            rows, moneyness = np.append(first, np.arange(expiry.size)), np.append(np.ones(len(times)), strike / forward)
+            atm, vol = np.split(self._vol_at(moneyness, expiry.ravel()[rows], forward.ravel()[rows]), [len(times)])
             width = SKEW_WIDTH * atm * np.sqrt(times)
-            rows = np.concatenate([first, first, np.arange(expiry.size)])
-            moneyness = np.append(np.exp([-width, width]), strike / forward)
-            vols = self._vol_at(moneyness, expiry.ravel()[rows], forward.ravel()[rows])
-        (down, up), vol = vols[: 2 * len(times)].reshape(2, -1), vols[2 * len(times) :].reshape(expiry.shape)
+            down, up = self._vol_at(np.exp([-width, width]), times, forward.ravel()[first])
+        vol = vol.reshape(expiry.shape)
         atm, skew = (each[places].reshape(expiry.shape) for each in (atm, (up - down) / (2 * width)))
         return Points(expiry, np.log(strike / forward), np.where(np.isnan(vol), atm, vol), atm, skew)
 

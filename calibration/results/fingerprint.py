@@ -37,7 +37,7 @@ def first_step(optimizer: Any) -> tuple[Any, ...]:
 
 
 def _pieces(value: Any) -> Iterator[bytes]:
-    if isinstance(value, pd.DataFrame | pd.Series):
+    if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
         yield pd.util.hash_pandas_object(value, index=False).to_numpy().tobytes()
     elif isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype != object:
         yield str((value.dtype, value.shape)).encode() + np.asarray(value).tobytes()

@@ -51,9 +51,8 @@ class Bates(SquareRootVariance):
         return jnp.stack([diffusion + t * jump for diffusion, jump in pairs])
 
     def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
-        variance, explained, rest = variance_step(self.square_root, variance, dt, noise.normal[1], noise.uniform[1])
-        step = self.jumps.step(variance, rest, dt, noise.normal[0], noise.uniform[2], *noise.normal[self.factors :])
-        return step._replace(log_return=step.log_return + explained)
+        log_return, (variance,), likelihood = bates_step(self, variance, 0 * dt, dt, noise)
+        return Step(log_return, variance, likelihood)
 
 
 def bates_step(

@@ -6,18 +6,20 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from cases import assert_within, real_chain
+from cases import BATES, MARKET, assert_within, real_chain
 from scipy.stats import norm
 
 import jaxopt_pricing as jp
 from calibration import calibrate, calibrate_many, load_fit, read_chain
-from calibration.fitting import batching
+from calibration.fitting import american, batching
+from calibration.fitting.term.start import activity, weekday_of
 from calibration.quotes.chain import build_chain
 from calibration.quotes.rates import SharedCurve
 from calibration.quotes.terms import Given
 from calibration.readers.carry import read_carry
 from calibration.readers.cells import Format
 from calibration.report.folders import name_for
+from calibration.results.next_event import next_event
 from calibration.runs.dates import Request
 from calibration.runs.underlyings import Run
 
@@ -163,3 +165,28 @@ def test_with_an_accelerators_blocks_the_names_are_fitted_in_one_batch(monkeypat
     found = calibrate_many(pd.concat(market), jp.BlackScholes)
     assert sizes == [3] and list(found.failures) == ["BAD"]
     assert_within([fit.model.vol for fit in found.fits.values()], list(vols.values()), 1e-3)
+
+
+def test_an_events_implied_move_is_the_same_whether_a_move_or_a_faster_clock_holds_it():
+    fit = calibrate(read_chain(quotes_of("A")), jp.BlackScholes)
+    ends = np.array([row["expiry"] for row in fit.expiries])
+    pace, none = activity(ends, weekday_of(pd.Timestamp(fit.quote_time))), jp.Moves([0.01], [0.0])
+    extra = (np.arange(5) == 1) * 0.05**2 / 0.25**2 / (ends[1] - ends[0])
+    move = {"time": 0.04, "size": 0.1, "up": 0.5, "is_event": False}
+
+    def event(speed, *moves):
+        model = jp.TermBates(ends, 0.25**2, 1.0, 0.25**2, 1e-3, 0.0, 0.0, 0.0, 0.1, speed=speed, moves=none)
+        return next_event(dataclasses.replace(fit, model=model, moves=list(moves)))
+
+    assert event(pace) is None
+    for found in (event(pace + extra), event(pace, move), event(pace + 0.64 * extra, move | {"size": 0.06})):
+        assert found == ("2025-01-31", pytest.approx(0.05, rel=1e-3))
+
+
+@pytest.mark.slow
+def test_a_markets_american_prices_are_the_grids_within_a_share_of_each_spread():
+    table = quotes_of("A").assign(expiry=lambda rows: (rows["expiry"] - pd.Timestamp("2025-01-15")).dt.days / 365)
+    table = table.assign(ask=table["bid"] + 0.004, forward=100.0, vol=0.25, reason="", vol_shift=0.0, bid_vol=0.2)
+    table = table.assign(ask_vol=0.3, target=0.25, moneyness=table["strike"] / 100)
+    prices = american.prices_within_spreads(table, MARKET, BATES, is_first=False)
+    assert_within(prices, jp.price(american.options_of(table), MARKET, BATES), 0.002)

@@ -115,6 +115,15 @@ def test_the_range_on_several_fits_keeps_their_correlation(heston):
 
 
 @pytest.mark.exhaustive
+def test_across_the_mixing_a_vanilla_on_several_fits_keeps_its_price(heston):
+    put = jp.PathOption(lambda spots: jnp.maximum(4800 - spots[-1, 0], 0), [0.5])
+    found = joint_price_range(put, [heston, heston], 0.5, mixing=0.5, method=jp.MonteCarlo(40_000, steps=64))
+    exact = jp.price(jp.Option(4800, 0.5, "put"), heston.market, heston.model)
+    assert list(found.by_mixing) == [0, 0.25, 0.5, 0.75, 1] and found.by_mixing[0.5] == found.price
+    assert_within(np.array(list(found.by_mixing.values())), exact, 0.04 * exact)
+
+
+@pytest.mark.exhaustive
 def test_risk_and_price_show_the_price_across_the_mixing(heston, tmp_path, run):
     heston.save(tmp_path)
     (path := tmp_path / "exotics.csv").write_text(

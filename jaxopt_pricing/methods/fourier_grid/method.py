@@ -185,9 +185,13 @@ class GridLevel(Method):
 
 
 def _sizes(problem: Problem, focused: bool = False) -> tuple[Size, ...]:
+    sizes = _FOCUSED_WITH_VARIANCE if focused else _WITH_VARIANCE
     if square_root_of(problem.model) is None:
-        return _FOCUSED_WITHOUT if focused else _WITHOUT
-    return _FOCUSED_WITH_VARIANCE if focused else _WITH_VARIANCE
+        sizes = _FOCUSED_WITHOUT if focused else _WITHOUT
+    if problem.option.style != "bermudan":
+        return sizes
+    # Whether to wait for a dividend turns on the strike more sharply when the next chance to exercise is far off.
+    return tuple(size._replace(solves=max(size.solves, 9)) for size in sizes)
 
 
 def _without_dividends(problem: Problem) -> Problem:

@@ -43,6 +43,7 @@ _NARROWEST, _WIDEST, _MOST_PAID = 1e-3, 1.0, 0.15  # the limits: standard deviat
 _TIME_SHARE, _SPACE_SHARE = 0.12, 0.5  # the error's share of the change from half the steps, and from coarser nodes
 _LAYER_WIDTH, _SLACK = 1.8, 5e-6  # in standard deviations of the first step, and as a share of the strike
 _VOL_BUMP = 0.025  # a second difference must span the noise of the boundary's passing from node to node
+_WIDER = 2.5  # times that, for the volga of a call whose exercise before a dividend leaves a kink between nodes
 # Past this carry over the life, second derivatives need a finer grid this far inside or outside the boundary.
 _MOST_CARRY, _INSIDE, _OUTSIDE = 0.01, 0.1, 1.2
 
@@ -102,7 +103,9 @@ def _solve_row(row: Problem, wanted: Wanted) -> Solution:
     anchor, tiny = lax.stop_gradient(row), 1e-6 if is_double(1.0) else 3e-3
     sizes = {"time": tiny * anchor.option.expiry, "rate": tiny, "yield": tiny, "vol": _VOL_BUMP * anchor.model.vol}
     names = [name for name in sizes if wanted.moves(name) or (name == "vol" and wanted.moves("model"))]
-    bumps = [(name, 1.0) for name in names] + [("vol", -1.0)] * ("vol" in names)
+    is_widened = row.market.dividends is not None and "volga" in (wanted.greeks or ())
+    bumps = [(name, 1.0) for name in names] + [("vol", _WIDER), ("vol", -_WIDER)] * is_widened
+    bumps += [("vol", -1.0)] * ("vol" in names)
     # A fine solve, one with half the steps, one on coarser nodes too, and then a fine one for each bump.
     ways = {name: np.array([0.0] * 3 + [way * (name == other) for other, way in bumps]) for name in names}
     parts, grids = np.array([2, 1, 1] + [2] * len(bumps)), np.array([0, 0, 1] + [0] * len(bumps))
@@ -123,12 +126,19 @@ def _solve_row(row: Problem, wanted: Wanted) -> Solution:
     excess = (solved.excess + is_held[:, middle].all(axis=-1, keepdims=True) * solved.missed)[..., middle]
     layer_width = _LAYER_WIDTH * anchor.model.vol * jnp.sqrt(steps_of(anchor, 1).end[0])
 
+    def vol_curvature(up: Array) -> Array:
+        found = up + excess[-1] - 2 * excess[0]
+        if not is_widened:
+            return found
+        is_kinked = jnp.reshape((anchor.option.sign > 0) & (dividends_paid(_common(anchor)) > 0), (-1, 1))
+        return jnp.where(is_kinked, (excess[-3] + excess[-2] - 2 * excess[0]) / _WIDER**2, found)
+
     def price_near(shifts: dict[str, Array]) -> Array:
         shifts = {name: shift for name, shift in shifts.items() if name in (*names, "spot")}
         values = richardson(*excess[:2])
         for place, name in enumerate(names if shifts else []):
             change, share = excess[3 + place] - excess[0], jnp.reshape(shifts[name] / sizes[name], (-1, 1))
-            curvature = change + excess[-1] - excess[0] if name == "vol" else 0.0
+            curvature = vol_curvature(excess[3 + place]) if name == "vol" else 0.0
             values += share * (change + (share - 1) * curvature / 2)
         return _read(at := moved(row, shifts), _centre(at, anchor), tables.z[0, middle], values, layer_width)
 

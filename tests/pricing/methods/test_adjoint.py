@@ -111,3 +111,15 @@ def test_forward_mode_second_derivatives_and_vmap_agree_with_it():
     np.testing.assert_allclose(jax.jacfwd(total)(at), jax.grad(total)(at), 1e-8)
     up, down = np.split(jax.vmap(jax.grad(total))(np.vstack([at + steps, at - steps])), 2)
     np.testing.assert_allclose(jax.hessian(total)(at), (up - down) / (2 * steps.sum(axis=1)[:, None]), 0.1)
+
+
+def test_the_grids_hessian_is_that_of_andersen_and_lakes_prices():
+    def total(at, method):
+        return HELD @ jp.price(PUTS, jp.Market(100.0, at[0]), jp.BlackScholes(at[1]), method)
+
+    at, steps = np.array([0.04, 0.3]), np.diag([0.002, 0.01])
+    exact = [
+        [sum(i * j * total(at + i * one + j * other, None) for i in (1, -1) for j in (1, -1)) for one in steps]
+        for other in steps
+    ] / (4 * np.outer(steps.sum(0), steps.sum(0)))
+    np.testing.assert_allclose(jax.hessian(total)(at, jp.FourierGrid()), exact, 0.05)

@@ -86,3 +86,25 @@ def test_autodiff_gives_its_greeks():
     assert_within(model.vol, found.vega, 0.01 * found.vega.max())
     assert_within(market.spot, found.delta.sum(), 0.005)
     assert_within(market.rate.rates.sum(), found.rho.sum(), 0.01 * np.abs(found.rho).max())
+
+
+def test_a_calls_volga_across_dividends_is_quantlibs():
+    days, strikes = np.array([20, 111, 202, 293]), np.array([90.0, 100.0, 110.5, 114.5])
+    market = jp.Market(100.0, 0.045, 0.0, jp.Dividends(days / 365, np.ones(4)))
+
+    def theirs(vol):
+        paid = ql.DividendVector([peer.TODAY + int(day) for day in days], [1.0] * 4)
+        engine = ql.FdBlackScholesVanillaEngine(peer.black_scholes_process(market, vol), paid, 500, 1500, 2)
+        return np.array([peer.option(strike, 300, "call", engine, True).NPV() for strike in strikes])
+
+    calls, model = jp.Option(strikes, 300 / 365, "call", "american"), jp.BlackScholes(np.full(4, 0.22))
+    found = solved_alone(calls, market, model, Wanted(("volga",))).volga
+    assert_within(found, (theirs(0.226) + theirs(0.214) - 2 * theirs(0.22)) / 0.006**2, 0.02 * 157)  # of its peak
+
+
+def test_float32_prices_are_near_the_float64_ones():
+    inputs = jp.Option(STRIKES, 200 / 365, KINDS, "american"), REAL, jp.BlackScholes(VOLS)
+    with jax.enable_x64(False):
+        found = solved_alone(*inputs)
+    assert found.dtype == np.float32
+    assert_within(found, solved_alone(*inputs), 5e-5 * 100)
