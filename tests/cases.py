@@ -198,3 +198,8 @@ def value_of(case):
     if quantity == "price":
         return jp.price(*inputs_of(case), method, key=KEY)
     return getattr(jp.greeks(*inputs_of(case), method, only=("delta", "gamma", "theta")), quantity)
+
+
+def slow_but(cases, *quick):
+    """The `cases`, by name, as a test's parameters. Those that are not named are slow."""
+    return [pytest.param(case, id=name, marks=[pytest.mark.slow] * (name not in quick)) for name, case in cases.items()]

@@ -52,7 +52,7 @@ def _premiums(strike: Array, std: Array, by_date: Array) -> Array:
 
     The lattice is in float32, at a third of the cost. Its rounding, 1e-7, is far below its own error.
     """
-    signs, places = np.float32([[1.0], [-1.0]]), jnp.arange(_NODES) - (_NODES - 1) / 2
+    signs, places = np.array([[1.0], [-1.0]], np.float32), jnp.arange(_NODES) - (_NODES - 1) / 2
     centre, (share, mean, escrow, discount) = jnp.log(strike) / std + std / 2, by_date.swapaxes(0, 1)
     noise = jnp.exp(std * (centre + _GAP * places[:, None, None]))
     slopes, levels = discount * mean * jnp.exp(-share * std**2 / 2), discount * (escrow - strike)

@@ -42,7 +42,7 @@ def next_event(fit: SavedFit) -> Event | None:
             return Event(named[0]["date"], np.sqrt(variance))
         if is_large and (moves or rates[gap] > _LEAST_RATIO * beside.max()):
             middle = now and now + dt.timedelta(days=365 * (expiry - lengths[gap] / 2))
-            return Event(middle and f"{middle:%Y-%m-%d}", np.sqrt(variance))
+            return Event(f"{middle:%Y-%m-%d}" if middle else None, np.sqrt(variance))
     return None
 
 

@@ -53,6 +53,7 @@ main("price --spot 100 --rate 0 --vol 0.2 --strike 99 --expiry 1 --kind put --no
     assert subprocess.run([sys.executable, "-c", code], timeout=100).returncode == 130
 
 
+@pytest.mark.slow
 def test_json_is_one_line_a_model_and_users_text_stays_text(run, tmp_path):
     samples.plain().assign(symbol=HOSTILE).to_csv(path := tmp_path / "<b>[red]x.csv", index=False)
     lines = run("calibrate", path, "--model", "bs,heston", "--json", "--out", tmp_path).splitlines()

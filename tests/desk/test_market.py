@@ -167,6 +167,7 @@ def test_with_an_accelerators_blocks_the_names_are_fitted_in_one_batch(monkeypat
     assert_within([fit.model.vol for fit in found.fits.values()], list(vols.values()), 1e-3)
 
 
+@pytest.mark.slow
 def test_an_events_implied_move_is_the_same_whether_a_move_or_a_faster_clock_holds_it():
     fit = calibrate(read_chain(quotes_of("A")), jp.BlackScholes)
     ends = np.array([row["expiry"] for row in fit.expiries])

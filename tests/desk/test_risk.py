@@ -110,6 +110,7 @@ def test_the_totals_the_ladder_and_the_days_are_those_of_the_pricer(saved, run):
     assert np.std(found["ladder"]["hedged_pnl"]) < 0.1 * np.std(found["ladder"]["pnl"])
 
 
+@pytest.mark.slow
 def test_a_book_is_marked_again_at_a_new_spot_and_date_and_its_profit_is_explained(saved, run):
     flags = "--fit", saved, "--json", "--days", "5", "--spot-moves", "2%"
     before = json.loads(run("risk", saved / "book.csv", *flags))

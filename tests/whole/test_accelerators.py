@@ -39,7 +39,9 @@ def assert_suits_an_accelerator(function, *inputs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.exhaustive] * (name == "barrier, FourierGrid")) for name in CASES]
+)
 def test_the_price_and_its_gradient_lower_for_cuda_and_tpu_in_float32_with_every_product_in_full(name):
     option, market, model, method, _ = CASES[name]
 

@@ -185,7 +185,7 @@ class GridLevel(Method):
 
 
 def _sizes(problem: Problem, focused: bool = False) -> tuple[Size, ...]:
-    sizes = _FOCUSED_WITH_VARIANCE if focused else _WITH_VARIANCE
+    sizes: tuple[Size, ...] = _FOCUSED_WITH_VARIANCE if focused else _WITH_VARIANCE
     if square_root_of(problem.model) is None:
         sizes = _FOCUSED_WITHOUT if focused else _WITHOUT
     if problem.option.style != "bermudan":

@@ -16,6 +16,7 @@ class Lognormal(jp.Model):
         return -0.5 * self.vol**2 * t * u * (u + 1j)
 
 
+@pytest.mark.slow
 def test_american_quotes_give_back_their_surface_and_a_european_fit_does_not():
     market, years = jp.Market(100.0, 0.06, 0.02), np.array([0.25, 0.75, 1.5])[:, None]
     strikes = np.round(100 * np.exp(0.2 * np.sqrt(years) * np.linspace(-1.8, 1.3, 13)))
@@ -36,6 +37,7 @@ def test_american_quotes_give_back_their_surface_and_a_european_fit_does_not():
     assert worst_error("european") > 0.005
 
 
+@pytest.mark.slow
 def test_a_model_with_no_grid_fits_american_quotes_by_the_black_scholes_premium():
     put = jp.Option(np.linspace(85.0, 110.0, 11), 0.5, "put", "american")
     prices = jp.price(put, jp.Market(100.0, 0.06), jp.BlackScholes(0.25))
@@ -52,6 +54,7 @@ def test_the_spy_chain_is_taken_as_american_and_fitted():
 
 
 @pytest.mark.parametrize(("pattern", "spot"), [("yfinance_aapl*", 255.46), ("nvda*", 207.04)])
+@pytest.mark.slow
 def test_other_american_chains_are_read_with_no_flags(pattern, spot):
     chain = read_chain(real_chain(pattern))
     assert chain.exercise == "american" and abs(chain.spot / spot - 1) < 0.01

@@ -23,6 +23,7 @@ def quotes():
     return Quotes.of(chain_of(noisy(0)))
 
 
+@slow
 def test_it_is_the_fit_that_calibrate_makes(quotes):
     found, fit = fit_model(quotes, jp.Heston), calibrate(chain_of(noisy(0)), jp.Heston)
     assert found.converged and found.steps == fit.steps

@@ -6,13 +6,13 @@ import numpy as np
 import optax
 import pytest
 from calibrating.surfaces import HESTON, chain_of, noisy, vector, vol_table
-from cases import MODELS, assert_within, count_compilations
+from cases import MODELS, assert_within, count_compilations, slow_but
 
 import jaxopt_pricing as jp
 from calibration import calibrate, levenberg_marquardt
 
 
-@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+@pytest.mark.parametrize("model", slow_but(MODELS, "BlackScholes", "Bates"))
 def test_exact_quotes_give_back_their_parameters(model):
     fit = calibrate(chain_of(vol_table(model)), type(model))
     assert fit.converged

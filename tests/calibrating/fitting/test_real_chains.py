@@ -19,11 +19,12 @@ def test_the_dax_surface_reaches_the_least_known_error():
     ("pattern", "most"),
     [
         ("cboe_spx_2011*", 0.0075),
-        pytest.param("cboe_spx_2020*", 0.026, marks=pytest.mark.slow),
-        pytest.param("cboe_spx_2026*", 0.01, marks=pytest.mark.slow),
-        pytest.param("ivol*", 0.01, marks=pytest.mark.slow),
+        ("cboe_spx_2020*", 0.026),
+        ("cboe_spx_2026*", 0.01),
+        ("ivol*", 0.01),
     ],
 )
+@pytest.mark.slow
 def test_real_spx_chains_are_fitted_closely(pattern, most):
     used = calibrate(read_chain(real_chain(pattern)), jp.Bates).to_frame().query("used and 14 / 365 <= expiry <= 2")
     core = abs(np.log(used["strike"] / used["forward"])) < 1.7 * used["vol"] * np.sqrt(used["expiry"])

@@ -46,6 +46,7 @@ def test_it_finds_the_one_move_and_prices_inside_the_spreads(fit):
     assert move["between_dates"] == ["2025-01-29", "2025-02-05"] and abs(move["size"] - 0.1) < 0.01
 
 
+@slow
 def test_an_event_has_its_size_its_odds_and_the_vol_without_it(chain):
     (move,) = calibrate(chain, jp.TermBates, events=["2025-02-01"]).moves
     assert move["is_event"] and move["date"] == "2025-02-01"
@@ -66,6 +67,7 @@ def test_an_expiry_that_is_left_out_is_predicted_and_noise_barely_moves_the_surf
     assert_within(vols(shaken), vols(fit), np.array([0.001, 0.002, 0.001, 0.02]))
 
 
+@slow
 def test_it_is_saved_loaded_and_pickled(fit, tmp_path):
     fit.save(tmp_path)
     page, strikes = (tmp_path / "report.html").read_text(), np.array([[80.0], [100.0]])
@@ -75,6 +77,7 @@ def test_it_is_saved_loaded_and_pickled(fit, tmp_path):
     assert all(title in page for title in ("Scheduled moves", "Errors in half-spreads", 'alt="jump_rate"'))
 
 
+@slow
 def test_fixed_values_bounds_and_a_prior_hold(chain, fit):
     model = calibrate(chain, jp.TermBates, fixed={"kappa": 1.0, "rho[0]": -0.2}, bounds={"xi": (0.7, 0.8)}).model
     assert model.kappa == 1 and model.rho[0] == -0.2 and np.all((model.xi >= 0.7) & (model.xi <= 0.8))
@@ -118,6 +121,7 @@ def test_dates_with_different_expiries_share_one_history():
         (lambda: pd.concat([quotes_of(EARNINGS, DAYS[:3]), quotes_of(BATES, DAYS[3:])]), "calendar arbitrage"),
     ],
 )
+@slow
 def test_thin_or_contradictory_quotes_give_a_sound_fit_and_a_warning(table, warning):
     found = calibrate(read_chain(table(), rate=0.04), jp.TermBates)
     assert warning in " ".join(found.warnings)

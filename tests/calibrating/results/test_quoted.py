@@ -11,6 +11,7 @@ from calibration import calibrate
 from examples import hedge_with_listed_options
 
 
+@pytest.mark.slow
 def test_gradients_through_the_fit_match_bumping_a_quote_and_refitting():
     table = vol_table(BATES)  # which Heston cannot match, so the errors are not small
     fit = calibrate(chain_of(table), jp.Heston, weights="equal")
@@ -26,6 +27,7 @@ def test_listed_options_hedge_an_american_put():
     assert change > 0.5 and abs(hedge - change) < 0.05 * change
 
 
+@pytest.mark.slow
 def test_a_chain_and_a_fit_survive_pickling_whatever_the_optimiser():
     chain = pickle.loads(pickle.dumps(chain_of(vol_table(jp.BlackScholes(0.25)))))
     fit = calibrate(chain, jp.BlackScholes(0.1), optimizer=optax.lbfgs(), weights=lambda frame: frame["strike"])

@@ -146,12 +146,13 @@ def test_processes_share_a_directory_even_beside_the_cache_of_jax(tmp_path):
     ("exercise", "model", "verb"),
     [
         ("european", BATES, jp.price),
-        pytest.param("american", BATES, jp.price, marks=pytest.mark.slow),
+        ("american", BATES, jp.price),
         ("european", jp.BlackScholes(0.2), jp.greeks),
         ("european", None, lambda option, market, _: jp.implied_vol(16.0, option, market)),
     ],
     ids=["European", "American", "greeks", "implied_vol"],
 )
+@pytest.mark.slow
 def test_twelve_different_chains_compile_at_most_three_times(exercise, model, verb):
     random = np.random.default_rng(0)
     with store.restored(), count_compilations() as compiled:

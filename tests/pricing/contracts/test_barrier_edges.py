@@ -63,6 +63,7 @@ def test_under_a_fast_variance_the_simulations_interval_holds_the_grids_price_an
 
 
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_corridors_under_a_variance_that_reaches_zero_match_quantlib():
     market, model = jp.Market(100.0, 0.02, 0.01), jp.Heston(0.09, 1.0, 0.06, 0.8, -0.8)
     lower, upper = np.array([[80, 90, 70, 85, 60, 95, 75], [120, 110, 130, 115, 150, 125, 105]], float)

@@ -43,6 +43,7 @@ def test_the_barrier_formulas_match_quantlib_on_random_contracts():
 
 
 @pytest.mark.parametrize("method", [jp.ClosedForm(), jp.FourierGrid()], ids=lambda method: method.name)
+@pytest.mark.slow
 def test_a_crossed_barrier_is_its_rebate_or_the_plain_option(method):
     crossed = jp.BarrierOption(100.0, 0.5, "call", [105, 100, 100, 95], KNOCKS, 2.0)
     plain = jp.price(jp.Option(100.0, 0.5, "call"), MARKET, FLAT)
@@ -85,6 +86,7 @@ def test_a_digital_with_dividends_is_the_slope_of_a_put():
     assert_within(jp.price(jp.DigitalOption(95.0, 0.5, "put"), WITH_DIVIDENDS, FLAT), puts[1] - puts[0], 5e-4)
 
 
+@pytest.mark.slow
 def test_an_arithmetic_asian_is_precise_and_matches_quantlib():
     call, model = jp.AsianOption(100.0, 360 / 365, "call", 12), jp.BlackScholes(0.3)
     found = jp.estimate(call, MARKET, model, jp.MonteCarlo(200_000), key=KEY)
@@ -130,6 +132,7 @@ def test_a_geometric_asian_by_fourier_agrees_with_its_payoff_on_paths():
     )
 
 
+@pytest.mark.slow
 def test_the_greeks_of_a_payoff_that_jumps_are_right_to_their_standard_errors():
     found = jp.greeks(jp.PathOption(lambda spots: spots[-1] > 105, [0.5]), MARKET, FLAT, key=KEY)
     exact, errors = by_name(jp.greeks(jp.DigitalOption(105.0, 0.5, "call"), MARKET, FLAT)), by_name(found.stderr)

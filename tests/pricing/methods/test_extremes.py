@@ -137,6 +137,7 @@ def test_a_simulation_withholds_a_call_whose_value_it_cannot_see():
     assert np.isnan(call) and abs(put - 100 * np.exp(-2)) < 1e-6
 
 
+@slow
 def test_the_grid_prices_strikes_far_beyond_its_ends():
     option = jp.Option([0.1, 1e5], 1 / 365, ["call", "put"], "american")
     assert_within(

@@ -24,6 +24,7 @@ def test_bates_on_curves_matches_quantlib():
     assert_within(jp.price(jp.Option(STRIKES, days[:, None] / 365, "call"), market, BATES), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_fourier_matches_adaptive_quadrature_over_the_whole_documented_range():
     random, count = np.random.default_rng(0), 120
 

@@ -133,6 +133,7 @@ def test_second_order_greeks_up_to_the_exercise_boundary_match_andersen_and_lake
         assert_within(getattr(found, name), getattr(exact, name), 0.01 * abs(getattr(exact, name)).max())
 
 
+@pytest.mark.slow
 def test_the_boundary_falls_with_variance_rises_with_time_and_marks_where_the_price_is_the_payoff():
     put = jp.Option(100.0, 1.0, "put", "american")
     surface = jp.exercise_boundary(put, MARKET, BATES, [0.0, 0.5, 0.9], variances=[0.01, 0.04, 0.16])

@@ -37,6 +37,7 @@ def test_the_grid_is_second_order():
 
 
 @pytest.mark.parametrize("exercise", ["european", "american"])
+@pytest.mark.slow
 def test_curves_and_cash_dividends_match_quantlib(exercise):
     dividends = jp.Dividends(np.array([73, 219]) / 365, [2.0, 3.0])
     market = jp.Market(100.0, jp.Curve([0.2, 1.0], [0.01, 0.05]), 0.0, dividends)

@@ -13,6 +13,7 @@ from calibration import load_fit
 from examples import kou_model, two_factor_heston
 
 
+@pytest.mark.slow
 def test_a_model_from_outside_the_package_is_priced_and_calibrated():
     model, greeks, fit = kou_model.main()
     assert_within(greeks.price, 9.14732, 1e-5)  # Kou (2002)

@@ -21,18 +21,21 @@ def test_reference_prices(exercise):
             assert_within(jp.price(*inputs_of(case)), case["price"], case["tolerance"])
 
 
+@slow
 def test_with_constant_parameters_it_is_bates():
     option = jp.Option([[60.0], [100.0], [150.0]], [0.01, 0.1, 0.45, 3.0], "call")
     np.testing.assert_allclose(jp.price(option, MARKET, CONSTANT), jp.price(option, MARKET, BATES), 1e-6)
     assert_within(jp.moments(MARKET, CONSTANT, 0.7), jp.moments(MARKET, BATES, 0.7), 1e-9)
 
 
+@slow
 def test_an_option_that_expires_on_a_move_feels_it():
     still = jp.TermBates([1.0], 1e-6, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.1, moves=jp.Moves([0.1], 0.2, 0.3))
     before, at = jp.price(jp.Option(100.0, [0.1 - 1e-6, 0.1], "call"), jp.Market(100.0, 0.0), still)
     assert before < 0.02 and abs(at - 30 * (np.exp(0.2) / (0.3 * np.exp(0.2) + 0.7) - 1)) < 1e-6
 
 
+@slow
 def test_the_density_has_the_moments():
     x = np.linspace(-2.5, 1.0, 3501)
     weights, found = 1e-3 * np.asarray(jp.density(x, MARKET, MODEL, 0.5)), jp.moments(MARKET, MODEL, 0.5)

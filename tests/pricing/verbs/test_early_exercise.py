@@ -43,6 +43,7 @@ def test_early_exercise_premium():
 @pytest.mark.parametrize(
     "method", [None, jp.Binomial(50), jp.BaroneAdesiWhaley(), jp.LongstaffSchwartz(2000, dates=10)], ids=repr
 )
+@pytest.mark.slow
 def test_a_call_with_no_dividend_has_no_premium_and_a_puts_legs_share_one_method(method):
     option, market = jp.Option(100.0, 1.0, ["call", "put"], "american"), jp.Market(100.0, 0.05)
     call, put = jp.early_exercise_premium(option, market, MODEL, method, key=KEY)

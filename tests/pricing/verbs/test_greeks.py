@@ -8,7 +8,7 @@ from cases import BATES, KEY, MARKET, MODELS, assert_greeks_agree, differenced_g
 import jaxopt_pricing as jp
 
 
-@pytest.mark.parametrize("name", ["BlackScholes", "Bates", "VarianceGamma"])
+@pytest.mark.parametrize("name", ["BlackScholes", "Bates", pytest.param("VarianceGamma", marks=pytest.mark.slow)])
 def test_greeks_match_central_differences_and_are_finite_at_expiry(name):
     option = jp.Option(np.array([85.0, 100.0, 115.0]), np.array([[0.0], [0.75]]), ["put", "call", "straddle"])
     greeks = jp.greeks(option, MARKET, MODELS[name])
@@ -65,6 +65,7 @@ def test_what_is_not_asked_for_is_not_compiled():
     assert size("delta") < size(("delta", "vega")) < size(("delta", "vega", "model"))
 
 
+@slow
 def test_a_books_greeks_are_the_sums_and_its_errors_cancel_where_its_positions_do():
     model, held = MODELS["BlackScholes"], np.array([3.0, 0.0, -2.0])
     expected = jax.tree.map(lambda each: held @ np.asarray(each), jp.greeks(PUTS, MARKET, model))

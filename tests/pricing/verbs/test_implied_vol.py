@@ -51,6 +51,7 @@ def test_implied_vol_inverts_a_chain_and_flags_intrinsic_value():
     assert np.isnan(found[2]) and jp.implied_vol(prices, option, CARRY).reason[2] == "at intrinsic"
 
 
+@pytest.mark.slow
 def test_implied_vol_with_cash_dividends():
     market = jp.Market(100.0, 0.04, dividends=jp.Dividends([0.5], [4.0]))
     assert_within(jp.implied_vol(jp.price(CHAIN, market, MODEL), CHAIN, market).vol, 0.3, 1e-6)
@@ -68,6 +69,7 @@ def test_a_wing_that_the_model_cannot_resolve_gives_no_vol():
     assert list(jp.implied_vol(jp.price(option, market, model), option, market).reason) == ["at intrinsic"] * 2
 
 
+@pytest.mark.slow
 def test_an_american_vol_has_no_cap_but_a_price_has_its_ceiling():
     option, vols = jp.Option(100.0, [1 / 365, 0.1, 1.0], "put", "american"), np.array([[6.0], [12.0], [40.0]])
     with pytest.warns(jp.UnitWarning):

@@ -22,7 +22,13 @@ bates_models = st.builds(
 
 
 @pytest.mark.parametrize(
-    "group", [pytest.param("last_days", marks=pytest.mark.slow), "squeeze", "odd_inputs", "cash_dividends"]
+    "group",
+    [
+        pytest.param("last_days", marks=pytest.mark.slow),
+        "squeeze",
+        "odd_inputs",
+        pytest.param("cash_dividends", marks=pytest.mark.slow),
+    ],
 )
 def test_reference_prices_of_real_markets(group):
     for case in reference_cases(group):
@@ -53,6 +59,7 @@ def test_american_prices_beat_their_twins_and_payoffs_and_are_convex_and_grow_wi
 
 
 @given(st.floats(0.02, 5.0), expiries, rates, rates)
+@pytest.mark.slow
 def test_a_black_scholes_american_rises_with_its_vol_and_gives_it_back(vol, expiry, rate, income):
     option, market = jp.Option(100.0, expiry, "put", "american"), jp.Market(100.0, rate, income)
     low, high = (jp.price(option, market, jp.BlackScholes(each)) for each in (0.9 * vol, vol))
@@ -65,7 +72,7 @@ def test_a_black_scholes_american_rises_with_its_vol_and_gives_it_back(vol, expi
     ("model", "exercise"),
     [
         (BATES, "european"),
-        (MODELS["BlackScholes"], "american"),
+        pytest.param(MODELS["BlackScholes"], "american", marks=pytest.mark.slow),
         pytest.param(MODELS["Merton"], "american", marks=pytest.mark.slow),
     ],
 )
@@ -100,6 +107,7 @@ def test_an_exported_program_is_serialised_and_runs_again():
         assert_within(jax.tree.leaves(found), jax.tree.leaves(expected), 1e-9)
 
 
+@pytest.mark.slow
 def test_an_option_on_a_future_is_blacks_and_its_rho_moves_only_the_discounting():
     found = jp.greeks(jp.Option(19.0, 0.75, "call"), jp.Market.future(19.0, 0.1), jp.BlackScholes(0.28))
     assert_within(found.price, 1.7011, 5e-5)  # Haug (2007), section 1.1.3

@@ -2,7 +2,7 @@ import jax
 import jax.extend
 import numpy as np
 import pytest
-from cases import BATES, KEY, MARKET, MODELS, assert_within
+from cases import BATES, KEY, MARKET, MODELS, assert_within, slow_but
 from scipy import stats
 
 import jaxopt_pricing as jp
@@ -16,7 +16,9 @@ def assert_mean_is(samples, expected):
     assert_within(samples.mean(axis=0), expected, 4 * samples.std(axis=0) / np.sqrt(len(samples)))
 
 
-@pytest.mark.parametrize("model", [*MODELS.values(), ROUGH, jp.Heston(0.04, 1.0, 0.09, 0.0, 0.5)], ids=repr)
+@pytest.mark.parametrize(
+    "model", slow_but(MODELS | {"rough": ROUGH, "no xi": jp.Heston(0.04, 1.0, 0.09, 0.0, 0.5)}, "Bates", "rough")
+)
 def test_the_discounted_spot_is_a_martingale_and_puts_match_fourier(model):
     times = np.array([0.02, 0.3, 0.35, 1.0])
     spot = np.asarray(jp.simulate(CURVED, model, times, 100_000, key=KEY).spot)

@@ -96,6 +96,7 @@ def test_the_three_readings_of_the_boundary_are_near_the_exact_one():
     assert 70 < columns["exercised %"].sum() < 85
 
 
+@pytest.mark.slow
 def test_a_basis_of_ones_own_gives_the_three_date_put():
     method = jp.LongstaffSchwartz(20_000, basis=lambda spot: jnp.hstack([(spot / 45) ** power for power in range(4)]))
     found = jp.estimate(jp.Option(45.0, 3.0, "put", jp.Bermudan(3)), *THESIS_PUT[1:], method, key=KEY)

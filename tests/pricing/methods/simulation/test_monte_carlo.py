@@ -23,6 +23,7 @@ def test_monte_carlo_has_a_true_standard_error_which_controls_and_sobol_points_c
     assert errors[0] > 2 * errors[1] and errors[0] > 10 * errors[2]
 
 
+@pytest.mark.slow
 def test_baskets_match_the_closed_form_and_the_published_value():
     market, model = jp.Market([80, 90, 100, 110, 120], 0.05), jp.MultiBlackScholes([0.3, 0.25, 0.1, 0.4, 0.2])
     assert_within(jp.price(jp.BasketOption(100, 1, "call", "geometric"), market, model), 5.12790, 1e-5)
