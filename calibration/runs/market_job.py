@@ -1,6 +1,7 @@
 """The calibration of one of a market's many names."""
 
 import jax
+import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
@@ -10,7 +11,7 @@ from calibration.fitting.batching import Gathering
 from calibration.fitting.objective import Objective
 from calibration.fitting.quotes import Sheet
 from calibration.fitting.search import Run, Search
-from jaxopt_pricing.toolkit import spare_periods
+from jaxopt_pricing.toolkit import replace, spare_periods
 
 _FEW, _EXPIRIES, _STRIKES = 8, 32, 128  # a chain with more than a few expiries gets at least this much room
 
@@ -33,8 +34,14 @@ class MarketJob(Job):
         return self.recipe.roomy(model, self.priced["expiry"].max())
 
     def _american_prices(self, model: jp.Model, round_number: int) -> tuple[pd.Series, bool]:
-        """The coarse grid is one more program to compile, which many names repay."""
-        return prices_within_spreads(self.priced, self.chain.market, model, round_number == 1), round_number > 1
+        """In more programs than a lone chain's, which many names repay. With no dividend, a row needs one solve."""
+        market, is_first = self.chain.market, round_number == 1
+        is_sooner = self.priced["expiry"] < (market.dividends.times[0] * (1 - 1e-5) if market.dividends else np.inf)
+        prices = [
+            prices_within_spreads(quotes, replace(market, dividends=None) if is_so else market, model, is_first)
+            for is_so, quotes in self.priced.groupby(is_sooner)
+        ]
+        return pd.concat(prices).reindex(self.priced.index), not is_first
 
     def _run(self, objective: Objective, search: Search) -> Run:
         if self.gathering is None:

@@ -44,14 +44,15 @@ def solve(system: Bands, right: Array) -> Array:
     def eliminate(before: tuple[Array, Array], row: tuple[Bands, Array]) -> tuple[Any, Any]:
         (lower, middle, upper), known = row
         pivot = reciprocal(middle - lower * before[0])
-        return ((upper * pivot, (known - lower * before[1]) * pivot),) * 2
+        return (upper * pivot, (known - lower * before[1]) * pivot), before
 
-    def substitute(after: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (row[1] - row[0] * after,) * 2
+    def substitute(unknown: Array, before: tuple[Array, Array]) -> tuple[Array, Array]:
+        return before[1] - before[0] * unknown, unknown
 
-    zero = jnp.zeros_like(system.middle[0] * right[0])
-    rows = lax.scan(eliminate, (jnp.zeros_like(system.middle[0]), zero), (system, right))[1]
-    return lax.scan(substitute, zero, rows, reverse=True)[1]
+    # Each pass stores the row that it was handed. If it stored its own result, XLA would compute that twice.
+    nothing = jnp.zeros_like(system.middle[0]), jnp.zeros_like(system.middle[0] * right[0])
+    last, rows = lax.scan(eliminate, nothing, (system, right))
+    return lax.scan(substitute, last[1], rows, reverse=True)[1]
 
 
 def solver(system: Bands) -> Callable[[Array], Array]:

@@ -25,7 +25,7 @@ from jaxopt_pricing.engine.timeline import Timeline
 from jaxopt_pricing.market import accrued
 from jaxopt_pricing.methods.fourier_grid import variance_axis
 from jaxopt_pricing.methods.fourier_grid.spot_axis import SpotAxis
-from jaxopt_pricing.numerics.branching import where_needed
+from jaxopt_pricing.numerics.branching import optimisation_barrier, where_needed
 from jaxopt_pricing.numerics.elementary import complex_exp
 from jaxopt_pricing.numerics.interpolation import interpolate
 from jaxopt_pricing.pytrees import replace
@@ -140,7 +140,7 @@ def _scheme(
             def moved() -> tuple[_State, Array]:
                 jump = moves.exponent(z, step.move)
                 exponent = state.exponent[0] + jump, state.exponent[1]
-                premium = propagated(state.premium, lambda spectra: spectra * complex_exp(jump))
+                premium = propagated(state.premium, lambda spectra: spectra * optimisation_barrier(complex_exp(jump)))
                 return _State(premium, exponent, state.later), european(exponent, carry)
 
             state, base = where_needed(step.move >= 0, moved, (state, base))
@@ -186,7 +186,7 @@ def _scheme(
             constant += added
 
         def evolve(spectra: Array) -> Array:
-            spectra *= normal_exp(shift)
+            spectra *= optimisation_barrier(normal_exp(shift))  # or XLA computes it again for each variance
             if variance is None:
                 return spectra
             return variance_axis.evolve(bands, variance, grid.variances, z, spectra, dt * variance.speed)
