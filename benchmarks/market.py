@@ -36,7 +36,7 @@ def run() -> None:
         summary = pd.read_csv(directory / "warm/summary.csv", index_col="underlying")
     report(
         f"{len(summary)} names; Q is {duration(q)}",
-        time=f"{seconds / q:.0f} Q",
+        time=f"{duration(seconds)}, or {seconds / q:.0f} Q",
         with_an_empty_cache=f"{duration(found[0] - found[1])} of CPU more",
         peak_memory=f"{gigabytes:.1f} GB",
         inside_the_spread=str(summary["liquid_inside_spread"].round(2).head(10).to_dict()),

@@ -246,7 +246,7 @@ class Job:
         frame = self.frame.assign(
             model_price=found[0], model_vol=found[1], vol_error=found[1] - self.frame["vol"].to_numpy()
         )
-        return Fit(**fields_of(self.chain, minimum, run, frame, settled, self.events))
+        return Fit(**fields_of(self.chain, minimum, run, frame, settled, self.events, self._for_pricing))
 
     def _correct_for_early_exercise(self, run: Run) -> tuple[Run, Minimum, pd.Series, np.ndarray, bool]:
         for round_number in range(1, american.MAX_ROUNDS + 1):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calibration.fitting.recipes import recipe_for
 from calibration.quotes.unknown_rate import NO_RATE
 from calibration.results.next_event import next_event
 from calibration.results.saved import SavedFit
@@ -43,6 +44,8 @@ class Fits:
 
 
 def _row(fit: SavedFit) -> dict[str, Any]:
+    padded = recipe_for(fit.model).roomy(fit.model, fit.expiries[-1]["expiry"])  # so that all names share compiled code
+    fit = dataclasses.replace(fit, model=padded)
     row = {
         name: getattr(fit, name)
         for name in ("quote_time", "exercise", "converged", "liquid_inside_spread", "rmse_vol", "borrow")

@@ -1,6 +1,7 @@
 """Events, and what a fit says of its scheduled moves."""
 
 import datetime as dt
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def event_times(events: Any, now: dt.datetime | None, last_expiry: float, skips_
 
 
 def moves_of(
-    chain: Chain, model: Any, expiries: np.ndarray, events: np.ndarray, known: Uncertainty
+    chain: Chain, model: Any, expiries: np.ndarray, events: np.ndarray, known: Uncertainty, padded: Callable[[Any], Any]
 ) -> list[dict[str, Any]]:
     """The events, and every other move that has a size."""
     if (moves := model.scheduled_moves) is None:
@@ -42,7 +43,7 @@ def moves_of(
     listed = np.flatnonzero((moves.times <= expiries[-1]) & ((sizes > 0) | np.isin(moves.times, events)))
     if not len(listed):
         return []
-    vols = model_vols(model, np.ones(len(expiries)), expiries)
+    vols = model_vols(padded(model), np.ones(len(expiries)), expiries)
     for index in listed:
         time = moves.times[index]
         gap = np.searchsorted(expiries, time)
@@ -58,7 +59,7 @@ def moves_of(
                 **_outcomes(sizes[index], up[index]),
                 **{f"{name}_range": [each.min(), each.max()] for name, each in allowed.items()},
                 "vol": vols[gap],
-                "vol_without": model_vols(without, np.ones(len(expiries)), expiries)[gap],
+                "vol_without": model_vols(padded(without), np.ones(len(expiries)), expiries)[gap],
             }
         )
     return found

@@ -1,5 +1,6 @@
 """From the optimiser's last run to a fit: its errors and its warnings."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,18 @@ _POOR_SHARE = 0.6
 
 
 def fields_of(
-    chain: Chain, minimum: Minimum, run: Run, frame: pd.DataFrame, settled: bool, events: np.ndarray
+    chain: Chain,
+    minimum: Minimum,
+    run: Run,
+    frame: pd.DataFrame,
+    settled: bool,
+    events: np.ndarray,
+    padded: Callable[[Any], Any],
 ) -> dict[str, Any]:
-    """`frame` has the model's prices. `settled` says whether any correction for early exercise has converged."""
+    """`frame` has the model's prices. `settled` says whether any correction for early exercise has converged.
+
+    A model that is `padded` has the same prices, in a shape that has been compiled.
+    """
     model, recipe, used = minimum.model, recipe_for(minimum.model), frame[frame["reason"].to_numpy() == ""]
     least, linear = least_quotes(minimum.objective.rules, recipe.follows_expiries), minimum.linear()
     known = uncertainty.uncertainty_of(minimum, linear, used, recipe.follows_expiries)
@@ -88,7 +98,7 @@ def fields_of(
         dividends=jsonable(payouts.dividends_of(chain)),
         borrow=chain._terms.borrow,
         early_calls=jsonable(payouts.early_calls(chain, frame)),
-        moves=jsonable(moves_of(chain, model, np.unique(used["expiry"]), events, known)),
+        moves=jsonable(moves_of(chain, model, np.unique(used["expiry"]), events, known, padded)),
         prior_decided=[
             slot.label for slot, is_so in zip(slots_of(model), known.is_decided_by_prior, strict=True) if is_so
         ],
