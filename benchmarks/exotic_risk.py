@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxopt_pricing as jp
 from benchmarks.chains import CHAINS
-from benchmarks.timing import duration, in_fresh_process, measure, one_import, report
+from benchmarks.timing import duration, in_fresh_process, measure, report
 from calibration import calibrate, load_fit, read_chain
 from jaxopt_desk import risk
 
@@ -39,6 +39,6 @@ def run() -> None:
         "A one-year put that knocks in at 70%",
         price=duration(price.seconds),
         with_greeks_and_vega_map=f"{three.seconds / price.seconds:.1f} prices",
-        the_first_time=f"{first / one_import():.0f} imports",
+        the_first_time=duration(first),
         risk=f"{ladder.seconds / price.seconds:.0f} prices",
     )
