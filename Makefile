@@ -13,7 +13,7 @@ demo: $(READY)
 	$(BIN)/jaxopt-pricing demo $(if $(CHAIN),"$(CHAIN)")
 
 test: $(READY)
-	$(PYTEST) --dist loadfile -m "not slow" --most-compilations 420
+	$(PYTEST) --dist loadfile -m "not slow" --most-compilations 300
 
 test-slow: $(READY)
 	$(PYTEST) --dist loadfile -m "slow and not optimised and not exhaustive"

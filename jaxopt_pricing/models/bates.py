@@ -51,8 +51,10 @@ class Bates(SquareRootVariance):
         return jnp.stack([diffusion + t * jump for diffusion, jump in pairs])
 
     def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
-        log_return, (variance,), likelihood = bates_step(self, variance, 0 * dt, dt, noise)
-        return Step(log_return, variance, likelihood)
+        """Not by `bates_step`, since a subclass that calls this from a `step` of its own has no `jump_families`."""
+        variance, explained, rest = variance_step(self.square_root, variance, dt, noise.normal[1], noise.uniform[1])
+        step = self.jumps.step(variance, rest, dt, noise.normal[0], noise.uniform[2], *noise.normal[self.factors :])
+        return step._replace(log_return=step.log_return + explained)
 
 
 def bates_step(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_pricing import domains
-from jaxopt_pricing.models.base import parameter
+from jaxopt_pricing.models.base import Step, parameter
 from jaxopt_pricing.models.black_scholes import normal_return
 from jaxopt_pricing.numerics.elementary import complex_exp
 from jaxopt_pricing.numerics.variates import poisson
@@ -54,6 +54,11 @@ class Jumps(NamedTuple):
         """Given the count of jumps in `dt`: their log growth, their variance, and that count's log-likelihood."""
         count, log_likelihood = poisson(self.rate * dt, uniform)
         return count * (self.finite_mean + self.std**2 / 2) + self.drift * dt, count * self.std**2, log_likelihood
+
+    def step(self, variance: Array, diffusion: Array, dt: Array, normal: Array, uniform: Array, *spare: Array) -> Step:
+        """The jumps in `dt`, and a normal return of variance `diffusion`."""
+        growth, of_jumps, log_likelihood = self.draw(dt, uniform)
+        return Step(growth + normal_parts(diffusion, of_jumps, normal, *spare), variance, log_likelihood)
 
     def swing(self, u: Array) -> Array:
         # Jumps of nearly one size make the transform nearly periodic.

@@ -53,6 +53,6 @@ class Merton(Model):
         return jnp.isfinite(order)
 
     def step(self, variance: Array, dt: Array, noise: Noise) -> Step:
-        growth, of_jumps, log_likelihood = self.jumps.draw(dt, noise.uniform[1])
-        normal = jumps.normal_parts(self.vol**2 * dt, of_jumps, noise.normal[0], *noise.normal[self.factors :])
-        return Step(growth + normal, variance, log_likelihood)
+        return self.jumps.step(
+            variance, self.vol**2 * dt, dt, noise.normal[0], noise.uniform[1], *noise.normal[self.factors :]
+        )

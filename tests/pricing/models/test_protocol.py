@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import QuantLib as ql
 from calibrating.surfaces import vector
-from cases import KEY, MARKET, MODELS, assert_within
+from cases import BATES, KEY, MARKET, MODELS, assert_within
 
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
@@ -172,3 +172,14 @@ def test_an_exponent_with_vectors_of_its_own_sees_one_model_at_a_time():
     chain = jp.Option(np.linspace(80, 120, 9), [[0.5], [1.0]], "call")
     each = [jp.price(chain, MARKET, jp.BlackScholes(vol)) for vol in (0.15, 0.4)]
     assert_within(jp.price(chain, MARKET, Mixture(0.15, 0.4)), np.mean(each, axis=0), 1e-6)
+
+
+def test_a_subclass_that_calls_its_parents_step_keeps_the_jumps():
+    @jp.pytree
+    class Logged(jp.Bates):
+        def step(self, variance, dt, noise):
+            return super().step(variance, dt, noise)
+
+    noise = jp.Noise(np.zeros((3, 2)), np.array([[0.5] * 2, [0.5] * 2, [0.5, 0.999]]))
+    own, parents = (model.step(np.full(2, 0.04), 0.5, noise) for model in (Logged(**BATES.parameters), BATES))
+    assert own.log_return[1] < own.log_return[0] and np.array_equal(own.log_return, parents.log_return)
