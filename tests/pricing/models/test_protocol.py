@@ -11,6 +11,7 @@ import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
 from calibration import load_fit
 from examples import kou_model, two_factor_heston
+from jaxopt_pricing.toolkit import promoting
 
 
 @pytest.mark.slow
@@ -174,6 +175,7 @@ def test_an_exponent_with_vectors_of_its_own_sees_one_model_at_a_time():
     assert_within(jp.price(chain, MARKET, Mixture(0.15, 0.4)), np.mean(each, axis=0), 1e-6)
 
 
+@promoting
 def test_a_subclass_that_calls_its_parents_step_keeps_the_jumps():
     @jp.pytree
     class Logged(jp.Bates):
