@@ -127,7 +127,7 @@ class Job:
         self.events = event_times(settings.events, chain._now, expiries[-1], is_one_of_many)
         if earlier and self.earlier and not len(self.events) and not self.is_start:
             self.events = events_ahead(earlier, self.earlier.elapsed, expiries[-1])
-        self.weekday = weekday_of(None if self.used["venue"].iloc[0] == "crypto" else chain.quote_time)
+        self.weekday = weekday_of(chain.quote_time, self.used["venue"].iloc[0])
         calendar, ends = calendar_of(self.events, self.weekday), period_ends(expiries, self.weekday)
         self.periods, ends = len(ends), np.append(ends, ends[-1] + 1.0 + np.arange(self._spare_periods(len(ends))))
         template = template_of(model) if self.is_start else self.recipe.template(model, ends, calendar)  # type: ignore[arg-type]

@@ -29,7 +29,7 @@ def next_event(fit: SavedFit) -> Event | None:
     expiries = np.array([row["expiry"] for row in fit.expiries])
     now = dt.datetime.fromisoformat(fit.quote_time) if fit.quote_time else None
     lengths = np.diff(expiries, prepend=0.0)
-    spans = lengths * activity(expiries, weekday_of(None if fit.venue == "crypto" else now))
+    spans = lengths * activity(expiries, weekday_of(now, fit.venue))
     calm = with_parameters(fit.model, {"moves.sizes": 0 * fit.model.scheduled_moves.sizes})
     rates = np.diff(model_vols(calm, np.ones(len(expiries)), expiries) ** 2 * expiries, prepend=0.0) / spans
     for gap, (expiry, span) in enumerate(zip(expiries, spans, strict=True)):

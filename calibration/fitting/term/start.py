@@ -59,9 +59,11 @@ class Levels(NamedTuple):
         return jnp.where(is_there | (places == places[:, 2:3]), values[places.clip(0, len(values) - 1)], jnp.nan)
 
 
-def weekday_of(now: dt.datetime | None) -> float:
-    """The days since the close of the week's Monday."""
-    return np.nan if now is None else now.weekday() + (now.hour + now.minute / 60 + now.second / 3600 - 16) / 24
+def weekday_of(now: dt.datetime | None, venue: str = "") -> float:
+    """The days since the close of the week's Monday, or NaN for a market that has no weekend."""
+    if now is None or venue == "crypto":
+        return np.nan
+    return now.weekday() + (now.hour + now.minute / 60 + now.second / 3600 - 16) / 24
 
 
 def activity(ends: Numeric, weekday: Numeric) -> Numeric:
