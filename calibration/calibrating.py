@@ -23,7 +23,8 @@ from calibration.fitting.spreads import precisions
 from calibration.fitting.term.start import period_ends, weekday_of
 from calibration.fitting.threads import one_blas_thread
 from calibration.fitting.vector import template_of
-from calibration.quotes.chain import Chain, american_rows, corrected, require_quotes
+from calibration.quotes.chain import Chain, american_rows, corrected
+from calibration.quotes.screening import require_quotes
 from calibration.quotes.vols import american_black_prices, black_prices, implied_vols, model_vols, prepare_model_vols
 from calibration.results.earlier import earlier_of, events_ahead, with_dividends, with_shifts
 from calibration.results.moves import event_times

@@ -6,7 +6,14 @@ These names are not part of the released interface.
 from jaxopt_pricing import domains
 from jaxopt_pricing.batches import store
 from jaxopt_pricing.batches.blocks import map_blocks, map_each
-from jaxopt_pricing.batches.device import across_devices, fitting_in_block, has_wide_blocks, in_background, side_by_side
+from jaxopt_pricing.batches.device import (
+    across_devices,
+    fitting_in_block,
+    has_wide_blocks,
+    in_background,
+    own_share,
+    side_by_side,
+)
 from jaxopt_pricing.batches.programs import Program, is_compiling, watching_compilations
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.sensitivities import has_many_parameters, parameter_shifts
@@ -81,6 +88,7 @@ __all__ = [
     "numbers_of",
     "optimisation_barrier",
     "parameter_shifts",
+    "own_share",
     "prepare",
     "promoting",
     "pytree",

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from calibration.quotes.stacking import runs
 from calibration.quotes.vols import black_prices
 
 # A quote with no spread is taken to be good to this share of its vol.
@@ -18,7 +19,9 @@ def find_arbitrage(frame: pd.DataFrame) -> np.ndarray:
     moneyness, expiry = (frame["strike"] / frame["forward"]).to_numpy(), frame["expiry"].to_numpy()
 
     guilty = np.zeros(len(frame), bool)
-    slices = [rows[np.argsort(moneyness[rows])] for rows in frame.groupby("expiry").indices.values()]
+    chain, order = frame["chain"].to_numpy(), np.lexsort((moneyness, expiry, frame["chain"]))
+    starts = runs(chain[order], expiry[order])[0]
+    slices, owners = np.split(order, starts[1:]), chain[order[starts]]
     for rows in slices:
         guilty[rows[_across_strikes(moneyness[rows], bid[rows], ask[rows])]] = True
     slices = [rows[~guilty[rows]] for rows in slices]
@@ -26,9 +29,11 @@ def find_arbitrage(frame: pd.DataFrame) -> np.ndarray:
         # A later expiry may itself be the one at fault, so a quote must undercut the next two.
         upper_bounds = [
             np.interp(moneyness[rows], moneyness[later], high[later] ** 2 * expiry[later], left=np.inf, right=np.inf)
-            for later in slices[index + 1 : index + 3]
+            for later, owner in zip(slices[index + 1 : index + 3], owners[index + 1 :], strict=False)
+            if owner == owners[index]
         ]
-        guilty[rows] = low[rows] ** 2 * expiry[rows] > 1.01 * np.max(upper_bounds, axis=0)
+        if upper_bounds:
+            guilty[rows] = low[rows] ** 2 * expiry[rows] > 1.01 * np.max(upper_bounds, axis=0)
     return guilty
 
 

@@ -4,13 +4,15 @@ Each round takes the best of three findings: a forward that is astray, a regular
 dividends, which are a regular series or just one. Near steps settle a series, and the series then settles the far ones.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from calibration.quotes.carry import SPOT_DOUBT, Forwards, Regression, borrow_odds
+from calibration.quotes.carry import SPOT_DOUBT, Forwards, Regression, borrow_odds, steps_at
 from calibration.quotes.dividends import Schedule
+from calibration.quotes.stacking import part, stacked
 
 _PERIODS = {91: 5.0, 182: 0.1, 364: 0.2, 30.4: -2.0}  # in days, each with the log of the odds on it beside just one
 # New dividends need so many standard errors, and to be this share of the spot. So does a step that one forward shows.
@@ -46,22 +48,24 @@ class _Trials(NamedTuple):
         return cls(*(each[is_kept] for each in (members, gaps, np.array(odds), _EVIDENCE[1 * is_lone])))
 
 
-def with_found_dividends(
-    forwards: Forwards, known: Schedule, days: np.ndarray, choose: Callable[[list[Schedule]], Schedule]
-) -> tuple[Schedule, np.ndarray]:
-    """The `known` dividends and any on these `days`, and which forwards are astray.
+class Steps:
+    """The search of one chain's forwards. It ends with the `known` dividends and any on these `days`."""
 
-    Where the forwards cannot tell dates apart, `choose` does.
-    """
-    time, schedule, is_astray = forwards.time, known, np.zeros(len(forwards.time), bool)
-    forwards, days = forwards.muted(time == 0, SPOT_DOUBT), days[days <= time[-1]]
-    if len(time) < 3 or not len(days):
-        return known, is_astray
-    trials = _Trials.of(days, time)
-    for _ in range(_MOST_ROUNDS):
-        regression, regular = Regression.of(forwards.muted(is_astray), schedule), np.flatnonzero(schedule.is_regular)
-        doubts = np.vstack([np.eye(len(time)), regression.steps(schedule.times[regular])])
-        scores, sizes, scales = regression.tried(np.vstack([doubts, trials.days @ regression.steps(days)]))
+    def __init__(self, forwards: Forwards, known: Schedule, days: np.ndarray) -> None:
+        self.forwards, self.days = forwards.muted(forwards.time == 0, SPOT_DOUBT), days[days <= forwards.time[-1]]
+        self.known, self.schedule, self.is_astray = known, known, np.zeros(len(forwards.time), bool)
+
+    @functools.cached_property
+    def _trials(self) -> _Trials:
+        return _Trials.of(self.days, self.forwards.time)
+
+    def take_best(self, regression: Regression) -> list[Schedule]:
+        """The schedules that the best finding leaves, if there is one. They are several if their dates tie."""
+        time, trials, schedule = self.forwards.time, self._trials, self.schedule
+        regular = np.flatnonzero(schedule.is_regular)
+        steps = steps_at(np.append(schedule.times[regular], self.days), regression.time, regression.log_growth)
+        doubts = np.vstack([np.eye(len(time), steps.shape[1]), steps[: len(regular)]])
+        scores, sizes, scales = regression.tried(np.vstack([doubts, trials.days @ steps[len(regular) :]]))
         new = slice(len(doubts), None)
         is_allowed = np.abs(scores) > _STRAY * scales
         # A series also gains by leaving less of a fee to explain.
@@ -70,29 +74,50 @@ def with_found_dividends(
         evidence = np.transpose([np.sqrt((scores / scales)[new] ** 2 + 2 * gain), sizes[new]])
         is_allowed[new] = (evidence > trials.evidence).all(axis=1)
         is_allowed[new] &= ~trials.gaps[:, np.minimum(_gaps(time, schedule.times), len(time) - 1)].any(axis=1)
-        is_allowed[new] &= (trials.odds == 0) | (len(schedule.times) == len(known.times))
+        is_allowed[new] &= (trials.odds == 0) | (len(schedule.times) == len(self.known.times))
         if not is_allowed.any():
-            break
+            return []
         odds = np.append(np.full(len(doubts), _STRAY_ODDS), trials.odds)
         merits = np.where(
             is_allowed, (scores / scales[is_allowed].min()) ** 2 / 2 + odds + np.pad(gain, (len(doubts), 0)), -np.inf
         )
         if (best := int(np.argmax(merits))) < len(time):
-            is_astray[best] = True
-        elif best < len(doubts):
-            schedule = schedule._replace(
-                is_regular=schedule.is_regular & (schedule.times != schedule.times[regular[best - len(time)]])
-            )
-        else:
-            is_alike, firsts = (odds == odds[best])[new], trials.days.argmax(axis=1)
-            is_tied = is_alike & (merits[new] > merits[best] - _TIE)
-            # Calls hide half of a dividend that falls just before their expiry, so it may seem to come after.
-            is_tied |= is_alike & np.isin(
-                firsts[is_tied].min() - firsts, range(1, 1 + _HIDDEN_DAYS * (forwards.feedback > 1))
-            )
-            schedule = choose([schedule.with_found(days[each], each.sum() > 1) for each in trials.days[is_tied]])
-    amounts, errors = Regression.of(forwards.muted(is_astray), schedule).carry.amounts
-    return schedule.take((schedule.labels != "") | (amounts > np.where(schedule.is_regular, 1, 3) * errors)), is_astray
+            self.is_astray[best] = True
+            return [schedule]
+        if best < len(doubts):
+            is_other = schedule.times != schedule.times[regular[best - len(time)]]
+            return [schedule._replace(is_regular=schedule.is_regular & is_other)]
+        is_alike, firsts = (odds == odds[best])[new], trials.days.argmax(axis=1)
+        is_tied = is_alike & (merits[new] > merits[best] - _TIE)
+        # Calls hide half of a dividend that falls just before their expiry, so it may seem to come after.
+        is_tied |= is_alike & np.isin(
+            firsts[is_tied].min() - firsts, range(1, 1 + _HIDDEN_DAYS * int(self.forwards.feedback > 1))
+        )
+        return [schedule.with_found(self.days[each], each.sum() > 1) for each in trials.days[is_tied]]
+
+
+def search(chains: Sequence[Steps], choose: Callable[[dict[Steps, list[Schedule]]], list[Schedule]]) -> None:
+    """Where the forwards cannot tell dates apart, `choose` does."""
+
+    def regressed(some: Sequence[Steps]) -> list[Regression]:
+        forwards = stacked([each.forwards.muted(each.is_astray) for each in some])
+        found = Regression.of(forwards, stacked([each.schedule for each in some]))
+        return [part(found, place) for place in range(len(some))]
+
+    last: dict[Steps, Regression] = {}
+    going = [each for each in chains if len(each.forwards.time) > 2 and len(each.days)]
+    for count in range(_MOST_ROUNDS + 1):
+        last |= zip(going, regressed(going), strict=True) if going else ()
+        ties = {each: found for each in going if count < _MOST_ROUNDS and (found := each.take_best(last[each]))}
+        if not (going := list(ties)):
+            break
+        for each, schedule in zip(going, choose(ties), strict=True):
+            each.schedule = schedule
+    for each, regression in last.items():
+        schedule, (amounts, errors) = each.schedule, regression.carry.amounts[:, : len(each.schedule.times)]
+        each.schedule = schedule.take(
+            (schedule.labels != "") | (amounts > np.where(schedule.is_regular, 1, 3) * errors)
+        )
 
 
 def _gaps(time: np.ndarray, ex_times: np.ndarray) -> np.ndarray:

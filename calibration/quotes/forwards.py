@@ -1,16 +1,21 @@
 """The spot, and each expiry's forward and discount factor: from the user, the file or the quotes themselves."""
 
-import datetime as dt
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calibration.quotes.carry import Carry, check_determined, undetermined
 from calibration.quotes.dividends import Schedule, possible_ex_times
-from calibration.quotes.implying import Implied
-from calibration.quotes.parity import Pairs
-from calibration.quotes.rates import PRIOR_RATE, american_rate, smooth_rates
-from calibration.quotes.terms import Given, Terms
+from calibration.quotes.ex_dates import find_dividends
+from calibration.quotes.implying import Expiries, Implied, evidence, explain, settle
+from calibration.quotes.parity import Pairs, ParityRates
+from calibration.quotes.rates import PRIOR_RATE, Evidence, american_rate, smooth_rates
+from calibration.quotes.screened import Screened
+from calibration.quotes.stacking import by_chain, joined, one_table, part, parts
+from calibration.quotes.terms import Terms
 from calibration.quotes.unknown_rate import NO_RATE
 from calibration.quotes.vols import greeks_apart
 from calibration.readers.products import is_index
@@ -23,174 +28,239 @@ _RATE_STEPS, _SAME_RATE = 6, 5e-5
 _OUT_OF_STEP = {True: (4e-4, 0.03), False: (1e-3, 0.15)}
 _HARD_TO_BORROW = 0.03, 0.08  # a yield: with the dividends known, and with them perhaps inside it
 _AFTER_KNOWN = 20 / 365  # the least time from the last dividend that is given to one that is found
+_PARITY = "put-call parity"
 
 
-def infer_terms(
-    name: str, live: pd.DataFrame, given: Given, american: bool, now: dt.datetime | None, implied: Implied | None = None
-) -> Terms:
-    """The terms of the `live` quotes. What was `implied` before keeps its dividends' dates."""
-    listed, spot = _listed(live, given)
-    notes, warnings, has_spot = list[str](), list[str](), spot > 0
-    is_share = not is_index(live["root"].iloc[0], venue := live["venue"].iloc[0]) and venue != "crypto"
-    pairs = Pairs.of(live) if implied is None else implied.pairs
-    rates, source, error = _rates(name, listed, given, pairs, live["mid"].isna().all(), has_spot)
-    seeks_rate = american and source == "put-call parity"
-    if american and not (has_spot or given.future):
-        spot = _spot_from_deep_puts(pairs) if implied is None else implied.spot or np.nan
-    if given.pays_more and given.dividends:  # a desk's list may reach beyond what these quotes can imply
-        is_felt = ~np.isnan(given.dividends.amounts) | (given.dividends.times <= pairs.expiry.max(initial=0.0))
-        given = given._replace(dividends=given.dividends.take(is_felt) if is_felt.any() else None)
-    if len(pairs.expiry):
-        is_fresh, known = implied is None, given.dividends or Schedule()
-        known_yield = float(yields.median()) if len(yields := listed["dividend_yield"].dropna()) else None
-        start = np.full(len(pairs.expiry), PRIOR_RATE) if seeks_rate else rates[pairs.expiry[:, 0]].to_numpy()
-        implied = implied or Implied(pairs, start, None if given.future else spot, known_yield, known, american)
-        days = possible_ex_times(now, implied.expiry[-1])
-        may_pay = is_share and not given.future and known_yield is None and (given.dividends is None or given.pays_more)
-        for _ in range(2):  # the dividends and the rate each need the other
-            if is_fresh and may_pay:
-                implied.find_dividends(days[days > known.times.max(initial=-1.0) + _AFTER_KNOWN])
-            if seeks_rate:
-                implied, source, error = _with_its_rate(implied)
-                rates = 0 * rates + implied.rates[0]
-            if not (is_fresh and may_pay and abs(implied.rates[0] - start[0]) > _LARGE_ERROR[0]):
-                break
-    forwards = pd.Series(implied and implied.forward, implied and implied.expiry, float).reindex(rates.index)
-    forwards = forwards.where(forwards > 0).fillna(listed["forward"].where(listed["forward"] > 0))
-    if given.future:
-        terms = _on_futures(name, rates, forwards, source)
-    else:
-        carry = _carry(implied, given.dividends, not given.pays_more)
-        level = _spot(name, spot, has_spot, implied, given, listed.assign(rate=rates, forward=forwards), notes)
-        terms = Terms(level, _table(level, rates, forwards, listed["dividend_yield"], carry), source, carry=carry)
-        if implied and is_share and american and has_spot and not given.dividend_yield:
+def infer_terms(sources: Sequence[Screened], earlier: Implied | None = None) -> list[Terms]:
+    """Each chain's. What a lone one implied `earlier` keeps its dividends' dates."""
+    return [each.terms() for each in _inquired(sources, earlier)]
+
+
+def rate_evidence(sources: Sequence[Screened]) -> list[Evidence | None]:
+    """What each chain's pairs say of the rate, if it has any."""
+    chains, found = [each.implied for each in _inquired(sources, None)], dict[Any, Evidence]()
+    for american in (False, True):
+        if alike := [each for each in chains if each and each.american == american]:
+            found |= zip(alike, evidence(alike), strict=True)
+    return list(map(found.get, chains))
+
+
+def _inquired(sources: Sequence[Screened], earlier: Implied | None) -> list["_Inquiry"]:
+    table = one_table([each.frame for each in sources])
+    live = table[table["reason"] == ""].assign(spot=table["spot"].where(table["spot"] > 0))
+    live.index -= np.cumsum([0, *(len(each.frame) for each in sources)])[live["chain"]]  # to its own chain's rows
+    listed = live.groupby(["chain", "expiry"])[["rate", "dividend_yield", "forward", "spot"]].median().reset_index()
+    pairs = earlier.rows.pairs if earlier else Pairs.of(live)
+    counts = np.bincount(pairs.chain * (not earlier), minlength=len(sources))
+    facts = (
+        parts(listed.to_numpy()[:, 1:], np.bincount(listed["chain"])),
+        by_chain(live, live["spot"].to_numpy(), "median"),
+        parts((pairs, pairs.rates()), counts),
+    )
+    inquiries = [
+        _Inquiry(source, own, spot, *paired) for source, own, spot, paired in zip(sources, *facts, strict=True)
+    ]
+    for american in (False, True):
+        if alike := [each for each in inquiries if each.american == american and len(each.pairs.expiry)]:
+            _imply(alike, earlier)
+    return inquiries
+
+
+class _Inquiry:
+    """What is known of one chain's market, by expiry. It starts as what the user or the file says."""
+
+    implied: Implied | None = None  # once it is known, if there are pairs
+
+    def __init__(self, source: Screened, listed: np.ndarray, spot: float, pairs: Pairs, parity: ParityRates) -> None:
+        self.source, self.pairs, self.american, given = source, pairs, source.exercise == "american", source.given
+        self.expiry, rates, yields, self.forward, futures = listed.T
+        self.yields = yields if given.dividend_yield is None else np.full_like(yields, given.dividend_yield)
+        if given.future:
+            self.forward = np.where(np.isnan(self.forward), given.spot or futures, self.forward)
+        self.spot, self.known = given.spot or spot, given.dividends
+        self.has_spot, self.places = self.spot > 0, np.searchsorted(self.expiry, pairs.expiry[:, 0])
+        self.is_share = not is_index(source.root, source.venue) and source.venue != "crypto"
+        rates = rates if given.rate is None else np.full_like(rates, given.rate)
+        self.rate, self.rate_source, self.rate_error = self._rates(rates, part(parity, parity.is_known))
+        self.seeks_rate = self.american and self.rate_source == _PARITY
+        if given.pays_more and self.known:  # a desk's list may reach beyond what these quotes can imply
+            is_felt = ~np.isnan(self.known.amounts) | (self.known.times <= pairs.expiry.max(initial=0.0))
+            self.known = self.known.take(is_felt) if is_felt.any() else None
+
+    def _rates(self, listed: np.ndarray, parity: ParityRates) -> tuple[np.ndarray, str, float]:
+        """With their source and any uncertainty."""
+        given = self.source.given
+        if not np.isnan(listed).all():
+            return self._filled(listed), "the file" if given.rate is None else "--rate", 0.0
+        if given.curve is not None:
+            return given.curve.at(self.expiry), given.curve.source, 0.0
+        if len(parity.rate):
+            rates, error = smooth_rates(parity, self.expiry)
+            return rates, _PARITY, error
+        if not self.source.has_prices:
+            return 0 * self.expiry, NO_RATE, 0.0
+        raise InputError(
+            f"{self.source.name} has too few strikes with both a call and a put to imply a rate. Pass "
+            f"{'--rate' if self.has_spot or len(self.places) else '--spot and --rate'}, "
+            "and --dividend-yield or --dividend if it pays any."
+        )
+
+    def started(self, rows: Expiries) -> Implied:
+        spot = _spot_from_deep_puts(self.pairs) if self.american and not self.has_spot else self.spot
+        known_yield = np.nan if np.isnan(self.yields).all() else float(np.nanmedian(self.yields))
+        level, is_astray = None if self.source.given.future else spot, np.zeros(len(rows.rate) + 1, bool)
+        return Implied(rows, self.american, level, known_yield, self.known or Schedule(), is_astray)
+
+    def ex_days(self, implied: Implied) -> np.ndarray | None:
+        """Those on which it may pay a dividend that is not yet known."""
+        given = self.source.given
+        if (
+            not self.is_share
+            or given.future
+            or not np.isnan(implied.known_yield)
+            or (self.known and not given.pays_more)
+        ):
+            return None
+        days = possible_ex_times(self.source.now, implied.expiry[-1])
+        return days[days > implied.schedule.times.max(initial=-1.0) + _AFTER_KNOWN]
+
+    def terms(self) -> Terms:
+        implied, given, forwards = self.implied, self.source.given, np.where(self.forward > 0, self.forward, np.nan)
+        if implied:
+            forwards[self.places] = np.where(implied.rows.forward > 0, implied.rows.forward, forwards[self.places])
+        terms, warnings = self._on_futures(forwards) if given.future else self._on_spot(forwards), []
+        if implied and self.is_share and self.american and self.has_spot and not (given.dividend_yield or given.future):
             warnings += _borrow_warnings(terms)
-    terms = terms._replace(implied=implied)
-    if error > _LARGE_ERROR[not seeks_rate]:
-        warnings.append(_rate_warning(terms, error, live, seeks_rate))
-    if source == NO_RATE:
-        warnings.append("No rate is given, so this gives vols and no prices. For prices, pass --rate.")
-    if not implied and listed[["forward", "dividend_yield"]].isna().all(axis=None) and given.dividends is None:
-        warnings.append(
-            "Nothing gives the forwards, so they assume no dividends. Pass --dividend-yield if there are any."
-        )
-    return terms._replace(notes=terms.notes + tuple(notes), warnings=tuple(warnings))
+        terms = terms._replace(implied=implied)
+        if self.rate_error > _LARGE_ERROR[not self.seeks_rate]:
+            warnings.append(_rate_warning(terms, self.rate_error, self.seeks_rate))
+        if self.rate_source == NO_RATE:
+            warnings.append("No rate is given, so this gives vols and no prices. For prices, pass --rate.")
+        if not implied and np.isnan([self.forward, self.yields]).all() and self.known is None:
+            warnings.append(
+                "Nothing gives the forwards, so they assume no dividends. Pass --dividend-yield if there are any."
+            )
+        return terms._replace(warnings=tuple(warnings))
+
+    def _on_futures(self, forwards: np.ndarray) -> Terms:
+        if np.isnan(forwards).all():
+            raise InputError(
+                f"{self.source.name} gives no price for the future, and has no call and put to imply it. Pass --spot."
+            )
+        forwards, note = self._filled(forwards), "Each expiry's options are on a future, which has no drift."
+        return Terms(float(forwards[0]), self.expiry, self.rate, forwards, self.rate_source, (note,), on_futures=True)
+
+    def _on_spot(self, forwards: np.ndarray) -> Terms:
+        """An expiry with no forward of its own takes its neighbours' yield."""
+        carry = self._carry()
+        times, amounts = (carry.schedule.times, carry.amounts[0]) if carry else np.zeros((2, 0))
+        paid = (times <= self.expiry[:, None]) @ (amounts * np.exp(-self.rate[0] * times))
+        spot, notes = self._spot(paid + forwards * np.exp((np.nan_to_num(self.yields) - self.rate) * self.expiry))
+        yields = self.rate - np.log(forwards / np.where(spot > paid, spot - paid, np.nan)) / self.expiry
+        yields = np.nan_to_num(self._filled(np.where(np.isnan(yields), self.yields, yields)))
+        forwards = np.where(np.isnan(forwards), (spot - paid) * np.exp((self.rate - yields) * self.expiry), forwards)
+        return Terms(spot, self.expiry, self.rate, forwards, self.rate_source, tuple(notes), carry=carry)
+
+    def _carry(self) -> Carry | None:
+        """None if there are no dividends."""
+        implied, known = self.implied, self.known
+        if implied and implied.carry:
+            if not self.source.given.pays_more:
+                check_determined(implied.carry, implied.forwards.time)
+            return implied.carry if len(implied.schedule.times) else None
+        if known is None:
+            return None
+        if (is_asked := np.isnan(known.amounts)).any():
+            raise undetermined(known.labels[is_asked][0], "no later expiry has both calls and puts")
+        return Carry(known, np.array([known.amounts, np.nan * known.amounts]), *np.zeros((3, 2)))
+
+    def _spot(self, from_forwards: np.ndarray) -> tuple[float, list[str]]:
+        implied, spot, notes = self.implied, self.spot, []
+        if implied and implied.carry:
+            (quoted, error), (least, a_year) = implied.carry.spot, _OUT_OF_STEP[implied.american]
+            spot = implied.spot or np.nan
+            is_stale = least + a_year * implied.expiry[0] + 3 * error / quoted < abs(spot / quoted - 1) < 0.2
+            if self.has_spot and is_stale and not self.source.given.spot:
+                notes.append(
+                    f"The file's spot, {spot:g}, is out of step with the quotes, so {quoted:.6g} was taken from them. "
+                    "Pass --spot to set it."
+                )
+            spot = self.source.given.spot or (spot if spot > 0 and not is_stale else quoted)
+        elif not self.has_spot:
+            if np.isnan(from_forwards).all():
+                raise InputError(
+                    f"{self.source.name} has no spot price, and no call and put share a strike to imply one. "
+                    "Pass --spot."
+                )
+            spot = from_forwards[~np.isnan(from_forwards)][0]
+        if not self.has_spot:
+            notes.append(f"There is no spot in the file, so {spot:.6g} was implied from parity. Pass --spot to set it.")
+        return float(spot), notes
+
+    def _filled(self, values: np.ndarray) -> np.ndarray:
+        is_known = ~np.isnan(values)
+        return np.interp(self.expiry, self.expiry[is_known], values[is_known]) if is_known.any() else values
 
 
-def _listed(live: pd.DataFrame, given: Given) -> tuple[pd.DataFrame, float]:
-    """What the user or the file says: by expiry, and of the spot."""
-    listed, spots = (
-        live.groupby("expiry")[["rate", "dividend_yield", "forward"]].median(),
-        live["spot"].where(live["spot"] > 0),
-    )
-    for field in ("rate", "dividend_yield"):
-        if getattr(given, field) is not None:
-            listed[field] = getattr(given, field)
-    if given.future:
-        listed["forward"] = listed["forward"].fillna(given.spot or spots.groupby(live["expiry"]).median())
-    return listed, given.spot or spots.median()
+def _imply(inquiries: list[_Inquiry], earlier: Implied | None) -> None:
+    """For chains of one style of exercise."""
+    if earlier:
+        chains = {dataclasses.replace(earlier): inquiries[0]}
+    else:
+        rates = [np.where(each.seeks_rate, PRIOR_RATE, each.rate[each.places]) for each in inquiries]
+        rows = Expiries.of(joined([each.pairs for each in inquiries]), np.hstack(rates), inquiries[0].american)
+        chains = {
+            each.started(own): each for each, own in zip(inquiries, parts(rows, list(map(len, rates))), strict=True)
+        }
+        explain(list(chains))
+        settle(list(chains))
+    days = {chain: own for chain, each in chains.items() if not earlier and (own := each.ex_days(chain)) is not None}
+    for chain, each in chains.items():
+        each.implied = chain
+    for _ in range(2):  # the dividends and the rate each need the other
+        find_dividends({chain: days[chain] for chain in chains if chain in days})
+        _seek_rates(chains := {chain: each for chain, each in chains.items() if each.seeks_rate})
+        chains = {
+            chain: each
+            for chain, each in chains.items()
+            if chain in days and abs(each.rate[0] - PRIOR_RATE) > _LARGE_ERROR[0]
+        }
 
 
-def _rates(
-    name: str, listed: pd.DataFrame, given: Given, pairs: Pairs, has_only_vols: bool, has_spot: bool
-) -> tuple[pd.Series, str, float]:
-    """By expiry, with their source and any uncertainty."""
-    if listed["rate"].notna().any():
-        return _filled(listed["rate"]), "the file" if given.rate is None else "--rate", 0.0
-    if given.curve is not None:
-        return pd.Series(given.curve.at(listed.index.to_numpy()), listed.index), given.curve.source, 0.0
-    if len(own := pairs.rates()):
-        rates, error = smooth_rates(own, listed.index.to_numpy())
-        return pd.Series(rates, listed.index), "put-call parity", error
-    if has_only_vols:
-        return listed["rate"].fillna(0.0), NO_RATE, 0.0
-    raise InputError(
-        f"{name} has too few strikes with both a call and a put to imply a rate. Pass "
-        f"{'--rate' if has_spot or len(pairs.expiry) else '--spot and --rate'}, "
-        "and --dividend-yield or --dividend if it pays any."
-    )
-
-
-def _with_its_rate(implied: Implied) -> tuple[Implied, str, float]:
-    """At the flat rate that its own European equivalents bear out; with the source, and parity's uncertainty."""
+def _seek_rates(chains: dict[Implied, _Inquiry]) -> None:
+    """For each, the flat rate that its own European equivalents bear out."""
+    going = list(chains)
     for _ in range(_RATE_STEPS):
-        rate = american_rate([implied.evidence()])
-        step = np.clip(rate.value - implied.rates[0], -0.04, 0.04)
-        if abs(step) < max(_SAME_RATE, min(0.02 * rate.parity_error, 2e-4)):
+        if not going:
             break
-        implied = implied.at_rates(implied.rates + step)
-    source = "the growth of the forwards" if rate.is_from_growth else "put-call parity, less the early-exercise premium"
-    return implied, source, rate.parity_error
+        found, going = dict(zip(going, evidence(going), strict=True)), []
+        for chain, own in found.items():
+            rate, inquiry = american_rate([own]), chains[chain]
+            step = np.clip(rate.value - chain.rows.rate[0], -0.04, 0.04)
+            if not abs(step) < max(_SAME_RATE, min(0.02 * rate.parity_error, 2e-4)):
+                chain.rows = chain.rows._replace(rate=chain.rows.rate + step)
+                going.append(chain)
+            inquiry.rate, inquiry.rate_error = np.full_like(inquiry.rate, chain.rows.rate[0]), rate.parity_error
+            inquiry.rate_source = (
+                "the growth of the forwards" if rate.is_from_growth else f"{_PARITY}, less the early-exercise premium"
+            )
+        settle(going)
 
 
-def _rate_warning(terms: Terms, error: float, live: pd.DataFrame, american: bool) -> str:
+def _rate_warning(terms: Terms, error: float, american: bool) -> str:
     said = f"The quotes barely determine the rate: parity leaves it uncertain by {(error := min(error, 0.05)):.1%}."
-    if american:
-        years = terms.table.index[np.abs(terms.table.index - 1.0).argmin()]
-        put = terms.attach(live[live["expiry"] == years].iloc[:1]).assign(
-            kind="put", strike=terms.table["forward"][years]
-        )
-        vols = terms.implied.vols[np.abs(terms.implied.expiry - years).argmin()] if terms.implied else 0.25
-        delta, gamma, theta = greeks_apart(put, float(np.median(vols)), error)
+    if american and (implied := terms.implied):
+        at = np.abs(terms.expiry - 1.0).argmin()
+        years, forward, rows = terms.expiry[at], terms.forward[at], implied.rows
+        put = {"kind": "put", "strike": forward, "expiry": years, "forward": forward}
+        put |= {"discount": np.exp(-terms.rate[at] * years), "spot": forward if terms.on_futures else terms.spot}
+        vol = np.median(rows.vols[np.abs(implied.expiry - years).argmin()])
+        delta, gamma, theta = greeks_apart(pd.DataFrame([put]), float(vol), error)
         said += (
             f" So the Greeks of the {365 * years:.0f}-day put at the forward could be out by {delta:.2g} in delta, "
             f"{gamma:.1%} in gamma and {theta:.1%} in theta, and those of deeper puts by more."
         )
     return f"{said} Pass --rate."
-
-
-def _on_futures(name: str, rates: pd.Series, forwards: pd.Series, source: str) -> Terms:
-    if forwards.isna().all():
-        raise InputError(f"{name} gives no price for the future, and has no call and put to imply it. Pass --spot.")
-    table, note = (
-        pd.DataFrame({"rate": rates, "forward": _filled(forwards)}),
-        "Each expiry's options are on a future, which has no drift.",
-    )
-    return Terms(float(table["forward"].iloc[0]), table, source, (note,), on_futures=True)
-
-
-def _carry(implied: Implied | None, known: Schedule | None, is_complete: bool = True) -> Carry | None:
-    """None if there are no dividends."""
-    if implied and implied.carry:
-        if is_complete:
-            check_determined(implied.carry, implied.forwards.time)
-        return implied.carry if len(implied.schedule.times) else None
-    if known is None:
-        return None
-    if (is_asked := np.isnan(known.amounts)).any():
-        raise undetermined(known.labels[is_asked][0], "no later expiry has both calls and puts")
-    return Carry(known, np.array([known.amounts, np.nan * known.amounts]), *np.zeros((3, 2)))
-
-
-def _spot(
-    name: str,
-    spot: float,
-    is_listed: bool,
-    implied: Implied | None,
-    given: Given,
-    table: pd.DataFrame,
-    notes: list[str],
-) -> float:
-    quoted, error = implied.carry.spot if implied and implied.carry else (np.nan, np.inf)
-    least, a_year = _OUT_OF_STEP[bool(implied and implied.american)]
-    is_overruled = (
-        not given.spot and implied and abs(spot / quoted - 1) > least + a_year * implied.expiry[0] + 3 * error / quoted
-    )
-    if is_listed and is_overruled and abs(spot / quoted - 1) < 0.2:
-        notes.append(
-            f"The file's spot, {spot:g}, is out of step with the quotes, so {quoted:.6g} was taken from them. "
-            "Pass --spot to set it."
-        )
-    if is_overruled and abs(spot / quoted - 1) < 0.2 or (implied and not spot > 0):
-        spot = quoted
-    elif not spot > 0:
-        carried = table["forward"] * np.exp((table["dividend_yield"].fillna(0.0) - table["rate"]) * table.index)
-        if (spots := (carried + _paid(_carry(None, given.dividends), table["rate"])).dropna()).empty:
-            raise InputError(f"{name} has no spot price, and no call and put share a strike to imply one. Pass --spot.")
-        spot = spots.iloc[0]
-    if not is_listed:
-        notes.append(f"There is no spot in the file, so {spot:.6g} was implied from parity. Pass --spot to set it.")
-    return float(spot)
 
 
 def _spot_from_deep_puts(pairs: Pairs) -> float:
@@ -199,19 +269,10 @@ def _spot_from_deep_puts(pairs: Pairs) -> float:
     return float(np.median((pairs.strike + pairs.gap)[:1][is_deep])) if is_deep.sum() >= 3 else np.nan
 
 
-def _table(spot: float, rates: pd.Series, forwards: pd.Series, yields: pd.Series, carry: Carry | None) -> pd.DataFrame:
-    """An expiry with no forward of its own takes its neighbours' yield."""
-    left = spot - _paid(carry, rates)
-    yields = (rates - np.log(forwards / np.where(left > 0, left, np.nan)) / rates.index).fillna(yields)
-    return pd.DataFrame(
-        {"rate": rates, "forward": forwards.fillna(left * np.exp((rates - _filled(yields).fillna(0.0)) * rates.index))}
-    )
-
-
 def _borrow_warnings(terms: Terms) -> list[str]:
-    table = terms.table[terms.table.index > 14 / 365]  # sooner, a spot that is out of step passes for a yield
-    yields = table["rate"] - np.log(table["forward"] / terms.spot) / table.index
-    fee = terms.carry.borrow[0] if terms.carry else yields.quantile(0.3) if len(yields) else 0.0
+    is_far = terms.expiry > 14 / 365  # sooner, a spot that is out of step passes for a yield
+    yields = (terms.rate - np.log(terms.forward / terms.spot) / terms.expiry)[is_far]
+    fee = terms.carry.borrow[0] if terms.carry else np.quantile(yields, 0.3) if len(yields) else 0.0
     if not fee > _HARD_TO_BORROW[terms.carry is None]:
         return []
     beyond = "beyond the dividends" if terms.carry else "unless that is a dividend"
@@ -222,13 +283,3 @@ def expiry_names(quotes: pd.DataFrame) -> dict[float, str]:
     """Each expiry as its date, or failing that in days."""
     settlements = quotes.groupby("expiry")["settlement"].first()
     return {at: f"{365 * at:.4g} days" if pd.isna(day) else f"{day:%Y-%m-%d}" for at, day in settlements.items()}
-
-
-def _filled(values: pd.Series) -> pd.Series:
-    return values.interpolate("index", limit_direction="both") if values.notna().any() else values
-
-
-def _paid(carry: Carry | None, rates: pd.Series) -> np.ndarray:
-    """Today's value of the dividends up to each expiry."""
-    times, amounts = (carry.schedule.times, carry.amounts[0]) if carry else np.zeros((2, 0))
-    return (times <= rates.index.to_numpy()[:, None]) @ (amounts * np.exp(-rates.iloc[0] * times))

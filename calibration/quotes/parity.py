@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from calibration.quotes.stacking import runs
+
 _TIGHTEST, _SAMPLE, _REWEIGHTINGS = 5, 32, 5
 
 
 class Pairs(NamedTuple):
     """The strikes that have both a call and a put, in a row for each expiry. Padding has infinite noise."""
 
+    chain: np.ndarray  # (expiries,)
     expiry: np.ndarray  # (expiries, 1)
     strike: np.ndarray
     call: np.ndarray
@@ -21,21 +24,24 @@ class Pairs(NamedTuple):
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "Pairs":
-        expiry, strike, mid, bid, ask = (
-            frame[name].to_numpy(float) for name in ("expiry", "strike", "mid", "bid", "ask")
+        chain, expiry, strike, mid, bid, ask = (
+            frame[name].to_numpy() for name in ("chain", "expiry", "strike", "mid", "bid", "ask")
         )
         is_put = (frame["kind"] == "put").to_numpy()
-        order = np.lexsort((is_put, strike, expiry))
+        order = np.lexsort((is_put, strike, expiry, chain))
         call, put = (order := order[~np.isnan(mid[order])])[:-1], order[1:]
-        is_pair = (expiry[call] == expiry[put]) & (strike[call] == strike[put]) & is_put[put] & ~is_put[call]
-        expiries, starts, counts = np.unique(expiry[call[is_pair]], return_index=True, return_counts=True)
+        is_pair = is_put[put] & ~is_put[call] & np.all([key[call] == key[put] for key in (chain, expiry, strike)], 0)
+        starts, counts = runs(chain[call[is_pair]], expiry[call[is_pair]])
         places = np.arange(counts.max(initial=1))
         call, put = (leg[is_pair][starts[:, None] + np.minimum(places, counts[:, None] - 1)] for leg in (call, put))
         noise = np.hypot(*((ask - bid)[leg] / 2 for leg in (call, put)))
         # With no spreads, an option's noise grows with its price.
         noise = np.maximum(np.where(np.isnan(noise), 0.01 * (mid[call] + mid[put]), noise), 1e-6 * strike[call])
         noise, labels = np.where(places < counts[:, None], noise, np.inf), frame.index.to_numpy()
-        return cls(expiries[:, None], strike[call], mid[call], mid[put], noise, labels[call], labels[put])
+        first = call[:, 0]
+        return cls(
+            chain[first], expiry[first, None], strike[call], mid[call], mid[put], noise, labels[call], labels[put]
+        )
 
     @property
     def gap(self) -> np.ndarray:
@@ -45,9 +51,6 @@ class Pairs(NamedTuple):
     def counts(self) -> np.ndarray:
         return np.isfinite(self.noise).sum(axis=1)
 
-    def take(self, expiries: np.ndarray) -> "Pairs":
-        return Pairs(*(each[expiries] for each in self))
-
     def among(self, is_wanted: np.ndarray, tightest: int, others: int) -> "Pairs":
         """Of each expiry's wanted pairs, the `tightest`, and so many `others` evenly spread."""
         is_wanted = is_wanted & np.isfinite(self.noise)
@@ -55,7 +58,7 @@ class Pairs(NamedTuple):
         places, is_real = map(
             np.hstack, zip(_spread_over(is_tight, tightest), _spread_over(is_wanted & ~is_tight, others), strict=True)
         )
-        found = Pairs(self.expiry, *(np.take_along_axis(each, places, 1) for each in self[1:]))
+        found = Pairs(*self[:2], *(np.take_along_axis(each, places, 1) for each in self[2:]))
         return found._replace(noise=np.where(is_real, found.noise, np.inf))
 
     def forwards(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,12 +81,21 @@ class Pairs(NamedTuple):
         scatter = (weights * (each - forward) ** 2).sum(axis=1) + 0.3
         return forward[:, 0], np.sqrt(scatter / np.maximum(self.counts / 3, 1.0) / weights.sum(axis=1))
 
-    def rates(self) -> pd.DataFrame:
-        """For each expiry with three pairs or more, the rate that its own line implies, and that rate's variance."""
+    def rates(self) -> "ParityRates":
+        """The rate that each expiry's own line implies, or NaN with under three pairs."""
         slope, variance = robust_slopes(self.strike, self.gap, self.noise)
         discount, expiry = np.where((slope < -0.05) & (slope > -2), -slope, np.nan), self.expiry[:, 0]
-        found = {"expiry": expiry, "rate": -np.log(discount) / expiry, "variance": variance / (discount * expiry) ** 2}
-        return pd.DataFrame(found).dropna()
+        return ParityRates(expiry, -np.log(discount) / expiry, variance / (discount * expiry) ** 2)
+
+
+class ParityRates(NamedTuple):
+    expiry: np.ndarray
+    rate: np.ndarray
+    variance: np.ndarray
+
+    @property
+    def is_known(self) -> np.ndarray:
+        return ~np.isnan(self.rate + self.variance)
 
 
 @np.errstate(invalid="ignore", divide="ignore")

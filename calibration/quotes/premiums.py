@@ -4,20 +4,24 @@ The dividends are held in escrow, and the rest of the spot moves on a trinomial 
 A fit then corrects this by its own model's premium.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_pricing.toolkit import Program
+from calibration.quotes.parity import Pairs
+from calibration.quotes.stacking import stacked
+from jaxopt_pricing.toolkit import Program, has_wide_blocks, side_by_side
 
-_STEPS, _NODES, _BLOCK = 64, 64, 128
+_STEPS, _NODES = 64, 64
+_BLOCK, _WIDE_BLOCK = 128, 4096  # pairs
 _GAP = 0.16  # between nodes, in standard deviations at the expiry
 
 
 class Outlook(NamedTuple):
-    """The first four have an entry for each expiry."""
+    """Of one chain. The first four have an entry for each expiry."""
 
     expiry: np.ndarray
     rate: np.ndarray
@@ -30,20 +34,30 @@ class Outlook(NamedTuple):
         return self._replace(**{name: getattr(self, name)[expiries] for name in self._fields[:4]})
 
 
-def premiums(outlook: Outlook, strikes: np.ndarray, vols: np.ndarray) -> np.ndarray:
-    """(2, expiries, strikes): those of the calls, and of the puts."""
-    expiry, rate, forward, growth = (each[:, None] for each in outlook[:4])
-    times, is_due = expiry * np.linspace(0.0, 1.0, _STEPS + 1), outlook.ex_times <= expiry
-    rows, due = np.nonzero(is_due)
-    nearest = np.round(_STEPS * outlook.ex_times[due] / expiry[rows, 0]).astype(int).clip(1, _STEPS - 1)
-    times[rows, nearest] = outlook.ex_times[due]
-    waits = outlook.ex_times - times[..., None]
-    escrow = ((waits >= 0) * is_due[:, None] * np.exp(-growth[..., None] * waits)) @ outlook.amounts * (times < expiry)
-    by_date = np.stack([times / expiry, np.exp(growth * (times - expiry)), escrow / forward, np.exp(-rate * times)], 1)
-    blocks = np.arange(strikes.size + -strikes.size % _BLOCK).clip(max=strikes.size - 1).reshape(-1, _BLOCK)
-    moneyness, stds = (strikes / forward).ravel(), (vols * np.sqrt(expiry)).ravel()
-    found = [_premiums(moneyness[each], stds[each], by_date[each // strikes.shape[1]].T) for each in blocks]
-    return forward * np.hstack(found)[:, : strikes.size].reshape(2, *strikes.shape)
+def premiums(outlooks: Sequence[Outlook], pairs: Pairs, vols: np.ndarray) -> np.ndarray:
+    """(expiries, 2, strikes): those of the calls, and of the puts. The chains' expiries lie end to end."""
+    expiry, rate, forward, growth = np.hstack([each[:4] for each in outlooks])[..., None]
+    counts = [len(each.expiry) for each in outlooks]
+    ex_times, amounts = np.repeat(stacked([each[4:] for each in outlooks]), counts, axis=1)
+    times, is_due = expiry * np.linspace(0.0, 1.0, _STEPS + 1), (ex_times <= expiry) & (amounts > 0)
+    rows = np.nonzero(is_due)[0]
+    times[rows, np.round(_STEPS * ex_times[is_due] / expiry[rows, 0]).astype(int).clip(1, _STEPS - 1)] = ex_times[
+        is_due
+    ]
+    worth = amounts * is_due * np.exp(-growth * ex_times * is_due)
+    escrow = np.einsum("etd,ed->et", ex_times[:, None] >= times[..., None], worth) * np.exp(growth * times)
+    escrow *= (times < expiry) / forward
+    by_date = np.stack([times / expiry, np.exp(growth * (times - expiry)), escrow, np.exp(-rate * times)], 1)
+
+    rows, places = np.nonzero(np.isfinite(pairs.noise))
+    moneyness, stds = ((pairs.strike / forward)[rows, places], (vols * np.sqrt(expiry))[rows, places])
+    size, found = _WIDE_BLOCK if has_wide_blocks() else _BLOCK, np.zeros((len(vols), 2, vols.shape[1]))
+    blocks = np.arange(len(rows) + -len(rows) % size).clip(max=len(rows) - 1).reshape(-1, size)
+    solved = side_by_side(
+        lambda each: np.asarray(_premiums(moneyness[each], stds[each], by_date[rows[each]].T)), blocks
+    )
+    found[rows, :, places] = forward[rows] * np.hstack(solved).T[: len(rows)]
+    return found
 
 
 @Program

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from calibration.quotes.carry import borrow_odds, tilt_of
+from calibration.quotes.parity import ParityRates
+from calibration.quotes.stacking import joined
 
 PRIOR_RATE, _PRIOR_SPREAD = 0.03, 0.05
 _LOCAL_SPREAD = 0.002  # how far one expiry's rate may plausibly stray from its neighbours'
@@ -21,7 +22,7 @@ _RATES, _TENORS = np.arange(-0.02, 0.3, 1e-5), np.array([0.02, 0.1, 0.25, 0.5, 0
 class Evidence(NamedTuple):
     """What one chain says. Each pair is a value and its standard error."""
 
-    parity: pd.DataFrame  # the `rate` of each `expiry`, and its `variance`
+    parity: ParityRates
     premium_error: float = 0.0  # in all of those alike
     growth: Sequence[float] = (0.0, np.inf)  # of the forwards, between dividends, over six months
     tilt: Sequence[float] = (0.0, np.inf)  # of that growth
@@ -47,8 +48,8 @@ class SharedCurve(NamedTuple):
     @classmethod
     def of(cls, chains: Sequence[Evidence]) -> "SharedCurve | None":
         """European chains lead. It is rounded, so that one name's quotes seldom move the others' fits."""
-        europeans = [each.parity for each in chains if not each.premium_error and len(each.parity)]
-        rates, error = smooth_rates(pd.concat(europeans), _TENORS) if europeans else (_TENORS, np.inf)
+        europeans = [each.parity for each in chains if not each.premium_error and len(each.parity.rate)]
+        rates, error = smooth_rates(joined(europeans), _TENORS) if europeans else (_TENORS, np.inf)
         source = "put-call parity on the file's European options"
         if error > _LOCAL_SPREAD:
             rates, source = (
@@ -63,10 +64,10 @@ class SharedCurve(NamedTuple):
         return np.interp(years, self.times, self.rates)
 
 
-def smooth_rates(own: pd.DataFrame, expiries: np.ndarray) -> tuple[np.ndarray, float]:
+def smooth_rates(own: ParityRates, expiries: np.ndarray) -> tuple[np.ndarray, float]:
     """Each expiry's own rate, drawn toward its neighbours' as far as it is uncertain; and the least uncertainty."""
-    apart, variances = np.log(expiries[:, None] / own["expiry"].to_numpy()), own["variance"].to_numpy()
-    weights, rates = 1 / (1 + apart**2) / (variances + _LOCAL_SPREAD**2), own["rate"].to_numpy()
+    (_, rates, variances), apart = own, np.log(expiries[:, None] / own.expiry)
+    weights = 1 / (1 + apart**2) / (variances + _LOCAL_SPREAD**2)
     local = (weights @ rates + PRIOR_RATE / _PRIOR_SPREAD**2) / (weights.sum(axis=1) + _PRIOR_SPREAD**-2)
     trust = (apart == 0) * _LOCAL_SPREAD**2 / variances
     return (local + trust @ rates) / (1 + trust.sum(axis=1)), float((1 / variances).sum() ** -0.5)
@@ -74,8 +75,8 @@ def smooth_rates(own: pd.DataFrame, expiries: np.ndarray) -> tuple[np.ndarray, f
 
 def american_rate(chains: Sequence[Evidence]) -> Rate:
     """The likeliest."""
-    own = pd.concat([each.parity for each in chains])
-    implied, error = _pooled(own["rate"].to_numpy(), own["variance"].to_numpy() + _LOCAL_SPREAD**2)
+    own = joined([each.parity for each in chains])
+    implied, error = _pooled(own.rate, own.variance + _LOCAL_SPREAD**2)
     error = float(np.hypot(error, np.median([each.premium_error for each in chains])))
     log_odds = (
         -((error < _USELESS) * (_RATES - implied) ** 2 / error**2 + (_RATES - PRIOR_RATE) ** 2 / _PRIOR_SPREAD**2) / 2

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.quotes.carry import Carry
@@ -32,7 +31,9 @@ class Terms(NamedTuple):
     """The market that a chain implies."""
 
     spot: float
-    table: pd.DataFrame  # `rate` and `forward`, by expiry
+    expiry: np.ndarray
+    rate: np.ndarray
+    forward: np.ndarray
     rate_source: str
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -45,20 +46,11 @@ class Terms(NamedTuple):
         carry = self.carry or (self.implied and self.implied.carry)
         return float(carry.borrow[0]) if carry else None
 
-    def attach(self, frame: pd.DataFrame) -> pd.DataFrame:
-        rows = self.table.reindex(frame["expiry"])
-        forward, discount = rows["forward"].to_numpy(), np.exp(-rows["rate"] * rows.index).to_numpy()
-        return frame.assign(forward=forward, discount=discount, spot=forward if self.on_futures else self.spot)
-
     def market(self, american: bool) -> jp.Market:
         """A market whose curves give back every forward and discount factor. Only Americans feel cash dividends."""
         paid = self.carry if american else None
         dividends = jp.Dividends(paid.schedule.times, paid.amounts[0].clip(0.0)) if paid else None
-        times, rates, forwards = (
-            self.table.index.to_numpy(),
-            self.table["rate"].to_numpy(),
-            self.table["forward"].to_numpy(),
-        )
+        times, rates, forwards = self.expiry, self.rate, self.forward
         growth = np.log(forwards / self.spot)
         if self.on_futures:
             with known_units():

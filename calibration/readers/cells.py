@@ -180,3 +180,9 @@ class Cells:
 def first_known(*arrays: Any) -> np.ndarray:
     """For each row, the first of the arrays that is not missing there."""
     return functools.reduce(lambda known, fallback: np.where(pd.isna(known), fallback, known), arrays)
+
+
+def commonest(frame: pd.DataFrame, column: str, by: str) -> pd.Series:
+    """For each group, the value that most of its rows have."""
+    counts = frame.groupby([by, column]).size().sort_values(ascending=False, kind="stable")
+    return counts.index.to_frame(False).drop_duplicates(by).set_index(by)[column].astype(object)

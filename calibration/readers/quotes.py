@@ -1,7 +1,6 @@
 """One row for each option in a file, whatever its layout."""
 
 import contextlib
-import dataclasses
 import datetime as dt
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -10,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from calibration.readers import surroundings, timing
-from calibration.readers.cells import Cells, Format, first_known
+from calibration.readers.cells import Cells, Format, commonest, first_known
 from calibration.readers.columns import PRICES, SIDED
 from calibration.readers.dates import Stamp
 from calibration.readers.headers import read_table
 from calibration.readers.listings import Listings, main_ticker, plain_ticker, rows_on, venue_of
 from calibration.readers.products import family
 from calibration.readers.schema import table_of
-from calibration.readers.sheets import taken
 from calibration.readers.table import Named, Table
 from calibration.readers.units import with_vols_for_prices
 from calibration.readers.vendors import PLAIN
@@ -37,6 +35,11 @@ class Quotes(NamedTuple):
     origins: Mapping[str, str] = {}  # of the "spot" and the "time"
     spot_hint: str = ""  # if it has no spot, the unused columns that might hold one
     delta_convention: str | None = None
+    currency: str = ""  # known for those of a market
+
+    @property
+    def is_by_delta(self) -> bool:
+        return not np.isnan(self.frame["delta"].to_numpy()).all()
 
 
 def read_quotes(
@@ -53,7 +56,7 @@ def read_quotes(
     cells = Cells(source if isinstance(source, Table) else read_table(source, Named(stated.columns)), stated)
     sides = [side for side in ("call", "put") if any(key[1] == side for key in cells.table.columns)] or [""]
     if underlying and (rows := rows_on(cells, Listings(cells, sides[0]), underlying)) is not None:
-        cells = _only(cells, rows)
+        cells = Cells(cells.table.take(rows), stated)
     table, listings = cells.table, {side: Listings(cells, side) for side in sides}
     ticker = main_ticker(cells, listings[sides[0]], underlying)
     venue = venue_of(cells, listings[sides[0]], ticker)
@@ -77,20 +80,6 @@ def read_quotes(
     return Quotes(table.name, frame, notes, columns, origins, hint, stated.delta_convention)
 
 
-def by_underlying(table: Table, stated: Format) -> dict[str, Table]:
-    """Each ticker's own rows."""
-    cells = Cells(table, stated)
-    side = next((key[1] for key in table.columns if key[0] == "symbol"), "")
-    named = (cells.each((meaning, ""), plain_ticker, "") for meaning in ("underlying", "root", "title_ticker"))
-    tickers = next(named)
-    if (tickers == "").any():
-        for column in (Listings(cells, side)["root"], *named):
-            tickers = np.where(tickers == "", column, tickers)
-    codes, names = pd.factorize(tickers)
-    groups = pd.Series(codes).groupby(np.array([*map(family, names)], object)[codes]).indices
-    return {ticker: _only(cells, rows).table for ticker, rows in groups.items() if ticker}
-
-
 @contextlib.contextmanager
 def _naming_every_flag(cells: Cells, sides: list[str], shared: dict[str, Any], kind: str | None) -> Iterator[None]:
     """Options of one kind imply no market, so an error about something else says what more they will need."""
@@ -108,14 +97,6 @@ def _naming_every_flag(cells: Cells, sides: list[str], shared: dict[str, Any], k
         flags = [flag for flag, is_lacking in lacking.items() if is_lacking and flag not in str(error)]
         more = f" Options of one kind also need {' and '.join(flags)}, and --dividend-yield if there is one."
         raise type(error)(str(error) + more * bool(flags)) from None
-
-
-def _only(cells: Cells, rows: np.ndarray) -> Cells:
-    table = cells.table
-    columns = {key: taken(column, rows) for key, column in table.columns.items()}
-    return Cells(
-        dataclasses.replace(table, columns=columns, lines=table.lines[rows], ragged=table.ragged[rows]), cells.stated
-    )
 
 
 def _has_unlisted(listings: dict[str, Listings], shared: dict[str, Any]) -> bool:
@@ -144,8 +125,8 @@ def _shared_columns(cells: Cells, venue: Venue, ticker: str) -> tuple[dict[str, 
         "the middle of the underlying's bid and ask": (number("spot_bid") + number("spot_ask")) / 2,
         "the lines above the table": np.full(len(table.lines), surroundings.spot(cells)),
     }
-    size = cells.each(("size", ""), str.upper, "")
-    usual_size = pd.Series(size[size != ""]).mode().get(0, "") if table.has("size") else ""
+    sizes = pd.DataFrame({"underlying": underlying, "size": cells.each(("size", ""), str.upper, "")})
+    usual_sizes = commonest(sizes[sizes["size"] != ""], "size", "underlying")
     is_special = cells.each(("special", ""), lambda cell: cell.lower() in ("1", "1.0", "true"), False, bool)
     names_futures = "futur" in table.headers.get(("forward", ""), "").lower() and not table.has("spot")
     return {
@@ -164,7 +145,8 @@ def _shared_columns(cells: Cells, venue: Venue, ticker: str) -> tuple[dict[str, 
         "dividend_yield": cells.shares(("dividend_yield", "")),
         "style": cells.each(("exercise", ""), lambda cell: _STYLES.get(cell[:1].lower(), ""), ""),
         "on_future": names_futures or venue.name == "futures" or family(ticker) == "VIX",
-        "odd": ((size != usual_size) & (size != "") if table.has("size") else False) | is_special,
+        "odd": ((sizes["size"] != sizes["underlying"].map(usual_sizes)) & (sizes["size"] != "")).to_numpy()
+        | is_special,
         "ragged": table.ragged,
     }, next((origin for origin, values in spots.items() if (values > 0).any()), "")
 
@@ -252,11 +234,9 @@ def _options_among(cells: Cells, frame: pd.DataFrame, is_sided: bool) -> tuple[p
         return frame, origin
     others, frame = frame[is_future & priced], frame[is_quote]
     levels = ((others["bid"] + others["ask"]) / 2).fillna(others["price"])
-    if (
-        len(stock := levels[others["symbol"].map(plain_ticker).isin(frame["root"].map(family))])
-        and frame["spot"].isna().all()
-    ):
-        frame, origin = frame.assign(spot=stock.iloc[-1]), "the underlying's own row"
+    stocks = levels.groupby(others["symbol"].map(plain_ticker)).last()
+    if (spots := frame["root"].map(family).map(stocks)).notna().any() and frame["spot"].isna().all():
+        frame, origin = frame.assign(spot=spots), "the underlying's own row"
     if table.has("future_month"):
         month, wanted = (cells.each((meaning, ""), lambda cell: cell[:6], "") for meaning in ("month", "future_month"))
         futures = dict(zip(zip(others["root"], month[others.index], strict=True), levels, strict=True))

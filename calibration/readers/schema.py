@@ -47,6 +47,7 @@ READ = {
     "ragged": Column(False, "its row has more cells than the header"),
 }
 CLEANED = {
+    "chain": Column(0, "its place among those that are cleaned together"),
     "reason": Column("", "why it is not used, or empty if it is"),
     "mid": Column(np.nan, "the price to fit"),
     "discount": Column(np.nan, "to its expiry"),

@@ -11,7 +11,7 @@ from calibration.readers import deltas, grid, headers, titles
 from calibration.readers.choosing import choose, might_be, with_telling_cells
 from calibration.readers.columns import PRICES, Key, recognise, squeezed
 from calibration.readers.headers import SEARCHED_LINES, Header, Part, Section
-from calibration.readers.sheets import Rows, Sheet, categorical, parsed, repeated
+from calibration.readers.sheets import Rows, Sheet, categorical, parsed, repeated, taken
 from calibration.readers.text import text_of
 from calibration.readers.vendors import PLAIN, Vendor, identify
 from jaxopt_pricing import InputError
@@ -37,6 +37,10 @@ class Table:
 
     def has(self, meaning: str) -> bool:
         return any(key[0] == meaning for key in self.columns)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        columns = {key: taken(column, rows) for key, column in self.columns.items()}
+        return dataclasses.replace(self, columns=columns, lines=self.lines[rows], ragged=self.ragged[rows])
 
     def lacks(self, what: str, example: str) -> InputError:
         advice = self.might_hold(example) or f" If it has another name, pass --columns {example}=NAME."

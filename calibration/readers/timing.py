@@ -114,6 +114,10 @@ def with_times(cells: Cells, venue: Venue, ticker: str, frame: pd.DataFrame, dat
     else:
         stamp, origin = _implied_stamp(cells, frame, wanted)
         stamps, codes, is_live = [stamp], np.zeros(len(frame), int), False
+        if stamp and origin == _LATEST_TRADE:  # a market's names are fetched in turn, but on one day
+            own = frame.groupby("underlying")["last_trade"].transform("max")
+            codes, moments = pd.factorize(own.where(own.dt.normalize() == own.max().normalize(), own.max()))
+            stamps = [Stamp(each, True) for each in moments.to_pydatetime()]
     written = np.array([stamp and venue.local(stamp) for stamp in stamps], "datetime64[s]")[codes]
     times = np.array([stamp and venue.quoted(stamp, ticker, is_live) for stamp in stamps], "datetime64[s]")[codes]
     is_loose = bool(key) and _is_one_snapshot(frame, times)
@@ -143,7 +147,7 @@ def with_times(cells: Cells, venue: Venue, ticker: str, frame: pd.DataFrame, dat
     return frame.assign(expiry=np.where(np.isnan(years), frame["expiry"], years)), origin
 
 
-_AROUND = "the stamp beside the table"
+_AROUND, _LATEST_TRADE = "the stamp beside the table", "the latest trade"
 
 
 def _days(times: np.ndarray | np.datetime64) -> np.ndarray:
@@ -178,10 +182,13 @@ def _column_stamps(cells: Cells, key: tuple[str, str]) -> tuple[list[Stamp | Non
 
 def _is_one_snapshot(frame: pd.DataFrame, times: np.ndarray) -> bool:
     """Whether the rows' dates are those of trades or listings: they differ within an expiry, yet no option has two."""
-    days = pd.Series(_days(times), frame.index)
-    if days.nunique() < 2 or frame["settlement"].isna().all() or frame["spot"].max() > 1.005 * frame["spot"].min():
+    days, spots = pd.Series(_days(times), frame.index), frame.groupby("underlying")["spot"]
+    has_moved = (spots.max() > 1.005 * spots.min()).any()
+    if days.groupby(frame["underlying"]).nunique().max() < 2 or frame["settlement"].isna().all() or has_moved:
         return False
-    is_mixed = (days.groupby(frame["settlement"]).nunique() > 1).any() or frame["bid"].isna().all()
+    is_mixed = (days.groupby([frame["underlying"], frame["settlement"]]).nunique() > 1).any() or frame[
+        "bid"
+    ].isna().all()
     return bool(is_mixed and frame.duplicated(["settlement", "strike", "kind", "root"]).mean() < 0.02)
 
 
@@ -220,7 +227,7 @@ def _implied_stamp(cells: Cells, frame: pd.DataFrame, wanted: Stamp | None) -> t
     ]
     for origin, stamp in [
         ("the titles' count of days", Stamp(counted[0].to_pydatetime(), False) if len(counted) and not title else None),
-        ("the latest trade", None if pd.isna(latest) else Stamp(latest.to_pydatetime(), True)),
+        (_LATEST_TRADE, None if pd.isna(latest) else Stamp(latest.to_pydatetime(), True)),
         ("the lines around the table", title),
         ("the file's name", named[0] if named else None),
     ]:

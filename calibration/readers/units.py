@@ -13,10 +13,10 @@ def with_vols_for_prices(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     mid = ((frame["bid"] + frame["ask"]) / 2).where(frame["bid"] > 0)
     if not 0.02 < mid.quantile(0.02) < mid.quantile(0.98) < min(12 * mid.quantile(0.02), 300):
         return frame
-    level = frame["forward"].fillna(frame["spot"]).fillna(frame["strike"].median())
+    level = frame["forward"].fillna(frame["spot"]).fillna(frame.groupby("underlying")["strike"].transform("median"))
     quotes = frame.assign(mid=mid, level=level)[mid.notna() & (frame["expiry"] > 0)].sort_values("strike")
     rows = []
-    for (expiry, _), own in quotes.groupby(["expiry", "kind"]):
+    for (expiry, *_), own in quotes.groupby(["expiry", "kind", "underlying"]):
         strikes, forward = own["strike"].to_numpy(), own["level"].iloc[0]
         if len(np.unique(strikes)) > 4 and strikes[1] < forward < strikes[-2]:
             width = np.ptp(strikes) / 20

@@ -41,7 +41,7 @@ def with_dividends(chain: Chain, fit: SavedFit, elapsed: float) -> Chain:
         return chain
     schedule = schedule_of([(row["time"] - elapsed, row["amount"]) for row in ahead], None)
     given = source.given._replace(dividends=schedule, pays_more=any(row.get("found") for row in fit.dividends))
-    return cleaned(source._replace(given=given, notes=(*source.notes, "The dividends are the earlier fit's.")))
+    return cleaned([source._replace(given=given, notes=(*source.notes, "The dividends are the earlier fit's."))])[0]
 
 
 def with_shifts(chain: Chain, fit: SavedFit, elapsed: float) -> Chain:

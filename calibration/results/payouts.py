@@ -42,8 +42,8 @@ def early_calls(chain: Chain, frame: pd.DataFrame) -> list[dict[str, Any]]:
     expiries = np.unique(used["expiry"][used["expiry"] > first])
     ends = np.stack([expiries, np.minimum(expiries, second - 1e-9)])
     eve = forwards_of(market, first) + paid.amounts[paid.times == first].sum()
-    forwards, rates = forwards_of(market, ends) * chain.spot / eve, chain._terms.table["rate"]
-    accrued = np.interp(np.append(first, ends), np.append(0.0, rates.index), np.append(0.0, rates * rates.index))
+    forwards, (_, times, rates, *_) = forwards_of(market, ends) * chain.spot / eve, chain._terms
+    accrued = np.interp(np.append(first, ends), np.append(0.0, times), np.append(0.0, rates * times))
     discounts = np.exp(accrued[0] - accrued[1:]).reshape(ends.shape)
     for index, expiry in enumerate(expiries):
         smile, own = used[used["expiry"] == expiry].sort_values("strike"), calls[calls["expiry"] == expiry]

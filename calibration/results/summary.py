@@ -15,7 +15,8 @@ from calibration.fitting.search import Run
 from calibration.fitting.spreads import is_liquid
 from calibration.fitting.vector import by_name, slots_of, vector_of
 from calibration.marking.pillars import to_store
-from calibration.quotes.chain import Chain, dropped_counts
+from calibration.quotes.chain import Chain
+from calibration.quotes.screening import dropped_counts
 from calibration.readers.schema import checked
 from calibration.results import payouts
 from calibration.results.moves import moves_of

@@ -20,13 +20,14 @@ from calibration.fitting.search import Run
 from calibration.fitting.settings import Settings
 from calibration.fitting.threads import one_blas_thread
 from calibration.fitting.vector import template_of
-from calibration.quotes.chain import build_chain, check_given, day_of, merged, snapshots, split_by_date
+from calibration.quotes.chain import Chain, build_chain, check_given
 from calibration.quotes.terms import Given
 from calibration.readers.carry import key_of, read_carry
 from calibration.readers.cells import Format
 from calibration.readers.quotes import Quotes, read_quotes
 from calibration.readers.records import name_of
 from calibration.readers.schema import READ
+from calibration.readers.snapshots import by_date
 from calibration.readers.table import Table
 from calibration.readers.text import MissingFileError
 from calibration.readers.timing import NoSuchDateError
@@ -106,7 +107,9 @@ class Request:
         """With this underlying's rows of `carry`, unless the same things were given outright."""
         if self.carry is None:
             return self
-        if not (tickers := {*map(key_of, {*quotes.frame["underlying"], *quotes.frame["root"]})} - {""}):
+        if not (
+            tickers := {*map(key_of, {*quotes.frame["underlying"].unique(), *quotes.frame["root"].unique()})} - {""}
+        ):
             raise InputError(f"{quotes.name} names no underlying to look up in --carry. Pass --underlying.")
         rows, given, settings = self.carry[self.carry["underlying"].isin(tickers)], self.given, self.settings
         paid, events = (rows[rows["kind"] == kind] for kind in ("dividend", "event"))
@@ -119,8 +122,7 @@ class Request:
 
     def read(self, sources: Iterable[Any]) -> tuple[dict[str, Quotes], dict[str, str]]:
         """The quotes by date, and why any source could not be read."""
-        parts: dict[str, list[Quotes]] = {}
-        errors: dict[str, InputError] = {}
+        read, errors = list[Quotes](), dict[str, InputError]()
         for source in sources:
             name = (
                 str(source)
@@ -131,28 +133,29 @@ class Request:
             )
             self.say(f"Reading {name}")
             try:
-                read = read_quotes(source, self.stated, self.date, self.expiry, self.underlying, self.kind)
-                for part in split_by_date(read):
-                    parts.setdefault(day_of(part) or Path(part.name).stem.strip("."), []).append(part)
+                read.append(read_quotes(source, self.stated, self.date, self.expiry, self.underlying, self.kind))
             except MissingFileError:
                 raise
             except InputError as error:
                 errors[name] = error
-        if not parts:
+        if not read:
             raise next(iter(errors.values()), InputError("There are no files to fit."))
         failures = {name: str(error) for name, error in errors.items() if not isinstance(error, NoSuchDateError)}
-        dated = {}
-        for day in sorted(parts):
-            for each in (taken := snapshots(merged(parts[day]))):
-                dated[f"{each.frame['quote_time'].max():%Y-%m-%dT%H%M%S}" if len(taken) > 1 else day] = each
-        return dated, failures
+        return by_date(read), failures
 
     def job(
-        self, quotes: Quotes, model: Any, label: str = "", earlier: SavedFit | None = None, kind: type[Job] = Job
+        self,
+        quotes: Quotes,
+        model: Any,
+        label: str = "",
+        earlier: SavedFit | None = None,
+        kind: type[Job] = Job,
+        chain: Chain | None = None,
     ) -> Any:
-        self.say(f"{label}Cleaning the quotes")
         own = self.knowing(quotes, model)
-        chain = build_chain(quotes, own.given, self.exercise, is_one_of_many=bool(label))
+        if chain is None:
+            self.say(f"{label}Cleaning the quotes")
+            chain = build_chain(quotes, own.given, self.exercise, is_one_of_many=bool(label))
         return kind(
             chain,
             model,

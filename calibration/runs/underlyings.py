@@ -5,7 +5,7 @@ import dataclasses
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,22 +13,20 @@ import numpy as np
 import jaxopt_pricing as jp
 from calibration.fitting.batching import BATCH_SIZES, Gathering
 from calibration.fitting.threads import one_blas_thread
-from calibration.quotes.chain import day_of, screened
-from calibration.quotes.rates import Evidence, SharedCurve
+from calibration.quotes.chain import Chain, cleaned
 from calibration.readers.headers import read_table
-from calibration.readers.products import family, product_of
-from calibration.readers.quotes import Quotes, by_underlying
-from calibration.readers.table import Named, Table
-from calibration.readers.venues import VENUES
+from calibration.readers.quotes import Quotes
+from calibration.readers.snapshots import by_date
+from calibration.readers.table import Named
+from calibration.readers.underlyings import read_underlyings
 from calibration.report import folders
 from calibration.results.fits import Fits
 from calibration.results.saved import SavedFit, fit_in, load_fit
+from calibration.runs import cleaning
 from calibration.runs.dates import Request, finished_earlier
 from calibration.runs.market_job import MarketJob
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import across_devices, has_wide_blocks, side_by_side
-
-_OWN_FAULTS = ValueError, ArithmeticError  # what one name's quotes can cause, an `InputError` included
+from jaxopt_pricing.toolkit import across_devices, has_wide_blocks, own_share, side_by_side
 
 
 def calibrate_many(
@@ -64,6 +62,12 @@ def calibrate_many(
     return Run(request, model, out and Path(out), start and Path(start), reports).of(sources, shard)
 
 
+class _Ready(NamedTuple):
+    quotes: Quotes
+    chain: Chain
+    fingerprint: str
+
+
 @dataclasses.dataclass(frozen=True)
 class Run:
     request: Request
@@ -77,20 +81,18 @@ class Run:
         if self.start and not any(self.start.glob("*/fit.json")):
             raise InputError(f"{self.start} holds no folders of fits to start from.")
         self.request.check(self.model, self.out)
-        tables, results = self._tables(sources), dict[str, SavedFit | str]()
+        read, results = self._read(sources), dict[str, SavedFit | str]()
+        # The largest go first, so that the cores finish together.
+        tickers = sorted(read, key=lambda ticker: 0 if isinstance(each := read[ticker], str) else -len(each.frame))
         with one_blas_thread():
-            self.request.say(f"Implying the rates of {len(tables):,} underlyings")
-            read = dict(zip(tables, side_by_side(lambda each: self._read(*each), tables.items()), strict=True))
-            curves = _curves(read)
-            # The largest go first, so that the cores finish together.
-            tickers = sorted(tables, key=lambda ticker: -sum(len(table.lines) for table in tables[ticker]))
+            waiting = self._prepared({ticker: read[ticker] for ticker in tickers}, shard)
             # An accelerator fits a batch of names at once. On a CPU, a batch would only wait for its slowest.
             threads, gathering = (BATCH_SIZES[-1], Gathering()) if has_wide_blocks() else (0, None)
 
             def fit(place: int) -> np.ndarray:
-                quotes, group, _ = read[ticker := tickers[place]]
+                ticker = tickers[place]
                 with gathering.member() if gathering else contextlib.nullcontext():
-                    results[ticker] = self._fitted(ticker, quotes, curves.get(group), gathering)
+                    results[ticker] = self._fitted(ticker, waiting.pop(ticker), gathering)
                 self.finished(ticker, results[ticker], len(results), len(tickers))
                 self.request.say(f"{ticker}: finished, {len(results):,} of {len(tickers):,}")
                 return np.array([len(_as_text(results[ticker]))])
@@ -106,52 +108,56 @@ class Run:
             folders.save_summary(found, self.out)
         return found
 
-    def _tables(self, sources: Any) -> dict[str, list[Table]]:
-        found: dict[str, list[Table]] = {}
-        self.request.say("Reading")
-        for table in (read_table(source, Named(self.request.stated.columns)) for source in sources):
-            if not (parts := by_underlying(table, self.request.stated)):
-                raise InputError(f"{table.name} names no underlying. If a column does, pass --columns underlying=NAME.")
-            for ticker, part in parts.items():
-                found.setdefault(ticker, []).append(part)
-        if len(found) > 1 and (self.request.given.spot or self.request.given.dividends):
+    def _read(self, sources: Any) -> dict[str, Quotes | str]:
+        """By ticker, its quotes or why there are none."""
+        request, found = self.request, dict[str, list[Any]]()
+        request.say("Reading")
+        for table in (read_table(source, Named(request.stated.columns)) for source in sources):
+            for ticker, each in read_underlyings(
+                table, request.stated, request.date, request.expiry, request.kind
+            ).items():
+                found.setdefault(ticker, []).append(each)
+        if len(found) > 1 and (request.given.spot or request.given.dividends):
             raise InputError("--spot and --dividend are for one underlying. For dividends by ticker, use --carry.")
+        return {ticker: _of_one_date(parts) for ticker, parts in found.items()}
+
+    def _prepared(self, read: dict[str, Quotes | str], shard: bool) -> dict[str, _Ready | SavedFit | str]:
+        """For each of this process's tickers: its chain, the fit that an earlier run saved, or why it has neither."""
+        request, sound = self.request, {ticker: each for ticker, each in read.items() if not isinstance(each, str)}
+        request.say(f"Implying the rates of {len(read):,} underlyings")
+        givens = {ticker: request.knowing(quotes).given for ticker, quotes in sound.items()}
+        sources = cleaning.screened_on_curves(sound, givens, request.exercise)
+        found: dict[str, Any] = {ticker: each for ticker, each in (read | sources).items() if isinstance(each, str)}
+        own, marks = [*read], {}
+        for ticker in [own[place] for place in own_share(len(own))] if shard else own:
+            if ticker not in found:
+                on_curve = dataclasses.replace(request, given=request.given._replace(curve=sources[ticker].given.curve))  # type: ignore[union-attr]
+                marks[ticker] = on_curve.fingerprint(sound[ticker], self.model)
+                found[ticker] = self._finished_earlier(ticker, marks[ticker])
+        unfitted = {ticker: sources[ticker] for ticker in marks if not found[ticker]}
+        request.say(f"Cleaning the quotes of {len(unfitted):,} underlyings")
+        for ticker, chain in cleaning.in_batches(cleaned, unfitted).items():
+            found[ticker] = chain if isinstance(chain, str) else _Ready(sound[ticker], chain, marks[ticker])
         return found
 
-    def _read(self, ticker: str, tables: list[Table]) -> tuple[Quotes | str, Any, Evidence | None]:
-        """Its quotes or why there are none, its currency and date, and what it says of the rate."""
-        try:
-            dated = dataclasses.replace(self.request, underlying=ticker, progress=None).read(tables)[0]
-        except _OWN_FAULTS as error:
-            return str(error), None, None
-        if len(dated) > 1:
-            return f"It has {len(dated)} quote dates. Pick one with --date.", None, None
-        (quotes,) = dated.values()
-        group, given = (_currency(ticker, tables[0], quotes), day_of(quotes)), self.request.knowing(quotes).given
-        try:
-            if given.rate is not None or quotes.frame["rate"].notna().any():
-                return quotes, None, None
-            implied = screened(quotes, given, self.request.exercise, True).terms().implied
-        except _OWN_FAULTS:  # the others' curve may be all that it lacks
-            implied = None
-        return quotes, group, implied.evidence() if implied else None
+    def _finished_earlier(self, ticker: str, mark: str) -> SavedFit | None:
+        folder = self.out and self.out / folders.name_for(ticker)
+        is_whole = folder and ((folder / "report.html").exists() or not self.reports)
+        return finished_earlier(folder, mark, self._kind) if is_whole else None
 
-    def _fitted(
-        self, ticker: str, quotes: Quotes | str, curve: SharedCurve | None, gathering: Gathering | None
-    ) -> SavedFit | str:
-        folder, kind = self.out and self.out / folders.name_for(ticker), self._kind
-        request = dataclasses.replace(self.request, given=self.request.given._replace(curve=curve))
+    def _fitted(self, ticker: str, ready: _Ready | SavedFit | str, gathering: Gathering | None) -> SavedFit | str:
+        folder = self.out and self.out / folders.name_for(ticker)
+        if isinstance(ready, SavedFit):
+            return ready
         try:
-            if isinstance(quotes, str):
-                raise InputError(quotes)
-            mark = request.fingerprint(quotes, self.model)
-            saved = folder and finished_earlier(folder, mark, kind)
-            if saved and ((folder / "report.html").exists() or not self.reports):
-                return saved
-            job = request.job(quotes, self.model, f"{ticker}: ", self._earlier(ticker), MarketJob)
+            if isinstance(ready, str):
+                raise InputError(ready)
+            job = self.request.job(
+                ready.quotes, self.model, f"{ticker}: ", self._earlier(ticker), MarketJob, ready.chain
+            )
             job.gathering = gathering
-            fit = dataclasses.replace(job.finish(job.first_run()), fingerprint=mark)
-        except _OWN_FAULTS as error:
+            fit = dataclasses.replace(job.finish(job.first_run()), fingerprint=ready.fingerprint)
+        except cleaning.OWN_FAULTS as error:
             if folder:
                 folders.set_aside(folder)
             return str(error)
@@ -187,19 +193,7 @@ def _as_text(result: SavedFit | str) -> bytes:
     return (f"!{result}" if isinstance(result, str) else result.to_json()).encode(errors="replace")
 
 
-def _currency(ticker: str, table: Table, quotes: Quotes) -> str:
-    stated = [str(cell).upper() for cell in getattr(table.columns.get(("currency", "")), "categories", ())]
-    product = product_of(family(ticker), venue := quotes.frame["venue"].iloc[0])
-    return max(stated, default="") or (product and product.currency) or VENUES[venue].currency
-
-
-def _curves(read: dict[str, tuple[Any, Any, Evidence | None]]) -> dict[Any, SharedCurve | None]:
-    """By currency and date. A ticker that is alone in its own has no need of one."""
-    groups: dict[Any, list[Evidence | None]] = {}
-    for _, group, evidence in read.values():
-        groups.setdefault(group, []).append(evidence)
-    return {
-        group: SharedCurve.of(list(filter(None, each)))
-        for group, each in groups.items()
-        if group and len(each) > 1 and any(each)
-    }
+def _of_one_date(parts: list[Quotes | str]) -> Quotes | str:
+    if not (dated := by_date(each for each in parts if not isinstance(each, str))):
+        return parts[0]
+    return f"It has {len(dated)} quote dates. Pick one with --date." if len(dated) > 1 else dated.popitem()[1]

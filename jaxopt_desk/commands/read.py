@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from calibration.display import Listing, shown
-from calibration.quotes.chain import Chain, build_chain, dropped_counts
+from calibration.quotes.chain import Chain, build_chain
 from calibration.quotes.forwards import expiry_names
+from calibration.quotes.screening import dropped_counts
 from calibration.readers.quotes import Quotes
 from calibration.report.files import csv_text, write_files
 from calibration.runs.dates import Request

@@ -149,16 +149,21 @@ def spread(function: Callable[[Any, Any], Any], arrays: Any, common: Any) -> Any
     return jax.tree.map(lambda result: result[:size], on_every_device(on_part)(arrays, common))
 
 
+def own_share(count: int) -> list[int]:
+    """The numbers below `count` that fall to this process's devices."""
+    devices = jax.devices()
+    return [index for index in range(count) if devices[index % len(devices)].process_index == jax.process_index()]
+
+
 def across_devices(function: Callable[[int], np.ndarray], count: int, length: int, threads: int = 0) -> np.ndarray:
     """`function` of each number below `count`, each on a device of its own. Every process gets all the vectors."""
     devices, found = jax.devices(), np.zeros((count, length))
 
     def fill(index: int) -> None:
-        if (device := devices[index % len(devices)]).process_index == jax.process_index():
-            with jax.default_device(device):
-                found[index] = function(index)
+        with jax.default_device(devices[index % len(devices)]):
+            found[index] = function(index)
 
-    side_by_side(fill, range(count), threads)
+    side_by_side(fill, own_share(count), threads)
     if jax.process_count() == 1:
         return found
     from jax.experimental import multihost_utils

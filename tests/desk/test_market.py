@@ -13,9 +13,6 @@ import jaxopt_pricing as jp
 from calibration import calibrate, calibrate_many, load_fit, read_chain
 from calibration.fitting import american, batching
 from calibration.fitting.term.start import activity, weekday_of
-from calibration.quotes.chain import build_chain
-from calibration.quotes.rates import SharedCurve
-from calibration.quotes.terms import Given
 from calibration.readers.carry import read_carry
 from calibration.readers.cells import Format
 from calibration.report.folders import name_for
@@ -143,9 +140,10 @@ def test_the_variance_swap_is_what_cboes_vix_formula_gives(pattern):
 @pytest.mark.optimised
 def test_ten_real_names_are_american_on_one_curve_with_their_own_dividends():
     run = Run(Request.of({}), jp.TermBates, None, None, False)
-    read = {name: run._read(name, tables) for name, tables in run._tables([real_chain("../market/*.parquet")]).items()}
-    curve = SharedCurve.of([evidence for _, _, evidence in read.values()])
-    chains = {name: build_chain(quotes, Given(curve=curve), None) for name, (quotes, _, _) in read.items()}
+    chains = {
+        name: each.chain for name, each in run._prepared(run._read([real_chain("../market/*.parquet")]), False).items()
+    }
+    (curve,) = {chain._screened.given.curve for chain in chains.values()}
     assert_within(curve.at(np.array([0.1, 2.0])), 0.042, 0.003)
     assert {chain.exercise for chain in chains.values()} == {"american"} and abs(chains["SPY"].spot - 699.6) < 0.15
     # The days to each one's next ex-date on its usual calendar, and its usual amount.

@@ -5,8 +5,8 @@ from calibrating import samples
 
 import jaxopt_pricing as jp
 from calibration import calibrate, load_fit, read_chain
-from calibration.quotes.chain import screened
 from calibration.quotes.parity import Pairs
+from calibration.quotes.screened import screened
 from calibration.quotes.terms import Given
 from calibration.readers.cells import Format
 from calibration.readers.quotes import read_quotes
@@ -41,7 +41,7 @@ def forward_of(strike, forwards, noise):
     legs = [
         pd.DataFrame({"strike": strike, "kind": kind, "mid": mid}) for kind, mid in [("call", call), ("put", 500.0)]
     ]
-    table = pd.concat([leg.assign(expiry=0.1, bid=leg["mid"] - half, ask=leg["mid"] + half) for leg in legs])
+    table = pd.concat([leg.assign(chain=0, expiry=0.1, bid=leg["mid"] - half, ask=leg["mid"] + half) for leg in legs])
     return Pairs.of(table.reset_index(drop=True)).forwards(np.zeros(1))[0][0]
 
 
@@ -68,7 +68,7 @@ def test_stale_puts_below_their_payoff_do_not_make_a_stock_european(has_symbols)
         days = pd.Timestamp("2025-01-15") + pd.to_timedelta(table.pop("days"), "D")
         rows = zip(days, table["kind"], table["strike"], strict=True)
         table["symbol"] = [f"BAC{day:%y%m%d}{kind[0].upper()}{1000 * strike:08d}" for day, kind, strike in rows]
-    assert screened(read_quotes(table, Format()), Given(), None).exercise == "american"
+    assert screened([read_quotes(table, Format())], [Given()], None)[0].exercise == "american"
 
 
 def test_vols_with_no_rate_are_fitted_and_saved_but_give_no_prices(tmp_path):

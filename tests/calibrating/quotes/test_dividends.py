@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
 from calibration import calibrate, load_fit, read_chain
-from calibration.quotes.carry import Carry, Forwards
+from calibration.quotes.carry import Forwards, carries
 from calibration.quotes.dividends import Schedule
-from calibration.quotes.finding import with_found_dividends
+from calibration.quotes.finding import Steps, search
 
 DAYS = np.array([16, 30, 44, 65, 93, 156, 247])[:, None]
 PAYING = jp.Market(100.0, 0.045, 0.006, jp.Dividends([39.73 / 365, 130.73 / 365, 221.73 / 365], [1.2, 1.2, 1.3]))
@@ -108,9 +108,9 @@ def test_a_quarterly_series_is_found_through_noise_and_none_is_invented(first, s
     level = 1 - share * (paid <= time[:, None]) @ np.exp(-(0.04 - borrow) * paid)
     noise = 1e-4 * (1 + 3 * time)
     level *= 100 * np.exp((0.04 - borrow) * time + noise * np.random.default_rng(seed).standard_normal(len(time)))
-    forwards, days = Forwards(time, level, noise, 0.04 + 0 * time, None, 1.0), (np.arange(1, 611) - 0.3) / 365
-    schedule, is_astray = with_found_dividends(forwards, Schedule(), days, lambda ties: ties[len(ties) // 2])
-    carry = Carry.of(forwards.muted(is_astray), schedule)
+    forwards, days = Forwards(time, level, noise, 0.04 + 0 * time, np.nan, 1.0), (np.arange(1, 611) - 0.3) / 365
+    search([steps := Steps(forwards, Schedule(), days)], lambda ties: [each[len(each) // 2] for each in ties.values()])
+    (carry,) = carries([forwards.muted(steps.is_astray)], [schedule := steps.schedule])
     assert bool(len(schedule.times)) == bool(share) and abs(carry.borrow[0] - borrow) < 0.006
     assert_within(carry.amounts[0, :2], 100 * share, 0.12)
 
