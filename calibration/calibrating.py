@@ -238,7 +238,7 @@ class Job:
             vols = np.where(np.isnan(vols) & prices.notna(), european_vols, vols)
         else:
             vols = self._european_vols((minimum := self._minimum(run.point)).model)
-            prices = black_prices(vols, self.priced)
+            prices, vols = black_prices(vols, self.priced), vols + self.priced["vol_shift"].to_numpy()
             if (is_american := american_rows(self.priced, self.chain.exercise).to_numpy()).any():
                 prices[is_american] = american_black_prices(vols[is_american], self.priced[is_american])
         self.progress("Checking the fit")

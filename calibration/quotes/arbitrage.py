@@ -10,8 +10,11 @@ from calibration.quotes.vols import black_prices
 _ASSUMED_HALF_SPREAD = 0.05
 
 
-def find_arbitrage(frame: pd.DataFrame) -> np.ndarray:
-    """Which quotes to drop so that call prices fall convexly with the strike and variance grows with time."""
+def find_arbitrage(frame: pd.DataFrame, is_american: np.ndarray) -> np.ndarray:
+    """Which quotes to drop so that call prices fall convexly with the strike and variance grows with time.
+
+    Parity does not tie an American call to a put, so there each kind need only be convex by itself.
+    """
     low = frame["bid_vol"].fillna(frame["vol"] * (1 - _ASSUMED_HALF_SPREAD)).to_numpy()
     high = frame["ask_vol"].fillna(frame["vol"] * (1 + _ASSUMED_HALF_SPREAD)).to_numpy()
     scale = (frame["forward"] * frame["discount"]).to_numpy()
@@ -22,7 +25,8 @@ def find_arbitrage(frame: pd.DataFrame) -> np.ndarray:
     chain, order = frame["chain"].to_numpy(), np.lexsort((moneyness, expiry, frame["chain"]))
     starts = runs(chain[order], expiry[order])[0]
     slices, owners = np.split(order, starts[1:]), chain[order[starts]]
-    for rows in slices:
+    is_apart = is_american & (frame["kind"] == "call").to_numpy()
+    for rows in (each[is_apart[each] == side] for each in slices for side in (False, True)):
         guilty[rows[_across_strikes(moneyness[rows], bid[rows], ask[rows])]] = True
     slices = [rows[~guilty[rows]] for rows in slices]
     for index, rows in enumerate(slices[:-1]):

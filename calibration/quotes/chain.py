@@ -14,6 +14,7 @@ from calibration.quotes.arbitrage import find_arbitrage
 from calibration.quotes.dividends import entries_of
 from calibration.quotes.forwards import infer_terms
 from calibration.quotes.plausibility import vol_warnings
+from calibration.quotes.premiums import Outlook, premiums
 from calibration.quotes.screened import Screened, screened
 from calibration.quotes.screening import ABSURD_VOL, drop, dropped_counts
 from calibration.quotes.stacking import one_table, tables
@@ -160,8 +161,12 @@ def build_chain(quotes: Quotes, given: Given, exercise: str | None, is_one_of_ma
 
 def cleaned(sources: Sequence[Screened]) -> list[Chain]:
     frame = _with_vols(sources, terms := infer_terms(sources))
-    is_live = (frame["reason"] == "").to_numpy()
-    drop(frame, frame.index.isin(frame.index[is_live][find_arbitrage(frame[is_live])]), _ARBITRAGE)
+    live = frame[frame["reason"] == ""]
+    is_american = american_rows(live, np.array([each.exercise for each in sources])[live["chain"]]).to_numpy()
+    drop(frame, frame.index.isin(live.index[find_arbitrage(live, is_american)]), _ARBITRAGE)
+    has_dividends = np.array([each.carry is not None for each in terms])[live["chain"]]
+    if len(paying := live[is_american & has_dividends]):
+        frame.loc[paying.index, "vol_shift"] = _dividend_shifts(paying, terms)
     doubts = vol_warnings([each.name for each in sources], frame, [each.is_timed_by_user for each in sources])
     sources = [each._replace(warnings=(*each.warnings, *own)) for each, own in zip(sources, doubts, strict=True)]
     return list(map(_chain, sources, terms, tables(frame)))
@@ -189,13 +194,8 @@ def _with_vols(sources: Sequence[Screened], terms: Sequence[Terms]) -> pd.DataFr
     """All their quotes as one table, each with its forward, its discount and its vols, or a reason to drop it."""
     frame = one_table([each.frame for each in sources])
     chain, is_live = frame["chain"].to_numpy(), (frame["reason"] == "").to_numpy()
-    curves = np.hstack(
-        [[0 * each.expiry + place, each.expiry, each.rate, each.forward] for place, each in enumerate(terms)]
-    )
-    places = pd.MultiIndex.from_arrays(curves[:2]).get_indexer(
-        pd.MultiIndex.from_arrays([1.0 * chain, frame["expiry"]])
-    )
-    rate, forward = np.where(places < 0, np.nan, curves[2:, places])
+    places, curves = _places(frame, terms), np.hstack([[each.rate, each.forward] for each in terms])
+    rate, forward = np.where(places < 0, np.nan, curves[:, places])
     spots = np.array([np.nan if each.on_futures else each.spot for each in terms])[chain]
     frame["forward"], frame["spot"] = forward, np.where(np.isnan(spots), forward, spots)
     frame["discount"] = np.exp(-rate * frame["expiry"])
@@ -225,6 +225,23 @@ def _with_vols(sources: Sequence[Screened], terms: Sequence[Terms]) -> pd.DataFr
         frame, frame.index.isin(live.index[time_value < _LEAST_TIME_VALUE * live["forward"]]), "too far from the money"
     )
     return frame
+
+
+def _places(frame: pd.DataFrame, terms: Sequence[Terms]) -> np.ndarray:
+    """Each row's place among all the chains' expiries, end to end, or -1."""
+    expiries = np.hstack([[0 * each.expiry + chain, each.expiry] for chain, each in enumerate(terms)])
+    return pd.MultiIndex.from_arrays(expiries).get_indexer(pd.MultiIndex.from_frame(frame[["chain", "expiry"]]))
+
+
+def _dividend_shifts(quotes: pd.DataFrame, terms: Sequence[Terms]) -> np.ndarray:
+    """An American vol is implied on a flat yield. With cash dividends it lies this far above the European vol."""
+    rows = _places(quotes, terms)
+    columns = quotes.groupby(rows).cumcount().to_numpy()
+    laid_out = np.full((2, sum(len(each.expiry) for each in terms), columns.max() + 1), np.nan)
+    laid_out[:, rows, columns] = quotes["strike"], quotes["vol"]
+    found = premiums([Outlook.of(each.expiry, each.rate, each.forward, each.carry) for each in terms], *laid_out)
+    europeans = quotes["mid"] - found[rows, 1 * (quotes["kind"] == "put"), columns]
+    return np.nan_to_num(quotes["vol"] - implied_vols(europeans, quotes))
 
 
 def american_rows(frame: pd.DataFrame, exercise: Any) -> pd.Series:

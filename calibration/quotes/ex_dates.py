@@ -10,7 +10,6 @@ from calibration.quotes.carry import Regression, carries
 from calibration.quotes.dividends import Schedule
 from calibration.quotes.finding import Steps, search
 from calibration.quotes.implying import ROUNDS, Implied, explain, settle
-from calibration.quotes.premiums import premiums
 from calibration.quotes.stacking import joined, part, parts, stacked
 
 _PASSES, _STALE_SPOT = 3, 1e-3
@@ -115,7 +114,7 @@ def _tried(cases: list[_Case]) -> list[_Trial]:
     explain(going)
     for _ in range(ROUNDS * going[0].american):
         rows = joined([part(each.rows, heard[each]) for each in going])
-        taken = premiums([each.outlook.take(heard[each]) for each in going], rows.pairs, rows.vols)
+        taken = rows.premiums([each.outlook.take(heard[each]) for each in going])
         pairs = rows._replace(taken=taken).europeans._replace(noise=rows.europeans.noise)
         rows = rows._replace(forward=pairs.forwards(rows.rate)[0])
         scores = np.where(np.isfinite(pairs.noise), (pairs.gap - rows.parity) / pairs.noise, np.inf)

@@ -156,6 +156,7 @@ class _Inquiry:
         times, amounts = (carry.schedule.times, carry.amounts[0]) if carry else np.zeros((2, 0))
         paid = (times <= self.expiry[:, None]) @ (amounts * np.exp(-self.rate[0] * times))
         spot, notes = self._spot(paid + forwards * np.exp((np.nan_to_num(self.yields) - self.rate) * self.expiry))
+        carry = carry if self.implied or not carry else carry._replace(spot=np.array([spot, 0.0]))
         yields = self.rate - np.log(forwards / np.where(spot > paid, spot - paid, np.nan)) / self.expiry
         yields = np.nan_to_num(self._filled(np.where(np.isnan(yields), self.yields, yields)))
         forwards = np.where(np.isnan(forwards), (spot - paid) * np.exp((self.rate - yields) * self.expiry), forwards)

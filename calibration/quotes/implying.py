@@ -23,7 +23,6 @@ ROUNDS, _SETTLED = 12, 1e-5  # the second is a forward's relative change
 _MOST_PAIRS = 6, 10  # on an expiry: the tightest, and others
 _WIDEST, _NEAR = 2.2, 5  # in standard deviations, unless so few would be left
 _PREMIUM_ERROR = 0.15, 0.05  # as a share of Black-Scholes's premium, and of a fitted model's
-_BRIEF = 0.03  # years: sooner, a forward says little of its own growth
 _SPOT_NOISE = 3e-4
 _RATE_BUMP, _NEAR_THE_MONEY = 0.005, 0.3  # the second is in standard deviations
 
@@ -65,6 +64,9 @@ class Expiries(NamedTuple):
     def parity(self) -> np.ndarray:
         """What each call less its put should be."""
         return self.discount * (self.forward[:, None] - self.pairs.strike)
+
+    def premiums(self, outlooks: Sequence[Outlook]) -> np.ndarray:
+        return premiums(outlooks, np.where(np.isfinite(self.pairs.noise), self.pairs.strike, np.nan), self.vols)
 
     def with_vols(self) -> "Expiries":
         """Of the leg that is out of the money."""
@@ -114,22 +116,23 @@ class Implied:
 
     @property
     def outlook(self) -> Outlook:
-        expiry, (_, rate, forward, *_), carry = self.expiry, self.rows, self.carry
-        if carry is None:
-            return Outlook(expiry, rate, forward, 0 * rate, np.zeros(0), np.zeros(0))
-        times, amounts, usual = carry.schedule.times, carry.amounts[0].clip(0.0), rate - carry.borrow[0]
-        paid = ((times <= expiry[:, None]) * np.exp(-usual[:, None] * times)) @ amounts
-        own = np.log(forward / np.maximum(carry.spot[0] - paid, 0.01 * forward))
-        return Outlook(expiry, rate, forward, (own + _BRIEF * usual) / (expiry + _BRIEF), times, amounts)
+        return Outlook.of(self.expiry, self.rows.rate, self.rows.forward, self.carry)
 
     def corrected(self, of_model: pd.Series) -> "Implied":
         """Given a fitted model's premium for the quotes, at this carry."""
-        rows = self.rows
-        legs = np.stack([rows.pairs.call_row, rows.pairs.put_row], axis=1)
-        gap = of_model.reindex(legs.ravel()).to_numpy().reshape(legs.shape) - premiums(
-            [self.outlook], rows.pairs, rows.vols
-        )
-        rows = rows._replace(correction=np.nan_to_num(gap), is_corrected=np.ones_like(rows.is_corrected))
+        rows, pairs = self.rows, self.rows.pairs
+        legs = np.stack([pairs.call_row, pairs.put_row], axis=1)
+        gaps = of_model.reindex(legs.ravel()).to_numpy().reshape(legs.shape) - rows.premiums([self.outlook])
+        # A leg that was not priced takes its neighbours' correction. With none of its own it would tilt the forward.
+        for gap, strikes, noise in zip(gaps, pairs.strike, pairs.noise, strict=True):
+            known = [order[np.isfinite(leg + noise)[order]] for order in [np.argsort(strikes)] for leg in gap]
+            is_priced = all(map(len, known))
+            gap[:] = (
+                [np.interp(strikes, strikes[at], leg[at]) for leg, at in zip(gap, known, strict=True)]
+                if is_priced
+                else 0
+            )
+        rows = rows._replace(correction=gaps, is_corrected=np.ones_like(rows.is_corrected))
         settle([found := dataclasses.replace(self, rows=rows)])
         return found
 
@@ -150,7 +153,7 @@ def settle(chains: Sequence[Implied]) -> None:
         before = rows = joined([each.rows for each in chains])
         if chains[0].american:
             rows = rows.with_vols() if count < 2 else rows
-            taken = premiums([each.outlook for each in chains], rows.pairs, rows.vols)
+            taken = rows.premiums([each.outlook for each in chains])
             rows = rows._replace(taken=taken + rows.correction)
         rows, lengths = rows.with_forwards(), [len(each.expiry) for each in chains]
         for each, own in zip(chains, parts(rows, lengths), strict=True):
@@ -167,8 +170,7 @@ def evidence(chains: Sequence[Implied]) -> list[Evidence]:
         return [Evidence(part(own, own.is_known)) for own in parts(rows.pairs.rates(), lengths)]
     pairs, outlooks = rows.europeans, [each.outlook for each in chains]
     higher, lower = (
-        premiums([each._replace(rate=each.rate + bump) for each in outlooks], pairs, rows.vols)
-        for bump in (_RATE_BUMP, 0)
+        rows.premiums([each._replace(rate=each.rate + bump) for each in outlooks]) for bump in (_RATE_BUMP, 0)
     )
     slopes = -np.diff(higher - lower, axis=1)[:, 0] / _RATE_BUMP - pairs.expiry * rows.parity
     step, variance = robust_slopes(slopes, pairs.gap - rows.parity, pairs.noise)

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from calibration.quotes.parity import Pairs
+from calibration.quotes.carry import Carry
 from calibration.quotes.stacking import stacked
 from jaxopt_pricing.toolkit import Program, has_wide_blocks, side_by_side
 
 _STEPS, _NODES = 64, 64
-_BLOCK, _WIDE_BLOCK = 128, 4096  # pairs
+_BLOCK, _WIDE_BLOCK = 128, 4096  # strikes
+_BRIEF = 0.03  # years: sooner, a forward says little of its own growth
 _GAP = 0.16  # between nodes, in standard deviations at the expiry
 
 
@@ -30,12 +31,25 @@ class Outlook(NamedTuple):
     ex_times: np.ndarray
     amounts: np.ndarray
 
+    @classmethod
+    def of(cls, expiry: np.ndarray, rate: np.ndarray, forward: np.ndarray, carry: Carry | None) -> "Outlook":
+        """With no carry, the forwards are futures."""
+        if carry is None:
+            return cls(expiry, rate, forward, 0 * rate, np.zeros(0), np.zeros(0))
+        times, amounts, usual = carry.schedule.times, carry.amounts[0].clip(0.0), rate - carry.borrow[0]
+        paid = ((times <= expiry[:, None]) * np.exp(-usual[:, None] * times)) @ amounts
+        own = np.log(forward / np.maximum(carry.spot[0] - paid, 0.01 * forward))
+        return cls(expiry, rate, forward, (own + _BRIEF * usual) / (expiry + _BRIEF), times, amounts)
+
     def take(self, expiries: np.ndarray) -> "Outlook":
         return self._replace(**{name: getattr(self, name)[expiries] for name in self._fields[:4]})
 
 
-def premiums(outlooks: Sequence[Outlook], pairs: Pairs, vols: np.ndarray) -> np.ndarray:
-    """(expiries, 2, strikes): those of the calls, and of the puts. The chains' expiries lie end to end."""
+def premiums(outlooks: Sequence[Outlook], strikes: np.ndarray, vols: np.ndarray) -> np.ndarray:
+    """(expiries, 2, strikes): those of the calls, and of the puts. The chains' expiries lie end to end.
+
+    A NaN strike is padding.
+    """
     expiry, rate, forward, growth = np.hstack([each[:4] for each in outlooks])[..., None]
     counts = [len(each.expiry) for each in outlooks]
     ex_times, amounts = np.repeat(stacked([each[4:] for each in outlooks]), counts, axis=1)
@@ -49,8 +63,8 @@ def premiums(outlooks: Sequence[Outlook], pairs: Pairs, vols: np.ndarray) -> np.
     escrow *= (times < expiry) / forward
     by_date = np.stack([times / expiry, np.exp(growth * (times - expiry)), escrow, np.exp(-rate * times)], 1)
 
-    rows, places = np.nonzero(np.isfinite(pairs.noise))
-    moneyness, stds = ((pairs.strike / forward)[rows, places], (vols * np.sqrt(expiry))[rows, places])
+    rows, places = np.nonzero(~np.isnan(strikes))
+    moneyness, stds = ((strikes / forward)[rows, places], (vols * np.sqrt(expiry))[rows, places])
     size, found = _WIDE_BLOCK if has_wide_blocks() else _BLOCK, np.zeros((len(vols), 2, vols.shape[1]))
     blocks = np.arange(len(rows) + -len(rows) % size).clip(max=len(rows) - 1).reshape(-1, size)
     solved = side_by_side(

@@ -54,7 +54,7 @@ CLEANED = {
     "bid_vol": Column(np.nan, ""),
     "ask_vol": Column(np.nan, ""),
     "premium": Column(np.nan, "the model's American price, less its European one"),
-    "vol_shift": Column(0.0, "the vol of the model's American price, less the model's European vol"),
+    "vol_shift": Column(0.0, "the vol of its American price less its European vol: Black-Scholes's, then the model's"),
 }
 SELECTED = {
     "sound": Column(False, "whether it was usable before the user's filters"),

@@ -47,7 +47,7 @@ def with_dividends(chain: Chain, fit: SavedFit, elapsed: float) -> Chain:
 def with_shifts(chain: Chain, fit: SavedFit, elapsed: float) -> Chain:
     """The chain with a recent fit's corrections for early exercise, if it still has them. They spare some rounds."""
     before = getattr(fit, "_frame", None)
-    if before is None or chain.exercise != "american" or abs(elapsed) > _RECENT or not before["vol_shift"].any():
+    if before is None or chain.exercise != "american" or abs(elapsed) > _RECENT or before["premium"].isna().all():
         return chain
     frame, smiles = chain._frame, before[before["vol"].notna()].sort_values("moneyness").groupby(["settlement", "kind"])
     found, moneyness = np.zeros((2, len(frame))), (frame["strike"] / frame["forward"]).to_numpy()
