@@ -23,7 +23,7 @@ from calibration.fitting.spreads import precisions
 from calibration.fitting.term.start import period_ends, weekday_of
 from calibration.fitting.threads import one_blas_thread
 from calibration.fitting.vector import template_of
-from calibration.quotes.chain import Chain, american_rows, corrected
+from calibration.quotes.chain import Chain, american_rows, corrected, corrected_terms
 from calibration.quotes.screening import require_quotes
 from calibration.quotes.vols import american_black_prices, black_prices, implied_vols, model_vols, prepare_model_vols
 from calibration.results.earlier import earlier_of, events_ahead, with_dividends, with_shifts
@@ -214,7 +214,7 @@ class Job:
     def _for_pricing(self, model: jp.Model) -> jp.Model:
         return model
 
-    def _american_prices(self, model: jp.Model, round_number: int) -> tuple[pd.Series, bool]:
+    def _american_prices(self, model: jp.Model) -> tuple[pd.Series, bool]:
         """And whether they are accurate enough to report."""
         return american.american_prices(self.priced, self.chain.market, model), True
 
@@ -253,15 +253,15 @@ class Job:
         for round_number in range(1, american.MAX_ROUNDS + 1):
             self.progress(f"Pricing early exercise, round {round_number}")
             minimum = self._minimum(run.point)
-            prices, is_final = self._american_prices(minimum.model, round_number)
+            prices, is_final = self._american_prices(minimum.model)
             european_vols = self._european_vols(minimum.model)
             found = american.corrections(self.chain, self.priced, prices, european_vols)
+            terms = corrected_terms(self.chain, found["premium"])
             settled = is_final and american.has_settled(self.used, found["vol_shift"])
-            following = self.chain if settled and not self.chain._terms.carry else corrected(self.chain, found)
-            settled = settled and american.has_same_dividends(self.chain, following)
+            settled = settled and american.has_same_dividends(self.chain._terms, terms)
             if settled or round_number == american.MAX_ROUNDS:
                 break
-            self._use(following, self.least_quotes)
+            self._use(corrected(self.chain, terms, found), self.least_quotes)
             precision = precisions(self.sheet.quotes, self.sheet.laid_out("weight"))
             self.objective = replace(self.objective, quotes=self.sheet.quotes, precision=precision)
             run = self._descend(self.objective, self.objective.parameters(run.point))

@@ -8,6 +8,7 @@ import pandas as pd
 import jaxopt_pricing as jp
 from calibration.fitting.spreads import is_liquid
 from calibration.quotes.chain import Chain
+from calibration.quotes.terms import Terms
 from calibration.quotes.vols import black_prices, implied_vols
 from jaxopt_pricing.toolkit import LenientGrid, checked_problem, rough_prices
 
@@ -30,21 +31,35 @@ def american_prices(quotes: pd.DataFrame, market: jp.Market, model: jp.Model, gr
         return pd.Series(np.asarray(jp.price(options_of(quotes), market, model, grid)), quotes.index)
 
 
-def prices_within_spreads(quotes: pd.DataFrame, market: jp.Market, model: jp.Model, is_first: bool) -> pd.Series:
-    """The same, but from the coarsest grid wherever its error is small beside the quote's spread.
+def prices_within_spreads(
+    quotes: pd.DataFrame, market: jp.Market, model: jp.Model, errors: pd.Series | None
+) -> pd.DataFrame:
+    """The same `price`, but from the coarsest grid wherever its `error` is small beside the quote's spread.
 
-    The first round only steers the fit. There, a whole half-spread will do, and the few that miss it stay NaN.
+    The `errors` of the round before say where that grid is not worth trying. The first round has none, and only steers
+    the fit. There, a whole half-spread will do, and the few that miss it stay NaN.
     """
-    half_spreads = np.fmax((quotes["ask"] - quotes["bid"]).to_numpy() / 2, _LEAST_HALF_SPREAD * market.spot)
-    half_spreads *= np.where((quotes["reason"] == "") & is_liquid(quotes), 1.0, _WING_SLACK)
-    coarsest = LenientGrid("fast", 1.0 if is_first else GRID.gross_error)
-    problem, tolerances = checked_problem(options_of(quotes), market, model), 1.0 if is_first else _SHARE_OF_SPREAD
-    prices = pd.Series(rough_prices(problem, coarsest, tolerances * half_spreads), quotes.index)
-    # One solve serves a whole expiry and kind, and a mixture of two grids would be rough from strike to strike.
-    missed = prices.isna().groupby([quotes["expiry"], quotes["kind"]]).transform("mean")
-    if (is_redone := missed > _MOST_MISSED * is_first).any():
-        prices[is_redone] = american_prices(quotes[is_redone], market, model, _FIRST_GRID if is_first else GRID)
-    return prices
+    is_first, found = errors is None, pd.DataFrame({"price": np.nan, "error": errors}, quotes.index, dtype=float)
+    tolerances = np.fmax((quotes["ask"] - quotes["bid"]).to_numpy() / 2, _LEAST_HALF_SPREAD * market.spot)
+    tolerances *= np.where((quotes["reason"] == "") & is_liquid(quotes), 1.0, _WING_SLACK)
+    tolerances *= 1.0 if is_first else _SHARE_OF_SPREAD
+
+    def needs_finer() -> pd.Series:
+        """One solve serves a whole expiry and kind, and a mixture of two grids would be rough from strike to strike."""
+        missed = (found["error"] >= tolerances).groupby([quotes["expiry"], quotes["kind"]]).transform("mean")
+        return missed > _MOST_MISSED * is_first
+
+    if (is_tried := ~needs_finer()).any():
+        problem = checked_problem(options_of(quotes[is_tried]), market, model)
+        found[is_tried] = np.transpose(
+            rough_prices(problem, LenientGrid("fast", 1.0 if is_first else GRID.gross_error))
+        )
+    found["price"] = found["price"].where(found["error"] < tolerances)
+    if (is_redone := needs_finer()).any():
+        found.loc[is_redone, "price"] = american_prices(
+            quotes[is_redone], market, model, _FIRST_GRID if is_first else GRID
+        )
+    return found
 
 
 def corrections(chain: Chain, quotes: pd.DataFrame, prices: pd.Series, european_vols: np.ndarray) -> pd.DataFrame:
@@ -70,9 +85,9 @@ def has_settled(used: pd.DataFrame, shifts: pd.Series) -> bool:
     return bool((((shifts[used.index] - used["vol_shift"]) / allowed) ** 2).mean() < 1)
 
 
-def has_same_dividends(before: Chain, after: Chain) -> bool:
+def has_same_dividends(before: Terms, after: Terms) -> bool:
     """Implied amounts move with the corrections, for a call that is exercised early does not feel its dividend."""
-    if before._terms.carry is None or after._terms.carry is None:
+    if before.carry is None or after.carry is None:
         return True
-    (old, errors), (new, _) = before._terms.carry.amounts, after._terms.carry.amounts
+    (old, errors), (new, _) = before.carry.amounts, after.carry.amounts
     return bool(np.all(np.abs(new - old) <= np.fmax(_SAME_AMOUNT * old, _SHARE_OF_ERROR * errors)))

@@ -172,13 +172,17 @@ def cleaned(sources: Sequence[Screened]) -> list[Chain]:
     return list(map(_chain, sources, terms, tables(frame)))
 
 
-def corrected(chain: Chain, corrections: pd.DataFrame) -> Chain:
-    """The chain, given a model's `premium` for early exercise, and the `vol_shift` that goes with it."""
-    source, implied = chain._screened, chain._terms.implied
-    terms = infer_terms([source], implied and implied.corrected(corrections["premium"]))
-    frame = _with_vols([source], terms).assign(**corrections)
+def corrected_terms(chain: Chain, premiums: pd.Series) -> Terms:
+    """Given a model's premiums for early exercise."""
+    implied = chain._terms.implied
+    return infer_terms([chain._screened], implied and implied.corrected(premiums))[0]
+
+
+def corrected(chain: Chain, terms: Terms, corrections: pd.DataFrame) -> Chain:
+    """The chain on those terms, with each quote's `premium` and the `vol_shift` that goes with it."""
+    frame = _with_vols([chain._screened], [terms]).assign(**corrections)
     drop(frame, chain._frame["reason"] == _ARBITRAGE, _ARBITRAGE)
-    return _chain(source, terms[0], frame)
+    return _chain(chain._screened, terms, frame)
 
 
 def _chain(source: Screened, terms: Terms, frame: pd.DataFrame) -> Chain:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from calibration.fitting.recipe import Earlier
 from calibration.fitting.vector import template_of
-from calibration.quotes.chain import Chain, cleaned, corrected
+from calibration.quotes.chain import Chain, cleaned, corrected, corrected_terms
 from calibration.quotes.dividends import schedule_of
 from calibration.readers.venues import VENUES
 from calibration.results.saved import SavedFit
@@ -57,6 +57,5 @@ def with_shifts(chain: Chain, fit: SavedFit, elapsed: float) -> Chain:
         if key in smiles.indices:
             places, *columns = known[:, smiles.indices[key]]
             found[:, rows] = [np.interp(moneyness[rows], places, each) for each in columns]
-    return corrected(
-        chain, pd.DataFrame({"vol_shift": np.nan_to_num(found[0]), "premium": found[1] * frame["forward"]})
-    )
+    corrections = pd.DataFrame({"vol_shift": np.nan_to_num(found[0]), "premium": found[1] * frame["forward"]})
+    return corrected(chain, corrected_terms(chain, corrections["premium"]), corrections)

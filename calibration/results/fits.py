@@ -1,7 +1,6 @@
 """The fits of several underlyings."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
@@ -30,15 +29,13 @@ class Fits:
 
     fits: dict[str, SavedFit]  # by ticker
     failures: dict[str, str]  # the reason, by ticker
+    _rows: dict[str, Any] = dataclasses.field(default_factory=dict, init=False, repr=False, compare=False)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each ticker: how well it fits, its 30-day vols, its next event and its carry; or the `failure`."""
-        return self._summary.copy()
-
-    @functools.cached_property
-    def _summary(self) -> pd.DataFrame:
-        found = zip(self.fits, side_by_side(_row, self.fits.values()), strict=True)
-        rows = [{"underlying": ticker, **row, "failure": ""} for ticker, row in found]
+        new = {ticker: fit for ticker, fit in self.fits.items() if self._rows.get(ticker, [None])[0] is not fit}
+        self._rows.update(zip(new, zip(new.values(), side_by_side(_row, new.values()), strict=True), strict=True))
+        rows = [{"underlying": ticker, **self._rows[ticker][1], "failure": ""} for ticker in self.fits]
         rows += [{"underlying": ticker, "failure": reason} for ticker, reason in self.failures.items()]
         return pd.DataFrame(rows, columns=COLUMNS).sort_values("underlying", ignore_index=True)
 

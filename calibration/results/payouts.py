@@ -34,26 +34,25 @@ def early_calls(chain: Chain, frame: pd.DataFrame) -> list[dict[str, Any]]:
     That is if the spot and the model's vols are then as they are today. A call that is kept is valued as the better of
     two Europeans: one to its expiry, and one to the eve of the ex-date after that.
     """
-    market, found = chain.market, []
+    market, (_, times, rates, *_) = chain.market, chain._terms
     if (paid := market.dividends) is None:
         return []
     first, second = np.append(np.unique(paid.times), np.inf)[:2]
-    used, calls = frame[frame["reason"] == ""].dropna(subset="model_vol"), frame[frame["kind"] == "call"]
-    expiries = np.unique(used["expiry"][used["expiry"] > first])
-    ends = np.stack([expiries, np.minimum(expiries, second - 1e-9)])
-    eve = forwards_of(market, first) + paid.amounts[paid.times == first].sum()
-    forwards, (_, times, rates, *_) = forwards_of(market, ends) * chain.spot / eve, chain._terms
-    accrued = np.interp(np.append(first, ends), np.append(0.0, times), np.append(0.0, rates * times))
-    discounts = np.exp(accrued[0] - accrued[1:]).reshape(ends.shape)
-    for index, expiry in enumerate(expiries):
-        smile, own = used[used["expiry"] == expiry].sort_values("strike"), calls[calls["expiry"] == expiry]
-        strikes = np.unique(own["strike"][own["strike"] > 0])
-        vols = np.interp(strikes, smile["strike"], smile["model_vol"])
-        europeans = (
-            pd.DataFrame({"strike": strikes, "expiry": end - first, "forward": forward, "discount": discount})
-            for end, forward, discount in zip(ends[:, index], forwards[:, index], discounts[:, index], strict=True)
-        )
-        kept = np.maximum(*(black_prices(vols, european, "call") for european in europeans))
-        if (is_better := chain.spot - strikes > kept).any():
-            found.append({"expiry": expiry, "date": date_after(chain, expiry), "strikes": strikes[is_better]})
-    return found
+    used = frame.loc[(frame["reason"] == "") & (frame["expiry"] > first), ["expiry", "strike", "model_vol"]].dropna()
+    is_held = (frame["kind"] == "call") & (frame["strike"] > 0) & frame["expiry"].isin(used["expiry"])
+    expiry, strike = np.unique(frame.loc[is_held, ["expiry", "strike"]].to_numpy(), axis=0).T
+    expiries, places = np.unique(expiry, return_inverse=True)
+    smiles, vols = used.sort_values("strike").to_numpy(), np.zeros(len(strike))
+    for each in expiries:
+        vols[expiry == each] = np.interp(strike[expiry == each], *smiles[smiles[:, 0] == each, 1:].T)
+    eve, kept = forwards_of(market, first) + paid.amounts[paid.times == first].sum(), 0 * strike
+    for ends in (expiries, np.minimum(expiries, second - 1e-9)) * bool(len(strike)):
+        accrued = np.interp(np.append(first, ends), np.append(0.0, times), np.append(0.0, rates * times))
+        terms = {"expiry": ends - first, "forward": forwards_of(market, ends) * chain.spot / eve}
+        europeans = pd.DataFrame(terms | {"discount": np.exp(accrued[0] - accrued[1:])}).iloc[places]
+        kept = np.maximum(kept, black_prices(vols, europeans.assign(strike=strike), "call"))
+    is_better = chain.spot - strike > kept
+    return [
+        {"expiry": each, "date": date_after(chain, each), "strikes": strike[is_better & (expiry == each)]}
+        for each in np.unique(expiry[is_better])
+    ]

@@ -20,6 +20,7 @@ class MarketJob(Job):
     """Names are padded to fewer shapes than lone chains, so that fewer programs compile and batches are fuller."""
 
     gathering: Gathering | None = None
+    _grid_errors: pd.Series | None = None
 
     def _roomy(self, sheet: Sheet) -> Sheet:
         expiries, strikes = (quotes := sheet.quotes.roomy()).vol.shape
@@ -33,15 +34,16 @@ class MarketJob(Job):
     def _for_pricing(self, model: jp.Model) -> jp.Model:
         return self.recipe.roomy(model, self.priced["expiry"].max())
 
-    def _american_prices(self, model: jp.Model, round_number: int) -> tuple[pd.Series, bool]:
+    def _american_prices(self, model: jp.Model) -> tuple[pd.Series, bool]:
         """In more programs than a lone chain's, which many names repay. With no dividend, a row needs one solve."""
-        market, is_first = self.chain.market, round_number == 1
+        market, errors = self.chain.market, self._grid_errors
         is_sooner = self.priced["expiry"] < (market.dividends.times[0] * (1 - 1e-5) if market.dividends else np.inf)
-        prices = [
-            prices_within_spreads(quotes, replace(market, dividends=None) if is_so else market, model, is_first)
+        found = pd.concat(
+            prices_within_spreads(quotes, replace(market, dividends=None) if is_so else market, model, errors)
             for is_so, quotes in self.priced.groupby(is_sooner)
-        ]
-        return pd.concat(prices).reindex(self.priced.index), not is_first
+        ).reindex(self.priced.index)
+        self._grid_errors = found["error"]
+        return found["price"], errors is not None
 
     def _run(self, objective: Objective, search: Search) -> Run:
         if self.gathering is None:

@@ -18,7 +18,7 @@ class _WithError(Pricing):
         return solve_today(self.method.solve_block, block, self.wanted)
 
 
-def rough_prices(problem: Problem, method: Method, tolerances: np.ndarray) -> np.ndarray:
-    """From the method's first level, or NaN where its estimate of the error passes the option's tolerance."""
+def rough_prices(problem: Problem, method: Method) -> tuple[np.ndarray, np.ndarray]:
+    """From the method's first level, with its estimate of each one's error."""
     found = route.run(_WithError(choose(problem, method)[0]), problem)
-    return np.where(found.error < tolerances, found.values, np.nan)
+    return found.values, np.where(np.isnan(found.values + found.error), np.inf, found.error)

@@ -187,5 +187,6 @@ def test_a_markets_american_prices_are_the_grids_within_a_share_of_each_spread()
     table = quotes_of("A").assign(expiry=lambda rows: (rows["expiry"] - pd.Timestamp("2025-01-15")).dt.days / 365)
     table = table.assign(ask=table["bid"] + 0.004, forward=100.0, vol=0.25, reason="", vol_shift=0.0, bid_vol=0.2)
     table = table.assign(ask_vol=0.3, target=0.25, moneyness=table["strike"] / 100)
-    prices = american.prices_within_spreads(table, MARKET, BATES, is_first=False)
+    errors = american.prices_within_spreads(table, MARKET, BATES, None)["error"]
+    prices = american.prices_within_spreads(table, MARKET, BATES, errors)["price"]
     assert_within(prices, jp.price(american.options_of(table), MARKET, BATES), 0.002)
