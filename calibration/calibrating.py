@@ -232,10 +232,7 @@ class Job:
             self.objective, run = self.recipe.regularised(self.objective, run, self._descend)
         settled = True
         if self.has_premium:
-            run, minimum, prices, european_vols, settled = self._correct_for_early_exercise(run)
-            vols = implied_vols(prices, self.priced, american=True)
-            # A model price at intrinsic value has no vol: it is as low as a vol can be.
-            vols = np.where(np.isnan(vols) & prices.notna(), european_vols, vols)
+            run, minimum, prices, vols, settled = self._correct_for_early_exercise(run)
         else:
             vols = self._european_vols((minimum := self._minimum(run.point)).model)
             prices, vols = black_prices(vols, self.priced), vols + self.priced["vol_shift"].to_numpy()
@@ -255,7 +252,8 @@ class Job:
             minimum = self._minimum(run.point)
             prices, is_final = self._american_prices(minimum.model)
             european_vols = self._european_vols(minimum.model)
-            found = american.corrections(self.chain, self.priced, prices, european_vols)
+            vols = implied_vols(prices, self.priced, american=True)
+            found = american.corrections(self.chain, self.priced, prices, vols, european_vols)
             terms = corrected_terms(self.chain, found["premium"])
             settled = is_final and american.has_settled(self.used, found["vol_shift"])
             settled = settled and american.has_same_dividends(self.chain._terms, terms)
@@ -265,4 +263,5 @@ class Job:
             precision = precisions(self.sheet.quotes, self.sheet.laid_out("weight"))
             self.objective = replace(self.objective, quotes=self.sheet.quotes, precision=precision)
             run = self._descend(self.objective, self.objective.parameters(run.point))
-        return run, minimum, prices, european_vols, settled
+        # A model price at intrinsic value has no vol: it is as low as a vol can be.
+        return run, minimum, prices, np.where(np.isnan(vols) & prices.notna(), european_vols, vols), settled

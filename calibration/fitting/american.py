@@ -9,8 +9,8 @@ import jaxopt_pricing as jp
 from calibration.fitting.spreads import is_liquid
 from calibration.quotes.chain import Chain
 from calibration.quotes.terms import Terms
-from calibration.quotes.vols import black_prices, implied_vols
-from jaxopt_pricing.toolkit import LenientGrid, checked_problem, rough_prices
+from calibration.quotes.vols import black_prices
+from jaxopt_pricing.toolkit import LenientGrid, checked_problem, domains, rough_prices
 
 MAX_ROUNDS, TOLERANCE = 10, 1e-3
 GRID, _FIRST_GRID = LenientGrid(), LenientGrid(gross_error=0.01)
@@ -62,14 +62,26 @@ def prices_within_spreads(
     return found
 
 
-def corrections(chain: Chain, quotes: pd.DataFrame, prices: pd.Series, european_vols: np.ndarray) -> pd.DataFrame:
+def prepare_for_market() -> None:
+    """Compile or load what `prices_within_spreads` needs under `TermBates`, for stocks with and without dividends."""
+    by_period = {name: np.full(2, 0.1) for name in domains.domains_of(jp.TermBates, True)}
+    model = jp.TermBates(**by_period | {"times": [1, 2], "v0": 0.1, "kappa": 1.0, "moves": jp.Moves([1], [0], [0.5])})
+    option, curve = jp.Option([0.9, 1.1], 1.0, ["put", "put"], "american"), jp.Curve([1.0], [0.0])
+    for market in (jp.Market(1.0, curve, curve, paid) for paid in (jp.Dividends([0.5], [0.01]), None)):
+        rough_prices(checked_problem(option, market, model), LenientGrid("fast"))
+        jp.price(option, market, model, GRID)
+
+
+def corrections(
+    chain: Chain, quotes: pd.DataFrame, prices: pd.Series, vols: np.ndarray, european_vols: np.ndarray
+) -> pd.DataFrame:
     """For each row, the model's `premium`, and how far the vol of its American price lies above its European vol.
 
     Black-Scholes has already taken out most of the premium, so that `vol_shift` is small and smooth. Rows that were not
     priced take it from their neighbours.
     """
     frame, strikes = chain._frame, chain._frame["strike"].to_numpy()
-    found = pd.Series(implied_vols(prices, quotes, american=True) - european_vols, quotes.index).reindex(frame.index)
+    found = pd.Series(vols - european_vols, quotes.index).reindex(frame.index)
     shifts = found.to_numpy(copy=True)
     for rows in frame.groupby(["expiry", "kind"]).indices.values():
         known = rows[~np.isnan(shifts[rows])]

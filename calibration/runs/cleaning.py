@@ -31,14 +31,18 @@ def in_batches(function: Callable[[list[Any]], list[T]], inputs: Mapping[str, An
     return dict(zip(inputs, itertools.chain.from_iterable(results), strict=True))
 
 
-def screened_on_curves(
+def screened_all(
     read: Mapping[str, Quotes], givens: Mapping[str, Given], exercise: str | None
 ) -> dict[str, Screened | str]:
-    """Those of one currency and date that have no rate of their own are given the curve that they imply together."""
-    found = in_batches(
+    return in_batches(
         lambda tickers: screened([read[each] for each in tickers], [givens[each] for each in tickers], exercise, True),
         {ticker: ticker for ticker in read},
     )
+
+
+def on_curves(sources: Mapping[str, Screened | str], read: Mapping[str, Quotes]) -> dict[str, Screened | str]:
+    """Those of one currency and date that have no rate of their own are given the curve that they imply together."""
+    found = dict(sources)
     groups: dict[Any, dict[str, Screened]] = {}
     for ticker, source in found.items():
         if not isinstance(source, str) and source.given.rate is None and source.frame["rate"].isna().all():

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import jaxopt_pricing as jp
+from calibration.fitting.american import prepare_for_market
 from calibration.fitting.batching import BATCH_SIZES, Gathering
 from calibration.fitting.threads import one_blas_thread
 from calibration.quotes.chain import Chain, cleaned
@@ -26,7 +27,9 @@ from calibration.runs import cleaning
 from calibration.runs.dates import Request, finished_earlier
 from calibration.runs.market_job import MarketJob
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import across_devices, has_wide_blocks, own_share, side_by_side
+from jaxopt_pricing.toolkit import across_devices, has_wide_blocks, in_background, own_share, side_by_side
+
+_MANY = 5  # stocks: of so many, some will pay dividends
 
 
 def calibrate_many(
@@ -126,7 +129,9 @@ class Run:
         request, sound = self.request, {ticker: each for ticker, each in read.items() if not isinstance(each, str)}
         request.say(f"Implying the rates of {len(read):,} underlyings")
         givens = {ticker: request.knowing(quotes).given for ticker, quotes in sound.items()}
-        sources = cleaning.screened_on_curves(sound, givens, request.exercise)
+        sources = cleaning.screened_all(sound, givens, request.exercise)
+        self._compile_ahead(sum(getattr(each, "exercise", "") == "american" for each in sources.values()))
+        sources = cleaning.on_curves(sources, sound)
         found: dict[str, Any] = {ticker: each for ticker, each in (read | sources).items() if isinstance(each, str)}
         own, marks = [*read], {}
         for ticker in [own[place] for place in own_share(len(own))] if shard else own:
@@ -139,6 +144,11 @@ class Run:
         for ticker, chain in cleaning.in_batches(cleaned, unfitted).items():
             found[ticker] = chain if isinstance(chain, str) else _Ready(sound[ticker], chain, marks[ticker])
         return found
+
+    def _compile_ahead(self, americans: int) -> None:
+        """Cleaning keeps one core busy. A run that resumes may have nothing to fit."""
+        if self.model is jp.TermBates and americans >= _MANY and not (self.out and any(self.out.glob("*/fit.json"))):
+            in_background(prepare_for_market)
 
     def _finished_earlier(self, ticker: str, mark: str) -> SavedFit | None:
         folder = self.out and self.out / folders.name_for(ticker)

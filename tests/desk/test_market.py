@@ -139,7 +139,7 @@ def test_the_variance_swap_is_what_cboes_vix_formula_gives(pattern):
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_ten_real_names_are_american_on_one_curve_with_their_own_dividends():
-    run = Run(Request.of({}), jp.TermBates, None, None, False)
+    run = Run(Request.of({}), jp.BlackScholes, None, None, False)
     chains = {
         name: each.chain for name, each in run._prepared(run._read([real_chain("../market/*.parquet")]), False).items()
     }
