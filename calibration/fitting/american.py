@@ -1,6 +1,7 @@
 """Fitting American quotes: fit European vols, correct them by the model's own early-exercise premium, and repeat."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,8 +65,9 @@ def prices_within_spreads(
 
 def prepare_for_market() -> None:
     """Compile or load what `prices_within_spreads` needs under `TermBates`, for stocks with and without dividends."""
-    by_period = {name: np.full(2, 0.1) for name in domains.domains_of(jp.TermBates, True)}
-    model = jp.TermBates(**by_period | {"times": [1, 2], "v0": 0.1, "kappa": 1.0, "moves": jp.Moves([1], [0], [0.5])})
+    by_period: dict[str, Any] = dict.fromkeys(domains.domains_of(jp.TermBates, True), np.full(2, 0.1))
+    by_period |= {"times": [1, 2], "v0": 0.1, "kappa": 1.0}
+    model = jp.TermBates(**by_period, moves=jp.Moves([1], [0], [0.5]))
     option, curve = jp.Option([0.9, 1.1], 1.0, ["put", "put"], "american"), jp.Curve([1.0], [0.0])
     for market in (jp.Market(1.0, curve, curve, paid) for paid in (jp.Dividends([0.5], [0.01]), None)):
         rough_prices(checked_problem(option, market, model), LenientGrid("fast"))

@@ -1,0 +1,42 @@
+"""What cleaning makes of early exercise, on QuantLib's prices for a stock that pays 2.00 in 14 days."""
+
+import numpy as np
+import pytest
+from calibrating.quotes.test_dividends import quantlib_quotes
+from cases import assert_within
+
+from benchmarks import quantlib_peer as peer
+from calibration import read_chain
+from calibration.quotes.chain import corrected_terms
+from calibration.quotes.vols import implied_vols
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def priced():
+    """The chain, and its rows with QuantLib's price for each as a European."""
+    table, engine = quantlib_quotes([18, 46, 81], [14], 2.0, 0.04)
+    chain = read_chain(table, rate=0.04, dividends={14 / 365: 2.0})
+    frame = chain._frame
+    options = zip(frame["strike"], (365 * frame["expiry"]).round().astype(int).tolist(), frame["kind"], strict=True)
+    return chain, frame.assign(european=[peer.option(*each, engine, False).NPV() for each in options])
+
+
+def test_a_jump_from_the_puts_vols_to_the_calls_is_no_arbitrage(priced):
+    used = priced[1].query("reason in ('', 'static arbitrage') and expiry < 0.1 and 94 < strike < 103")
+    assert np.ptp(used["vol"]) > 0.01 and (used["reason"] == "").all()
+
+
+def test_the_first_search_is_given_european_vols(priced):
+    used = priced[1].query("reason == '' and bid > 0.5")
+    expected = implied_vols(used["european"], used)
+    assert (gap := np.abs(used["vol"] - expected).max()) > 0.01
+    assert_within(used["vol"] - used["vol_shift"], expected, gap / 10)  # the fit's own rounds take out the rest
+
+
+def test_a_pair_with_one_leg_unpriced_does_not_move_the_forward(priced):
+    chain, frame = priced
+    premiums = frame["mid"] - frame["european"] + 0.05
+    gapped = premiums.mask((frame["kind"] == "call") & frame["strike"].isin([95, 100, 105]))
+    assert_within(corrected_terms(chain, gapped).forward, corrected_terms(chain, premiums).forward, 0.005)
