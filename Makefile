@@ -18,9 +18,10 @@ test: $(READY)
 test-slow: $(READY)
 	$(PYTEST) --dist loadfile -m "slow and not optimised and not exhaustive"
 
-# With XLA's optimisations on, as users have them.
+# The long runs with XLA's cheaper optimisations on, and the reference prices with all of them, as users have them.
 test-optimised: $(READY)
-	XLA_FLAGS="" $(PYTEST) --dist loadfile -k "(optimised and not exhaustive) or (test_reference_prices and not slow)"
+	XLA_FLAGS="$$($(BIN)/python tests/xla_flags.py 1)" $(PYTEST) --dist loadfile -m "optimised and not exhaustive"
+	XLA_FLAGS="" $(PYTEST) -m "not slow" -k "test_reference_prices"
 
 # The program that a GPU would run.
 test-wide: $(READY)

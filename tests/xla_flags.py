@@ -1,10 +1,15 @@
-"""Print the tests' flags that this XLA accepts. It needs its own process, since XLA reads its flags only once."""
+"""Print the tests' flags that this XLA accepts. It needs its own process, since XLA reads its flags only once.
+
+An argument sets the level of optimisation.
+"""
+
+import sys
 
 import jax
 
 # Compiling takes most of the suite's time, and these cut it to a quarter. An unknown one in XLA_FLAGS would abort.
 WANTED = {
-    "xla_backend_optimization_level": 0,
+    "xla_backend_optimization_level": int(sys.argv[1]) if sys.argv[1:] else 0,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
