@@ -125,13 +125,10 @@ class Implied:
         gaps = of_model.reindex(legs.ravel()).to_numpy().reshape(legs.shape) - rows.premiums([self.outlook])
         # A leg that was not priced takes its neighbours' correction. With none of its own it would tilt the forward.
         for gap, strikes, noise in zip(gaps, pairs.strike, pairs.noise, strict=True):
-            known = [order[np.isfinite(leg + noise)[order]] for order in [np.argsort(strikes)] for leg in gap]
-            is_priced = all(map(len, known))
-            gap[:] = (
-                [np.interp(strikes, strikes[at], leg[at]) for leg, at in zip(gap, known, strict=True)]
-                if is_priced
-                else 0
-            )
+            order = np.argsort(strikes)
+            known = [order[is_priced] for is_priced in np.isfinite(gap + noise)[:, order]]
+            for leg, at in zip(gap, known, strict=True):
+                leg[:] = np.interp(strikes, strikes[at], leg[at]) if all(map(len, known)) else 0.0
         rows = rows._replace(correction=gaps, is_corrected=np.ones_like(rows.is_corrected))
         settle([found := dataclasses.replace(self, rows=rows)])
         return found

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calibration.marking.listed import zero_rates
 from calibration.marking.surface import forwards_of
 from calibration.quotes.chain import Chain
 from calibration.quotes.vols import black_prices
@@ -34,8 +35,7 @@ def early_calls(chain: Chain, frame: pd.DataFrame) -> list[dict[str, Any]]:
     That is if the spot and the model's vols are then as they are today. A call that is kept is valued as the better of
     two Europeans: one to its expiry, and one to the eve of the ex-date after that.
     """
-    market, (_, times, rates, *_) = chain.market, chain._terms
-    if (paid := market.dividends) is None:
+    if (paid := (market := chain.market).dividends) is None:
         return []
     first, second = np.append(np.unique(paid.times), np.inf)[:2]
     used = frame.loc[(frame["reason"] == "") & (frame["expiry"] > first), ["expiry", "strike", "model_vol"]].dropna()
@@ -47,7 +47,7 @@ def early_calls(chain: Chain, frame: pd.DataFrame) -> list[dict[str, Any]]:
         vols[expiry == each] = np.interp(strike[expiry == each], *smiles[smiles[:, 0] == each, 1:].T)
     eve, kept = forwards_of(market, first) + paid.amounts[paid.times == first].sum(), 0 * strike
     for ends in (expiries, np.minimum(expiries, second - 1e-9)) * bool(len(strike)):
-        accrued = np.interp(np.append(first, ends), np.append(0.0, times), np.append(0.0, rates * times))
+        accrued = zero_rates(market.rate, times := np.append(first, ends)) * times
         terms = {"expiry": ends - first, "forward": forwards_of(market, ends) * chain.spot / eve}
         europeans = pd.DataFrame(terms | {"discount": np.exp(accrued[0] - accrued[1:])}).iloc[places]
         kept = np.maximum(kept, black_prices(vols, europeans.assign(strike=strike), "call"))
