@@ -15,7 +15,7 @@ from calibration.quotes.parity import Pairs, ParityRates
 from calibration.quotes.rates import PRIOR_RATE, Evidence, american_rate, smooth_rates
 from calibration.quotes.screened import Screened
 from calibration.quotes.stacking import by_chain, joined, one_table, part, parts
-from calibration.quotes.terms import Terms
+from calibration.quotes.terms import Terms, check_spot
 from calibration.quotes.unknown_rate import NO_RATE
 from calibration.quotes.vols import greeks_apart
 from calibration.readers.products import is_index
@@ -28,6 +28,7 @@ _RATE_STEPS, _SAME_RATE = 6, 5e-5
 _OUT_OF_STEP = {True: (4e-4, 0.03), False: (1e-3, 0.15)}
 _HARD_TO_BORROW = 0.03, 0.08  # a yield: with the dividends known, and with them perhaps inside it
 _AFTER_KNOWN = 20 / 365  # the least time from the last dividend that is given to one that is found
+_DEEP = 0.1  # a call beside its put: about there, the put is best exercised
 _PARITY = "put-call parity"
 
 
@@ -50,7 +51,7 @@ def _inquired(sources: Sequence[Screened], earlier: Implied | None) -> list["_In
     live = table[table["reason"] == ""].assign(spot=table["spot"].where(table["spot"] > 0))
     live.index -= np.cumsum([0, *(len(each.frame) for each in sources)])[live["chain"]]  # to its own chain's rows
     listed = live.groupby(["chain", "expiry"])[["rate", "dividend_yield", "forward", "spot"]].median().reset_index()
-    pairs = earlier.rows.pairs if earlier else Pairs.of(live)
+    pairs = earlier.rows.pairs if earlier else _telling(Pairs.of(live), sources)
     counts = np.bincount(pairs.chain * (not earlier), minlength=len(sources))
     facts = (
         parts(listed.to_numpy()[:, 1:], np.bincount(listed["chain"])),
@@ -64,6 +65,12 @@ def _inquired(sources: Sequence[Screened], earlier: Implied | None) -> list["_In
         if alike := [each for each in inquiries if each.american == american and len(each.pairs.expiry)]:
             _imply(alike, earlier)
     return inquiries
+
+
+def _telling(pairs: Pairs, sources: Sequence[Screened]) -> Pairs:
+    """Deep in the money an American put is worth its payoff, whatever the forward. So some other pair must show it."""
+    is_american = np.array([each.exercise == "american" for each in sources])[pairs.chain]
+    return part(pairs, ~is_american | (pairs.call > _DEEP * pairs.put).any(axis=1))
 
 
 class _Inquiry:
@@ -109,7 +116,12 @@ class _Inquiry:
         spot = _spot_from_deep_puts(self.pairs) if self.american and not self.has_spot else self.spot
         known_yield = np.nan if np.isnan(self.yields).all() else float(np.nanmedian(self.yields))
         level, is_astray = None if self.source.given.future else spot, np.zeros(len(rows.rate) + 1, bool)
-        return Implied(rows, self.american, level, known_yield, self.known or Schedule(), is_astray)
+        known, years, forward = self.known or Schedule(), rows.pairs.expiry[0, 0], rows.forward[0]
+        if self.american and level:  # from a wild spot, the premiums would drag every forward after it
+            paid = np.nansum(known.amounts[known.times <= years])
+            worth = forward * rows.discount[0, 0]
+            check_spot(level, forward, np.log(max(worth, 1e-9) / np.clip(worth, level - paid, level)), years)
+        return Implied(rows, self.american, level, known_yield, known, is_astray)
 
     def ex_days(self, implied: Implied) -> np.ndarray | None:
         """Those on which it may pay a dividend that is not yet known."""
@@ -127,7 +139,8 @@ class _Inquiry:
     def terms(self) -> Terms:
         implied, given, forwards = self.implied, self.source.given, np.where(self.forward > 0, self.forward, np.nan)
         if implied:
-            forwards[self.places] = np.where(implied.rows.forward > 0, implied.rows.forward, forwards[self.places])
+            is_own = (implied.rows.forward > 0) & (given.future | ~implied.is_vague)
+            forwards[self.places[is_own]] = implied.rows.forward[is_own]
         terms, warnings = self._on_futures(forwards) if given.future else self._on_spot(forwards), []
         if implied and self.is_share and self.american and self.has_spot and not (given.dividend_yield or given.future):
             warnings += _borrow_warnings(terms)
@@ -158,7 +171,9 @@ class _Inquiry:
         spot, notes = self._spot(paid + forwards * np.exp((np.nan_to_num(self.yields) - self.rate) * self.expiry))
         carry = carry if self.implied or not carry else carry._replace(spot=np.array([spot, 0.0]))
         yields = self.rate - np.log(forwards / np.where(spot > paid, spot - paid, np.nan)) / self.expiry
-        yields = np.nan_to_num(self._filled(np.where(np.isnan(yields), self.yields, yields)))
+        yields = np.where(np.isnan(yields), self.yields, yields)
+        # By their totals, since a short expiry's yield is mostly noise.
+        yields = np.nan_to_num(self._filled(yields * self.expiry) / self._filled(0 * yields + self.expiry))
         forwards = np.where(np.isnan(forwards), (spot - paid) * np.exp((self.rate - yields) * self.expiry), forwards)
         return Terms(spot, self.expiry, self.rate, forwards, self.rate_source, tuple(notes), carry=carry)
 

@@ -23,7 +23,7 @@ ROUNDS, _SETTLED = 12, 1e-5  # the second is a forward's relative change
 _MOST_PAIRS = 6, 10  # on an expiry: the tightest, and others
 _WIDEST, _NEAR = 2.2, 5  # in standard deviations, unless so few would be left
 _PREMIUM_ERROR = 0.15, 0.05  # as a share of Black-Scholes's premium, and of a fitted model's
-_SPOT_NOISE = 3e-4
+_SPOT_NOISE, _FIRM = 3e-4, 4e-3  # standard errors, as shares of the spot and of a forward
 _RATE_BUMP, _NEAR_THE_MONEY = 0.005, 0.3  # the second is in standard deviations
 
 
@@ -113,6 +113,12 @@ class Implied:
             [(0.0, spot, spot_noise, 0.0), np.array([self.expiry, forward, noise / forward, rate])]
         )
         return Forwards(*columns, self.known_yield, 1.0 + self.american).muted(self.is_astray)  # type: ignore[call-arg]
+
+    @property
+    def is_vague(self) -> np.ndarray:
+        """Which forwards rest on so few or such wide pairs that a firm one of a like expiry is a better guide."""
+        is_firm = self.rows.noise < _FIRM * self.rows.forward
+        return ~is_firm & (is_firm & (np.abs(np.log2(self.expiry[:, None] / self.expiry)) < 1)).any(axis=1)
 
     @property
     def outlook(self) -> Outlook:

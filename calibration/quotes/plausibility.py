@@ -82,7 +82,7 @@ def check_units(names: Sequence[str], frame: pd.DataFrame, notes: Sequence[list[
     for place in np.flatnonzero(~in_coin & ~((fall > 0.4) & (fall < 2)) & (first < 5)).tolist():
         example = frame[is_live & (chain == place)].iloc[0]
         raise InputError(
-            f"In {names[place]}, a call less a put falls by {fall[place]:.3g} for each 1 of the strike, not by about "
+            f"In {names[place]}, a call less a put falls by {fall[place]:z.3g} for each 1 of the strike, not by about "
             f"1. So prices such as {example['mid']:g} are not in the unit of strikes such as {example['strike']:g}, "
             "or are not these options' prices."
         )

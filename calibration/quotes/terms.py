@@ -62,10 +62,15 @@ class Terms(NamedTuple):
                 if paid.max() >= self.spot:
                     raise InputError(f"The dividends add up to more than the spot, {self.spot:g}.")
                 growth = np.log(forwards / (self.spot - paid))
-        if abs(growth[0] - rates[0] * times[0]) > _SPOT_SLACK + _STEEPEST_CARRY * times[0]:
-            raise InputError(
-                f"The spot, {self.spot:g}, is far from the forwards that the quotes imply ({forwards[0]:g} at the "
-                "first expiry). Check the spot and the dates. If the options are on futures, use --future."
-            )
+        check_spot(self.spot, forwards[0], growth[0] - rates[0] * times[0], times[0])
         with known_units():
             return jp.Market(self.spot, jp.Curve(times, rates), jp.Curve(times, rates - growth / times), dividends)
+
+
+def check_spot(spot: float, forward: float, excess_growth: float, years: float) -> None:
+    """Against the first `forward`, whose `excess_growth` is the log of what the rate and dividends do not explain."""
+    if abs(excess_growth) > _SPOT_SLACK + _STEEPEST_CARRY * years:
+        raise InputError(
+            f"The spot, {spot:g}, is far from the forwards that the quotes imply ({forward:g} at the first expiry). "
+            "Check the spot and the dates. If the options are on futures, use --future."
+        )

@@ -130,7 +130,7 @@ def _thin_surface_warnings(used: pd.DataFrame) -> list[str]:
     if len(totals) == 1:
         found.append("There is only one expiry, so the fit says little of any other.")
     if (each := used.groupby("expiry").size().median()) < 8:
-        found.append(f"There are only about {each:.0f} quotes an expiry, so the shape of each smile is partly assumed.")
+        found.append(f"With so few quotes an expiry, about {each:.0f}, the shape of each smile is partly assumed.")
     if used["bid"].isna().all():
         found.append("There are no spreads, so each quote is trusted to 1% of its vol.")
     falls = np.flatnonzero(totals.to_numpy()[1:] < 0.98 * totals.to_numpy()[:-1])

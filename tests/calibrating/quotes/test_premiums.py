@@ -5,6 +5,7 @@ import pytest
 from calibrating.quotes.test_dividends import quantlib_quotes
 from cases import assert_within
 
+import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
 from calibration import read_chain
 from calibration.quotes.chain import corrected_terms
@@ -40,3 +41,25 @@ def test_a_pair_with_one_leg_unpriced_does_not_move_the_forward(priced):
     premiums = frame["mid"] - frame["european"] + 0.05
     gapped = premiums.mask((frame["kind"] == "call") & frame["strike"].isin([95, 100, 105]))
     assert_within(corrected_terms(chain, gapped).forward, corrected_terms(chain, premiums).forward, 0.005)
+
+
+@pytest.fixture(scope="module")
+def table():
+    return quantlib_quotes([18, 32, 46, 60], [14], 2.0, 0.04)[0]
+
+
+@pytest.mark.parametrize("spot", [10.0, 200.0, 1000.0])
+def test_a_spot_from_before_a_split_is_refused(table, spot):
+    with pytest.raises(jp.InputError, match=f"The spot, {spot:g}, is far from the forwards"):
+        read_chain(table.assign(spot=spot), rate=0.04)
+
+
+@pytest.mark.parametrize(
+    ("strike", "bid", "ask"), [(115.0, -1.5, -1.5), (102.5, -0.5, 4.5)], ids=["stale and deep", "wide"]
+)
+def test_an_expiry_whose_one_pair_says_little_takes_its_forward_from_the_others(table, strike, bid, ask):
+    is_out_of_the_money = (table["kind"] == "call") == (table["strike"] > 100)
+    table = table[(table["days"] != 46) | is_out_of_the_money | (table["strike"] == strike)]
+    is_odd = (table["days"] == 46) & (table["strike"] == strike) & (table["kind"] == "put")
+    chain = read_chain(table.assign(bid=table["bid"] + bid * is_odd, ask=table["ask"] + ask * is_odd), rate=0.04)
+    assert_within(chain.market.forward(46 / 365), 100 * np.exp(0.04 * 46 / 365) - 2 * np.exp(0.04 * 32 / 365), 0.1)
