@@ -14,6 +14,7 @@ from jax import Array, lax
 
 import jaxopt_pricing as jp
 from benchmarks.timing import duration, measure, report
+from jaxopt_pricing.toolkit import has_wide_blocks, map_each
 
 STRIKE, BUMP = 100.0, 0.03
 MARKET = jp.Market(np.full(5, 100.0), 0.04, 0.05)
@@ -63,7 +64,8 @@ def risks(size: tuple[int, int], inputs: tuple[Any, ...], keys: Array) -> dict[s
 
     each = lax.map(gradient, (keys, found.exercise_date.reshape(len(keys), -1)))
     of_market, of_model, of_expiry = jax.tree.map(lambda part: part.mean(axis=0), each)
-    up, down = lax.map(deltas, 1 + BUMP * np.vstack([np.eye(5), -np.eye(5)])).reshape(2, 5, 5)
+    bumped = 1 + BUMP * np.vstack([np.eye(5), -np.eye(5)])
+    up, down = map_each(deltas, bumped, len(bumped) if has_wide_blocks() else 1).reshape(2, 5, 5)
     gamma, pairs = (up - down) / (2 * BUMP * market.spot[:, None]), of_model.correlation
     return {
         "price": found.price,
@@ -76,8 +78,14 @@ def risks(size: tuple[int, int], inputs: tuple[Any, ...], keys: Array) -> dict[s
     }
 
 
+def inputs_for_device() -> tuple[Any, ...]:
+    """A CPU takes the paths in parts that suit its cache."""
+    keys = jax.random.split(jax.random.key(0), 1 if has_wide_blocks() else 50)
+    return (25_000 // len(keys), 252), (MARKET, jp.Joint(HESTONS, 0.5), 1.0), keys
+
+
 def run() -> None:
-    job = (500, 252), (MARKET, jp.Joint(HESTONS, 0.5), 1.0), jax.random.split(jax.random.key(0), 50)
+    job = inputs_for_device()
     alone, found = measure(lambda: price(*job)), measure(lambda: risks(*job))
     report(
         f"A best-of call on five Heston assets, on 25,000 paths of 252 steps, worth {alone.result:.2f}",

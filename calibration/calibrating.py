@@ -1,6 +1,5 @@
 """Calibration: from a chain and a model to a fit."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,7 +16,7 @@ from calibration.fitting.optimiser import Optimizer
 from calibration.fitting.posing import calendar_of, least_quotes, posed, steps_for
 from calibration.fitting.quotes import Sheet
 from calibration.fitting.recipes import recipe_for
-from calibration.fitting.search import Run, Search, Stage, searched
+from calibration.fitting.search import Run, Search, Stage, searched, working_bytes
 from calibration.fitting.settings import Range, Settings
 from calibration.fitting.spreads import precisions
 from calibration.fitting.term.start import period_ends, weekday_of
@@ -31,7 +30,7 @@ from calibration.results.moves import event_times
 from calibration.results.saved import SavedFit
 from calibration.results.summary import fields_of
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import is_concrete, prepare, replace, spare_periods
+from jaxopt_pricing.toolkit import gathered, ignoring, is_concrete, prepare, replace, spare_periods
 
 _TIE_ALLOWANCE = 0.05  # the share of the loss that a refit may give up for staying near the earlier fit
 
@@ -206,7 +205,7 @@ class Job:
         return self._run(objective, Search.of(parameters, [stage or Stage(*self.search.stages[-1])], self.max_steps))
 
     def _run(self, objective: Objective, search: Search) -> Run:
-        return jax.device_get(searched(self.optimizer, objective, search))
+        return gathered(searched, working_bytes(objective)).each([(self.optimizer, objective, search)])[0]
 
     def _minimum(self, point: np.ndarray) -> Minimum:
         return Minimum.of(self.objective, point, self.sheet, None if self.is_start else (self.periods, self.events))
@@ -220,7 +219,7 @@ class Job:
 
     def _european_vols(self, model: jp.Model) -> np.ndarray:
         """From the adaptive pricer, so that no error that is reported rests on the fit's own quadrature."""
-        with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):  # the summary counts them
+        with ignoring(jp.AccuracyWarning):  # the summary counts them
             return model_vols(
                 self._for_pricing(model), self.priced["moneyness"].to_numpy(), self.priced["expiry"].to_numpy()
             )

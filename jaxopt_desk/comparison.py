@@ -3,7 +3,6 @@
 import itertools
 import statistics
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,6 +14,7 @@ import jaxopt_pricing as jp
 from calibration.results.names import name_key
 from jaxopt_desk.portfolio import inputs_of
 from jaxopt_pricing import InputError
+from jaxopt_pricing.toolkit import ignoring
 
 FAMILIES: dict[str, dict[str, Any]] = {
     "integral equation": {
@@ -96,7 +96,7 @@ def compare(
         tree_option = jp.Option(option.strike, option.expiry, option.kind, jp.Bermudan(_TREE_DATES))
         priced = tree_option if isinstance(method, jp.RandomTree) else option
         try:
-            with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
+            with ignoring(jp.AccuracyWarning):
                 prices, first, seconds = _timed(jp.price, priced, market, model, method, key=key)
         except InputError as error:
             rows.append(row | {"note": str(error).split(" Methods that can")[0].split(": ")[-1]})

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 
-_units_are_known = ContextVar("units_are_known", default=False)
+_ignored = ContextVar[tuple[type[Warning], ...]]("ignored", default=())
 
 
 class InputError(ValueError):
@@ -44,6 +44,8 @@ class UnitWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the nearest line of the caller's own code."""
+    if category in _ignored.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and (
         frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxopt_pricing", "jax", "dataclasses")
@@ -53,16 +55,20 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def warn_of_unit(message: str) -> None:
-    if not _units_are_known.get():
-        warn(message, UnitWarning)
-
-
 @contextlib.contextmanager
-def known_units() -> Iterator[None]:
-    """Values built in here were implied, or read with their unit, so however large they draw no `UnitWarning`."""
-    token = _units_are_known.set(True)
+def ignoring(category: type[Warning]) -> Iterator[None]:
+    """Unlike `warnings.catch_warnings`, it is safe on threads, which could leave the user's filters changed."""
+    token = _ignored.set((*_ignored.get(), category))
     try:
         yield
     finally:
-        _units_are_known.reset(token)
+        _ignored.reset(token)
+
+
+def known_units() -> contextlib.AbstractContextManager[None]:
+    """Values built in here were implied, or read with their unit, so however large they draw no `UnitWarning`."""
+    return ignoring(UnitWarning)
+
+
+def warn_of_unit(message: str) -> None:
+    warn(message, UnitWarning)

@@ -8,16 +8,18 @@ from jaxopt_pricing.batches import store
 from jaxopt_pricing.batches.blocks import map_blocks, map_each
 from jaxopt_pricing.batches.device import (
     across_devices,
+    cores,
     fitting_in_block,
     has_wide_blocks,
     in_background,
     own_share,
     side_by_side,
 )
+from jaxopt_pricing.batches.gathering import gathered, together
 from jaxopt_pricing.batches.programs import Program, is_compiling, watching_compilations
 from jaxopt_pricing.engine import black
 from jaxopt_pricing.engine.sensitivities import has_many_parameters, parameter_shifts
-from jaxopt_pricing.errors import known_units, warn_of_unit
+from jaxopt_pricing.errors import ignoring, known_units, warn_of_unit
 from jaxopt_pricing.market import Futures, shifted
 from jaxopt_pricing.methods.boundary.andersen_lake import OneBoundary
 from jaxopt_pricing.methods.catalogue import DEFAULTS, OTHERS
@@ -76,6 +78,10 @@ __all__ = [
     "fitting_in_block",
     "flat_parameters",
     "frozen",
+    "cores",
+    "ignoring",
+    "gathered",
+    "together",
     "has_wide_blocks",
     "in_background",
     "is_compiling",

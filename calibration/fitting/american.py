@@ -1,6 +1,6 @@
 """Fitting American quotes: fit European vols, correct them by the model's own early-exercise premium, and repeat."""
 
-import warnings
+import itertools
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from calibration.fitting.spreads import is_liquid
 from calibration.quotes.chain import Chain
 from calibration.quotes.terms import Terms
 from calibration.quotes.vols import black_prices
-from jaxopt_pricing.toolkit import LenientGrid, checked_problem, domains, rough_prices
+from jaxopt_pricing.toolkit import LenientGrid, checked_problem, domains, ignoring, rough_prices, together
 
 MAX_ROUNDS, TOLERANCE = 10, 1e-3
 GRID, _FIRST_GRID = LenientGrid(), LenientGrid(gross_error=0.01)
@@ -28,7 +28,7 @@ def options_of(quotes: pd.DataFrame) -> jp.Option:
 
 def american_prices(quotes: pd.DataFrame, market: jp.Market, model: jp.Model, grid: jp.Method = GRID) -> pd.Series:
     """The model's prices. The fit counts those that are withheld, and warns of them itself."""
-    with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
+    with ignoring(jp.AccuracyWarning):
         return pd.Series(np.asarray(jp.price(options_of(quotes), market, model, grid)), quotes.index)
 
 
@@ -69,9 +69,12 @@ def prepare_for_market() -> None:
     by_period |= {"times": [1, 2], "v0": 0.1, "kappa": 1.0}
     model = jp.TermBates(**by_period, moves=jp.Moves([1], [0], [0.5]))
     option, curve = jp.Option([0.9, 1.1], 1.0, ["put", "put"], "american"), jp.Curve([1.0], [0.0])
-    for market in (jp.Market(1.0, curve, curve, paid) for paid in (jp.Dividends([0.5], [0.01]), None)):
-        rough_prices(checked_problem(option, market, model), LenientGrid("fast"))
-        jp.price(option, market, model, GRID)
+
+    def price(paid: jp.Dividends | None, is_rough: bool) -> Any:
+        problem = option, jp.Market(1.0, curve, curve, paid), model
+        return rough_prices(checked_problem(*problem), LenientGrid("fast")) if is_rough else jp.price(*problem, GRID)
+
+    together(lambda job: price(*job), itertools.product([jp.Dividends([0.5], [0.01]), None], [True, False]), map)
 
 
 def corrections(

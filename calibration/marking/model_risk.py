@@ -7,7 +7,6 @@ with periods prices inside the spreads, so its rivals must stay within about a h
 
 import itertools
 import operator
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,7 +22,7 @@ from calibration.marking.pillars import Pillars
 from calibration.marking.refit import Refit, template_for
 from calibration.marking.surface import Marks
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import side_by_side
+from jaxopt_pricing.toolkit import ignoring, side_by_side
 
 _ALLOWED = 0.5  # of the fit's RMS vol error
 _LEVELS = "v0", "theta", "speed"  # which the at-the-money vols settle
@@ -77,7 +76,7 @@ def price_range(
         return lambda asset: mixed(models[asset], mixing, option), method if mixing in (None, 1) else simulation
 
     own = price(*at(mixing))
-    with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):  # a rival with no price has no say
+    with ignoring(jp.AccuracyWarning):  # a rival with no price has no say
         with one_blas_thread():
             pushed = [rivals(fit._marks, _ALLOWED * fit._usual_error, horizon) for fit in fits]
         of_rivals = side_by_side(

@@ -1,14 +1,13 @@
 """A fit's implied vols, and what a move in the market does to them."""
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxopt_pricing as jp
 from calibration.quotes.vols import model_vols
-from jaxopt_pricing.toolkit import LEAST_VOL_SHARE, Futures, Program, domains, replace, shifted
+from jaxopt_pricing.toolkit import LEAST_VOL_SHARE, Futures, Program, domains, ignoring, replace, shifted
 
 SKEW_WIDTH = 0.25  # in standard deviations, on each side of the forward
 _MONTH = 30 / 365
@@ -151,7 +150,7 @@ class Marks:
         strike, expiry, forward = np.broadcast_arrays(strike, expiry, self.forward(expiry))
         strike = np.maximum(strike, 1e-6 * forward)
         times, first, places = np.unique(expiry, return_index=True, return_inverse=True)
-        with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
+        with ignoring(jp.AccuracyWarning):
             rows, moneyness = np.append(first, np.arange(expiry.size)), np.append(np.ones(len(times)), strike / forward)
             atm, vol = np.split(self._vol_at(moneyness, expiry.ravel()[rows], forward.ravel()[rows]), [len(times)])
             width = SKEW_WIDTH * atm * np.sqrt(times)

@@ -16,7 +16,8 @@ from calibration.quotes.stacking import stacked
 from jaxopt_pricing.toolkit import Program, has_wide_blocks, side_by_side
 
 _STEPS, _NODES = 64, 64
-_BLOCK, _WIDE_BLOCK = 128, 4096  # strikes
+# A block is so many runs of so many strikes. A run shares its dates, which are most of what goes to the device.
+_BLOCK, _WIDE_BLOCK = (128, 1), (512, 16)
 _BRIEF = 0.03  # years: sooner, a forward says little of its own growth
 _GAP = 0.16  # between nodes, in standard deviations at the expiry
 
@@ -63,15 +64,23 @@ def premiums(outlooks: Sequence[Outlook], strikes: np.ndarray, vols: np.ndarray)
     escrow *= (times < expiry) / forward
     by_date = np.stack([times / expiry, np.exp(growth * (times - expiry)), escrow, np.exp(-rate * times)], 1)
 
-    rows, places = np.nonzero(~np.isnan(strikes))
-    moneyness, stds = ((strikes / forward)[rows, places], (vols * np.sqrt(expiry))[rows, places])
-    size, found = _WIDE_BLOCK if has_wide_blocks() else _BLOCK, np.zeros((len(vols), 2, vols.shape[1]))
-    blocks = np.arange(len(rows) + -len(rows) % size).clip(max=len(rows) - 1).reshape(-1, size)
-    solved = side_by_side(
-        lambda each: np.asarray(_premiums(moneyness[each], stds[each], by_date[rows[each]].T)), blocks
+    (size, run), width = _WIDE_BLOCK if has_wide_blocks() else _BLOCK, strikes.shape[1]
+    moneyness, stds = (
+        np.pad(each, [(0, 0), (0, -width % run)], constant_values=np.nan).reshape(len(each), -1, run)
+        for each in (strikes / forward, vols * np.sqrt(expiry))
     )
-    found[rows, :, places] = forward[rows] * np.hstack(solved).T[: len(rows)]
-    return found
+    rows, places = np.nonzero(~np.isnan(moneyness).all(axis=2))
+    found = np.zeros((*moneyness.shape, 2))
+    blocks = np.arange(len(rows) + -len(rows) % size).clip(max=len(rows) - 1).reshape(-1, size)
+
+    def solve(block: np.ndarray) -> np.ndarray:
+        where = rows[block], places[block]
+        return np.asarray(_premiums(moneyness[where].ravel(), stds[where].ravel(), by_date[rows[block]].T))
+
+    found[rows, places] = np.hstack(side_by_side(solve, blocks)).T.reshape(-1, run, 2)[: len(rows)]
+    return np.where(
+        np.isnan(strikes)[:, None], 0.0, forward[:, None] * found.reshape(len(found), -1, 2).mT[..., :width]
+    )
 
 
 @Program
@@ -81,6 +90,7 @@ def _premiums(strike: Array, std: Array, by_date: Array) -> Array:
     The lattice is in float32, at a third of the cost. Its rounding, 1e-7, is far below its own error.
     """
     signs, places = np.array([[1.0], [-1.0]], np.float32), jnp.arange(_NODES) - (_NODES - 1) / 2
+    by_date = jnp.repeat(by_date, len(strike) // by_date.shape[-1], axis=-1)
     centre, (share, mean, escrow, discount) = jnp.log(strike) / std + std / 2, by_date.swapaxes(0, 1)
     noise = jnp.exp(std * (centre + _GAP * places[:, None, None]))
     slopes, levels = discount * mean * jnp.exp(-share * std**2 / 2), discount * (escrow - strike)

@@ -10,7 +10,7 @@ from calibration.fitting.recipes import recipe_for
 from calibration.quotes.unknown_rate import NO_RATE
 from calibration.results.next_event import next_event
 from calibration.results.saved import SavedFit
-from jaxopt_pricing.toolkit import side_by_side
+from jaxopt_pricing.toolkit import together
 
 _OF_SHEET = ["forward", "atm_vol", "forward_vol", "risk_reversal", "butterfly", "variance_swap_vol"]
 COLUMNS = ["underlying", "quote_time", "spot", "exercise", "converged", "liquid_inside_spread", "rmse_vol", "quotes"]
@@ -34,7 +34,7 @@ class Fits:
     def to_frame(self) -> pd.DataFrame:
         """A row for each ticker: how well it fits, its 30-day vols, its next event and its carry; or the `failure`."""
         new = {ticker: fit for ticker, fit in self.fits.items() if self._rows.get(ticker, [None])[0] is not fit}
-        self._rows.update(zip(new, zip(new.values(), side_by_side(_row, new.values()), strict=True), strict=True))
+        self._rows.update(zip(new, zip(new.values(), together(_row, new.values()), strict=True), strict=True))
         rows = [{"underlying": ticker, **self._rows[ticker][1], "failure": ""} for ticker in self.fits]
         rows += [{"underlying": ticker, "failure": reason} for ticker, reason in self.failures.items()]
         return pd.DataFrame(rows, columns=COLUMNS).sort_values("underlying", ignore_index=True)

@@ -10,11 +10,12 @@ from calibration.quotes.screened import Screened, screened
 from calibration.quotes.terms import Given
 from calibration.readers.quotes import Quotes
 from calibration.readers.snapshots import day_of
+from jaxopt_pricing.toolkit import cores, side_by_side
 
 T = TypeVar("T")
 
 OWN_FAULTS = ValueError, ArithmeticError  # what one name's quotes can cause, an `InputError` included
-_BATCH = 64  # names. More would gain nothing, and need more memory.
+_BATCH = 32  # names, for one core. More would gain nothing, and need more memory.
 
 
 def in_batches(function: Callable[[list[Any]], list[T]], inputs: Mapping[str, Any]) -> dict[str, T | str]:
@@ -27,7 +28,9 @@ def in_batches(function: Callable[[list[Any]], list[T]], inputs: Mapping[str, An
             return attempt(batch[:half]) + attempt(batch[half:]) if (half := len(batch) // 2) else [str(error)]
 
     values = list(inputs.values())
-    results = (attempt(values[start : start + _BATCH]) for start in range(0, len(values), _BATCH))
+    results = side_by_side(
+        attempt, (values[start : start + _BATCH] for start in range(0, len(values), _BATCH)), cores()
+    )
     return dict(zip(inputs, itertools.chain.from_iterable(results), strict=True))
 
 

@@ -1,16 +1,12 @@
 """The calibration of one of a market's many names."""
 
-import jax
 import numpy as np
 import pandas as pd
 
 import jaxopt_pricing as jp
 from calibration.calibrating import Job
 from calibration.fitting.american import prices_within_spreads
-from calibration.fitting.batching import Gathering
-from calibration.fitting.objective import Objective
 from calibration.fitting.quotes import Sheet
-from calibration.fitting.search import Run, Search
 from jaxopt_pricing.toolkit import replace, spare_periods
 
 _FEW, _EXPIRIES, _STRIKES = 8, 32, 128  # a chain with more than a few expiries gets at least this much room
@@ -19,7 +15,6 @@ _FEW, _EXPIRIES, _STRIKES = 8, 32, 128  # a chain with more than a few expiries 
 class MarketJob(Job):
     """Names are padded to fewer shapes than lone chains, so that fewer programs compile and batches are fuller."""
 
-    gathering: Gathering | None = None
     _grid_errors: pd.Series | None = None
 
     def _roomy(self, sheet: Sheet) -> Sheet:
@@ -44,8 +39,3 @@ class MarketJob(Job):
         ).reindex(self.priced.index)
         self._grid_errors = found["error"]
         return found["price"], errors is not None
-
-    def _run(self, objective: Objective, search: Search) -> Run:
-        if self.gathering is None:
-            return super()._run(objective, search)
-        return jax.device_get(self.gathering(self.optimizer, objective, search))

@@ -1,6 +1,5 @@
 """A fit for each underlying of a market, on one rate curve."""
 
-import contextlib
 import dataclasses
 import os
 from collections.abc import Callable
@@ -12,7 +11,6 @@ import numpy as np
 
 import jaxopt_pricing as jp
 from calibration.fitting.american import prepare_for_market
-from calibration.fitting.batching import BATCH_SIZES, Gathering
 from calibration.fitting.threads import one_blas_thread
 from calibration.quotes.chain import Chain, cleaned
 from calibration.readers.headers import read_table
@@ -27,7 +25,7 @@ from calibration.runs import cleaning
 from calibration.runs.dates import Request, finished_earlier
 from calibration.runs.market_job import MarketJob
 from jaxopt_pricing import InputError
-from jaxopt_pricing.toolkit import across_devices, has_wide_blocks, in_background, own_share, side_by_side
+from jaxopt_pricing.toolkit import across_devices, in_background, own_share, together
 
 _MANY = 5  # stocks: of so many, some will pay dividends
 
@@ -89,20 +87,17 @@ class Run:
         tickers = sorted(read, key=lambda ticker: 0 if isinstance(each := read[ticker], str) else -len(each.frame))
         with one_blas_thread():
             waiting = self._prepared({ticker: read[ticker] for ticker in tickers}, shard)
-            # An accelerator fits a batch of names at once. On a CPU, a batch would only wait for its slowest.
-            threads, gathering = (BATCH_SIZES[-1], Gathering()) if has_wide_blocks() else (0, None)
 
             def fit(place: int) -> np.ndarray:
                 ticker = tickers[place]
-                with gathering.member() if gathering else contextlib.nullcontext():
-                    results[ticker] = self._fitted(ticker, waiting.pop(ticker), gathering)
+                results[ticker] = self._fitted(ticker, waiting.pop(ticker))
                 self.finished(ticker, results[ticker], len(results), len(tickers))
                 self.request.say(f"{ticker}: finished, {len(results):,} of {len(tickers):,}")
-                return np.array([len(_as_text(results[ticker]))])
+                return np.array([shard and len(_as_text(results[ticker]))])
 
             if not shard:
-                side_by_side(fit, range(len(tickers)), threads)
-            elif (longest := int(across_devices(fit, len(tickers), 1, threads).max())) and jax.process_count() > 1:
+                together(fit, range(len(tickers)))
+            elif (longest := int(across_devices(fit, len(tickers), 1, together).max())) and jax.process_count() > 1:
                 results = self._of_other_machines(tickers, results, longest) | results
         found = Fits({}, {})
         for ticker, result in sorted(results.items()):
@@ -155,7 +150,7 @@ class Run:
         is_whole = folder and ((folder / "report.html").exists() or not self.reports)
         return finished_earlier(folder, mark, self._kind) if is_whole else None
 
-    def _fitted(self, ticker: str, ready: _Ready | SavedFit | str, gathering: Gathering | None) -> SavedFit | str:
+    def _fitted(self, ticker: str, ready: _Ready | SavedFit | str) -> SavedFit | str:
         folder = self.out and self.out / folders.name_for(ticker)
         if isinstance(ready, SavedFit):
             return ready
@@ -165,7 +160,6 @@ class Run:
             job = self.request.job(
                 ready.quotes, self.model, f"{ticker}: ", self._earlier(ticker), MarketJob, ready.chain
             )
-            job.gathering = gathering
             fit = dataclasses.replace(job.finish(job.first_run()), fingerprint=ready.fingerprint)
         except cleaning.OWN_FAULTS as error:
             if folder:

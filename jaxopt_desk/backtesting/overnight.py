@@ -1,7 +1,6 @@
 """The options that are quoted on two days running, and what a fit of the first says of them."""
 
 import itertools
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from calibration.marking.listed import GREEKS, Listed, at_vols
 from calibration.quotes.chain import Chain
 from calibration.readers.venues import VENUES
 from calibration.results.saved import SavedFit
+from jaxopt_pricing.toolkit import ignoring
 
 LEAST_DELTA, LEAST_DAYS = 0.05, 14
 _CONTRACT = ["settlement", "strike", "kind"]
@@ -48,7 +48,7 @@ def overnight(fit: SavedFit, today: Chain, tomorrow: Chain) -> pd.DataFrame:
     black = at_vols(lambda *inputs: jp.greeks(*inputs, only=GREEKS), option, fit.market, both["vol"].to_numpy())
     listed = Listed(fit._marks, option)
     market = listed.greeks(1.0)
-    with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
+    with ignoring(jp.AccuracyWarning):
         model = np.asarray(jp.greeks(option, fit.market, fit.model, only="delta").delta)
     # The forward's return allows for interest and for any dividend, and is of one moment with the quotes.
     growth, change = both["forward_next"] / both["forward"] - 1, both["mid_next"] - both["mid"]

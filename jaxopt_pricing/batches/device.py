@@ -3,6 +3,7 @@
 With several processes, after `jax.distributed.initialize`, each passes the same inputs and gets the whole result.
 """
 
+import contextvars
 import functools
 import glob
 import math
@@ -108,12 +109,17 @@ def side_by_side(function: Callable[[Any], T], items: Iterable[Any], threads: in
     is_nested = threading.current_thread().name.startswith(_WORKER)
     if len(items) < 2 or is_nested or (has_wide_blocks() and not threads):
         return list(map(function, items))
-    pool = _pool(os.getpid(), _WORKER, threads or cores())
-    return list(pool.map(functools.partial(_with_settings, settings(), function), items))
+    pool, context, chosen = _pool(os.getpid(), _WORKER, threads or cores()), contextvars.copy_context(), settings()
+    return list(pool.map(lambda item: context.copy().run(_with_settings, chosen, function, item), items))
 
 
 def in_background(function: Callable[[], T]) -> Future[T]:
     return _pool(os.getpid(), "jaxopt-pricing-background", None).submit(_with_settings, settings(), function)
+
+
+def in_turn(chosen: tuple[bool, Any], function: Callable[[], T]) -> Future[T]:
+    """In the background too, with these `settings`. Those for one device take turns, so that each has its memory."""
+    return _pool(os.getpid(), f"jaxopt-pricing-{chosen[1]}", 1).submit(_with_settings, chosen, function)
 
 
 def _with_settings(chosen: tuple[bool, Any], function: Callable[..., T], *arguments: Any) -> T:
@@ -155,7 +161,9 @@ def own_share(count: int) -> list[int]:
     return [index for index in range(count) if devices[index % len(devices)].process_index == jax.process_index()]
 
 
-def across_devices(function: Callable[[int], np.ndarray], count: int, length: int, threads: int = 0) -> np.ndarray:
+def across_devices(
+    function: Callable[[int], np.ndarray], count: int, length: int, each: Any = side_by_side
+) -> np.ndarray:
     """`function` of each number below `count`, each on a device of its own. Every process gets all the vectors."""
     devices, found = jax.devices(), np.zeros((count, length))
 
@@ -163,7 +171,7 @@ def across_devices(function: Callable[[int], np.ndarray], count: int, length: in
         with jax.default_device(devices[index % len(devices)]):
             found[index] = function(index)
 
-    side_by_side(fill, own_share(count), threads)
+    each(fill, own_share(count))
     if jax.process_count() == 1:
         return found
     from jax.experimental import multihost_utils

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -40,6 +40,10 @@ class Program:
             return self.traced(*arguments)
         executable, leaves = self._executable(arguments[: self.static], structure, leaves)
         return executable(*leaves)
+
+    def each(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """The result of each call, in NumPy."""
+        return device.side_by_side(lambda call: jax.tree.map(np.asarray, self(*call)), calls)
 
     @promoting
     def traced(self, *arguments: Any) -> Any:

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxopt_pricing.batches import device
 from jaxopt_pricing.batches.blocks import map_blocks, map_wanted
+from jaxopt_pricing.batches.gathering import gathered, is_gathering
 from jaxopt_pricing.batches.programs import Program
 from jaxopt_pricing.batches.rows import Layout, Rows, row_labels
 from jaxopt_pricing.contracts.options import Kinds
@@ -25,6 +26,7 @@ from jaxopt_pricing.pytrees import Numeric, is_concrete, numbers_of, replace
 
 _LONG = 1024  # options in a block that is worth a slower compilation
 _LARGE = 2**15  # options in a batch: past this, a column that holds one number is not worth repeating for each
+_GATHERED_ROWS = 4  # at least, in a block that joins other threads' blocks
 _REFINING_PASSES = 8  # at most, for a traced batch that fits in one block
 
 
@@ -86,8 +88,8 @@ def run(kernel: Kernel, problem: Problem, *extras: Numeric, pending: Numeric = N
 
 def compile_ahead(kernel: Kernel, problem: Problem) -> None:
     """Start on another core to compile what `run` will need for a concrete batch like this one."""
-    block = _padded_blocks(kernel, problem, (), problem.shape)[1][0]
-    _program_for(kernel, block[0]).compile_ahead(*block)
+    _, program, blocks = _padded_blocks(kernel, problem, (), problem.shape)
+    program.compile_ahead(*blocks[0])
 
 
 def delivered(results: Any, inputs: Any) -> Any:
@@ -111,10 +113,6 @@ def _on_block(shape: tuple[int, ...], kernel: Kernel, block: Problem, *extras: A
 
 
 _BLOCK = {runs_long: Program(_on_block, 1, runs_long) for runs_long in (False, True)}
-
-
-def _program_for(kernel: Kernel, shape: tuple[int, ...]) -> Program:
-    return _BLOCK[kernel.needs_key or math.prod(shape) >= _LONG]
 
 
 def _layout(kernel: Kernel, problem: Problem) -> Layout:
@@ -154,8 +152,7 @@ def _arranged(
 
 
 def _block_by_block(kernel: Kernel, problem: Problem, extras: Sequence[Numeric], shape: tuple[int, ...]) -> Any:
-    rows, blocks = _padded_blocks(kernel, problem, extras, shape)
-    program = _program_for(kernel, blocks[0][0])
+    rows, program, blocks = _padded_blocks(kernel, problem, extras, shape)
     if not (shape or blocks[0][0]):
         return program(*blocks[0])
 
@@ -165,21 +162,25 @@ def _block_by_block(kernel: Kernel, problem: Problem, extras: Sequence[Numeric],
         whole = device.aligned_empty(whole_shape, parts[0].dtype) if math.prod(shape) > _LARGE else None
         return rows.collect(np.concatenate(parts, out=whole), shape)
 
-    return jax.tree.map(joined, *device.side_by_side(lambda block: jax.tree.map(np.asarray, program(*block)), blocks))
+    return jax.tree.map(joined, *program.each(blocks))
 
 
 def _padded_blocks(
     kernel: Kernel, problem: Problem, extras: Sequence[Numeric], shape: tuple[int, ...]
-) -> tuple[Rows, list[tuple[Any, ...]]]:
-    """The rows, and the arguments of `_on_block` for each block. A block of one option holds plain numbers."""
+) -> tuple[Rows, Any, list[tuple[Any, ...]]]:
+    """The rows, the program, and its arguments for each block. A block of one option holds plain numbers."""
     problem = problem if kernel.needs_key else standardised(problem, kernel.layout(problem).periods)
     layout = _layout(kernel, problem)
     if not shape and (1, 1) in layout.shapes:
-        return Rows(), [((), kernel, problem, *extras)]
+        return Rows(), _BLOCK[kernel.needs_key], [((), kernel, problem, *extras)]
     rows, width, length = _dealt(layout, problem, shape, is_padded=True)
     count = math.prod(shape) if rows.members is None else len(rows.members)
-    while 2 * length < count and 4 * length <= device.fitting_in_block(layout.bytes_of(width)):
-        length *= 4
+    if is_gathering() and width > 1 and not kernel.needs_key:  # rows are worth the wait, and lone options are not
+        program = gathered(_BLOCK[True], (length := max(length, _GATHERED_ROWS)) * layout.bytes_of(width))
+    else:
+        while 2 * length < count and 4 * length <= device.fitting_in_block(layout.bytes_of(width)):
+            length *= 4
+        program = _BLOCK[kernel.needs_key or length * width >= _LONG]
 
     def cut(column: Numeric, is_shared: bool | None) -> list[Numeric]:
         """A column's part in each block. An extra is neither shared nor repeated."""
@@ -200,7 +201,8 @@ def _padded_blocks(
         problem.with_columns(dict(zip(columns, each, strict=True))) for each in zip(*columns.values(), strict=True)
     ]
     block_shape = (length, width) if length * width > 1 else ()
-    return rows, [(block_shape, kernel, *each) for each in zip(problems, *(cut(e, None) for e in extras), strict=True)]
+    arguments = zip(problems, *(cut(each, None) for each in extras), strict=True)
+    return rows, program, [(block_shape, kernel, *each) for each in arguments]
 
 
 def standardised(problem: Problem, periods: int = 0) -> Problem:

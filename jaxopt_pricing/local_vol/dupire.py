@@ -4,14 +4,13 @@ The second derivative in the strike is the gamma, since a price is homogeneous. 
 price, and the mean of the gammas at its ends, so that no variance is lost to a kink or a jump in time.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxopt_pricing import domains
 from jaxopt_pricing.contracts.options import Option
-from jaxopt_pricing.errors import AccuracyWarning, InputError
+from jaxopt_pricing.errors import AccuracyWarning, InputError, ignoring
 from jaxopt_pricing.market import Market
 from jaxopt_pricing.models.base import Model, with_parameters
 from jaxopt_pricing.models.moves import Moves
@@ -38,9 +37,7 @@ def dupire_table(model: Model, horizon: float) -> tuple[np.ndarray, np.ndarray, 
     kinds = np.where(moneyness < 1, "put", "call")
 
     def quoted(model: Model, times: np.ndarray) -> np.ndarray:
-        with warnings.catch_warnings(
-            action="ignore", category=AccuracyWarning
-        ):  # those are filled from their neighbours
+        with ignoring(AccuracyWarning):  # those are filled from their neighbours
             found = greeks(Option(moneyness, times[:, None], kinds), unit, model, only="gamma")
         return np.stack([found.price, found.gamma], axis=1)
 

@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import jaxopt_pricing as jp
 from calibration import calibrate, calibrate_many, load_fit, read_chain
-from calibration.fitting import american, batching
+from calibration.fitting import american
 from calibration.fitting.term.start import activity, weekday_of
 from calibration.readers.carry import read_carry
 from calibration.readers.cells import Format
@@ -19,6 +19,7 @@ from calibration.report.folders import name_for
 from calibration.results.next_event import next_event
 from calibration.runs.dates import Request
 from calibration.runs.underlyings import Run
+from jaxopt_pricing.batches import device, gathering
 
 
 def quotes_of(ticker, rate=0.04, vol=0.25, date="2025-01-15", **columns):
@@ -156,9 +157,10 @@ def test_ten_real_names_are_american_on_one_curve_with_their_own_dividends():
 
 
 def test_with_an_accelerators_blocks_the_names_are_fitted_in_one_batch(monkeypatch):
-    sizes, in_one_batch, vols = [], batching._in_one_batch, {"A": 0.2, "B": 0.3, "C": 0.4}
-    monkeypatch.setattr(batching, "_in_one_batch", lambda *each: sizes.append(len(each[1])) or in_one_batch(*each))
-    monkeypatch.setattr("calibration.runs.underlyings.has_wide_blocks", lambda: True)
+    sizes, run, vols = [], gathering.Gathered.run, {"A": 0.2, "B": 0.3, "C": 0.4}
+    monkeypatch.setattr(gathering.Gathered, "run", lambda self, calls: sizes.append(len(calls)) or run(self, calls))
+    monkeypatch.setattr(device, "has_wide_blocks", lambda: True)
+    monkeypatch.setattr(device, "fitting_in_block", lambda _: 4)
     market = [quotes_of(name, vol=vol) for name, vol in vols.items()] + [quotes_of("BAD").assign(bid=0.0)]
     found = calibrate_many(pd.concat(market), jp.BlackScholes)
     assert sizes == [3] and list(found.failures) == ["BAD"]

@@ -22,6 +22,7 @@ from jax import Array, lax
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
+from jaxopt_pricing.batches.device import has_wide_blocks
 from jaxopt_pricing.methods.boundary.symmetry import log_boundary_at_expiry
 from jaxopt_pricing.numerics import linear, normal
 from jaxopt_pricing.numerics.elementary import epsilon, log
@@ -93,8 +94,9 @@ def solve(scheme: Scheme, put: Put, guess: Float[Array, "nodes puts"]) -> Float[
     def improve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         depth, moving, count = state
         left, right, jacobian = _pasting(scheme, put, depth)
+        inverse = linear.invert(jacobian, 2 if has_wide_blocks() else 1)  # each pass copies a wide block in full
         # The left side is a Gaussian tail, so its logarithm is nearly linear.
-        step = linear.apply(linear.invert(jacobian), left * log(right / left)) / depth
+        step = linear.apply(inverse, left * log(right / left)) / depth
         depth = jnp.where(moving, depth * (1 + jnp.clip(step, -0.4, 0.6)), depth)
         return depth, moving & (jnp.abs(step) > tolerance * _grid(scheme).leeway).any(axis=0), count + 1
 

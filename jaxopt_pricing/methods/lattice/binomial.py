@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_pricing import domains
+from jaxopt_pricing.batches.device import has_wide_blocks
 from jaxopt_pricing.batches.rows import Layout
 from jaxopt_pricing.contracts.options import Bermudan
 from jaxopt_pricing.engine import black
@@ -204,7 +205,7 @@ def _roll_back(steps: int, smooth: bool, style: str, straddles: bool, terms: Ter
         return best if style == "american" else jnp.where(exercisable[level], best, values)
 
     # The live part shrinks a node a step. A scan needs one shape, so it is cut down between a few stages.
-    stride = -(-level // _STAGES)
+    stride, unroll = -(-level // _STAGES), 4 if has_wide_blocks() else 2  # the fastest on an H100, and on a CPU
     if smooth and level:
         values = exercised(values, spots, level)
     while level > 1:
@@ -214,6 +215,6 @@ def _roll_back(steps: int, smooth: bool, style: str, straddles: bool, terms: Ter
             held = down * values + up * jnp.concatenate([values[1:], values[-1:]])
             return exercised(held, spots * jnp.exp(done * move), level - done), None
 
-        values = lax.scan(step_back, values, jnp.arange(1, count + 1), unroll=2)[0][:-count]
+        values = lax.scan(step_back, values, jnp.arange(1, count + 1), unroll=unroll)[0][:-count]
         level -= count
     return down * values[:-1] + up * values[1:] if level else values

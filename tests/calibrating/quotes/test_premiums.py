@@ -9,6 +9,7 @@ import jaxopt_pricing as jp
 from benchmarks import quantlib_peer as peer
 from calibration import read_chain
 from calibration.quotes.chain import corrected_terms
+from calibration.quotes.premiums import Outlook, premiums
 from calibration.quotes.vols import implied_vols
 
 pytestmark = pytest.mark.slow
@@ -63,3 +64,13 @@ def test_an_expiry_whose_one_pair_says_little_takes_its_forward_from_the_others(
     is_odd = (table["days"] == 46) & (table["strike"] == strike) & (table["kind"] == "put")
     chain = read_chain(table.assign(bid=table["bid"] + bid * is_odd, ask=table["ask"] + ask * is_odd), rate=0.04)
     assert_within(chain.market.forward(46 / 365), 100 * np.exp(0.04 * 46 / 365) - 2 * np.exp(0.04 * 32 / 365), 0.1)
+
+
+def test_an_accelerators_runs_of_strikes_give_the_same_premiums(monkeypatch):
+    expiry, strikes = np.array([0.1, 0.5, 1.0]), np.tile(np.linspace(80.0, 120.0, 19), (3, 1))
+    strikes[0, 3:], strikes[1, ::2] = np.nan, np.nan
+    outlook = Outlook(expiry, 0.04 + 0 * expiry, 99 + expiry, 0.04 + 0 * expiry, np.array([0.05]), np.array([2.0]))
+    plain = premiums([outlook], strikes, vols := np.full(strikes.shape, 0.3))
+    monkeypatch.setattr("calibration.quotes.premiums.has_wide_blocks", lambda: True)
+    assert plain.max() > 1
+    assert_within(premiums([outlook], strikes, vols), plain, 1e-4)

@@ -124,6 +124,7 @@ def test_an_edit_leaves_jaxs_own_cache_of_use(tmp_path, monkeypatch):
     assert any(hits)
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="It checks an option of the CPU compiler.")
 def test_an_optimisation_barrier_survives_compiling():
     program = Program(lambda x: jnp.cumsum(optimisation_barrier(jnp.sin(x))))
     program(np.ones(64))
